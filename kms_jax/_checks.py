@@ -1,0 +1,65 @@
+"""Checks of scalar arguments. A traced value passes, and is judged inside the program."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is unknown until the program runs."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def check_number(name: str, value: Any, accepts: Callable[[float], bool], expected: str) -> None:
+    """Raises unless `value` is one finite number that `accepts` takes."""
+    if is_traced(value):
+        if value.shape:
+            raise ValueError(f"{name} must be {expected}, but has shape {value.shape}.")
+        return
+    array = np.asarray(value)
+    is_number = array.ndim == 0 and array.dtype.kind in "iuf"
+    if not (is_number and math.isfinite(array) and accepts(float(array))):
+        raise ValueError(f"{name} must be {expected}, but is {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: number > 0, "a positive, finite number")
+
+
+def check_probability(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: 0 < number < 1, "a number between 0 and 1, exclusive")
+
+
+def _check_static(name: str, value: Any) -> None:
+    if is_traced(value):
+        raise ValueError(f"{name} cannot be traced: close over it, or list it in static_argnames.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Returns `value` as a Python integer of at least `minimum`."""
+    _check_static(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
+    return int(value)
+
+
+def check_order(p: Any) -> float:
+    """Returns the order of a Wasserstein distance as a Python float."""
+    _check_static("p", p)
+    check_number("p", p, lambda number: number >= 1, "a finite number of at least 1")
+    return float(p)
+
+
+def check_key(key: Any) -> jax.Array:
+    """Returns one typed random key, given a typed or a raw one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key  # type: ignore[return-value]
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")

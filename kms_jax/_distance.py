@@ -1,0 +1,127 @@
+"""The kernel max-sliced Wasserstein distance."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kms_jax._ascent import Ascent, ascend, default_starts, distance_and_residuals
+from kms_jax._checks import check_count, check_key, check_order
+from kms_jax._features import Embedding, choose_landmarks, choose_rank, embed
+from kms_jax._inputs import Data, Samples, as_samples
+from kms_jax._kernels import Kernel, KernelLike, as_kernel
+from kms_jax._numerics import nan_unless
+from kms_jax._pytree import pytree_dataclass
+from kms_jax._witness import Witness, make_witness
+from kms_jax.transport._line import line_distance
+
+
+@pytree_dataclass
+class Distance:
+    """The result of `distance`.
+
+    Attributes:
+        value: The Wasserstein distance along the witness, so never above the true KMS distance.
+        witness: The function found, oriented so that its mean on `x` is at least that on `y`.
+        converged: Whether the search had stopped improving. The optimum may still be local.
+    """
+
+    value: Array
+    witness: Witness
+    converged: Array
+
+
+def distance(
+    x: Data,
+    y: Data,
+    *,
+    kernel: KernelLike = None,
+    p: float = 2,
+    x_weights: Data | None = None,
+    y_weights: Data | None = None,
+    key: Array | None = None,
+    solver: Ascent | None = None,
+    rank: int | None = None,
+) -> Distance:
+    """Finds the unit-norm kernel function that best separates two samples, and their distance.
+
+    Args:
+        x: [n, d] one sample. A vector is one column, and further axes are flattened.
+        y: [m, d] the other sample.
+        kernel: By default Gaussian, with the median distance between the pooled rows.
+        p: The order of the Wasserstein distance, at least 1.
+        x_weights: [n] non-negative weights, which need not sum to 1. Uniform by default.
+        y_weights: [m] likewise.
+        key: Draws the starting points and landmarks. Without it they are fixed.
+        solver: The effort of the search.
+        rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
+            5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import kms_jax as kms
+    >>> result = kms.distance([[0, 0], [0, 1]], [[3, 4], [3, 5]], kernel=kms.Linear())
+    >>> round(float(result.value), 3)
+    5.0
+    """
+    kernel = as_kernel(kernel)
+    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel._ignores_origin)
+    if not isinstance(solver, Ascent | None):
+        raise ValueError(f"solver must be a kms.Ascent, but is {solver!r}.")
+    return _checked_distance(
+        samples,
+        kernel,
+        None if key is None else check_key(key),
+        p=check_order(p),
+        solver=solver or Ascent(),
+        rank=None if rank is None else check_count("rank", rank),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("p", "solver", "rank"))
+def _checked_distance(
+    samples: Samples, kernel: Kernel, key: Array | None, p: float, solver: Ascent, rank: int | None
+) -> Distance:
+    samples, valid = samples.sanitized()
+    result = fit(samples, kernel, jax.random.key(0) if key is None else key, p, solver, rank)
+    return nan_unless(valid & kernel._is_valid() & jnp.isfinite(result.value), result)
+
+
+def included_rows(samples: Samples) -> Array | None:
+    """Which pooled rows have weight, or None if there are no weights."""
+    if samples.x_weights is None and samples.y_weights is None:
+        return None
+    return jnp.concatenate(samples.weights) > 0
+
+
+def measure(
+    embedding: Embedding, samples: Samples, coefficients: Array, p: float
+) -> tuple[Array, Witness, Array]:
+    """The exact distance along a function, its witness, and the sign that oriented it."""
+    expansion = embedding.expand(coefficients)
+    x, y = jnp.split(expansion.values, [len(samples.x)])
+    x_weights, y_weights = samples.weights
+    sign = jnp.where(jnp.sum(x_weights * x) < jnp.sum(y_weights * y), -1, 1)
+    expansion = expansion._replace(coefficients=sign * expansion.coefficients)
+    value = line_distance(x, y, p, samples.x_weights, samples.y_weights)
+    return value, make_witness(embedding.kernel, expansion, samples), sign
+
+
+def fit(
+    samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
+) -> Distance:
+    """`distance` for samples that are known to be good."""
+    landmark_key, start_key = jax.random.split(key)
+    num_rows = len(samples.x) + len(samples.y)
+    included = included_rows(samples)
+    rank = choose_rank(num_rows, rank)
+    landmarks = None if rank is None else choose_landmarks(landmark_key, num_rows, rank, included)
+    embedding = embed(kernel, samples.pooled, landmarks, included)
+
+    num_starts, num_steps = solver._effort(num_rows)
+    starts = default_starts(start_key, samples, num_starts)
+    optimum = ascend(embedding, samples, starts, p, num_steps)
+    value, witness, sign = measure(embedding, samples, optimum.coefficients, p)
+    return Distance(value, witness, optimum.converged)

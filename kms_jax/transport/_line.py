@@ -1,0 +1,130 @@
+"""Exact optimal transport on the real line, where the best plan matches quantiles."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._checks import check_order
+from kms_jax._inputs import Data, Samples, as_samples
+from kms_jax._numerics import epsilon, nan_unless, safe_divide, safe_root
+from kms_jax._ordering import coarse_argsort
+
+
+class Matching(NamedTuple):
+    """A sparse plan that moves `mass[k]` from `x[x_index[k]]` to `y[y_index[k]]`."""
+
+    x_index: Array
+    y_index: Array
+    mass: Array
+
+
+def match_ranks(n: int, m: int, dtype: jnp.dtype) -> Matching:
+    """The plan between two sorted, unweighted samples, which depends on their sizes alone."""
+    # Integer levels, in units of 1 / (n m), coincide exactly where they should.
+    levels = np.union1d(np.arange(n + 1, dtype=np.int64) * m, np.arange(m + 1, dtype=np.int64) * n)
+    mass = jnp.asarray(np.diff(levels) / (n * m), dtype)
+    return Matching(jnp.asarray(levels[:-1] // m), jnp.asarray(levels[:-1] // n), mass)
+
+
+def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
+    def cumulative(weights: Array) -> Array:
+        # A parallel sum rounds unevenly. It must not fall, nor rise at a row without weight.
+        sums = jnp.cumsum(weights)
+        fixed = lax.stop_gradient(sums)
+        sums += lax.cummax(jnp.where(weights > 0, fixed, 0)) - fixed
+        return sums / sums[-1]
+
+    x_levels, y_levels = cumulative(x_weights), cumulative(y_weights)
+    levels = jnp.sort(jnp.concatenate([x_levels, y_levels]))
+    mass = jnp.diff(levels, prepend=0)
+    x_index, y_index = (
+        jnp.minimum(jnp.searchsorted(own, levels), jnp.argmax(own)) for own in (x_levels, y_levels)
+    )
+    # Levels that should coincide differ by rounding, and the p-th root would magnify the sliver.
+    smaller_atom = jnp.minimum(x_weights[x_index], y_weights[y_index])
+    sliver = (mass <= 4 * epsilon(mass) * levels) & (mass < smaller_atom / 2)
+    return Matching(x_index, y_index, jnp.where(sliver, 0, mass))
+
+
+def match(
+    x: Array,
+    y: Array,
+    x_weights: Array | None = None,
+    y_weights: Array | None = None,
+    *,
+    coarse: bool = False,
+) -> Matching:
+    """The optimal plan between two vectors, or a faster near-optimal one if `coarse`."""
+    argsort = coarse_argsort if coarse else jnp.argsort
+    x_order, y_order = argsort(lax.stop_gradient(x)), argsort(lax.stop_gradient(y))
+    if x_weights is None and y_weights is None:
+        if len(x) == len(y):
+            return Matching(x_order, y_order, jnp.full_like(x, 1 / len(x)))
+        ranks = match_ranks(len(x), len(y), x.dtype)
+    else:
+        ranks = _match_weighted_ranks(
+            jnp.full_like(x, 1 / len(x)) if x_weights is None else x_weights[x_order],
+            jnp.full_like(y, 1 / len(y)) if y_weights is None else y_weights[y_order],
+        )
+    return Matching(x_order[ranks.x_index], y_order[ranks.y_index], ranks.mass)
+
+
+def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
+    """`sum(mass * |gaps|**p) ** (1 / p)`, without overflow or underflow of the power."""
+    sizes = jnp.where(mass > 0, jnp.abs(gaps), 0)
+    largest = lax.stop_gradient(sizes.max())
+    power = int(p) if p == int(p) else p
+    return largest * safe_root(jnp.sum(mass * safe_divide(sizes, largest) ** power), p)
+
+
+def matched_distance(x: Array, y: Array, matching: Matching, p: float) -> Array:
+    return gap_norm(x[matching.x_index] - y[matching.y_index], matching.mass, p)
+
+
+def line_distance(
+    x: Array, y: Array, p: float, x_weights: Array | None = None, y_weights: Array | None = None
+) -> Array:
+    """`wasserstein_1d` for vectors and normalised weights that are known to be good."""
+    return matched_distance(x, y, match(x, y, x_weights, y_weights), p)
+
+
+def labelled_distance(sorted_values: Array, labels: Array, n: int, p: float) -> Array:
+    """The distance between the `n` values labelled True and the rest, without sorting again."""
+    x_count = jnp.cumsum(labels, dtype=jnp.int32)
+    place = jnp.where(labels, x_count - 1, n + jnp.arange(len(labels), dtype=jnp.int32) - x_count)
+    grouped = jnp.zeros_like(sorted_values).at[place].set(sorted_values, unique_indices=True)
+    ranks = match_ranks(n, len(labels) - n, grouped.dtype)
+    return matched_distance(grouped[:n], grouped[n:], ranks, p)
+
+
+def wasserstein_1d(
+    x: Data, y: Data, *, p: float = 2, x_weights: Data | None = None, y_weights: Data | None = None
+) -> Array:
+    """The exact p-Wasserstein distance between two samples of numbers.
+
+    Args:
+        x: [n] values.
+        y: [m] values.
+        p: The order, at least 1.
+        x_weights: [n] non-negative weights, which need not sum to 1. Uniform by default.
+        y_weights: [m] likewise.
+
+    >>> from kms_jax import transport
+    >>> float(transport.wasserstein_1d([0, 1], [2, 3, 3, 2], p=1))
+    2.0
+    """
+    samples = as_samples(x, y, x_weights, y_weights)
+    if samples.x.shape[1] != 1:
+        raise ValueError(f"x and y must have one column, but have {samples.x.shape[1]}.")
+    return _wasserstein_1d(samples, check_order(p))
+
+
+@functools.partial(jax.jit, static_argnames="p")
+def _wasserstein_1d(samples: Samples, p: float) -> Array:
+    samples, valid = samples.sanitized()
+    x, y = samples.x[:, 0], samples.y[:, 0]
+    return nan_unless(valid, line_distance(x, y, p, samples.x_weights, samples.y_weights))
