@@ -1,0 +1,25 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint figures
+
+demo: $(VENV)/.experiments
+	$(BIN)/python -m experiments.demo --output_dir=out/demo
+	$(BIN)/kms-jax test out/demo/malignant.csv out/demo/benign.csv --plot out/demo/plot.png
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile $(FLAGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

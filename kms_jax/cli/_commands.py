@@ -1,0 +1,123 @@
+"""`kms-jax test` and `kms-jax distance`: each turns a data set into a report."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from absl import flags
+
+import kms_jax as kms
+from kms_jax.cli import _flags
+from kms_jax.cli._dataset import Dataset
+
+_TOP_COLUMNS = 10
+_SPOKEN_COLUMNS = 5
+_RANKING_ROWS = 1000
+
+
+@dataclasses.dataclass
+class Report:
+    # The verdict in plain words, the same as JSON fields, and what draws it into a file.
+    lines: list[str]
+    fields: dict[str, Any]
+    plot: Callable[[str], None]
+    failed: bool = False
+
+
+def _rank_columns(witness: kms.Witness, dataset: Dataset) -> list[tuple[str, float]]:
+    rows = [sample[:: -(-len(sample) // _RANKING_ROWS)] for sample in dataset.samples]
+    shares = witness.column_shares(np.concatenate([part.reshape(len(part), -1) for part in rows]))
+    totals: dict[str, float] = collections.defaultdict(float)
+    for source, share in zip(dataset.sources, np.asarray(shares).tolist(), strict=True):
+        totals[source] += share
+    ranked = sorted(totals.items(), key=lambda item: -item[1])
+    return [(name, share) for name, share in ranked[:_TOP_COLUMNS] if share > 0]
+
+
+def _explain(
+    verdict: list[str],
+    fields: dict[str, Any],
+    witness: kms.Witness,
+    dataset: Dataset,
+    test: kms.TwoSampleResult | None = None,
+) -> Report:
+    """Adds the sizes, the witness's kernel and columns, and the plot to a verdict."""
+    (x, y), (x_label, y_label) = dataset.samples, dataset.labels
+    ranking = _rank_columns(witness, dataset)
+    lines = [
+        *verdict,
+        f"Compared {x_label} ({len(x):,} rows) with {y_label} ({len(y):,} rows) "
+        f"in {len(dataset.sources):,} dimensions.",
+    ]
+    if ranking:
+        spoken = ", ".join(f"{name} ({share:.0%})" for name, share in ranking[:_SPOKEN_COLUMNS])
+        lines.append(f"The witness depends most on: {spoken}.")
+    bandwidth = getattr(witness.kernel, "bandwidth", None)
+    fields |= {
+        "n_x": len(x),
+        "n_y": len(y),
+        "dim": len(dataset.sources),
+        "kernel": next(n for n, kind in _flags.KERNELS.items() if type(witness.kernel) is kind),
+        "bandwidth": None if bandwidth is None else float(bandwidth),
+        "top_columns": [{"name": name, "share": share} for name, share in ranking],
+    }
+
+    def plot(path: str) -> None:
+        from kms_jax import _plotting
+
+        values = [np.asarray(witness(sample)) for sample in dataset.samples]
+        _plotting.save(_plotting.comparison(verdict[0], dataset.labels, values, ranking, test), path)
+
+    return Report(lines, fields, plot)
+
+
+def finite(value: jax.Array) -> float:
+    if not np.isfinite(value):
+        raise ValueError("The kernel overflows on these values: rescale them, or change --kernel.")
+    return float(value)
+
+
+def test(values: flags.FlagValues, dataset: Dataset) -> Report:
+    for label, sample in zip(dataset.labels, dataset.samples, strict=True):
+        if len(sample) < 2:
+            raise ValueError(f"{label} is too small: a test needs 2 rows, but it has 1.")
+    x, y = dataset.samples
+    result = kms.two_sample_test(
+        x,
+        y,
+        key=jax.random.key(values.seed),
+        method=values.method,
+        kernel=_flags.kernel(values),
+        p=values.p,
+        num_permutations=values.num_permutations,
+        alpha=values.alpha,
+        rank=values.rank,
+    )
+    pvalue, reject = float(f"{finite(result.pvalue):.6g}"), bool(result.reject)
+    finding = "The samples differ" if reject else "No difference found"
+    verdict = [f"{finding}: p-value {pvalue:.3g} ({values.method} test, level {values.alpha:g})."]
+    fields = {
+        "statistic": finite(result.statistic),
+        "pvalue": pvalue,
+        "reject": reject,
+        "alpha": values.alpha,
+        "method": values.method,
+        "num_permutations": len(result.null_distribution),
+    }
+    assert result.witness is not None
+    report = _explain(verdict, fields, result.witness, dataset, result)
+    report.failed = reject and values.fail_on_reject
+    return report
+
+
+def distance(values: flags.FlagValues, dataset: Dataset) -> Report:
+    x, y = dataset.samples
+    key, kernel = jax.random.key(values.seed), _flags.kernel(values)
+    found = kms.distance(x, y, kernel=kernel, p=values.p, key=key, rank=values.rank)
+    value = finite(found.value)
+    verdict = [f"KMS distance (p = {values.p:g}): {value:.4g}."]
+    fields = {"value": value, "p": values.p, "converged": bool(found.converged)}
+    return _explain(verdict, fields, found.witness, dataset)

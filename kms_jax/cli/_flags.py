@@ -1,0 +1,98 @@
+"""The commands' flags. Each command has its own set, so a flag is never silently ignored."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags
+
+import kms_jax as kms
+from kms_jax._two_sample.api import METHODS
+from kms_jax.cli._dataset import Selection
+from kms_jax.cli._table import ReadOptions
+
+KERNELS: dict[str, type[kms.Kernel]] = {
+    "gaussian": kms.Gaussian,
+    "laplace": kms.Laplace,
+    "matern": kms.Matern,
+    "inverse_multiquadric": kms.InverseMultiquadric,
+    "linear": kms.Linear,
+    "polynomial": kms.Polynomial,
+}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def _define_reading(values: flags.FlagValues) -> None:
+    own: dict[str, Any] = {"flag_values": values}
+    flags.DEFINE_list("columns", None, "Compare only these columns.", **own)
+    flags.DEFINE_list("exclude", [], "Leave out these columns.", **own)
+    flags.DEFINE_enum("missing", "error", ["error", "drop"], "What a missing value does.", **own)
+    flags.DEFINE_bool("standardize", True, "Scale a table's numeric columns alike.", **own)
+    flags.DEFINE_bool("header", None, "Whether the first row is names. Default: detect.", **own)
+    flags.DEFINE_string("delimiter", None, "A character, 'tab' or 'space'. Default: detect.", **own)
+    flags.DEFINE_enum("decimal", None, [".", ","], "The decimal mark, where unclear.", **own)
+    flags.DEFINE_string("encoding", None, "The code page of text that is not Unicode.", **own)
+    flags.DEFINE_multi_string("sheet", [], "The xlsx sheet. Repeat it for the second file.", **own)
+    flags.DEFINE_multi_string("array", [], "The .npz array. Repeat it for the second file.", **own)
+
+
+def define(command: str) -> flags.FlagValues:
+    values = flags.FlagValues()
+    own: dict[str, Any] = {"flag_values": values}
+    _define_reading(values)
+    flags.DEFINE_bool("json", False, "Print only JSON.", **own)
+    flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **own)
+    flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **own)
+    flags.DEFINE_enum("kernel", None, list(KERNELS), "The kernel. Default: gaussian.", **own)
+    flags.DEFINE_float("bandwidth", None, "Default: chosen from the data.", **own)
+    flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **own)
+    if command in ("test", "distance"):
+        flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **own)
+        flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **own)
+        flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **own)
+    if command == "test":
+        flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
+        flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
+        flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
+        flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **own)
+    return values
+
+
+def kernel(values: flags.FlagValues) -> kms.Kernel | None:
+    if values.kernel is None and values.bandwidth is None:
+        return None
+    kind = KERNELS[values.kernel or "gaussian"]
+    if values.bandwidth is None:
+        return kind()
+    if kind in (kms.Linear, kms.Polynomial):
+        raise ValueError(f"--bandwidth does not apply to the {values.kernel} kernel.")
+    return kind(bandwidth=values.bandwidth)  # type: ignore[call-arg]
+
+
+def read_options(values: flags.FlagValues, num_files: int) -> list[ReadOptions]:
+    delimiter = _DELIMITER_NAMES.get(values.delimiter, values.delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"--delimiter must be one character, tab or space, but is {delimiter!r}.")
+
+    def per_file(name: str) -> Sequence[str | None]:
+        given = values[name].value or [None]
+        if len(given) > num_files:
+            raise ValueError(f"--{name} was given more often than there are files.")
+        return given * num_files if len(given) == 1 else given
+
+    shared = ReadOptions(values.encoding, delimiter, values.decimal, values.header)
+    return [
+        dataclasses.replace(shared, sheet=sheet, array=array)
+        for sheet, array in zip(per_file("sheet"), per_file("array"), strict=True)
+    ]
+
+
+def selection(values: flags.FlagValues, *, stream: bool) -> Selection:
+    return Selection(
+        group_by=None if stream else values.group_by,
+        columns=values.columns,
+        exclude=values.exclude,
+        drop_missing=values.missing == "drop",
+        standardize=values.standardize,
+        stream=stream,
+    )

@@ -1,0 +1,125 @@
+"""Parses the command line, runs a command, and prints its report."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import flags
+
+from kms_jax.cli import _commands, _flags
+from kms_jax.cli._dataset import describe, load
+from kms_jax.cli._terminal import progress, write
+
+_COMMANDS = {"test": _commands.test, "distance": _commands.distance}
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+_USAGE = """\
+Compares two samples with the kernel max-sliced Wasserstein distance.
+
+  kms-jax test A B                   Do the samples differ, and along which columns?
+  kms-jax distance A B               How far apart are they?
+  kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
+
+Files: CSV, TSV or space-separated text (gzipped too), xlsx, Parquet, .npy, .npz.
+`kms-jax COMMAND --help` lists the flags."""
+
+
+def _enable_cache() -> None:
+    """Compiling takes longer than most runs, so keep the programs for the next one."""
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kms-jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _check_plot_path(plot: str, inputs: Sequence[str]) -> None:
+    path = Path(plot)
+    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in inputs):
+        raise ValueError(f"--plot would overwrite the input {plot}: choose another name.")
+    if path.suffix.lower() not in _PLOT_FORMATS:
+        raise ValueError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, but is {plot!r}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot: the folder {path.parent} does not exist.")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _run(command: str, arguments: Sequence[str]) -> int:
+    values = _flags.define(command)
+    if {"--help", "-h"} & set(arguments):
+        print(f"Flags of kms-jax {command}:\n{values.module_help(_flags).split(':', 1)[1]}")
+        return 0
+    paths = values(["kms-jax", *arguments])[1:]
+    selection = _flags.selection(values, stream=command == "monitor")
+    if len(paths) != (2 if selection.group_by is None else 1):
+        wanted = "two files" if command == "monitor" else "two files, or one with --group_by"
+        raise ValueError(f"kms-jax {command} takes {wanted}, but got {len(paths)}.")
+    if values.plot is not None:
+        _check_plot_path(values.plot, paths)
+    if values.cache:
+        _enable_cache()
+
+    with progress("Reading"):
+        dataset = load(paths, _flags.read_options(values, len(paths)), selection)
+    with progress("Computing"), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        report = _COMMANDS[command](values, dataset)
+    cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    if values.plot is not None:
+        with progress("Plotting"):
+            report.plot(values.plot)
+
+    for caution in cautions:
+        write(f"kms-jax: warning: {caution}", sys.stderr)
+    if values.json:
+        reading = {
+            "samples": dataset.labels,
+            "columns": list(dict.fromkeys(dataset.sources)),
+            "left_out": dataset.left_out,
+            "encoded": dataset.encoded,
+            "dropped_rows": dataset.dropped_rows,
+            "standardized": dataset.standardized,
+            "notes": dataset.notes,
+            "warnings": cautions,
+            "seed": values.seed,
+        }
+        print(json.dumps(_strict(report.fields | reading), allow_nan=False))
+    else:
+        plotted = [] if values.plot is None else [f"Wrote the plot to {values.plot}."]
+        for line in [*report.lines, *describe(dataset), *plotted]:
+            write(line, sys.stdout)
+    return int(report.failed)
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Returns the exit status: 0, 1 for a rejection under --fail_on_reject, or 2 for bad input."""
+    command = arguments[0] if arguments else None
+    if command in ("--help", "-h", "help"):
+        print(_USAGE)
+        return 0
+    if command == "--version":
+        print(f"kms-jax {importlib.metadata.version('kms-jax')}")
+        return 0
+    try:
+        if command not in _COMMANDS:
+            raise ValueError(f"Start with a command: {', '.join(_COMMANDS)}. See kms-jax --help.")
+        return _run(command, arguments[1:])
+    except (ValueError, OSError, flags.Error) as error:
+        write(f"kms-jax: {error}", sys.stderr)
+        return 2

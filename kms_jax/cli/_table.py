@@ -1,0 +1,60 @@
+"""What every file is read into, the options of reading, and its limits."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+TEXT = np.dtypes.StringDType()
+
+MAX_ROWS = 10_000_000
+MAX_COLUMNS = 200_000
+MAX_CELLS = 200_000_000
+MAX_UNPACKED_BYTES = 2 * 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """The flags that settle how a file is read. None means: detect it."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    sheet: str | None = None
+    array: str | None = None
+
+
+@dataclasses.dataclass
+class Table:
+    """One file's cells."""
+
+    path: str
+    # None if the file does not name its columns.
+    names: list[str] | None
+    # Each holds numbers, or text without surrounding spaces.
+    columns: list[np.ndarray]
+    # The number, from 1, under which the user sees each row in the file.
+    row_numbers: np.ndarray
+    notes: list[str] = dataclasses.field(default_factory=list)
+    # For .npy and .npz, the array itself in place of `columns`.
+    array: np.ndarray | None = None
+    delimiter: str | None = None
+    guessed_encoding: bool = False
+
+
+def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0) -> None:
+    for count, limit, unit in (
+        (unpacked, MAX_UNPACKED_BYTES, "bytes when unpacked"),
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if count > limit:
+            raise ValueError(f"{path} has more than {limit:,} {unit}: take a part of it.")
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    """A short, quoted list for a message."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,42 @@
+"""Writes to the terminal: users' text stays text, and long work shows progress."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import TextIO
+
+_PROGRESS_INTERVAL = 0.5
+
+
+def printable(text: str) -> str:
+    """Spells out line breaks and control codes, with which a name could rewrite the screen."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def write(line: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+@contextlib.contextmanager
+def progress(activity: str) -> Iterator[None]:
+    """Shows the activity and its time on standard error, if that is a terminal."""
+    stream, done, start = sys.stderr, threading.Event(), time.monotonic()
+
+    def show() -> None:
+        line = ""
+        while stream.isatty() and not done.wait(_PROGRESS_INTERVAL):
+            line = f"{activity}... {time.monotonic() - start:.0f} s"
+            print(f"\r{line}", end="", file=stream, flush=True)
+        if line:
+            print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
