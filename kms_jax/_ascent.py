@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._checks import check_count
-from kms_jax._features import Embedding
+from kms_jax._features import MAX_DENSE_ROWS, Embedding
 from kms_jax._inputs import Samples
 from kms_jax._numerics import safe_divide, safe_root, select
 from kms_jax.transport._line import gap_norm, match
@@ -43,8 +43,8 @@ class Ascent:
 
     def _effort(self, num_rows: int) -> tuple[int, int]:
         # Starts disagree most on small samples, where they also cost least.
-        num_starts = min(max(32_000 // num_rows, 8), 256)
-        num_steps = min(max(120_000 // num_rows, 60), 300)
+        num_starts = min(max(8_000 // num_rows, 16 if num_rows <= MAX_DENSE_ROWS else 8), 256)
+        num_steps = min(max(15_000 // num_rows, 60), 300)
         return self.num_starts or num_starts, self.num_steps or num_steps
 
 

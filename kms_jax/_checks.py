@@ -63,3 +63,8 @@ def check_key(key: Any) -> jax.Array:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
+
+
+def check_solver(name: str, solver: Any, example: str) -> None:
+    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "solve")):
+        raise ValueError(f"{name} must be like {example}, but is {solver!r}.")

@@ -9,7 +9,7 @@ from jax import Array, lax
 from kms_jax._ascent import Ascent, ascend, default_starts, distance_and_residuals
 from kms_jax._checks import check_count, check_key, check_order
 from kms_jax._features import Embedding, choose_landmarks, choose_rank, embed
-from kms_jax._inputs import Data, Samples, as_samples
+from kms_jax._inputs import Data, Samples, as_samples, included_rows
 from kms_jax._kernels import Kernel, KernelLike, as_kernel
 from kms_jax._numerics import nan_unless
 from kms_jax._pytree import pytree_dataclass
@@ -89,13 +89,6 @@ def _checked_distance(
     return nan_unless(valid & kernel._is_valid() & jnp.isfinite(result.value), result)
 
 
-def included_rows(samples: Samples) -> Array | None:
-    """Which pooled rows have weight, or None if there are no weights."""
-    if samples.x_weights is None and samples.y_weights is None:
-        return None
-    return jnp.concatenate(samples.weights) > 0
-
-
 def measure(
     embedding: Embedding, samples: Samples, coefficients: Array, p: float
 ) -> tuple[Array, Witness, Array]:
@@ -109,6 +102,14 @@ def measure(
     return value, make_witness(embedding.kernel, expansion, samples), sign
 
 
+def search(embedding: Embedding, samples: Samples, key: Array, p: float, solver: Ascent) -> Distance:
+    """The distance between samples that are already embedded."""
+    num_starts, num_steps = solver._effort(len(samples.x) + len(samples.y))
+    optimum = ascend(embedding, samples, default_starts(key, samples, num_starts), p, num_steps)
+    value, witness, _ = measure(embedding, samples, optimum.coefficients, p)
+    return Distance(value, witness, optimum.converged)
+
+
 def fit(
     samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
 ) -> Distance:
@@ -119,9 +120,4 @@ def fit(
     rank = choose_rank(num_rows, rank)
     landmarks = None if rank is None else choose_landmarks(landmark_key, num_rows, rank, included)
     embedding = embed(kernel, samples.pooled, landmarks, included)
-
-    num_starts, num_steps = solver._effort(num_rows)
-    starts = default_starts(start_key, samples, num_starts)
-    optimum = ascend(embedding, samples, starts, p, num_steps)
-    value, witness, sign = measure(embedding, samples, optimum.coefficients, p)
-    return Distance(value, witness, optimum.converged)
+    return search(embedding, samples, start_key, p, solver)

@@ -45,6 +45,14 @@ class Dense:
     def apply(self, coefficients: Array) -> Array:
         return matmul(self.gram, coefficients)
 
+    def squared_norm(self, coefficients: Array) -> Array:
+        return jnp.sum(coefficients * matmul(coefficients, self.gram))
+
+    def spreads(self) -> Array:
+        """[rows] each row's squared distance from the pooled mean, in feature space."""
+        means = self.gram.mean(axis=1)
+        return jnp.diagonal(self.gram) - 2 * means + means.mean()
+
     def expand(self, coefficients: Array) -> Expansion:
         values = self.apply(coefficients)
         # The allowance for rounding keeps the true norm at or below 1.
@@ -76,6 +84,13 @@ class Factored:
 
     def apply(self, coefficients: Array) -> Array:
         return matmul(self.features, self._coordinates(coefficients))
+
+    def squared_norm(self, coefficients: Array) -> Array:
+        return jnp.sum(self._coordinates(coefficients) ** 2)
+
+    def spreads(self) -> Array:
+        """[rows] each row's squared distance from the pooled mean, in feature space."""
+        return jnp.sum((self.features - self.features.mean(axis=0)) ** 2, axis=1)
 
     def expand(self, coefficients: Array) -> Expansion:
         direction = normalize(self._coordinates(coefficients))

@@ -184,6 +184,13 @@ class Samples:
         return replace(self, x=x, y=y, x_weights=x_weights, y_weights=y_weights), valid
 
 
+def included_rows(samples: Samples) -> Array | None:
+    """Which pooled rows have weight, or None if there are no weights."""
+    if samples.x_weights is None and samples.y_weights is None:
+        return None
+    return jnp.concatenate(samples.weights) > 0
+
+
 def as_samples(
     x: Data,
     y: Data,

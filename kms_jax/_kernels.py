@@ -59,6 +59,8 @@ class Radial(Kernel):
     """A function of `r = |x - y| / bandwidth`. The default bandwidth is the median distance."""
 
     bandwidth: ArrayLike | None = None
+    # [d] a factor on each column. The pooled test's witness uses it to single one out.
+    column_weights: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     _ignores_origin: ClassVar[bool] = True
 
@@ -70,6 +72,9 @@ class Radial(Kernel):
     def _profile(self, r: Array) -> Array:
         """The kernel's value at the scaled distance `r`."""
 
+    def _weigh(self, rows: Array) -> Array:
+        return rows if self.column_weights is None else rows * self.column_weights
+
     def _at(self, pairwise: Array) -> Array:
         if self.bandwidth is None:
             raise ValueError("bandwidth is not set: give one, or use a result's witness.kernel.")
@@ -79,10 +84,10 @@ class Radial(Kernel):
         )
 
     def _cross(self, rows: Array, others: Array) -> Array:
-        return self._at(distances(rows, others))
+        return self._at(distances(self._weigh(rows), self._weigh(others)))
 
     def _fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
-        pairwise = distances(rows)
+        pairwise = distances(self._weigh(rows))
         width = median_distance(pairwise, included) if self.bandwidth is None else self.bandwidth
         fitted = replace(self, bandwidth=jnp.asarray(width, rows.dtype))
         return fitted, fitted._at(pairwise)

@@ -1,0 +1,125 @@
+"""An interval that contains the true KMS distance of order 2."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kms_jax._ascent import Ascent
+from kms_jax._checks import check_key, check_positive, check_solver
+from kms_jax._distance import Distance, search
+from kms_jax._inputs import Data, Samples
+from kms_jax._kernels import Kernel, KernelLike, as_kernel
+from kms_jax._numerics import nan_unless, safe_root, select
+from kms_jax._pytree import pytree_dataclass, replace
+from kms_jax._witness import Witness
+from kms_jax.sdr._factored import Factored
+from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_samples
+from kms_jax.sdr._rounding import round_to_witness
+from kms_jax.transport._line import match
+from kms_jax.transport._rounding import round_plan
+
+
+@pytree_dataclass
+class Certificate:
+    """The result of `certify`. Its bounds hold whether or not the solver converged.
+
+    Attributes:
+        lower: The distance along the witness, so `lower <= KMS_2`.
+        upper: `KMS_2 <= upper`.
+        relaxation: `lower <= relaxation <= sqrt(SDR optimum) <= upper`. No solver could bring
+            `upper` below it.
+        witness: The function that attains `lower`.
+        converged: Whether `upper <= (1 + rtol) * relaxation`.
+    """
+
+    lower: Array
+    upper: Array
+    relaxation: Array
+    witness: Witness
+    converged: Array
+
+
+def certify(
+    x: Data,
+    y: Data,
+    *,
+    kernel: KernelLike = None,
+    rtol: ArrayLike = 0.01,
+    solver: Solver | None = None,
+    x_weights: Data | None = None,
+    y_weights: Data | None = None,
+    key: Array | None = None,
+) -> Certificate:
+    """Brackets the KMS distance of order 2, whose exact value is NP-hard to compute.
+
+    The interval is narrow when the samples differ clearly. Near the null the relaxation itself is
+    loose, and no solver can narrow it.
+
+    Args:
+        x: [n, d] one sample.
+        y: [m, d] the other, with `n + m` at most 5,000.
+        kernel: As in `distance`.
+        rtol: The gap between `relaxation` and `upper` at which the solver stops.
+        solver: One of `kms.sdr`. By default `Factored()`, unless the witness alone closes the gap.
+        x_weights: [n] non-negative weights, which need not sum to 1. Uniform by default.
+        y_weights: [m] likewise.
+        key: Draws the starting points. Without it they are fixed.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import kms_jax as kms
+    >>> result = kms.certify([[0, 0], [0, 1]], [[3, 4], [3, 5]], kernel=kms.Linear())
+    >>> round(float(result.lower), 3), round(float(result.upper), 3)
+    (5.0, 5.0)
+    """
+    check_positive("rtol", rtol)
+    check_solver("solver", solver, "kms.sdr.MirrorAscent()")
+    kernel = as_kernel(kernel)
+    samples = check_samples(x, y, kernel, x_weights, y_weights)
+    return _certify(samples, kernel, rtol, None if key is None else check_key(key), solver)
+
+
+def _plan_along(samples: Samples, witness: Witness) -> Array:
+    x, y = jnp.split(witness._on(samples), [len(samples.x)])
+    x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights)
+    plan = jnp.zeros((len(x), len(y)), x.dtype).at[x_index, y_index].add(mass)
+    return round_plan(plan, *samples.weights)
+
+
+def _solve(
+    problem: Problem, solver: Solver, rtol: ArrayLike, key: Array, found: Distance
+) -> tuple[Distance, Array, Array]:
+    solver_key, rounding_key = jax.random.split(key)
+    solution = solver.solve(problem, rtol, key=solver_key)
+    rounded = round_to_witness(problem, solution.factor, key=rounding_key, num_draws=7)
+    return select(rounded.value > found.value, rounded, found), *bounds(problem, solution)
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def _certify(
+    samples: Samples, kernel: Kernel, rtol: ArrayLike, key: Array | None, solver: Solver | None
+) -> Certificate:
+    samples, valid = samples.sanitized()
+    key = jax.random.key(0) if key is None else key
+    problem = build(samples, kernel)
+    # The same search as that of `distance`, so the lower bound is never below its value.
+    found = search(problem._embedding, samples, jax.random.split(key)[1], 2.0, Ascent())
+    problem = replace(problem, _attained=found.value**2)
+    solve = functools.partial(_solve, problem, solver or Factored(), rtol, key, found)
+    if solver is None:
+        # Where the relaxation is tight, the plan that sorts along the witness often proves it.
+        squared = problem._largest_value(_plan_along(samples, found.witness))
+        proof = found, found.value, safe_root(squared + problem._slack)
+        is_proven = problem._is_closed(found.value**2, squared, rtol)
+        found, relaxation, upper = lax.cond(is_proven, lambda: proof, solve)
+    else:
+        found, relaxation, upper = solve()
+    # A witness is itself a point of the relaxation, of rank 1.
+    relaxation = jnp.maximum(relaxation, found.value)
+    converged = upper <= (1 + rtol) * relaxation
+    valid &= kernel._is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper)
+    return nan_unless(valid, Certificate(found.value, upper, relaxation, found.witness, converged))

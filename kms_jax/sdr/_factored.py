@@ -1,0 +1,153 @@
+"""The default solver: rounds of quasi-Newton ascent on a thin factor `L` of `S = L L^T`.
+
+The smoothing falls whenever it, rather than the ascent, is what keeps the bounds apart. A step
+costs `O(n^2 rank)`; only the start of a round factorises a matrix.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from kms_jax._checks import check_count
+from kms_jax._numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
+from kms_jax.sdr._problem import Problem, Solution, pulls
+from kms_jax.transport._problem import Problem as TransportProblem
+from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
+from kms_jax.transport._entropic import regularization
+from kms_jax.transport._problem import feasible_potentials
+from kms_jax.transport._rounding import round_plan
+
+_STEPS_PER_ROUND = 30
+_LANCZOS_STEPS = 32
+_BALANCING_STEPS = 30
+_FIRST_STRENGTH, _STRENGTH_DECAY = 0.03, 0.4
+
+
+def _balance(plan: Array, rows: Array, columns: Array) -> Array:
+    """Sinkhorn scalings first, as `round_plan` spreads what is missing at a high cost."""
+
+    def scale(_: Array, row_scale: Array) -> Array:
+        return rows / (matmul(plan, column_scale(row_scale)) + 1e-30)
+
+    def column_scale(row_scale: Array) -> Array:
+        return columns / (matmul(row_scale, plan) + 1e-30)
+
+    row_scale = lax.fori_loop(0, _BALANCING_STEPS, scale, jnp.ones_like(rows))
+    return round_plan(row_scale[:, None] * plan * column_scale(row_scale), rows, columns)
+
+
+def _estimate_largest_value(problem: Problem, plan: Array, start: Array) -> Array:
+    """A Lanczos estimate of the top eigenvalue of `V(plan)`. It errs low, so it is no bound."""
+    depth = min(_LANCZOS_STEPS, len(start))
+
+    def extend(basis: Array, index: Array) -> tuple[Array, Array]:
+        image = problem.supergradient(plan, basis[index, :, None])[:, 0]
+        fresh = image
+        for _ in range(2):
+            fresh = normalize(fresh - matmul(matmul(basis, fresh), basis))
+        # Once the space is used up, only rounding is left, which is not orthogonal to it.
+        fresh = jnp.where(jnp.abs(matmul(basis, fresh)).max() < 1e-3, fresh, 0)
+        return basis.at[index + 1].set(fresh, mode="drop"), image
+
+    basis = jnp.zeros((depth, len(start)), start.dtype).at[0].set(normalize(start))
+    basis, images = lax.scan(extend, basis, jnp.arange(depth))
+    return jnp.linalg.eigvalsh(matmul(basis, images.T))[-1]
+
+
+class State(NamedTuple):
+    point: Point
+    strength: Array
+    scale: Array
+    best_point: Point
+    lower: Array
+    best_plan: Array
+    upper: Array
+    closed: Array
+    num_steps: Array
+
+
+def init(problem: Problem, factor: Array) -> State:
+    rows, columns = problem._samples.weights
+    point, plan = Point(normalize(factor), jnp.zeros_like(columns)), jnp.outer(rows, columns)
+    inner = problem.cost(point.factor)
+    scale = regularization(inner, jnp.sum(plan * inner.cost))
+    unknown = jnp.full_like(scale, jnp.inf)
+    return State(point, scale * _FIRST_STRENGTH, scale, point, -unknown, plan, unknown, jnp.array(False), jnp.array(0))
+
+
+def step(state: State, problem: Problem, rtol: ArrayLike, num_steps: Array) -> State:
+    """A round of ascent, and then new bounds and a new strength of smoothing."""
+    point = climb(problem, state.point, state.strength, state.scale, num_steps)
+    inner = problem.cost(point.factor)
+    *_, lower = feasible_potentials(inner, point.potential)
+    plan = _balance(smoothed_plan(inner, point.potential, state.strength)[1], *inner.marginals)
+    cost = jnp.sum(plan * inner.cost)
+    best_point, best_lower = select(lower > state.lower, (point, lower), (state.best_point, state.lower))
+
+    known = jnp.maximum(best_lower, problem._attained)
+
+    # Only an estimate that would close the gap is worth a full eigendecomposition.
+    estimate = _estimate_largest_value(problem, plan, point.factor.sum(axis=1))
+    promising = problem._is_closed(known, estimate, rtol)
+    upper = lax.cond(promising, problem._largest_value, lambda _: estimate, plan)
+    closed = promising & problem._is_closed(known, upper, rtol)
+    best_plan, best_upper = select(closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper))
+
+    # Smoothing alone leaves a gap of about its strength.
+    too_smooth = (upper - lower < 2 * state.strength) | (upper - cost < 0.01 * (cost - lower))
+    strength = regularization(inner, state.strength * jnp.where(too_smooth, _STRENGTH_DECAY, 1))
+    scale = regularization(inner, cost)
+    return State(
+        point, strength, scale, best_point, best_lower, best_plan, best_upper, closed,
+        state.num_steps + num_steps,
+    )
+
+
+def improve(problem: Problem, factor: Array, rtol: ArrayLike, max_steps: int, enough: ArrayLike = jnp.inf) -> Solution:
+    """Ascends from `factor`, at its rank, until the gap closes or F is `enough`."""
+
+    def advance(state: State) -> State:
+        return step(state, problem, rtol, jnp.minimum(_STEPS_PER_ROUND, max_steps - state.num_steps))
+
+    state = lax.while_loop(
+        lambda state: ~state.closed & (state.lower < enough) & (state.num_steps < max_steps), advance, init(problem, factor)
+    )
+    return Solution(*state.best_point, state.best_plan, state.num_steps)
+
+
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """L-BFGS on a thin factor of `S` and a transport potential together. The default solver.
+
+    Attributes:
+        rank: The columns of the factor. By default it grows with the root of the sample size.
+        max_steps: A cap on the L-BFGS steps.
+    """
+
+    rank: int | None = None
+    max_steps: int = 3000
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        if self.rank is not None:
+            check_count("rank", self.rank)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def solve(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> Solution:
+        """See `Solver.solve`."""
+        num_rows, dimension = problem._basis.shape
+        rank = min(self.rank or 16 * math.ceil(1.5 * num_rows**0.5 / 16), dimension)
+        key = jax.random.key(0) if key is None else key
+        draws = jax.random.normal(key, (dimension, rank), problem.x_features.dtype)
+        spread = jnp.sqrt(normalize(problem._variances)) + 1e-3
+        return improve(problem, spread[:, None] * draws, rtol, self.max_steps)

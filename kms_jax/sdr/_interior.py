@@ -1,0 +1,83 @@
+"""The paper's rival SDR-IPM: an interior point method, through cvxpy on the host."""
+
+import dataclasses
+import functools
+import importlib.util
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from kms_jax._checks import check_count
+from kms_jax.sdr._problem import Problem, Solution, factorize
+
+MAX_ROWS = 160
+
+
+def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The paper's dual form: maximise the potentials' value under `f[i] + g[j] <= cost[i, j]`."""
+    import cvxpy as cp
+
+    dtype = arrays[0].dtype
+    x, y, rows, columns = (np.asarray(array, np.float64) for array in arrays)
+    features, n = np.vstack([x, y]), len(x)
+    scale = np.sqrt(np.mean(np.sum(features**2, axis=1))) or 1.0
+    features /= scale
+    matrix = cp.Variable((x.shape[1],) * 2, PSD=True)
+    # Naming this product keeps the constraints sparse: no `M_ij M_ij^T` is written out.
+    left = cp.Variable(features.shape)
+    f, g = cp.Variable((n, 1)), cp.Variable((1, len(y)))
+    squares = cp.sum(cp.multiply(left, features), axis=1, keepdims=True)
+    feasible = f + g <= squares[:n] + squares[n:].T - 2 * left[:n] @ features[n:].T
+    program = cp.Problem(
+        cp.Maximize(cp.sum(rows @ f) + cp.sum(g @ columns)),
+        [feasible, left == features @ matrix, cp.trace(matrix) == 1],
+    )
+    # The bounds are verified afterwards, so an inaccurate solution needs no warning.
+    with warnings.catch_warnings(action="ignore"):
+        program.solve(solver=cp.CLARABEL, max_iter=max_steps)
+    if matrix.value is None or g.value is None:
+        raise RuntimeError(f"The interior point method failed: {program.status}.")
+    found = matrix.value, scale**2 * g.value[0], feasible.dual_value
+    return *(np.asarray(a, dtype) for a in found), np.int32(program.solver_stats.num_iters)  # type: ignore[return-value]
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint:
+    """Clarabel through cvxpy (the `ipm` extra), for up to 160 pooled rows. It calls the host.
+
+    Attributes:
+        max_steps: A cap on the Newton steps.
+    """
+
+    max_steps: int = 200
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def solve(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> Solution:
+        """See `Solver.solve`. It solves to full accuracy whatever `rtol`."""
+        if importlib.util.find_spec("cvxpy") is None:
+            raise ImportError("InteriorPoint needs cvxpy: pip install cvxpy.")
+        x, y = problem.x_features, problem.y_features
+        if len(x) + len(y) > MAX_ROWS:
+            raise ValueError(
+                f"InteriorPoint takes at most {MAX_ROWS} pooled rows, but x and y have "
+                f"{len(x) + len(y)}: use the default solver."
+            )
+        shapes = [(x.shape[1],) * 2, (len(y),), (len(x), len(y))]
+        matrix, potential, plan, num_steps = jax.pure_callback(
+            functools.partial(_solve_on_host, self.max_steps),
+            (*(jax.ShapeDtypeStruct(s, x.dtype) for s in shapes), jax.ShapeDtypeStruct((), jnp.int32)),
+            x,
+            y,
+            *problem._samples.weights,
+            vmap_method="sequential",
+        )
+        return Solution(factorize(matrix), potential, plan, num_steps)

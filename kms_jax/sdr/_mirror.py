@@ -1,0 +1,199 @@
+"""Algorithm 1 of the paper: inexact mirror ascent on the spectrahedron."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import expm
+from jax.typing import ArrayLike
+
+from kms_jax._checks import check_count, check_positive, check_solver
+from kms_jax._numerics import safe_divide, select
+from kms_jax.sdr._problem import Problem, Solution, factorize
+
+from kms_jax.transport._entropic import Entropic
+from kms_jax.transport._exact import Exact
+from kms_jax.transport._problem import Solver as TransportSolver
+
+_STEPS_PER_CHECK = 10
+# exp of this is still far from overflow in float32.
+_LONGEST_STEP, _SAFE_EXPONENT = 30.0, 40.0
+
+
+class State(NamedTuple):
+    num_steps: Array
+    # `S` has eigenvalues too small to take the logarithm of, so that is carried along.
+    log_matrix: Array
+    matrix: Array
+    potential: Array
+    mean_matrix: Array
+    mean_plan: Array
+    # The sum over the steps of how much each gained beyond its linear prediction.
+    overshoot: Array
+
+
+class Bracket(NamedTuple):
+    """The best bounds so far, with their evidence."""
+
+    lower: Array
+    matrix: Array
+    potential: Array
+    upper: Array
+    plan: Array
+
+
+def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
+    """`exp(log_matrix)` scaled to trace 1, and the logarithm of the trace that it had.
+
+    `growth` bounds the largest eigenvalue, which is shifted to 0 if it could overflow.
+    """
+    shift = lax.cond(
+        growth <= _SAFE_EXPONENT,
+        lambda: jnp.zeros_like(growth),
+        lambda: jnp.linalg.eigvalsh(log_matrix)[-1],
+    )
+    identity = jnp.eye(len(log_matrix), dtype=log_matrix.dtype)
+    matrix = expm(log_matrix - shift * identity, max_squarings=40)
+    trace = jnp.trace(matrix)
+    return (matrix + matrix.T) / (2 * trace), shift + jnp.log(trace)
+
+
+@dataclasses.dataclass(frozen=True)
+class MirrorAscent:
+    """Algorithm 1. By default its step adapts, and it stops on the duality gap.
+
+    Attributes:
+        transport: The solver of the inner transport problem. By default `Exact` for equal sizes
+            without weights, and `Entropic` otherwise.
+        max_steps: A cap on the steps (the paper's `T`).
+        step_size: A constant step (the paper's `gamma`). With one, the algorithm is as printed:
+            it takes all `max_steps` and returns their plain average.
+        accuracy: The inner accuracy (the paper's `epsilon`). By default it follows the gap.
+        step_scale: A factor on the adaptive step.
+    """
+
+    transport: TransportSolver | None = None
+    max_steps: int = 2000
+    step_size: float | None = None
+    accuracy: float | None = None
+    step_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_solver("transport", self.transport, "kms.transport.Exact()")
+        check_count("max_steps", self.max_steps)
+        for name in ("step_size", "accuracy", "step_scale"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    @classmethod
+    def from_theorem(
+        cls, problem: Problem, precision: float, transport: TransportSolver | None = None
+    ) -> "MirrorAscent":
+        """The `T`, `epsilon` and `gamma` of Theorem 4.4, for `F(S)` within `precision` of optimal.
+
+        Look at `max_steps` before you run it: it exceeds 10^8 at a precision of 1%.
+        """
+        check_positive("precision", precision)
+        identity = jnp.eye(problem.x_features.shape[1], dtype=problem.x_features.dtype)
+        largest_cost = max(float(problem.cost(identity).cost.max()), precision)
+        log_size = math.log(len(problem._basis))
+        num_steps = math.ceil(16 * largest_cost**2 * log_size / precision**2)
+        step_size = log_size / (largest_cost * math.sqrt(num_steps))
+        return cls(transport, num_steps, step_size, precision / 4)
+
+    def _inner(self, problem: Problem) -> TransportSolver:
+        if self.transport is not None:
+            return self.transport
+        samples = problem._samples
+        unweighted = samples.x_weights is None and samples.y_weights is None
+        return Exact() if unweighted and len(samples.x) == len(samples.y) else Entropic(500)
+
+    def _init(self, problem: Problem) -> State:
+        rows, columns = problem._samples.weights
+        dimension = problem.x_features.shape[1]
+        identity = jnp.eye(dimension, dtype=rows.dtype)
+        return State(
+            num_steps=jnp.array(0),
+            log_matrix=-math.log(dimension) * identity,
+            matrix=identity / dimension,
+            potential=jnp.zeros_like(columns),
+            mean_matrix=identity / dimension,
+            mean_plan=jnp.outer(rows, columns),
+            overshoot=jnp.zeros((), rows.dtype),
+        )
+
+    def _step(self, state: State, problem: Problem, accuracy: Array, key: Array) -> State:
+        inner = self._inner(problem).solve(
+            problem._matrix_cost(state.matrix),
+            accuracy,
+            key=jax.random.fold_in(key, state.num_steps),
+            init=state.potential,
+        )
+        gradient = problem.supergradient(inner.plan)
+        length = jnp.linalg.norm(gradient)
+        count = (state.num_steps + 1).astype(length.dtype)
+        if self.step_size is None:
+            # The rule of AdaHedge (de Rooij et al., 2014): the step falls only as it overshoots.
+            longest = safe_divide(_LONGEST_STEP, length)
+            adapted = self.step_scale * math.log(len(gradient) + 1) / 3 / state.overshoot
+            # The average weighs step t by about t^2, to forget the poor start.
+            size, weight = jnp.minimum(adapted, longest), 3 / (count + 2)
+        else:
+            size, weight = jnp.full_like(length, self.step_size), 1 / count
+
+        log_matrix = state.log_matrix + size * (gradient + gradient.T) / 2
+        matrix, log_trace = exponentiate(log_matrix, size * length)
+        overshoot = safe_divide(log_trace, size) - jnp.sum(gradient * state.matrix)
+        return State(
+            num_steps=state.num_steps + 1,
+            log_matrix=log_matrix - log_trace * jnp.eye(len(matrix), dtype=matrix.dtype),
+            matrix=matrix,
+            potential=inner.column_potential,
+            mean_matrix=state.mean_matrix + weight * (state.matrix - state.mean_matrix),
+            mean_plan=state.mean_plan + weight * (inner.plan - state.mean_plan),
+            overshoot=state.overshoot + jnp.maximum(overshoot, 0),
+        )
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def solve(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> Solution:
+        """See `Solver.solve`."""
+        draws = jax.random.key(0) if key is None else key
+        as_printed = self.step_size is not None
+        max_steps = min(self.max_steps, 2**31 - 1)
+
+        def advance(carry: tuple[State, Bracket]) -> tuple[State, Bracket]:
+            state, best = carry
+            gap = jnp.minimum(best.upper - best.lower, best.upper)
+            accuracy = jnp.full_like(gap, self.accuracy) if self.accuracy else gap / 4
+            state = lax.fori_loop(
+                0,
+                jnp.minimum(_STEPS_PER_CHECK, max_steps - state.num_steps),
+                lambda _, state: self._step(state, problem, accuracy, draws),
+                state,
+            )
+            inner = self._inner(problem).solve(
+                problem._matrix_cost(state.mean_matrix), accuracy, key=draws, init=state.potential
+            )
+            upper = problem._largest_value(state.mean_plan)
+            below = (inner.lower, state.mean_matrix, inner.column_potential)
+            return state, Bracket(
+                *select((inner.lower > best.lower) | as_printed, below, best[:3]),
+                *select(upper < best.upper, (upper, state.mean_plan), best[3:]),
+            )
+
+        def unfinished(carry: tuple[State, Bracket]) -> Array:
+            state, best = carry
+            is_open = ~problem._is_closed(best.lower, best.upper, rtol)
+            return (is_open | as_printed) & (state.num_steps < max_steps)
+
+        start = self._init(problem)
+        upper = problem._largest_value(start.mean_plan)
+        bracket = Bracket(-upper, start.matrix, start.potential, upper, start.mean_plan)
+        state, best = lax.while_loop(unfinished, advance, (start, bracket))
+        return Solution(factorize(best.matrix), best.potential, best.plan, state.num_steps)

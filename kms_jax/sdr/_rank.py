@@ -1,0 +1,186 @@
+"""Algorithm 4 of the paper: rank reduction down to the bound of Theorem 4.5.
+
+A step moves `S` along a direction that keeps its trace and the cost of each pair of one optimal
+assignment, until an eigenvalue vanishes. Any `bound + 1` eigenvectors hold such a direction, so
+each step works in a window of that many, from the smallest up, and costs `O(n^3)`.
+"""
+
+import dataclasses
+import functools
+import math
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._checks import check_count, check_number
+from kms_jax._numerics import epsilon, matmul, normalize, safe_root
+from kms_jax._pytree import STATIC, pytree_dataclass
+from kms_jax.sdr._factored import improve
+from kms_jax.sdr._problem import Problem
+from kms_jax.transport._exact import assign, check_assignable
+
+# The paper counts the eigenvalues above this.
+_RANK_TOLERANCE = 1e-6
+_CHECKPOINTS = 16
+_REPAIR_STEPS = 900
+
+
+def rank_bound(n: int) -> int:
+    """The bound `k` of Theorem 4.5 for samples of `n` rows each.
+
+    >>> from kms_jax import sdr
+    >>> sdr.rank_bound(500)
+    31
+    """
+    return (math.isqrt(8 * check_count("n", n) + 9) - 1) // 2
+
+
+@pytree_dataclass
+class RankReduction:
+    """The result of `reduce_rank`.
+
+    Attributes:
+        factor: [r, k] of the new `S`, with zero columns at the end.
+        rank: The number of its eigenvalues above 1e-6.
+        before: `F(S)` at the start.
+        after: `F(S)` at the end.
+        spectra: [steps + 1, k] the falling eigenvalues of `S` at the start and after each step.
+        repaired: Whether the safeguard restored `F(S)` by ascent after the last step.
+        bound: The rank of Theorem 4.5.
+    """
+
+    factor: Array
+    rank: Array
+    before: Array
+    after: Array
+    spectra: Array
+    repaired: Array
+    bound: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def reached_bound(self) -> Array:
+        """False if the safeguard stopped above the bound."""
+        return self.rank <= self.bound
+
+
+def _orthogonalize(factor: Array) -> Array:
+    """The same `S` with orthogonal columns, the longest first."""
+    return matmul(factor, jnp.linalg.eigh(matmul(factor.T, factor))[1][:, ::-1])
+
+
+def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
+    """A symmetric `D` for which `window @ D @ window.T` has no trace and costs no pair anything."""
+    rows, columns = np.triu_indices(window.shape[1])
+    projected = matmul(pairs, window)
+    products = jnp.vstack(
+        [matmul(window.T, window)[rows, columns], projected[:, rows] * projected[:, columns]]
+    )
+    constraints = normalize(products, axis=1)
+    # Random rows make the system square. A trace of them in the rest keeps it solvable when
+    # constraints repeat, and an LU solve is several times faster than a null space by QR.
+    num_free = len(rows) - len(constraints)
+    noise = normalize(jax.random.uniform(key, (len(rows), len(rows)), window.dtype, -1), axis=1)
+    system = jnp.vstack([constraints + epsilon(window) * noise[num_free:], noise[:num_free]])
+    entries = jnp.linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
+    half = jnp.zeros((window.shape[1],) * 2, window.dtype).at[rows, columns].set(entries)
+    return half + half.T
+
+
+def step(window: Array, pairs: Array, key: Array) -> Array:
+    """[r, bound + 1] orthogonal columns -> [r, bound], given the [n, r] assigned `M_ij`."""
+    window = _orthogonalize(window)
+    values, vectors = jnp.linalg.eigh(_null_direction(window, pairs, key))
+    # In the columns' own units `S` is the identity, so the boundary is at `-1 / values[0]`, or at
+    # `-1 / values[-1]` the other way. The nearer one changes less.
+    forward = -values[0] >= values[-1]
+    values = jnp.where(forward, values, -values[::-1])
+    vectors = jnp.where(forward, vectors, vectors[:, ::-1])
+    moved = matmul(window, vectors[:, 1:] * safe_root(1 - values[1:] / values[0]))
+    is_redundant = jnp.sum(window[:, -1] ** 2) <= epsilon(window) ** 2
+    return jnp.where(is_redundant, window[:, :-1], _orthogonalize(moved))
+
+
+def _objective(problem: Problem, factor: Array) -> Array:
+    cost = problem.cost(factor).cost
+    return jnp.take_along_axis(cost, assign(cost)[:, None], axis=1).mean()
+
+
+def _spectrum(factor: Array) -> Array:
+    return -jnp.sort(-jnp.sum(factor**2, axis=0))
+
+
+def reduce_rank(problem: Problem, factor: Array, *, tolerance: float | None = 0.01) -> RankReduction:
+    """Lowers the rank of `S = factor @ factor.T`. For equal sizes without weights only.
+
+    The printed algorithm keeps the cost of one assignment, but another can become cheaper, and
+    then `F(S)` falls. If so, the safeguard first tries to win it back by ascent at the low rank.
+    Failing that, it returns the lowest rank on the way at which `F(S)` still held.
+
+    Args:
+        problem: The relaxation.
+        factor: [r, k] such as a solution's. It is scaled to trace 1.
+        tolerance: The share of `F(S)` that may be lost. None runs the algorithm as printed.
+    """
+    chex.assert_shape(factor, (problem.x_features.shape[1], None), exception_type=ValueError)
+    if tolerance is not None:
+        check_number("tolerance", tolerance, lambda share: 0 <= share < 1, "at least 0 and below 1")
+    return _reduce_rank(problem, factor, tolerance)
+
+
+@jax.jit
+def _reduce_rank(problem: Problem, factor: Array, tolerance: Array | None) -> RankReduction:
+    start = _orthogonalize(normalize(factor))
+    inner = problem.cost(start)
+    check_assignable(inner, "Rank reduction")
+    bound, width = rank_bound(len(inner.cost)), start.shape[1]
+    before = _objective(problem, start)
+    spectra, reduced, repaired = _spectrum(start)[None], start, jnp.array(False)
+
+    if (num_steps := width - bound) > 0:
+        pairs = problem.x_features - problem.y_features[assign(inner.cost)]
+
+        def assemble(window: Array, steps_done: Array | int) -> Array:
+            untouched = jnp.where(jnp.arange(width) < num_steps - steps_done, start, 0)
+            return lax.dynamic_update_slice_in_dim(untouched, window, num_steps - steps_done, 1)
+
+        def advance(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+            window, saved = carry
+            wider = jnp.column_stack([start[:, num_steps - 1 - index], window])
+            window = step(wider, pairs, jax.random.fold_in(jax.random.key(0), index))
+            saved = saved.at[index // stride].set(window)
+            return (window, saved), _spectrum(assemble(window, index + 1))
+
+        stride = -(-num_steps // _CHECKPOINTS)
+        steps_done = jnp.minimum(jnp.arange(stride, num_steps + stride, stride), num_steps)
+        window = start[:, num_steps:]
+        saved = jnp.zeros((len(steps_done), *window.shape), window.dtype)
+        (window, saved), path = lax.scan(advance, (window, saved), jnp.arange(num_steps))
+        spectra, reduced = jnp.vstack([spectra, path]), assemble(window, num_steps)
+
+        if tolerance is not None:
+            floor = (1 - tolerance) * before
+
+            def retreat() -> tuple[Array, Array]:
+                values = lax.map(lambda s: _objective(problem, assemble(*s)), (saved, steps_done))
+                kept = jnp.where(values >= floor, steps_done, 0)
+                last = jnp.argmax(kept)
+                return jnp.where(kept.any(), assemble(saved[last], kept[last]), start), kept[last]
+
+            def repair() -> tuple[Array, Array]:
+                better = improve(problem, window, tolerance / 8, _REPAIR_STEPS, before).factor
+                candidate = assemble(_orthogonalize(better), num_steps), steps_done[-1]
+                return lax.cond(_objective(problem, better) >= floor, lambda: candidate, retreat)
+
+            holds = _objective(problem, reduced) >= floor
+            unchanged = reduced, steps_done[-1]
+            reduced, stop = lax.cond(holds, lambda: unchanged, repair)
+            repaired = ~holds & (stop == num_steps)
+            is_final = jnp.arange(num_steps + 1)[:, None] >= stop
+            spectra = jnp.where(is_final, _spectrum(reduced), spectra)
+
+    rank = jnp.sum(spectra[-1] > _RANK_TOLERANCE)
+    after = _objective(problem, reduced)
+    return RankReduction(reduced, rank, before, after, spectra, repaired, bound)

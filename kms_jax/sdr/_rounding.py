@@ -1,0 +1,52 @@
+"""From a solution of the relaxation to a witness."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._ascent import ascend
+from kms_jax._checks import check_count
+from kms_jax._distance import Distance, measure
+from kms_jax._numerics import matmul, nan_unless
+from kms_jax.sdr._problem import Problem
+
+
+def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int) -> Array:
+    """[n + m, 1 + num_draws] coefficients: the leading eigenvector of `S`, then draws from N(0, S)."""
+    leading = jnp.linalg.eigh(matmul(factor.T, factor))[1][:, -1]
+    draws = jax.random.normal(key, (factor.shape[1], num_draws), factor.dtype)
+    return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))
+
+
+@functools.partial(jax.jit, static_argnames=("num_draws", "num_steps"))
+def round_to_witness(
+    problem: Problem,
+    factor: Array,
+    *,
+    key: Array | None = None,
+    num_draws: int = 15,
+    num_steps: int = 60,
+) -> Distance:
+    """The best witness among the leading eigenvector of `S` and Gaussian draws, after ascent.
+
+    Args:
+        problem: The relaxation.
+        factor: [r, k] with `S = factor @ factor.T`.
+        key: Draws the Gaussian vectors. Without it they are fixed.
+        num_draws: How many. With 0, only the leading eigenvector is used, as in the paper.
+        num_steps: Steps of ascent from each. With 0 there is no polish, as in the paper.
+    """
+    chex.assert_shape(factor, (problem.x_features.shape[1], None), exception_type=ValueError)
+    key = jax.random.key(0) if key is None else key
+    starts = rounding_starts(problem, factor, key, check_count("num_draws", num_draws, 0))
+    along = functools.partial(measure, problem._embedding, problem._samples, p=2.0)
+    if check_count("num_steps", num_steps, 0):
+        best, _, converged = ascend(problem._embedding, problem._samples, starts, 2.0, num_steps)
+    else:
+        best = starts[:, jnp.argmax(jax.vmap(lambda start: along(start)[0])(starts.T))]
+        converged = jnp.array(False)
+    value, witness, _ = along(best)
+    return nan_unless(jnp.isfinite(problem._slack), Distance(value, witness, converged))
