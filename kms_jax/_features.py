@@ -4,7 +4,7 @@ Either form multiplies by the Gram matrix `K`, and turns a vector `c` over the r
 unit-norm function along `sum_i c[i] * kernel(., rows[i])`.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ class Dense:
     kernel: Kernel
     rows: Array
     gram: Array
+
+    unit: ClassVar[float] = 1.0
 
     @property
     def noise(self) -> Array:
@@ -130,7 +132,7 @@ def nystrom(kernel: Kernel, rows: Array, landmarks: Array, landmark_gram: Array)
     features = map_blocks(
         lambda block: matmul(kernel._cross(block, landmarks), basis), rows, BLOCK_ROWS
     )
-    return Factored(kernel, features - features.mean(axis=0), jnp.ones((), rows.dtype), landmarks, basis)
+    return Factored(kernel, features, jnp.ones((), rows.dtype), landmarks, basis)
 
 
 def embed(

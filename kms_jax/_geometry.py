@@ -1,5 +1,6 @@
 """Euclidean distances between rows, and their median."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,7 @@ _MAX_DIRECT_DIMENSION = 8
 _FRAME_ROWS = 15
 _MIN_BLOCK_ROWS = 250
 _MAX_BLOCKS = 5
+_NEIGHBOUR_ROWS = 127
 
 
 def frame(rows: Array) -> tuple[Array, Array]:
@@ -63,31 +65,54 @@ def distances(rows: Array, others: Array | None = None) -> Array:
     return unit * safe_root(jnp.where(squared <= 16 * epsilon(rows) * norms, 0, squared))
 
 
+def _each_pair_once(pairwise: Array) -> Array:
+    """Folds a symmetric matrix into half of its size, with infinity in the spare places."""
+    pairwise = jnp.pad(pairwise, (0, len(pairwise) % 2), constant_values=jnp.inf)
+    half = len(pairwise) // 2
+    below = jnp.arange(half)[:, None] - jnp.arange(half)
+    within = jnp.where(below < 0, pairwise[:half, :half], pairwise[half:, half:])
+    return jnp.stack([pairwise[:half, half:], jnp.where(below == 0, jnp.inf, within)])
+
+
+@jax.custom_jvp
+def _middle_pair(pairs: Array, total: Array) -> Array:
+    """The two middle ones of the `total` finite entries, less the zeros if those are most."""
+    zeros = jnp.sum(pairs == 0)
+    skipped = jnp.where(2 * zeros > total, zeros, 0)
+    lower = kth_smallest(pairs, (skipped + total - 1) // 2)
+    following = jnp.min(jnp.where(pairs > lower, pairs, jnp.inf))
+    upper = jnp.where(jnp.sum(pairs <= lower) > (skipped + total) // 2, lower, following)
+    return jnp.where(zeros == total, 1, jnp.stack([lower, upper]))
+
+
+@_middle_pair.defjvp
+def _middle_pair_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    middle = _middle_pair(*primals)
+    chosen = (primals[0].ravel() == middle[:, None]).astype(middle.dtype)
+    return middle, matmul(safe_divide(chosen, chosen.sum(1, keepdims=True)), tangents[0].ravel())
+
+
 def median_distance(pairwise: Array, included: Array | None = None) -> Array:
     """The median distance between two different rows, given all [n, n] distances.
 
     Where most pairs coincide it is the median of the others, and 1 where all do.
 
     Args:
-        pairwise: Symmetric distances with a zero diagonal.
+        pairwise: Symmetric distances.
         included: [n] which rows count; all by default.
     """
-    count: Array | int = len(pairwise)
+    count = jnp.array(len(pairwise))
     if included is not None:
         pairwise = jnp.where(included[:, None] & included, pairwise, jnp.inf)
         count = included.sum()
-    fixed = lax.stop_gradient(pairwise)
-    total, zeros = count * count, jnp.sum(fixed == 0)
-    skipped = jnp.where(2 * (zeros - count) > total - count, zeros, count)
-    # Every pair stands twice, so the two middle entries are the usual ones for any parity.
-    upper_rank = (skipped + total) // 2
-    lower = kth_smallest(fixed, upper_rank - 1)
-    following = jnp.min(jnp.where(fixed > lower, fixed, jnp.inf))
-    upper = jnp.where(jnp.sum(fixed <= lower) > upper_rank, lower, following)
+    return jnp.sum(_middle_pair(_each_pair_once(pairwise), count * (count - 1) // 2) / 2)
 
-    def differentiable(value: Array) -> Array:
-        chosen = fixed == value
-        change = jnp.sum(jnp.where(chosen, pairwise - fixed, 0))
-        return value + safe_divide(change, chosen.sum().astype(value.dtype))
 
-    return jnp.where(zeros == total, 1, differentiable(lower) / 2 + differentiable(upper) / 2)
+def neighbour_distance(pairwise: Array, k: int) -> Array:
+    """The median, over the first rows, of the distance to the `k`-th nearest different row.
+
+    It is infinite if most of those rows have fewer such neighbours.
+    """
+    some = pairwise[:_NEIGHBOUR_ROWS]
+    nearest, _ = lax.top_k(jnp.where(some > 0, -some, -jnp.inf), min(k, len(pairwise) - 1))
+    return jnp.sort(-nearest[:, -1])[len(some) // 2]

@@ -27,6 +27,10 @@ class Labellings(NamedTuple):
     num_permutations: int
     mesh: Mesh | None = None
 
+    def contrast(self, labels: Array, like: Array) -> Array:
+        """`1 / n` on the rows of x and `-1 / m` on the rest, in the type of `like`."""
+        return jnp.where(labels, 1 / self.n, -1 / (len(labels) - self.n)).astype(like.dtype)
+
     def map(self, statistic: Callable[[Array], _T]) -> _T:
         """`statistic(labels)` of every labelling, stacked with the observed one first.
 

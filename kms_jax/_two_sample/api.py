@@ -12,10 +12,11 @@ from kms_jax._inputs import Data, Samples, as_samples
 from kms_jax._kernels import Kernel, KernelLike, as_kernel
 from kms_jax._sharding import check_mesh
 from kms_jax._two_sample.bound import bound_test, check_constant
+from kms_jax._two_sample.pooled import pooled_test
 from kms_jax._two_sample.result import TwoSampleResult, check_permutations, decide
 from kms_jax._two_sample.split import split_test
 
-METHODS = ("split", "bound")
+METHODS = ("pooled", "split", "bound")
 
 
 def two_sample_test(
@@ -23,7 +24,7 @@ def two_sample_test(
     y: Data,
     *,
     key: Array,
-    method: str = "split",
+    method: str = "pooled",
     kernel: KernelLike = None,
     p: float = 2,
     num_permutations: int = 499,
@@ -39,9 +40,11 @@ def two_sample_test(
             flattened.
         y: [m, d] the other sample.
         key: Draws the permutations.
-        method: `"split"` is the paper's test, which fits the witness on half of the data.
+        method: `"pooled"` refits several witnesses under every permutation of all the data.
+            `"split"` is the paper's test, which fits the witness on half of the data.
             `"bound"` compares the distance with `critical_value`, and needs thousands of rows.
-        kernel: By default Gaussian, with the median distance between the pooled rows.
+        kernel: By default Gaussian. Without a bandwidth, the pooled test tries several and the
+            others take the median distance. With one, that kernel alone is used.
         p: The order of the Wasserstein distance, at least 1.
         num_permutations: The smallest possible p-value is `1 / (1 + num_permutations)`.
         alpha: The level: the largest chance of rejecting when the distributions are equal.
@@ -69,7 +72,7 @@ def two_sample_test(
         constant,
         method=method,
         p=check_order(p),
-        rank=None if rank is None else check_count("rank", rank),
+        rank=None if rank is None else check_count("rank", rank, 2),
         num_permutations=check_permutations(num_permutations, alpha),
         mesh=check_mesh(mesh),
     )
@@ -91,6 +94,7 @@ def _run(
     def test(samples: Samples) -> TwoSampleResult:
         if method == "bound":
             return bound_test(samples, kernel, key, p, rank, constant)
-        return split_test(samples, kernel, key, p, rank, num_permutations, mesh)
+        permutation_test = pooled_test if method == "pooled" else split_test
+        return permutation_test(samples, kernel, key, p, rank, num_permutations, mesh)
 
     return decide(test, samples, alpha, kernel._is_valid())

@@ -28,6 +28,8 @@ class TwoSampleResult:
         null_distribution: [num_permutations] the statistic under random labels.
         witness: The function behind the verdict. None for baselines that have none.
         scores: For the pooled test, the evidence of each ingredient by name; otherwise empty.
+            `statistic` is their log-sum-exp.
+        null_scores: [num_permutations] the same under random labels.
     """
 
     statistic: Array
@@ -36,6 +38,7 @@ class TwoSampleResult:
     null_distribution: Array
     witness: Witness | None
     scores: dict[str, Array] = dataclasses.field(default_factory=dict)
+    null_scores: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     @property
     def ingredient(self) -> str | None:
@@ -63,7 +66,9 @@ def decide(
     level = jnp.asarray(alpha, result.pvalue.dtype)
     # 10 / 200 must count as 0.05, however either was rounded.
     result = replace(result, reject=result.pvalue <= level * (1 + 4 * epsilon(level)))
-    return nan_unless(valid & finite & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result)
+    return nan_unless(
+        valid & finite & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result
+    )
 
 
 def check_permutations(num_permutations: Any, alpha: Any) -> int:

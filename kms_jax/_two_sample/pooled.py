@@ -1,0 +1,130 @@
+"""The pooled test: several witnesses, each refitted under every labelling, in one statistic."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from kms_jax._features import Dense, Embedding, choose_rank, embed, nystrom
+from kms_jax._geometry import distances, median_distance, neighbour_distance
+from kms_jax._inputs import Samples
+from kms_jax._kernels import Kernel, Linear, Radial
+from kms_jax._numerics import safe_divide
+from kms_jax._permutation import pool
+from kms_jax._pytree import replace
+from kms_jax._two_sample import ingredients
+from kms_jax._two_sample.components import principal_components
+from kms_jax._two_sample.ingredients import Ingredient
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
+from kms_jax._witness import Witness, make_witness
+
+# Prior odds of the ingredients, 1 unless listed. A plain shift is the commonest difference.
+_WEIGHTS = {"mean": 4.0, "local": 2.0}
+_SPREAD_COMPONENTS, _COVARIANCE_COMPONENTS, _WHITENED_COMPONENTS = 4, 32, 64
+_NEIGHBOUR = 5
+
+
+def _embed_at_two_scales(kernel: Radial, rows: Array, rank: int | None) -> list[Embedding]:
+    """The kernel at the median distance, and at half the distance to a near neighbour."""
+    landmarks = rows[:rank]
+    pairwise = distances(landmarks)
+    median = median_distance(pairwise)
+    embeddings: list[Embedding] = []
+    for width in (median, jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median) / 2):
+        scaled = replace(kernel, bandwidth=width)
+        gram = scaled._at(pairwise)
+        embeddings.append(
+            Dense(scaled, rows, gram) if rank is None else nystrom(scaled, rows, landmarks, gram)
+        )
+    return embeddings
+
+
+def _prepare(
+    kernel: Kernel, rows: Array, n: int, p: float, rank: int | None, key: Array
+) -> dict[str, Ingredient]:
+    """The ingredients for shuffled `rows`. A kernel with no open setting is the only one used."""
+    rank = choose_rank(len(rows), rank)
+    found = {}
+    if isinstance(kernel, Radial) and kernel.bandwidth is None:
+        embedding, narrow = _embed_at_two_scales(kernel, rows, rank)
+        found["local"] = ingredients.mean_difference(narrow)
+        found["column"] = ingredients.single_column(kernel, rows, rows[:rank])
+    else:
+        embedding = embed(kernel, rows, None if rank is None else jnp.arange(rank))
+    found["mean"] = ingredients.mean_difference(embedding)
+    # A linear function cannot say how central a row is.
+    if not isinstance(kernel, Linear):
+        found["density"] = ingredients.density(embedding, n, len(rows) - n, p)
+    # Whitened, as many components as rows would fit every labelling equally well.
+    count = min(_WHITENED_COMPONENTS, max(len(rows) // 4, 1))
+    components = principal_components(embedding, len(rows), count, key)
+    return found | {
+        "whitened": ingredients.whitened(embedding, components),
+        "spread": ingredients.spread(embedding, components, _SPREAD_COMPONENTS, dense=False),
+        "covariance": ingredients.spread(embedding, components, _COVARIANCE_COMPONENTS, dense=True),
+    }
+
+
+def evidence(statistics: Array) -> Array:
+    """[labellings] -> about `-log(p)`, less a constant, from an exponential fit to the upper tail.
+
+    It treats all labellings alike, so the test stays exact. Unlike a rank, it goes on growing
+    beyond the most extreme permutation.
+    """
+    count = len(statistics)
+    ordered = jnp.sort(statistics)
+    start = 3 * count // 4
+    # The very largest are capped, or a real difference would widen its own yardstick.
+    cap = ordered[max(count - 1 - max(count // 100, 2), start)]
+    scale = jnp.mean(jnp.minimum(ordered[start:], cap) - ordered[start])
+    floor = 1e-5 * jnp.abs(statistics).max()
+    return safe_divide(statistics - ordered[start], jnp.maximum(scale, floor))
+
+
+def _explain(ingredient: Ingredient, samples: Samples, adaptive: bool, contrast: Array) -> Witness:
+    kernel, expansion = ingredient.witness(contrast)
+    if adaptive and kernel.column_weights is None:  # type: ignore[attr-defined]
+        # Every ingredient's witness must have the structure of the column's.
+        kernel = replace(kernel, column_weights=jnp.ones(samples.x.shape[1], samples.x.dtype))
+    sign = jnp.where(jnp.sum(contrast * expansion.values) < 0, -1, 1)
+    oriented = expansion._replace(coefficients=sign * expansion.coefficients)
+    return make_witness(kernel, oriented, samples)
+
+
+def pooled_test(
+    samples: Samples,
+    kernel: Kernel,
+    key: Array,
+    p: float,
+    rank: int | None,
+    num_permutations: int,
+    mesh: Mesh | None,
+) -> TwoSampleResult:
+    pool_key, component_key = jax.random.split(key)
+    rows, labellings = pool(pool_key, samples.x, samples.y, num_permutations, mesh)
+    prepared = _prepare(kernel, rows, len(samples.x), p, rank, component_key)
+
+    contrast_of = functools.partial(labellings.contrast, like=rows)
+    statistics = labellings.map(
+        lambda labels: {name: own.statistic(contrast_of(labels)) for name, own in prepared.items()}
+    )
+    # If all rows are equal, only rounding tells the labellings apart.
+    varies = jnp.any(rows != rows[0])
+    scores = {
+        name: evidence(varies * statistics[name]) + math.log(_WEIGHTS.get(name, 1))
+        for name in prepared
+    }
+    stacked = jnp.stack(list(scores.values()))
+
+    explanations = [
+        functools.partial(_explain, own, samples, "column" in prepared) for own in prepared.values()
+    ]
+    witness = lax.switch(jnp.argmax(stacked[:, 0]), explanations, contrast_of(labellings.observed))
+    return replace(
+        from_statistics(jax.nn.logsumexp(stacked, axis=0), witness),
+        scores={name: own[0] for name, own in scores.items()},
+        null_scores={name: own[1:] for name, own in scores.items()},
+    )
