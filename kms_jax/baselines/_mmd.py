@@ -1,0 +1,59 @@
+"""The maximum mean discrepancy (Gretton et al., 2012)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from kms_jax._features import embed
+from kms_jax._inputs import Data, Samples, as_samples
+from kms_jax._kernels import Kernel, KernelLike, as_kernel
+from kms_jax._numerics import safe_root
+from kms_jax._permutation import pool
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
+from kms_jax._witness import make_witness
+from kms_jax.baselines._common import run_divergence, run_test
+
+
+def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
+    """The biased estimate of MMD, not squared. The default kernel is that of `kms.distance`."""
+    kernel = as_kernel(kernel)
+    return run_divergence(_mmd, as_samples(x, y, recentre=kernel._ignores_origin), kernel)
+
+
+def _mmd(samples: Samples, kernel: Kernel) -> Array:
+    embedding = embed(kernel, samples.pooled, None)
+    x_weights, y_weights = samples.weights
+    contrast = jnp.concatenate([x_weights, -y_weights])
+    return embedding.unit * safe_root(embedding.squared_norm(contrast))
+
+
+def mmd_test(
+    x: Data,
+    y: Data,
+    *,
+    key: Array,
+    kernel: KernelLike = None,
+    num_permutations: int = 499,
+    alpha: ArrayLike = 0.05,
+    mesh: Mesh | None = None,
+) -> TwoSampleResult:
+    """The permutation test of `mmd`. The arguments are those of `kms.two_sample_test`."""
+    kernel = as_kernel(kernel)
+    samples = as_samples(x, y, min_rows=2, recentre=kernel._ignores_origin)
+    return run_test(
+        _test, samples, kernel, key=key, num_permutations=num_permutations, alpha=alpha, mesh=mesh
+    )
+
+
+def _test(
+    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, mesh: Mesh | None
+) -> TwoSampleResult:
+    rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
+    embedding = embed(kernel, rows, None)
+    squares = labellings.map(
+        lambda labels: embedding.squared_norm(labellings.contrast(labels, rows))
+    )
+    expansion = embedding.expand(labellings.contrast(labellings.observed, rows))
+    witness = make_witness(embedding.kernel, expansion, samples)
+    return from_statistics(embedding.unit * safe_root(squares), witness)
