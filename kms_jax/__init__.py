@@ -31,10 +31,37 @@ if TYPE_CHECKING:
     from kms_jax.sdr import Certificate, certify
 
 __all__ = [
-    "Ascent", "Certificate", "Custom", "Distance", "Gaussian", "InverseMultiquadric", "Kernel", "Laplace", "Linear", "Matern", "Polynomial", "TwoSampleResult", "Witness", "baselines", "certify", "critical_value", "distance", "monitor", "sdr", "sharded_map", "transport", "two_sample_test",
+    "Ascent",
+    "Certificate",
+    "Custom",
+    "Distance",
+    "Gaussian",
+    "InverseMultiquadric",
+    "Kernel",
+    "Laplace",
+    "Linear",
+    "Matern",
+    "Polynomial",
+    "TwoSampleResult",
+    "Witness",
+    "baselines",
+    "certify",
+    "critical_value",
+    "distance",
+    "monitor",
+    "sdr",
+    "sharded_map",
+    "transport",
+    "two_sample_test",
 ]
 
 __getattr__, __dir__ = lazy_attributes(
     __name__,
-    {"Certificate": "sdr", "certify": "sdr", "sdr": "sdr", "baselines": "baselines", "monitor": "monitor"},
+    {
+        "Certificate": "sdr",
+        "certify": "sdr",
+        "sdr": "sdr",
+        "baselines": "baselines",
+        "monitor": "monitor",
+    },
 )

@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from kms_jax._ascent import Ascent, ascend, default_starts, distance_and_residuals
 from kms_jax._checks import check_count, check_key, check_order
+from kms_jax._envelope import Optimum, differentiable_value
 from kms_jax._features import Embedding, choose_landmarks, choose_rank, embed
 from kms_jax._inputs import Data, Samples, as_samples, included_rows
 from kms_jax._kernels import Kernel, KernelLike, as_kernel
 from kms_jax._numerics import nan_unless
-from kms_jax._pytree import pytree_dataclass
+from kms_jax._pytree import pytree_dataclass, replace
 from kms_jax._witness import Witness, make_witness
 from kms_jax.transport._line import line_distance
 
@@ -43,8 +44,12 @@ def distance(
     key: Array | None = None,
     solver: Ascent | None = None,
     rank: int | None = None,
+    init: Witness | None = None,
 ) -> Distance:
     """Finds the unit-norm kernel function that best separates two samples, and their distance.
+
+    `value` is differentiable by the samples, their weights and the kernel's parameters. The
+    witness is not: it counts as a constant.
 
     Args:
         x: [n, d] one sample. A vector is one column, and further axes are flattened.
@@ -57,6 +62,7 @@ def distance(
         solver: The effort of the search.
         rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
             5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
+        init: A witness to start from as well, such as the last one of a training loop.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -70,10 +76,17 @@ def distance(
     samples = as_samples(x, y, x_weights, y_weights, recentre=kernel._ignores_origin)
     if not isinstance(solver, Ascent | None):
         raise ValueError(f"solver must be a kms.Ascent, but is {solver!r}.")
+    if not isinstance(init, Witness | None):
+        raise ValueError(f"init must be a result's witness, but is {type(init).__name__}.")
+    if init is not None and init._offsets.shape[1:] != samples.x.shape[1:]:
+        raise ValueError(
+            f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
+        )
     return _checked_distance(
         samples,
         kernel,
         None if key is None else check_key(key),
+        init,
         p=check_order(p),
         solver=solver or Ascent(),
         rank=None if rank is None else check_count("rank", rank),
@@ -82,11 +95,22 @@ def distance(
 
 @functools.partial(jax.jit, static_argnames=("p", "solver", "rank"))
 def _checked_distance(
-    samples: Samples, kernel: Kernel, key: Array | None, p: float, solver: Ascent, rank: int | None
+    samples: Samples,
+    kernel: Kernel,
+    key: Array | None,
+    init: Witness | None,
+    p: float,
+    solver: Ascent,
+    rank: int | None,
 ) -> Distance:
     samples, valid = samples.sanitized()
-    result = fit(samples, kernel, jax.random.key(0) if key is None else key, p, solver, rank)
-    return nan_unless(valid & kernel._is_valid() & jnp.isfinite(result.value), result)
+    key = jax.random.key(0) if key is None else key
+    fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
+    embedding, landmarks = _embed_samples(fixed_samples, fixed_kernel, key, rank)
+    found, residuals = search(embedding, fixed_samples, key, p, solver, init)
+    optimum = Optimum(found.value, found.witness, residuals, landmarks)
+    result = replace(found, value=differentiable_value(p, optimum, samples, kernel))
+    return nan_unless(valid & kernel._is_valid() & jnp.isfinite(found.value), result)
 
 
 def measure(
@@ -102,22 +126,38 @@ def measure(
     return value, make_witness(embedding.kernel, expansion, samples), sign
 
 
-def search(embedding: Embedding, samples: Samples, key: Array, p: float, solver: Ascent) -> Distance:
-    """The distance between samples that are already embedded."""
+def _embed_samples(
+    samples: Samples, kernel: Kernel, key: Array, rank: int | None
+) -> tuple[Embedding, Array | None]:
+    rows, included = samples.pooled, included_rows(samples)
+    rank = choose_rank(len(rows), rank)
+    key = jax.random.fold_in(key, 1)
+    landmarks = None if rank is None else choose_landmarks(key, len(rows), rank, included)
+    return embed(kernel, rows, landmarks, included), landmarks
+
+
+def search(
+    embedding: Embedding,
+    samples: Samples,
+    key: Array,
+    p: float,
+    solver: Ascent,
+    init: Witness | None = None,
+) -> tuple[Distance, Array]:
+    """The distance between embedded samples, and its derivative by the witness's values."""
     num_starts, num_steps = solver._effort(len(samples.x) + len(samples.y))
-    optimum = ascend(embedding, samples, default_starts(key, samples, num_starts), p, num_steps)
-    value, witness, _ = measure(embedding, samples, optimum.coefficients, p)
-    return Distance(value, witness, optimum.converged)
+    starts = default_starts(key, samples, num_starts)
+    if init is not None:
+        # The old witness has other points, but its plan on the new samples gives a new function.
+        _, warm = distance_and_residuals(jnp.nan_to_num(init._on(samples)), samples, p)
+        starts = jnp.column_stack([starts, warm])
+    coefficients, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
+    value, witness, sign = measure(embedding, samples, coefficients, p)
+    return Distance(value, witness, converged), sign * residuals
 
 
 def fit(
     samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
 ) -> Distance:
-    """`distance` for samples that are known to be good."""
-    landmark_key, start_key = jax.random.split(key)
-    num_rows = len(samples.x) + len(samples.y)
-    included = included_rows(samples)
-    rank = choose_rank(num_rows, rank)
-    landmarks = None if rank is None else choose_landmarks(landmark_key, num_rows, rank, included)
-    embedding = embed(kernel, samples.pooled, landmarks, included)
-    return search(embedding, samples, start_key, p, solver)
+    """`distance`, without gradients, for samples that are known to be good."""
+    return search(_embed_samples(samples, kernel, key, rank)[0], samples, key, p, solver)[0]

@@ -96,6 +96,21 @@ def comparison(
     return figure
 
 
+def stream(
+    title: str, rows: np.ndarray, statistic: np.ndarray, alarm: np.ndarray, threshold: float
+) -> Figure:
+    """A detector's statistic along a stream, with its threshold and alarms."""
+    figure = Figure(figsize=(9, 3.7), layout="constrained")
+    figure.suptitle(textwrap.fill(title, 90))
+    axes = figure.subplots()
+    axes.plot(rows, statistic, color=_BLUE, linewidth=1, label="statistic")
+    axes.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
+    axes.plot(rows[alarm], statistic[alarm], "o", color=_RED, markersize=4, label="alarm")
+    axes.set(xlabel="row of the stream", ylabel="distance from the reference", ylim=(0, None))
+    axes.legend(frameon=False)
+    return figure
+
+
 def save(figure: Figure, path: str) -> None:
     kind = Path(path).suffix[1:].lower()
     for axes in figure.axes:

@@ -109,7 +109,9 @@ def _numeric_role(column: Column, key: str) -> str | None:
         return None
     steps = np.diff(values)
     rises = bool((steps >= 0).all()) and 2 * np.count_nonzero(steps) > len(steps)
-    is_epoch = any(1e9 * unit <= values[0] <= values[-1] < 3e9 * unit for unit in (1, 1e3, 1e6, 1e9))
+    is_epoch = any(
+        1e9 * unit <= values[0] <= values[-1] < 3e9 * unit for unit in (1, 1e3, 1e6, 1e9)
+    )
     if rises and (is_epoch or _TIME_NAME.fullmatch(key)):
         return "timestamps"
     if not _is_distinct_whole(values):

@@ -1,4 +1,4 @@
-"""`kms-jax test` and `kms-jax distance`: each turns a data set into a report."""
+"""The commands: each turns a data set into a report."""
 
 import collections
 import dataclasses
@@ -12,10 +12,21 @@ from absl import flags
 import kms_jax as kms
 from kms_jax.cli import _flags
 from kms_jax.cli._dataset import Dataset
+from kms_jax.cli._table import listing
 
 _TOP_COLUMNS = 10
 _SPOKEN_COLUMNS = 5
 _RANKING_ROWS = 1000
+_LOOSE = 1.05
+_INGREDIENTS = {
+    "mean": "the kernel means differ",
+    "local": "the fine structure differs",
+    "density": "one sample is more central, in scale or in its tails",
+    "spread": "the spread differs along a main direction",
+    "covariance": "the spread differs along many directions",
+    "whitened": "the means differ along a direction of little variance",
+    "column": "a column differs by itself",
+}
 
 
 @dataclasses.dataclass
@@ -56,6 +67,8 @@ def _explain(
         spoken = ", ".join(f"{name} ({share:.0%})" for name, share in ranking[:_SPOKEN_COLUMNS])
         lines.append(f"The witness depends most on: {spoken}.")
     bandwidth = getattr(witness.kernel, "bandwidth", None)
+    if fields.get("ingredient") == "column":
+        bandwidth = None
     fields |= {
         "n_x": len(x),
         "n_y": len(y),
@@ -69,7 +82,9 @@ def _explain(
         from kms_jax import _plotting
 
         values = [np.asarray(witness(sample)) for sample in dataset.samples]
-        _plotting.save(_plotting.comparison(verdict[0], dataset.labels, values, ranking, test), path)
+        _plotting.save(
+            _plotting.comparison(verdict[0], dataset.labels, values, ranking, test), path
+        )
 
     return Report(lines, fields, plot)
 
@@ -99,7 +114,13 @@ def test(values: flags.FlagValues, dataset: Dataset) -> Report:
     pvalue, reject = float(f"{finite(result.pvalue):.6g}"), bool(result.reject)
     finding = "The samples differ" if reject else "No difference found"
     verdict = [f"{finding}: p-value {pvalue:.3g} ({values.method} test, level {values.alpha:g})."]
+    if reject and result.ingredient:
+        verdict.append(
+            f"Strongest evidence: {_INGREDIENTS[result.ingredient]} ({result.ingredient})."
+        )
     fields = {
+        "ingredient": result.ingredient,
+        "scores": {name: float(score) for name, score in result.scores.items()},
         "statistic": finite(result.statistic),
         "pvalue": pvalue,
         "reject": reject,
@@ -114,6 +135,8 @@ def test(values: flags.FlagValues, dataset: Dataset) -> Report:
 
 
 def distance(values: flags.FlagValues, dataset: Dataset) -> Report:
+    if values.certify:
+        return _certify(values, dataset)
     x, y = dataset.samples
     key, kernel = jax.random.key(values.seed), _flags.kernel(values)
     found = kms.distance(x, y, kernel=kernel, p=values.p, key=key, rank=values.rank)
@@ -121,3 +144,72 @@ def distance(values: flags.FlagValues, dataset: Dataset) -> Report:
     verdict = [f"KMS distance (p = {values.p:g}): {value:.4g}."]
     fields = {"value": value, "p": values.p, "converged": bool(found.converged)}
     return _explain(verdict, fields, found.witness, dataset)
+
+
+def _certify(values: flags.FlagValues, dataset: Dataset) -> Report:
+    if values.p != 2 or values.rank is not None:
+        raise ValueError("--certify needs --p=2 and the exact kernel, without --rank.")
+    x, y = dataset.samples
+    found = kms.certify(x, y, kernel=_flags.kernel(values), key=jax.random.key(values.seed))
+    lower, upper = finite(found.lower), finite(found.upper)
+    verdict = [f"KMS distance (p = 2): at least {lower:.4g} and at most {upper:.4g}."]
+    if found.relaxation > _LOOSE * lower:
+        verdict.append(
+            "The relaxation behind the upper bound is loose, as it is for similar samples."
+        )
+    fields = {
+        "value": lower,
+        "upper": upper,
+        "relaxation": float(found.relaxation),
+        "p": values.p,
+        "converged": bool(found.converged),
+    }
+    return _explain(verdict, fields, found.witness, dataset)
+
+
+def monitor(values: flags.FlagValues, dataset: Dataset) -> Report:
+    (reference, stream), row_numbers = dataset.samples, dataset.row_numbers[1]
+    detector = kms.monitor.calibrate(
+        reference,
+        key=jax.random.key(values.seed),
+        window=values.window,
+        run_length=values.run_length,
+        false_alarm_rate=values.false_alarm_rate,
+        statistic=kms.monitor.KMS(_flags.kernel(values)),
+        block_size=values.block_size,
+    )
+    threshold, trace = finite(detector.threshold), jax.tree.map(np.asarray, detector.run(stream))
+    if (usable := int((~trace.skipped).sum())) < values.window:
+        raise ValueError(
+            f"{dataset.labels[1]} is too small: it has {usable} usable rows, and --window is "
+            f"{values.window}."
+        )
+    alarms, skipped = row_numbers[trace.alarm].tolist(), row_numbers[trace.skipped].tolist()
+    verdict = f"No alarm in {len(stream):,} rows."
+    if alarms:
+        verdict = f"First alarm at row {alarms[0]} of {dataset.labels[1]}; {len(alarms)} in all."
+    spacing = values.run_length or 1 / (values.false_alarm_rate or 1e-3)
+    lines = [verdict, f"Without any change, expect one alarm in {spacing:,.0f} rows."]
+    if skipped:
+        lines.append(f"Skipped rows with a missing or non-finite value: {listing(skipped)}.")
+    fields = {
+        "alarm_rows": alarms,
+        "skipped_rows": skipped,
+        "threshold": threshold,
+        "statistic": trace.statistic.tolist(),
+        "alarm": trace.alarm.tolist(),
+        "window": values.window,
+        "block_size": int(detector.block_size),
+        "n_reference": len(reference),
+        "n_stream": len(stream),
+        "dim": len(dataset.sources),
+    }
+
+    def plot(path: str) -> None:
+        from kms_jax import _plotting
+
+        full = np.cumsum(~trace.skipped) >= values.window
+        shown = row_numbers[full], trace.statistic[full], trace.alarm[full]
+        _plotting.save(_plotting.stream(verdict, *shown, threshold), path)
+
+    return Report(lines, fields, plot, failed=bool(alarms) and values.fail_on_reject)

@@ -198,7 +198,9 @@ def _from_columns(tables: Sequence[Table], selection: Selection, decimal: str | 
 def load(paths: Sequence[str], options: Sequence[ReadOptions], selection: Selection) -> Dataset:
     """Reads two files, or one that `selection.group_by` splits."""
     tables = [read_file(path, own) for path, own in zip(paths, options, strict=True)]
-    dataset = _whole_arrays(tables, selection) or _from_columns(tables, selection, options[0].decimal)
+    dataset = _whole_arrays(tables, selection) or _from_columns(
+        tables, selection, options[0].decimal
+    )
     for index, sample in enumerate(dataset.samples[: 1 if selection.stream else 2]):
         complete = np.isfinite(sample).reshape(len(sample), -1).all(axis=1)
         if not complete.any():

@@ -54,6 +54,14 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
         flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
+    if command == "distance":
+        flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **own)
+    if command == "monitor":
+        flags.DEFINE_integer("window", 50, "The number of latest rows to compare.", **own)
+        flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **own)
+        flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **own)
+        flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **own)
+    if command in ("test", "monitor"):
         flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **own)
     return values
 

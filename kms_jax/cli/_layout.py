@@ -153,4 +153,6 @@ def find_table(path: str, rows: Iterable[Row], header: bool | None) -> Table:
         raise ValueError(f"{path} has names but no rows of data.")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
-    return Table(path, names and [names[i] for i in kept], [grid[:, i] for i in kept], numbers, notes)
+    return Table(
+        path, names and [names[i] for i in kept], [grid[:, i] for i in kept], numbers, notes
+    )

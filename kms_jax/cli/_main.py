@@ -18,7 +18,7 @@ from kms_jax.cli import _commands, _flags
 from kms_jax.cli._dataset import describe, load
 from kms_jax.cli._terminal import progress, write
 
-_COMMANDS = {"test": _commands.test, "distance": _commands.distance}
+_COMMANDS = {"test": _commands.test, "distance": _commands.distance, "monitor": _commands.monitor}
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
@@ -26,6 +26,7 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
   kms-jax test A B                   Do the samples differ, and along which columns?
   kms-jax distance A B               How far apart are they?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
+  kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
 
 Files: CSV, TSV or space-separated text (gzipped too), xlsx, Parquet, .npy, .npz.
 `kms-jax COMMAND --help` lists the flags."""

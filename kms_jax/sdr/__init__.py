@@ -4,15 +4,29 @@
 `round_to_witness` take it from there. `kms.certify` composes them.
 """
 
+from kms_jax.sdr._certificate import Certificate, certify
+from kms_jax.sdr._coordinate import BlockCoordinate
 from kms_jax.sdr._factored import Factored
+from kms_jax.sdr._interior import InteriorPoint
 from kms_jax.sdr._mirror import MirrorAscent
 from kms_jax.sdr._problem import Problem, Solution, Solver, bounds, relax
-from kms_jax.sdr._coordinate import BlockCoordinate
-from kms_jax.sdr._interior import InteriorPoint
 from kms_jax.sdr._rank import RankReduction, rank_bound, reduce_rank
 from kms_jax.sdr._rounding import round_to_witness
-from kms_jax.sdr._certificate import Certificate, certify
 
 __all__ = [
-    "BlockCoordinate", "Certificate", "Factored", "InteriorPoint", "MirrorAscent", "Problem", "RankReduction", "Solution", "Solver", "bounds", "certify", "rank_bound", "reduce_rank", "relax", "round_to_witness",
+    "BlockCoordinate",
+    "Certificate",
+    "Factored",
+    "InteriorPoint",
+    "MirrorAscent",
+    "Problem",
+    "RankReduction",
+    "Solution",
+    "Solver",
+    "bounds",
+    "certify",
+    "rank_bound",
+    "reduce_rank",
+    "relax",
+    "round_to_witness",
 ]

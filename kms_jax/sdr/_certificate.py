@@ -107,7 +107,7 @@ def _certify(
     key = jax.random.key(0) if key is None else key
     problem = build(samples, kernel)
     # The same search as that of `distance`, so the lower bound is never below its value.
-    found = search(problem._embedding, samples, jax.random.split(key)[1], 2.0, Ascent())
+    found, _ = search(problem._embedding, samples, key, 2.0, Ascent())
     problem = replace(problem, _attained=found.value**2)
     solve = functools.partial(_solve, problem, solver or Factored(), rtol, key, found)
     if solver is None:

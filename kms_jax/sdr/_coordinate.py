@@ -57,8 +57,8 @@ class BlockCoordinate:
         max_steps: A cap on the steps.
     """
 
-    regularization: float = 0.02
-    step_size: float = 1.0
+    regularization: float = 0.05
+    step_size: float = 0.1
     tolerance: float = 3e-3
     max_steps: int = 3000
 

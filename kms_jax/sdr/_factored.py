@@ -11,15 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from kms_jax._checks import check_count
-from kms_jax._numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
-from kms_jax.sdr._problem import Problem, Solution, pulls
-from kms_jax.transport._problem import Problem as TransportProblem
+from kms_jax._numerics import matmul, normalize, select
+from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
 from kms_jax.transport._entropic import regularization
 from kms_jax.transport._problem import feasible_potentials
@@ -80,7 +77,17 @@ def init(problem: Problem, factor: Array) -> State:
     inner = problem.cost(point.factor)
     scale = regularization(inner, jnp.sum(plan * inner.cost))
     unknown = jnp.full_like(scale, jnp.inf)
-    return State(point, scale * _FIRST_STRENGTH, scale, point, -unknown, plan, unknown, jnp.array(False), jnp.array(0))
+    return State(
+        point,
+        scale * _FIRST_STRENGTH,
+        scale,
+        point,
+        -unknown,
+        plan,
+        unknown,
+        jnp.array(False),
+        jnp.array(0),
+    )
 
 
 def step(state: State, problem: Problem, rtol: ArrayLike, num_steps: Array) -> State:
@@ -90,7 +97,9 @@ def step(state: State, problem: Problem, rtol: ArrayLike, num_steps: Array) -> S
     *_, lower = feasible_potentials(inner, point.potential)
     plan = _balance(smoothed_plan(inner, point.potential, state.strength)[1], *inner.marginals)
     cost = jnp.sum(plan * inner.cost)
-    best_point, best_lower = select(lower > state.lower, (point, lower), (state.best_point, state.lower))
+    best_point, best_lower = select(
+        lower > state.lower, (point, lower), (state.best_point, state.lower)
+    )
 
     known = jnp.maximum(best_lower, problem._attained)
 
@@ -99,26 +108,41 @@ def step(state: State, problem: Problem, rtol: ArrayLike, num_steps: Array) -> S
     promising = problem._is_closed(known, estimate, rtol)
     upper = lax.cond(promising, problem._largest_value, lambda _: estimate, plan)
     closed = promising & problem._is_closed(known, upper, rtol)
-    best_plan, best_upper = select(closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper))
+    best_plan, best_upper = select(
+        closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper)
+    )
 
     # Smoothing alone leaves a gap of about its strength.
     too_smooth = (upper - lower < 2 * state.strength) | (upper - cost < 0.01 * (cost - lower))
     strength = regularization(inner, state.strength * jnp.where(too_smooth, _STRENGTH_DECAY, 1))
     scale = regularization(inner, cost)
     return State(
-        point, strength, scale, best_point, best_lower, best_plan, best_upper, closed,
+        point,
+        strength,
+        scale,
+        best_point,
+        best_lower,
+        best_plan,
+        best_upper,
+        closed,
         state.num_steps + num_steps,
     )
 
 
-def improve(problem: Problem, factor: Array, rtol: ArrayLike, max_steps: int, enough: ArrayLike = jnp.inf) -> Solution:
+def improve(
+    problem: Problem, factor: Array, rtol: ArrayLike, max_steps: int, enough: ArrayLike = jnp.inf
+) -> Solution:
     """Ascends from `factor`, at its rank, until the gap closes or F is `enough`."""
 
     def advance(state: State) -> State:
-        return step(state, problem, rtol, jnp.minimum(_STEPS_PER_ROUND, max_steps - state.num_steps))
+        return step(
+            state, problem, rtol, jnp.minimum(_STEPS_PER_ROUND, max_steps - state.num_steps)
+        )
 
     state = lax.while_loop(
-        lambda state: ~state.closed & (state.lower < enough) & (state.num_steps < max_steps), advance, init(problem, factor)
+        lambda state: ~state.closed & (state.lower < enough) & (state.num_steps < max_steps),
+        advance,
+        init(problem, factor),
     )
     return Solution(*state.best_point, state.best_plan, state.num_steps)
 

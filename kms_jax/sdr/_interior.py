@@ -74,7 +74,10 @@ class InteriorPoint:
         shapes = [(x.shape[1],) * 2, (len(y),), (len(x), len(y))]
         matrix, potential, plan, num_steps = jax.pure_callback(
             functools.partial(_solve_on_host, self.max_steps),
-            (*(jax.ShapeDtypeStruct(s, x.dtype) for s in shapes), jax.ShapeDtypeStruct((), jnp.int32)),
+            (
+                *(jax.ShapeDtypeStruct(s, x.dtype) for s in shapes),
+                jax.ShapeDtypeStruct((), jnp.int32),
+            ),
             x,
             y,
             *problem._samples.weights,

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from kms_jax._checks import check_count, check_positive, check_solver
 from kms_jax._numerics import safe_divide, select
 from kms_jax.sdr._problem import Problem, Solution, factorize
-
 from kms_jax.transport._entropic import Entropic
 from kms_jax.transport._exact import Exact
 from kms_jax.transport._problem import Solver as TransportSolver

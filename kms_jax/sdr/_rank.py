@@ -6,7 +6,6 @@ each step works in a window of that many, from the smallest up, and costs `O(n^3
 """
 
 import dataclasses
-import functools
 import math
 
 import chex
@@ -112,7 +111,9 @@ def _spectrum(factor: Array) -> Array:
     return -jnp.sort(-jnp.sum(factor**2, axis=0))
 
 
-def reduce_rank(problem: Problem, factor: Array, *, tolerance: float | None = 0.01) -> RankReduction:
+def reduce_rank(
+    problem: Problem, factor: Array, *, tolerance: float | None = 0.01
+) -> RankReduction:
     """Lowers the rank of `S = factor @ factor.T`. For equal sizes without weights only.
 
     The printed algorithm keeps the cost of one assignment, but another can become cheaper, and

@@ -5,25 +5,16 @@ potential go uphill together on one smooth function with an exact gradient, and 
 solver whose error could mislead the line search.
 """
 
-import dataclasses
-import functools
-import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count
 from kms_jax._numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
-from kms_jax.sdr._problem import Problem, Solution, pulls
+from kms_jax.sdr._problem import Problem, pulls
 from kms_jax.transport._problem import Problem as TransportProblem
-from kms_jax.transport._entropic import regularization
-from kms_jax.transport._problem import feasible_potentials
-from kms_jax.transport._rounding import round_plan
 
 _MEMORY = 6
 _SUFFICIENT_RISE = 1e-4
@@ -35,7 +26,9 @@ class Point(NamedTuple):
     potential: Array
 
 
-def smoothed_plan(inner: TransportProblem, potential: Array, strength: Array) -> tuple[Array, Array]:
+def smoothed_plan(
+    inner: TransportProblem, potential: Array, strength: Array
+) -> tuple[Array, Array]:
     """The entropic dual at a potential, and the plan there, whose row sums are exact."""
     rows, columns = inner.marginals
     exponents = (potential - inner.cost) / strength + jnp.log(columns)
@@ -112,5 +105,3 @@ def climb(problem: Problem, point: Point, strength: Array, scale: Array, num_ste
     origin = optax.tree.zeros_like(point)
     shift, *_ = lax.fori_loop(0, num_steps, step, (origin, *evaluate(origin), lbfgs.init(origin)))
     return moved(shift)
-
-

@@ -97,7 +97,9 @@ class Katyusha:
 
         def advance(carry: tuple[State, Solution]) -> tuple[State, Solution]:
             count = jnp.minimum(_EPOCHS_PER_CHECK, self.max_epochs - carry[0].epoch)
-            state = lax.fori_loop(0, count, lambda _, s: epoch(s, problem, strength, draws), carry[0])
+            state = lax.fori_loop(
+                0, count, lambda _, s: epoch(s, problem, strength, draws), carry[0]
+            )
             plan = round_plan(state.plan_sum / state.weight_sum, rows, columns)
             return state, as_solution(problem, plan, state.snapshot)
 
