@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+FIGURES = toy time_quality testing_power type_one_error change_detection generative \
+	rank_reduction running_time convergence
 
 .PHONY: demo test lint figures
 
@@ -15,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+figures: $(VENV)/.experiments
+	for name in $(FIGURES); do $(BIN)/python -m experiments.$$name $(FLAGS) || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

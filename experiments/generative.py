@@ -1,0 +1,108 @@
+"""Trains a generator of MNIST digits under each divergence, and scores it by FID."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.common import networks, style
+from experiments.common.datasets import Images
+from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
+from experiments.common.methods import (
+    divergences,
+)
+
+_GRID_SIDE = 6
+
+
+def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
+    """The squared W_2 between the normal laws fitted to two sets of features."""
+    first, second = np.cov(a, rowvar=False), np.cov(b, rowvar=False)
+    cross = np.sqrt(np.maximum(np.linalg.eigvals(first @ second).real, 0)).sum()
+    return float(
+        np.sum((a.mean(axis=0) - b.mean(axis=0)) ** 2) + np.trace(first + second) - 2 * cross
+    )
+
+
+def _scorer(run: Run) -> tuple[Callable[[Any], float], Row]:
+    """FID against the real images, and how good its classifier is on a held-out tenth."""
+    pixels, labels = run.data.mnist
+    held_out, training = np.split(run.rng("split").permutation(len(labels)), [len(labels) // 10])
+    classifier = networks.train_classifier(run, Images(pixels[training], labels[training]))
+    real = np.asarray(networks.classify(classifier, pixels[training][: run["scored_images"]])[0])
+
+    def score(images: Any) -> float:
+        return frechet_distance(np.asarray(networks.classify(classifier, images)[0]), real)
+
+    guesses = networks.classify(classifier, pixels[held_out])[1].argmax(axis=1)
+    return score, {
+        "accuracy": np.mean(guesses == labels[held_out]),
+        "real_fid": score(pixels[held_out]),
+    }
+
+
+_scorers: list[tuple[Callable[[Any], float], Row]] = []
+
+
+def _compute(run: Run, cell: Cell) -> Iterable[Row]:
+    if not _scorers:
+        _scorers.append(_scorer(run))
+    score, quality = _scorers[0]
+    epochs = networks.generator_epochs(run, cell["method"], cell["trial"])
+    generator = next(itertools.islice(epochs, run["epochs"] - 1, None))
+    images = np.asarray(networks.generate(generator, run.key("samples"), run["scored_images"]))
+    yield {"fid": score(images)} | quality
+    for image in images[: _GRID_SIDE**2 * (cell["trial"] == 0)]:
+        yield {"table": "images"} | {
+            f"pixel_{i}": round(255 * float(value)) for i, value in enumerate(image)
+        }
+
+
+def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
+    results = tables["results"]
+    scores = results.groupby("method", sort=False).fid.agg(["mean", "sem"])
+    figure, axes = style.grid(2, 3, width=2.4, height=2.4)
+    for panel in axes:
+        panel.set_axis_off()
+    for panel, (method, own) in zip(
+        axes, tables["images"].groupby("method", sort=False), strict=False
+    ):
+        tiles = own.filter(like="pixel_").to_numpy().reshape(_GRID_SIDE, _GRID_SIDE, 28, 28)
+        panel.imshow(
+            tiles.swapaxes(1, 2).reshape(28 * _GRID_SIDE, -1), cmap="gray", vmin=0, vmax=255
+        )
+        panel.set_title(f"{method}: FID {scores['mean'][method]:.0f}")
+    return {
+        "samples": figure,
+        "fid": scores.reset_index(),
+        "classifier": results[["accuracy", "real_fid"]].head(1),
+    }
+
+
+EXPERIMENT = Experiment(
+    "generative",
+    {
+        "paper": {
+            "methods": list(divergences()),
+            "epochs": 30,
+            "batch_size": 200,
+            "trials": 3,
+            "classifier_epochs": 5,
+            "scored_images": 5000,
+        },
+        "quick": {"epochs": 2, "trials": 1, "classifier_epochs": 1, "scored_images": 1000},
+        "smoke": {"methods": ["MMD"], "epochs": 1, "scored_images": 40},
+    },
+    lambda run: [
+        {"trial": trial, "method": method}
+        for trial in range(run["trials"])
+        for method in run["methods"]
+    ],
+    _compute,
+    _draw,
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()

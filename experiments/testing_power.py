@@ -1,0 +1,91 @@
+"""Testing power on the paper's four data sets."""
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from experiments.common import problems, style
+from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
+from experiments.common.methods import TESTS, rejection_rate
+
+_SHIFT = "covariance shift"
+
+
+def _cells(run: Run) -> list[Cell]:
+    points = [(_SHIFT, rho) for rho in run["rhos"]]
+    points += [(name, n) for name in ("mixture", "MNIST", "CIFAR-10") for n in run[name]]
+    return [
+        {"method": method, "problem": name, "x": x}
+        for method in run["methods"]
+        for name, x in points
+    ]
+
+
+def _compute(run: Run, cell: Cell) -> Iterable[Row]:
+    name, x = cell["problem"], cell["x"]
+    draw, n = (
+        (problems.covariance_shift(x), run["n"])
+        if name == _SHIFT
+        else (problems.named(name, run.data), x)
+    )
+    yield rejection_rate(run, cell["method"], draw, n, (name, x))
+
+
+def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
+    table = tables["results"]
+    figure, axes = style.grid(1, table.problem.nunique(), width=2.8, sharey=True)
+    for panel, (name, own) in zip(axes, table.groupby("problem", sort=False), strict=True):
+        panel.axhline(0.05, color="0.7", linewidth=0.8, linestyle=":")
+        for method, rows in own.groupby("method", sort=False):
+            style.curve(panel, method, rows.x, rows.rate, rows.error)
+        panel.set(title=name, xlabel="$\\rho$" if name == _SHIFT else "rows per sample")
+    axes[0].set(ylabel="power", ylim=(0, 1.04))
+    style.legend(figure)
+    means = table[table.x > 0].groupby(["problem", "method"], sort=False).rate.mean().reset_index()
+    return {
+        "testing_power": figure,
+        "mean_power": style.wide(means, "problem", "method", "rate")
+        .map("{:.2f}".format)
+        .reset_index(),
+    }
+
+
+EXPERIMENT = Experiment(
+    "testing_power",
+    {
+        "paper": {
+            "methods": list(TESTS),
+            "n": 200,
+            "rhos": [0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06],
+            "mixture": [100, 300, 500, 700],
+            "MNIST": [100, 200, 400],
+            "CIFAR-10": [200, 400, 600],
+            "trials": 200,
+            "permutations": 499,
+        },
+        "quick": {
+            "n": 100,
+            "rhos": [0, 0.03, 0.06],
+            "mixture": [200],
+            "MNIST": [100],
+            "CIFAR-10": [100],
+            "trials": 10,
+            "permutations": 99,
+        },
+        "smoke": {
+            "methods": ["MMD"],
+            "n": 8,
+            "rhos": [0.06],
+            "mixture": [],
+            "MNIST": [],
+            "CIFAR-10": [8],
+            "trials": 2,
+        },
+    },
+    _cells,
+    _compute,
+    _draw,
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()
