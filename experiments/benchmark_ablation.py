@@ -1,4 +1,7 @@
-"""What each ingredient of the pooled test adds in power, and what it costs in time."""
+"""What each ingredient of the pooled test adds in power.
+
+`--set 'problems=["time"]'` measures instead what each costs.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -58,7 +61,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
-    outputs = {}
+    outputs: dict[str, pd.DataFrame] = {}
     if "results" in tables:
         power = style.wide(tables["results"], "problem", "without", "power")
         losses = power.rsub(power[_ALL], axis=0)
@@ -89,7 +92,7 @@ EXPERIMENT = Experiment(
         "quick": {"trials": 20, "problems": ["mean, d = 20", "spike, d = 20", "chain, d = 20"]},
         "smoke": {"trials": 2, "real": False, "problems": ["mean, d = 20"]},
     },
-    lambda run: [{"problem": name} for name in run["problems"] or [*_problems(run), "time"]],
+    lambda run: [{"problem": name} for name in run["problems"] or _problems(run)],
     _compute,
     _draw,
 )

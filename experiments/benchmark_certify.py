@@ -1,4 +1,4 @@
-"""The default certificate against tuned mirror ascent, and `distance` against the paper's pipeline."""
+"""The certificate against tuned mirror ascent, and `distance` against the paper's pipeline."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping

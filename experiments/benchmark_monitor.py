@@ -50,7 +50,7 @@ def _threshold_for(statistic: np.ndarray, alarms: int, window: int) -> float:
 
     def count(threshold: float) -> int:
         total, armed_from = 0, 0
-        for row in np.flatnonzero(statistic > threshold):
+        for row in np.flatnonzero(statistic > threshold).tolist():
             if row >= armed_from:
                 total, armed_from = total + 1, row + window
         return total

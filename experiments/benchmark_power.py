@@ -41,7 +41,7 @@ _ALTERNATIVES: dict[str, tuple[Draw | str, float]] = {
 def _null(name: str) -> Draw:
     def draw(rng: np.random.Generator, _: int) -> Pair:
         n, m = {"90 against 17": (90, 17), "5 against 5": (5, 5)}.get(name, (40, 40))
-        rows = rng.normal(size=(n + m, 5))
+        rows: np.ndarray = rng.normal(size=(n + m, 5))
         if name == "binary":
             rows = 1.0 * (rows > 0.8)
         elif name == "mostly repeated":

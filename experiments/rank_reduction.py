@@ -60,7 +60,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     sizes, results = np.arange(10, 1001, 10), tables["results"]
     lines = {
         "trivial, $2n$": 2 * sizes,
-        "Theorem 4.5": [sdr.rank_bound(n) for n in sizes],
+        "Theorem 4.5": [sdr.rank_bound(int(n)) for n in sizes],
         "ideal, 1": np.ones(len(sizes)),
     }
     for (label, ranks), colour in zip(lines.items(), style.NEUTRAL, strict=False):

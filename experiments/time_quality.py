@@ -34,9 +34,13 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     """Goes up through the sizes. One trial over the budget ends that size and the larger ones."""
     method, draw = cell["method"], problems.named(cell["problem"], run.data)
     fit = jax.jit(functools.partial(_witness, method, run["mirror_steps"]))
-    overrun = False
+    overrun, seconds, previous = False, 0.0, 1
     for n in run["sizes"]:
-        overrun |= method == "SDR-IPM" and n > _MAX_INTERIOR_ROWS
+        # The interior point method cannot be interrupted, and grows faster than this forecast.
+        forecast = seconds * (n / previous) ** 4
+        if method == "SDR-IPM" and (n > _MAX_INTERIOR_ROWS or forecast > run["budget_seconds"]):
+            overrun = True
+        previous = n
         rng, program = run.rng(cell["problem"], n), None
         for key in [] if overrun else jax.random.split(run.key(n), run["trials"]):
             both = draw(rng, n + run["held_out"])
@@ -95,7 +99,7 @@ EXPERIMENT = Experiment(
         "paper": {
             "problems": ["Gaussian", "MNIST", "CIFAR-10"],
             "methods": ["SDR-Efficient", "SDR-IPM", "BCD", "KMS"],
-            "sizes": [10, 20, 40, 100, 200],
+            "sizes": [10, 20, 50, 100, 200],
             "trials": 20,
             "held_out": 1000,
             "mirror_steps": 100,

@@ -19,6 +19,7 @@ from kms_jax._numerics import safe_divide, safe_root, select
 from kms_jax.transport._line import gap_norm, match
 
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
+_LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 500
 # A search has converged if its last fifth raised the value by less than this share.
 _STALL = 1e-3
 
@@ -29,7 +30,8 @@ class Ascent:
 
     Attributes:
         num_starts: Starting points, searched together. The first is the witness of MMD.
-        num_steps: Steps in all. After a third of them, only the best starts go on.
+        num_steps: After a third of them, only the best starts go on. In float64, on up to 500
+            pooled rows, the winner then takes six times as many more.
     """
 
     num_starts: int | None = None
@@ -139,6 +141,12 @@ def ascend(
     _, leaders = lax.top_k(state.best_distance, min(num_starts, max(num_starts // 8, 4)))
     state = jax.tree.map(lambda leaf: leaf[..., leaders], state)
     state, history = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
+
+    if starts.dtype == jnp.float64 and len(starts) <= _MAX_SETTLED_ROWS:
+        # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle.
+        state = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance), None], state)
+        state, _ = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)
+        state, _ = run(state, _LAST_STEP, _LAST_DOUBLE_STEP, 2 * num_steps)
 
     winner = jnp.argmax(state.best_distance)
     earlier = history[-max(len(history) // 5, 1) - 1]

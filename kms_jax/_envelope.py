@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kms_jax._features import place_landmarks
 from kms_jax._inputs import Samples, included_rows
 from kms_jax._kernels import Kernel, Linear
 from kms_jax._numerics import matmul
@@ -24,7 +25,7 @@ class Optimum(NamedTuple):
     value: Array
     witness: Witness
     residuals: Array
-    # Indices of the witness's points among the pooled rows; None if it has them all.
+    # Indices of the rows that seeded the landmarks; None if the witness has all the rows.
     landmarks: Array | None
 
 
@@ -37,12 +38,9 @@ def _lagrangian(optimum: Optimum, p: float, samples: Samples, kernel: Kernel) ->
         values = matmul(kernel._fit(rows, included)[1], coefficients)
         squared_norm = jnp.sum(coefficients * values)
     else:
-        points = rows[optimum.landmarks]
-        kernel, gram = kernel._fit(
-            points, None if included is None else included[optimum.landmarks]
-        )
+        kernel, points = place_landmarks(kernel, rows, optimum.landmarks, included)
         values = replace(optimum.witness, kernel=kernel, _offsets=points)._at_offsets(rows)
-        squared_norm = jnp.sum(coefficients * matmul(gram, coefficients))
+        squared_norm = jnp.sum(coefficients * matmul(kernel._fit(points)[1], coefficients))
     total = jnp.sum(optimum.residuals * values) - optimum.value * squared_norm / 2
     if included is not None:
         x, y = jnp.split(lax.stop_gradient(values), [len(samples.x)])

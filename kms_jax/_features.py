@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._geometry import frame
-from kms_jax._kernels import Kernel, Linear
+from kms_jax._geometry import distances, frame
+from kms_jax._kernels import Kernel, Linear, Radial
 from kms_jax._numerics import epsilon, map_blocks, matmul, normalize, safe_divide, safe_root
 from kms_jax._pytree import pytree_dataclass
 
@@ -55,6 +55,10 @@ class Dense:
         means = self.gram.mean(axis=1)
         return jnp.diagonal(self.gram) - 2 * means + means.mean()
 
+    def diagonals(self, weights: Array) -> tuple[Array, Array]:
+        """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
+        return jnp.diagonal(self.gram), jnp.sum(self.gram**2 * weights, axis=1)
+
     def expand(self, coefficients: Array) -> Expansion:
         values = self.apply(coefficients)
         # The allowance for rounding keeps the true norm at or below 1.
@@ -94,6 +98,11 @@ class Factored:
         """[rows] each row's squared distance from the pooled mean, in feature space."""
         return jnp.sum((self.features - self.features.mean(axis=0)) ** 2, axis=1)
 
+    def diagonals(self, weights: Array) -> tuple[Array, Array]:
+        """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
+        through = matmul(self.features, matmul(self.features.T * weights, self.features))
+        return jnp.sum(self.features**2, axis=1), jnp.sum(through * self.features, axis=1)
+
     def expand(self, coefficients: Array) -> Expansion:
         direction = normalize(self._coordinates(coefficients))
         values = self.unit * matmul(self.features, direction)
@@ -126,9 +135,34 @@ def orthonormal_basis(gram: Array) -> Array:
     return eigenvectors * safe_divide(1, safe_root(jnp.maximum(eigenvalues, 0) + noise))
 
 
-def nystrom(kernel: Kernel, rows: Array, landmarks: Array, landmark_gram: Array) -> Factored:
+def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) -> Array:
+    """Moves each seed to the mean of the rows nearest to it: one step of k-means.
+
+    A centroid has less noise of its own than a row, so far fewer landmarks are needed.
+    """
+    fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
+    nearest = map_blocks(
+        lambda block: distances(block, fixed_seeds).argmin(axis=1), fixed_rows, BLOCK_ROWS
+    )
+    counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
+    sums = jnp.zeros_like(seeds).at[nearest].add(counted[:, None] * (rows - seeds[nearest]))
+    counts = jnp.zeros(len(seeds), rows.dtype).at[nearest].add(counted)
+    return seeds + safe_divide(sums, counts[:, None])
+
+
+def place_landmarks(
+    kernel: Kernel, rows: Array, indices: Array, included: Array | None
+) -> tuple[Kernel, Array]:
+    """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
+    seeds = rows[indices]
+    kernel, _ = kernel._fit(seeds, None if included is None else included[indices])
+    # Another kernel need not be defined between the rows.
+    return kernel, move_to_centroids(rows, seeds, included) if isinstance(kernel, Radial) else seeds
+
+
+def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> Factored:
     """Features of `rows` in the span of the landmarks, computed in blocks."""
-    basis = orthonormal_basis(landmark_gram)
+    basis = orthonormal_basis(kernel._fit(landmarks)[1])
     features = map_blocks(
         lambda block: matmul(kernel._cross(block, landmarks), basis), rows, BLOCK_ROWS
     )
@@ -145,6 +179,5 @@ def embed(
     if landmark_indices is None:
         kernel, gram = kernel._fit(rows, included)
         return Dense(kernel, rows, gram)
-    landmarks = rows[landmark_indices]
-    kernel, gram = kernel._fit(landmarks, None if included is None else included[landmark_indices])
-    return nystrom(kernel, rows, landmarks, gram)
+    kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
+    return nystrom(kernel, rows, landmarks)

@@ -126,13 +126,15 @@ def normalize_weights(weights: Array | None) -> tuple[Array | None, Array]:
     return weights / weights.sum(), valid
 
 
-def find_origin(rows: Any, dtype: np.dtype) -> np.ndarray:
+def find_origin(rows: Any, dtype: np.dtype, *, always: bool = False) -> np.ndarray:
     """A point among `rows` to subtract before they are rounded to `dtype`.
+
+    It is 0 if that rounding loses nothing, unless `always`.
 
     Returns:
         [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
     """
-    if is_traced(rows) or np.can_cast(rows.dtype, dtype):
+    if is_traced(rows) or (np.can_cast(rows.dtype, dtype) and not always):
         return np.zeros((2, rows.shape[1]), dtype)
     centre = np.median(rows[:: max(1, rows.shape[0] // 15)].astype(np.float64), axis=0)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -54,7 +54,8 @@ def _histogram(axes: Axes, values: np.ndarray, extent: np.ndarray, **style: Any)
     pad = max(1e-6 * abs(high), 1e-30) if high > low else max(abs(high), 1) / 2
     bins = np.linspace(low - pad, high + pad, count + 1)
     shares = np.full(len(values), 1 / len(values))
-    return axes.hist(values.astype(float), bins.tolist(), weights=shares, **style)[2][0]
+    axes.hist(values.astype(float), bins.tolist(), weights=shares, **style)
+    return axes.patches[-1]
 
 
 def comparison(

@@ -1,4 +1,4 @@
-"""The problems on which the pooled test was designed. None is among the nine of its benchmark."""
+"""The problems on which the pooled test was designed. None is one of the benchmark's nine."""
 
 from collections.abc import Callable
 from typing import Any
@@ -63,6 +63,16 @@ def _grid(rng: np.random.Generator, n: int) -> Pair:
     return x, y
 
 
+def _clusters(count: int, dimension: int, change: Change) -> Draw:
+    centres = 15 * np.random.default_rng(count).normal(size=(count, dimension))
+
+    def draw(rng: np.random.Generator, n: int) -> Pair:
+        x, y = _normal(dimension, change)(rng, n)
+        return x + rng.choice(centres, n), y + rng.choice(centres, n)
+
+    return draw
+
+
 def _standardized(rows: np.ndarray) -> np.ndarray:
     return (rows - rows.mean(axis=0)) / rows.std(axis=0)
 
@@ -95,6 +105,8 @@ def synthetic() -> dict[str, Draw]:
             2, _part(np.s_[:, 0], lambda rng, y: 0.4 * y + rng.choice([-0.917, 0.917], len(y)))
         ),
         "grid of clusters": _grid,
+        "6 clusters, stretched": _clusters(6, 2, lambda _, y: y * [1.3, 0.55]),
+        "12 clusters, moved": _clusters(12, 2, _part(np.s_[:, 0], _affine(shift=0.7))),
         "binary, d = 20": lambda rng, n: (rng.random((n, 20)) < 0.2, rng.random((n, 20)) < 0.235),
     }
 

@@ -26,6 +26,7 @@ from kms_jax.transport._line import labelled_distance
 _RIDGE = 1e-4
 # In mean absolute deviations: about two standard deviations of a normal column.
 _COLUMN_BANDWIDTH = 2.5
+_SMOOTH_SHARE = 0.8
 
 
 class Ingredient(NamedTuple):
@@ -52,6 +53,30 @@ def mean_difference(embedding: Embedding) -> Ingredient:
         return embedding.squared_norm(contrast) - jnp.sum(contrast**2 * spreads)
 
     return Ingredient(statistic, _along(embedding, lambda contrast: contrast))
+
+
+def detail(embedding: Embedding, num_rows: int) -> Ingredient:
+    """The difference of the means along a band-pass witness: MMD's, less most of its local average.
+
+    In clustered data, chance differences in how many rows each cluster holds dominate MMD and hide
+    the clusters' shapes. Rows count by one over the root of their density, so all regions count.
+    """
+    ones = jnp.ones(num_rows, embedding.noise.dtype)
+    sparsity = 1 / jnp.maximum(embedding.apply(ones), 1)
+    own, through_others = embedding.diagonals(sparsity)
+    self_terms = sparsity * (own - _SMOOTH_SHARE * through_others)
+    self_terms -= self_terms.mean()
+
+    def coefficients_and_values(contrast: Array) -> tuple[Array, Array]:
+        weighted = jnp.sqrt(sparsity) * contrast
+        values = embedding.apply(weighted)
+        return weighted - _SMOOTH_SHARE * sparsity * values, values
+
+    def statistic(contrast: Array) -> Array:
+        coefficients, values = coefficients_and_values(contrast)
+        return jnp.sum(coefficients * values) - jnp.sum(contrast**2 * self_terms)
+
+    return Ingredient(statistic, _along(embedding, lambda c: coefficients_and_values(c)[0]))
 
 
 def density(embedding: Embedding, n: int, m: int, p: float) -> Ingredient:
@@ -134,7 +159,7 @@ def single_column(kernel: Radial, rows: Array, template: Array) -> Ingredient:
         scores = differences(contrast) / jnp.linalg.norm(contrast)
         is_slope = jnp.max(scores[0] ** 2) >= jnp.max(scores[1] ** 2)
         scores = jnp.where(is_slope, scores[0], scores[1])
-        # To explain the verdict, the witness also takes in the columns that would pass on their own.
+        # To explain the verdict, the witness also takes in columns that would pass on their own.
         passes = scores**2 >= jnp.minimum(2 * math.log(100 * dimension), jnp.max(scores**2))
         shares = normalize(jnp.where(passes, scores, 0))
         offset = jnp.where(is_slope, jnp.sign(shares) * widths, 0)

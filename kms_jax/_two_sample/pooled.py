@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from kms_jax._features import Dense, Embedding, choose_rank, embed, nystrom
+from kms_jax._features import Dense, Embedding, choose_rank, embed, move_to_centroids, nystrom
 from kms_jax._geometry import distances, median_distance, neighbour_distance
 from kms_jax._inputs import Samples
 from kms_jax._kernels import Kernel, Linear, Radial
@@ -22,24 +22,21 @@ from kms_jax._two_sample.result import TwoSampleResult, from_statistics
 from kms_jax._witness import Witness, make_witness
 
 # Prior odds of the ingredients, 1 unless listed. A plain shift is the commonest difference.
-_WEIGHTS = {"mean": 4.0, "local": 2.0}
+_WEIGHTS = {"mean": 3.0, "local": 1.5, "detail": 1.5}
 _SPREAD_COMPONENTS, _COVARIANCE_COMPONENTS, _WHITENED_COMPONENTS = 4, 32, 64
 _NEIGHBOUR = 5
 
 
-def _embed_at_two_scales(kernel: Radial, rows: Array, rank: int | None) -> list[Embedding]:
-    """The kernel at the median distance, and at half the distance to a near neighbour."""
-    landmarks = rows[:rank]
-    pairwise = distances(landmarks)
+def _embed_at_three_scales(kernel: Radial, rows: Array, rank: int | None) -> list[Embedding]:
+    """The kernel at the median distance, at the distance to a near neighbour, and at half that."""
+    pairwise = distances(rows[:rank])
     median = median_distance(pairwise)
-    embeddings: list[Embedding] = []
-    for width in (median, jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median) / 2):
-        scaled = replace(kernel, bandwidth=width)
-        gram = scaled._at(pairwise)
-        embeddings.append(
-            Dense(scaled, rows, gram) if rank is None else nystrom(scaled, rows, landmarks, gram)
-        )
-    return embeddings
+    near = jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median)
+    kernels = [replace(kernel, bandwidth=width) for width in (median, near, near / 2)]
+    if rank is None:
+        return [Dense(own, rows, own._at(pairwise)) for own in kernels]
+    landmarks = move_to_centroids(rows, rows[:rank])
+    return [nystrom(own, rows, landmarks) for own in kernels]
 
 
 def _prepare(
@@ -49,8 +46,9 @@ def _prepare(
     rank = choose_rank(len(rows), rank)
     found = {}
     if isinstance(kernel, Radial) and kernel.bandwidth is None:
-        embedding, narrow = _embed_at_two_scales(kernel, rows, rank)
+        embedding, near, narrow = _embed_at_three_scales(kernel, rows, rank)
         found["local"] = ingredients.mean_difference(narrow)
+        found["detail"] = ingredients.detail(near, len(rows))
         found["column"] = ingredients.single_column(kernel, rows, rows[:rank])
     else:
         embedding = embed(kernel, rows, None if rank is None else jnp.arange(rank))

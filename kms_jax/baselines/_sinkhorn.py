@@ -1,5 +1,7 @@
 """The Sinkhorn divergence (Genevay, Peyré and Cuturi, 2018), through OTT-JAX."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
@@ -18,7 +20,7 @@ _LARGEST_EXPONENT = 40.0
 
 
 def _potentials(
-    rows: Array, columns: Array, num_steps: int, *, symmetric: bool, **geometry: Array
+    rows: Array, columns: Array, num_steps: int, *, symmetric: bool, **geometry: Any
 ) -> tuple[Array, Array]:
     """Sinkhorn's potentials at `epsilon = 1`, for a `cost_matrix` or a `kernel_matrix`."""
     # Importing OTT takes longer than importing JAX, and most programs never need it.
@@ -34,7 +36,7 @@ def _potentials(
         inner_iterations=num_steps,
         # Averaged simultaneous updates solve a symmetric problem in a few steps.
         parallel_dual_updates=symmetric,
-        momentum=Momentum(start=0, value=0.5) if symmetric else None,
+        momentum=Momentum(start=0, value=0.5) if symmetric else None,  # type: ignore[call-arg]
     )(LinearProblem(Geometry(**geometry, epsilon=1.0), rows, columns))
     return output.f.astype(rows.dtype), output.g.astype(rows.dtype)
 

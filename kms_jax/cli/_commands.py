@@ -21,6 +21,7 @@ _LOOSE = 1.05
 _INGREDIENTS = {
     "mean": "the kernel means differ",
     "local": "the fine structure differs",
+    "detail": "the samples differ within neighbourhoods",
     "density": "one sample is more central, in scale or in its tails",
     "spread": "the spread differs along a main direction",
     "covariance": "the spread differs along many directions",

@@ -83,7 +83,7 @@ def _encode_categories(tables: Sequence[Table], parts: Sequence[Column]) -> _Enc
             f"Column {name!r} has {len(levels)} categories, more than the limit of "
             f"{MAX_CATEGORIES}: leave it out with --exclude."
         )
-    one_sided = [[level for level in own - set.intersection(*seen)] for own in seen]
+    one_sided = [sorted(seen[0] - seen[-1]), sorted(seen[-1] - seen[0])]
     foreign = [[level for level in own if not level.isascii()] for own in one_sided]
     if all(foreign) and any(table.guessed_encoding for table in tables):
         raise ValueError(
@@ -165,12 +165,12 @@ def _from_columns(tables: Sequence[Table], selection: Selection, decimal: str | 
         groups = _groups(tables[0], grouping, selection)
         files = [[column for column in files[0] if column is not grouping]]
     chosen, left_out = choose_columns(tables, files, selection.columns, selection.exclude)
-    named = next((index for index, table in enumerate(tables) if table.names), 0)
+    named = next((index for index, table in enumerate(tables) if table.is_named), 0)
     names = [parts[named].name or f"column {parts[named].position + 1}" for parts in chosen]
     encodings = [_encode(tables, parts, selection) for parts in chosen]
 
     notes = [note for table in tables for note in table.notes]
-    if len({table.names is None for table in tables}) == 2:
+    if len({table.is_named for table in tables}) == 2:
         notes.append("Only one file names its columns, so they were matched by position.")
     dataset = Dataset(
         labels=[table.path for table in tables],

@@ -51,7 +51,7 @@ def _read_limited(path: str, file: IO[bytes]) -> bytes:
 
 
 def _choose(path: str, available: Sequence[str], wanted: str | None, flag: str) -> str:
-    if wanted in available:
+    if wanted is not None and wanted in available:
         return wanted
     if wanted is None and len(available) == 1:
         return available[0]

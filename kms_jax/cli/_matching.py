@@ -45,7 +45,7 @@ def choose_columns(
             for table, columns in zip(tables, files, strict=True)
         ]
 
-    by_name = all(table.names for table in tables)
+    by_name = all(table.is_named for table in tables)
     aligned = not by_name and len({len(columns) for columns in files}) == 1
 
     def identity(file: int, index: int, column: Column) -> object:

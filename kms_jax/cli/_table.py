@@ -42,6 +42,12 @@ class Table:
     delimiter: str | None = None
     guessed_encoding: bool = False
 
+    @property
+    def is_named(self) -> bool:
+        """Whether the columns have names, other than the 0, 1, 2, ... that pandas writes."""
+        names = [name for name in self.names or () if name]
+        return names != [str(index) for index in range(len(names))]
+
 
 def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0) -> None:
     for count, limit, unit in (

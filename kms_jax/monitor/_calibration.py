@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +89,7 @@ def calibrate(
             f"but it has shape {rows.shape}."
         )
     check_finite("reference", rows)
-    origin = find_origin(rows, float_type(rows))
+    origin = find_origin(rows, float_type(rows), always=True)
     # A function of the user's own may care where the origin is.
     if isinstance(statistic, Divergence) or not as_kernel(statistic.kernel)._ignores_origin:
         origin = 0 * origin
@@ -201,7 +202,7 @@ def _calibrate(
     def replay(key: Array) -> Array:
         order = block_shuffle(key, len(rows), block_size)
         stream = rows[order[:length]]
-        own = summary if keep_anchors else statistic._summarize(rows[order[-num_anchors:]])
+        own: Any = summary if keep_anchors else statistic._summarize(rows[order[-num_anchors:]])
 
         def compare(start: Array) -> Array:
             return statistic._compare(own, lax.dynamic_slice_in_dim(stream, start, window))
@@ -211,6 +212,9 @@ def _calibrate(
     num_replays = -(-int(num_alarms * spacing) // len(starts))
     paths = lax.map(replay, jax.random.split(replay_key, num_replays))
     threshold = nan_unless(valid, _threshold(paths, pause, spacing))
+    if not isinstance(statistic, Divergence):
+        # After a constant reference, the features' rounding alone would raise alarms.
+        threshold = jnp.maximum(threshold, jnp.sqrt(epsilon(rows) * jnp.sum(rows**2) / len(rows)))
     return Monitor(
         threshold, block_size, statistic, fitted, summary, origin, window, pause, columns
     )

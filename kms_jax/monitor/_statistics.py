@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from kms_jax._checks import check_count
-from kms_jax._features import BLOCK_ROWS, orthonormal_basis
+from kms_jax._features import BLOCK_ROWS, orthonormal_basis, place_landmarks
 from kms_jax._kernels import Kernel, KernelLike, as_kernel
 from kms_jax._moments import leading_axis, spread_change
 from kms_jax._numerics import map_blocks, matmul, normalize, safe_root
 from kms_jax._pytree import STATIC, pytree_dataclass
 
 _SPREAD_FEATURES = 16
-_LANDMARK_SPAN = 8
+_ROWS_PER_LANDMARK, _STRETCHES = 8, 6
 
 
 class FeatureMap(NamedTuple):
@@ -46,10 +46,15 @@ class _KernelStatistic:
 
     def _fit(self, reference: Array) -> tuple[Any, Array]:
         """The feature map, and the rows that it has not seen: landmarks are unlike new rows."""
-        span = max(min(len(reference) // 4, _LANDMARK_SPAN * self.rank), 2)
-        landmarks = reference[np.linspace(0, span - 1, min(self.rank, span)).astype(int)]
-        kernel, gram = as_kernel(self.kernel)._fit(landmarks)
-        return FeatureMap(kernel, landmarks, orthonormal_basis(gram)[:, ::-1]), reference[span:]
+        # They come from several stretches, as one stretch of dependent rows may be unlike the rest.
+        period = -(-len(reference) // _STRETCHES)
+        stretch = max(min(period // 4, _ROWS_PER_LANDMARK * self.rank // _STRETCHES), 1)
+        is_seen = np.arange(len(reference)) % period < stretch
+        seen = reference[is_seen]
+        seeds = jnp.asarray(np.linspace(0, len(seen) - 1, min(self.rank, len(seen))).astype(int))
+        kernel, landmarks = place_landmarks(as_kernel(self.kernel), seen, seeds, None)
+        basis = orthonormal_basis(kernel._fit(landmarks)[1])[:, ::-1]
+        return FeatureMap(kernel, landmarks, basis), reference[~is_seen]
 
     def _embed(self, fitted: FeatureMap, rows: Array) -> Array:
         return map_blocks(
@@ -80,7 +85,7 @@ class KMS(_KernelStatistic):
 
     Attributes:
         kernel: By default Gaussian, with the median distance between the landmarks.
-        rank: The number of landmarks, taken from the start of the reference.
+        rank: The number of landmarks, for which up to a quarter of the reference is set aside.
     """
 
     def _summarize(self, anchors: Array) -> Moments:

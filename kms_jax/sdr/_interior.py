@@ -15,6 +15,8 @@ from kms_jax._checks import check_count
 from kms_jax.sdr._problem import Problem, Solution, factorize
 
 MAX_ROWS = 160
+# The program is degenerate, and the solver stalls before its default of 1e-8.
+_TOLERANCES = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
 
 
 def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -38,11 +40,12 @@ def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...
     )
     # The bounds are verified afterwards, so an inaccurate solution needs no warning.
     with warnings.catch_warnings(action="ignore"):
-        program.solve(solver=cp.CLARABEL, max_iter=max_steps)
+        program.solve(solver=cp.CLARABEL, max_iter=max_steps, accept_unknown=True, **_TOLERANCES)
     if matrix.value is None or g.value is None:
         raise RuntimeError(f"The interior point method failed: {program.status}.")
     found = matrix.value, scale**2 * g.value[0], feasible.dual_value
-    return *(np.asarray(a, dtype) for a in found), np.int32(program.solver_stats.num_iters)  # type: ignore[return-value]
+    num_steps = np.array(program.solver_stats.num_iters, np.int32)
+    return *(np.asarray(array, dtype) for array in found), num_steps
 
 
 @dataclasses.dataclass(frozen=True)

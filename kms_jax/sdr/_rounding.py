@@ -15,7 +15,7 @@ from kms_jax.sdr._problem import Problem
 
 
 def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int) -> Array:
-    """[n + m, 1 + num_draws] coefficients: the leading eigenvector of `S`, then draws from N(0, S)."""
+    """[n + m, 1 + num_draws] coefficients: the top eigenvector of `S`, then draws of N(0, S)."""
     leading = jnp.linalg.eigh(matmul(factor.T, factor))[1][:, -1]
     draws = jax.random.normal(key, (factor.shape[1], num_draws), factor.dtype)
     return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))

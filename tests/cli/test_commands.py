@@ -1,0 +1,133 @@
+import io
+import json
+import re
+import time
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kms_jax as kms
+from kms_jax.cli._main import main
+from kms_jax.cli._terminal import progress
+from tests.helpers import KEY, D, M, N, approx, pair
+
+NAMES = ["$x_1$ & <b>", "_温度\x1b[2J", "$\\frac{"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, sample in zip("ab", pair(shift=[3, 0, 0]), strict=True):
+        pd.DataFrame(sample, columns=NAMES).to_csv(f"{name}.csv")
+        np.save(f"{name}.npy", sample)
+
+    def run(command):
+        status = main(command.split())
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def strict(output):
+    return json.loads(output, parse_constant=pytest.fail)
+
+
+def test_json_is_the_librarys_result(run):
+    status, output, errors = run("test a.npy b.npy --json")
+    expected, found = kms.two_sample_test(*pair(shift=[3, 0, 0]), key=KEY), strict(output)
+    assert (status, errors) == (0, "")
+    assert (found["n_x"], found["n_y"], found["dim"], found["reject"]) == (N, M, D, True)
+    assert found["statistic"] == approx(expected.statistic)
+    assert found["pvalue"] == approx(expected.pvalue)
+    assert found["top_columns"][0]["name"] == "column 1"
+
+
+def test_verdict_and_plot_keep_names_as_text(run, tmp_path):
+    status, output, _ = run("test a.csv b.csv --plot p.svg --fail_on_reject")
+    assert status == 1
+    assert output.startswith("The samples differ")
+    assert f"depends most on: {NAMES[0]}" in output
+    assert "Left out 'column 1' (row numbers)" in output
+    assert "Standardised" in output
+    assert NAMES[0] in list(ElementTree.parse("p.svg").getroot().itertext())
+    status, output, _ = run("distance a.csv b.csv --plot p.png")
+    assert "温度\\x1b[2J" in output
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_no_difference_exits_0(run):
+    np.save("b.npy", pair()[1])
+    status, output, _ = run("test a.npy b.npy --fail_on_reject")
+    assert status == 0
+    assert output.startswith("No difference found")
+
+
+def test_distance_and_its_certificate(run):
+    plain, certified = (
+        strict(run(f"distance a.npy b.npy --json {flag}")[1]) for flag in ("", "--certify")
+    )
+    assert plain["value"] == approx(kms.distance(*pair(shift=[3, 0, 0])).value, rel=1e-4)
+    assert "upper" not in plain
+    assert (
+        plain["value"] * 0.999 <= certified["value"] <= certified["upper"] <= 1.011 * plain["value"]
+    )
+
+
+def test_monitor_reports_rows_of_the_file(run, tmp_path):
+    reference, stream = (pd.DataFrame(own, columns=list("abc")) for own in pair(n=300, m=80))
+    stream.iloc[50:] += 4
+    stream.iloc[9, 1] = np.nan
+    reference.to_csv("reference.csv")
+    stream.to_csv("stream.csv")
+    status, output, errors = run("monitor reference.csv stream.csv --window=10 --json --plot m.png")
+    found = strict(output)
+    assert status == 0
+    assert 52 <= found["alarm_rows"][0] < 62
+    assert found["skipped_rows"] == [11]
+    assert "too short" in errors
+    assert (tmp_path / "m.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "Start with a command"),
+        ("test a.csv", "takes two files"),
+        ("test a.csv nowhere.csv", "Cannot read nowhere.csv"),
+        ("test a.csv .", "Cannot read"),
+        ("test a.csv b.csv --alpha=2", "alpha must be"),
+        ("test a.csv b.csv --p=0.5", "p must be"),
+        ("test a.csv b.csv --bandwidth=-1", "bandwidth must be"),
+        ("test a.csv b.csv --seed=x", "--seed"),
+        ("test a.csv b.csv --certify", "Unknown command line flag"),
+        ("test a.csv b.csv --columns=z", "no column 'z'"),
+        ("test a.csv b.csv --plot ./b.csv", "would overwrite"),
+        ("test a.csv b.csv --plot p.txt", "must end in"),
+        ("test a.csv b.csv --plot none/p.png", "does not exist"),
+        ("distance a.csv b.csv --certify --p=1", "needs --p=2"),
+        ("monitor a.csv b.csv", "reference is too small"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, command, message):
+    status, output, errors = run(command)
+    assert (status, output) == (2, "")
+    assert re.fullmatch(f"kms-jax: .*{message}.*\n", errors)
+
+
+def test_help_lists_the_flags(run):
+    assert "--group_by" in run("test --help")[1]
+    assert "monitor" in run("--help")[1]
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("kms_jax.cli._terminal._PROGRESS_INTERVAL", 0.001)
+    with progress("Working"):
+        for _ in range(2000 if is_terminal else 5):
+            time.sleep(0.005 * (not stream.getvalue()))
+    assert ("Working" in stream.getvalue()) == is_terminal

@@ -1,0 +1,119 @@
+import dataclasses
+import importlib
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from absl import flags
+from absl.testing import flagsaver
+
+import experiments
+from experiments import fit_generator, generative
+from experiments.common import harness
+from tests.helpers import approx
+
+FOLDER = Path(experiments.__file__).parent
+NAMES = sorted(path.stem for path in FOLDER.glob("*.py") if "EXPERIMENT.main()" in path.read_text())
+
+
+@pytest.fixture
+def execute(data_dir, tmp_path):
+    def execute(experiment, *arguments):
+        with flagsaver.flagsaver():
+            flags.FLAGS(
+                [
+                    "test",
+                    "--preset=smoke",
+                    f"--data_dir={data_dir}",
+                    f"--output_dir={tmp_path}",
+                    *arguments,
+                ]
+            )
+            harness._execute(experiment)
+        return tmp_path / experiment.name
+
+    return execute
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_binary_runs_on_tiny_files(name, execute):
+    folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT)
+    tables = [pd.read_csv(path).select_dtypes("number") for path in folder.glob("*.csv")]
+    assert tables
+    assert all(np.isfinite(table).all(axis=None) for table in tables)
+    assert list(folder.glob("*.md"))
+    assert {path.stem for path in folder.glob("*.png")} == {
+        path.stem for path in folder.glob("*.pdf")
+    }
+
+
+def test_resume_redraw_and_other_flags(execute):
+    computed = []
+
+    def compute(run, cell):
+        computed.append(cell["i"])
+        if len(computed) == 2:
+            raise KeyboardInterrupt
+        yield {"value": run.rng(cell).random()}
+
+    presets = {"paper": {"count": 3}, "quick": {}, "smoke": {}}
+    experiment = harness.Experiment(
+        "made_up", presets, lambda run: [{"i": i} for i in range(run["count"])], compute, dict
+    )
+    with pytest.raises(KeyboardInterrupt):
+        execute(experiment)
+    folder = execute(experiment)
+    assert computed == [0, 1, 1, 2]
+    resumed = (folder / "results.csv").read_text()
+    assert json.loads((folder / "run.json").read_text())["flags"]["count"] == 3
+
+    (folder / "results.md").unlink()
+    execute(dataclasses.replace(experiment, compute=None), "--plot_only")
+    assert (folder / "results.md").exists()
+    for other in ("--seed=1", "--set=count=2"):
+        with pytest.raises(harness.UsageError, match="other flags"):
+            execute(experiment, other)
+    execute(experiment, "--overwrite")
+    assert (len(computed), (folder / "results.csv").read_text()) == (7, resumed)
+
+
+def test_sharded_trials_give_the_same_numbers(execute):
+    from experiments.convergence import EXPERIMENT
+
+    settings = "--set=sizes=[6, 8]", "--overwrite"
+    plain, sharded = (
+        pd.read_csv(execute(EXPERIMENT, *settings, flag) / "results.csv")
+        for flag in ("--noshard", "--shard")
+    )
+    np.testing.assert_allclose(sharded.value, plain.value, rtol=1e-3)
+
+
+def test_missing_data_is_one_line(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "experiments.rank_reduction",
+        f"--data_dir={tmp_path}",
+        f"--output_dir={tmp_path}",
+    ]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=FOLDER.parent)
+    assert result.returncode == 2
+    assert "--download" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_frechet_distance_of_a_moved_and_scaled_sample():
+    rows = np.random.default_rng(0).normal(size=(50, 3))
+    rows -= rows.mean(axis=0)
+    assert generative.frechet_distance(rows, 3 * rows + 1) == approx(
+        3 + 4 * np.trace(np.cov(rows.T))
+    )
+
+
+def test_the_example_generator_learns():
+    for before, after in fit_generator.train(300).values():
+        assert after < before / 2

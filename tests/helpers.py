@@ -1,0 +1,58 @@
+"""Data and independent answers. Most tests use one shape, so that they share compiled programs."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import ot
+import pytest
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist, pdist
+
+import kms_jax as kms
+
+KEY = jax.random.key(0)
+N, M, D = 24, 18, 3
+SEEDS = st.integers(0, 2**31)
+
+# `sqrt_sdr` is from an interior point method, and `best_known_kms2` the best of 2,000 ascents.
+REFERENCE = json.loads((Path(__file__).parent / "data" / "small_problems.json").read_text())
+
+
+def reference_kernel(problem):
+    return kms.Linear() if problem["kernel"] == "linear" else kms.Gaussian(problem["bandwidth"])
+
+
+def pair(seed=0, shift=0.0, scale=1.0, n=N, m=M, d=D):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(n, d)), shift + scale * rng.normal(size=(m, d))
+
+
+def median_bandwidth(x, y):
+    return np.median(pdist(np.vstack([x, y])))
+
+
+def gaussian_gram(x, y, bandwidth):
+    return np.exp(-cdist(x, y, "sqeuclidean") / (2 * float(bandwidth) ** 2))
+
+
+def mmd(x, y, bandwidth):
+    xx, yy, xy = (gaussian_gram(a, b, bandwidth).mean() for a, b in [(x, x), (y, y), (x, y)])
+    return np.sqrt(xx + yy - 2 * xy)
+
+
+def line_distance(x, y, p=2, a=None, b=None):
+    a, b = (None if w is None else np.asarray(w, float) / np.sum(w) for w in (a, b))
+    return ot.wasserstein_1d(np.asarray(x, float), np.asarray(y, float), a, b, p=p) ** (1 / p)
+
+
+def rkhs_norm(witness):
+    coefficients = np.asarray(witness.coefficients, float)
+    gram = np.asarray(witness.kernel(witness.points, witness.points), float)
+    return np.sqrt(coefficients @ gram @ coefficients)
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which takes no JAX array."""
+    return pytest.approx(float(expected), **tolerances)

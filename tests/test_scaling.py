@@ -1,0 +1,90 @@
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import kms_jax as kms
+from tests import mesh_worker
+from tests.helpers import KEY, pair
+
+
+def run_workers(*arguments):
+    # The workers talk over loopback only, so a proxy has no part in it.
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, mesh_worker.__file__, *map(str, own)], stdout=subprocess.PIPE, env=env
+        )
+        for own in arguments
+    ]
+    try:
+        return [
+            json.loads(worker.communicate(timeout=240)[0].splitlines()[-1]) for worker in workers
+        ]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_one_device_four_devices_and_two_processes_agree():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    expected = mesh_worker.run(None)
+    results = [*run_workers([4]), *run_workers([1, port, 0], [1, port, 1])]
+    assert [result["devices"] for result in results] == [4, 2, 2]
+    assert 0.01 < expected["pvalue"] < 1
+    for result in results:
+        assert result["pvalue"] == expected["pvalue"]
+        np.testing.assert_allclose(result["null"], expected["null"], atol=1e-3)
+
+
+def everything(x, y):
+    return (
+        jax.value_and_grad(lambda x: kms.distance(x, y).value)(x),
+        kms.two_sample_test(x, y, key=KEY).pvalue,
+    )
+
+
+def exported(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in " ".join(re.findall(r"custom_call @\w+", text))
+    return text
+
+
+def test_default_paths_lower_for_accelerators():
+    x, y = pair()
+
+    def others(x, y):
+        detector = kms.monitor.calibrate(x, key=KEY, window=4, run_length=10)
+        split = kms.two_sample_test(x, y, key=KEY, method="split")
+        return everything(x, y), split.pvalue, kms.certify(x, y).upper, detector.run(y).alarm
+
+    exported(others, x, y)
+
+
+def test_large_samples_need_no_square_array():
+    rows = jax.ShapeDtypeStruct((100_000, 100), np.float32)
+    shapes = re.findall(r"tensor<((?:\d+x)+)", exported(everything, rows, rows))
+    assert (
+        max(np.prod([int(size) for size in shape.split("x")[:-1]]) for shape in shapes)
+        < 200_000 * 600
+    )
+
+
+def test_sharded_map_refuses_ragged_inputs():
+    with pytest.raises(ValueError, match="one length"):
+        kms.sharded_map(sum, (np.ones(2), np.ones(3)))
+
+
+def test_start_up_loads_no_heavy_library():
+    code = "import sys, kms_jax.cli; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "jax" in loaded
+    assert not loaded & {"ott", "optax", "chex", "matplotlib", "pandas", "pyarrow", "openpyxl"}
