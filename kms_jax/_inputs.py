@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ Columns = tuple[str, ...] | None
 
 def column_key(name: object) -> str:
     """The form of a column's name in which letter case and surrounding spaces do not count."""
-    return str(name).strip().casefold()
+    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
 
 
 def column_order(names: Sequence[str], wanted: Sequence[str], owners: tuple[str, str]) -> list[int]:

@@ -12,6 +12,7 @@ _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 _MISSING_NUMBER = _ALWAYS_MISSING | {"none", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}"}
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _CURRENCY = "$€£¥₹"
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 
@@ -48,7 +49,7 @@ def read_number(cell: str, decimal: str) -> float | None:
     """The value of a cell such as `1,234.5`, `(3)`, `$4`, `12%` or `true`, if it has one."""
     if cell.casefold() in _TRUTH_VALUES:
         return _TRUTH_VALUES[cell.casefold()]
-    text = cell.replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
     sign, exponent = 1, ""
     if text.startswith("(") and text.endswith(")"):
         sign, text = -1, text[1:-1]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,10 +33,10 @@ class Column:
         return self.cells[self.numbers.is_word].tolist()
 
     def categories(self) -> list[str | None]:
-        """Each cell in a form that ignores letter case; None where it is missing."""
+        """Each cell in a form that ignores letter case and a full stop; None where it is missing."""
         texts = self.cells.astype(TEXT).tolist()
         keys = {
-            text: None if is_missing_text(text) else unicodedata.normalize("NFC", column_key(text))
+            text: None if is_missing_text(text) else (column_key(text).rstrip(".") or text)
             for text in set(texts)
         }
         if self.cells.dtype != TEXT:

@@ -170,6 +170,10 @@ def _from_columns(tables: Sequence[Table], selection: Selection, decimal: str | 
     encodings = [_encode(tables, parts, selection) for parts in chosen]
 
     notes = [note for table in tables for note in table.notes]
+    for name, (blocks, levels) in zip(names, encodings, strict=True):
+        present = [np.nan_to_num(block).any(axis=0) for block in blocks]
+        if levels and (alone := [levels[i] for i in np.flatnonzero(present[0] != present[-1])]):
+            notes.append(f"In column {name!r}, only one file has {listing(alone)}.")
     if len({table.is_named for table in tables}) == 2:
         notes.append("Only one file names its columns, so they were matched by position.")
     dataset = Dataset(

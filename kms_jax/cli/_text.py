@@ -35,9 +35,15 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
     try:
         data.isascii() or data.decode("utf-8")
         return "utf-8", False
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if named:
             return named, False
+        letters = re.findall(r"[^\x00-\x7f]", data[: 2**20].decode("utf-8", "replace"))
+        if 4 * letters.count("\ufffd") < len(letters):
+            row = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{path}, row {row}: a damaged character in UTF-8 text. Mend it, or pass --encoding."
+            ) from None
 
     import charset_normalizer
 

@@ -92,6 +92,8 @@ FORMS = {
     "default pandas header": text(B.set_axis(range(4), axis=1), index=True),
     "other order and case": text(B.iloc[:, ::-1].rename(columns=lambda name: f" {name.title()} ")),
     "categories in capitals": text(B.assign(colour=B.colour.str.upper())),
+    "full-width characters": CLEAN.replace("red", "\uff52ed").replace("5", "\uff15"),
+    "categories with a full stop": CLEAN.replace("red", "red."),
     "pandas index": text(index=True),
     "R's row names": text(index=True, index_label=False),
     "row numbers": with_column("n", range(101, 131)),
@@ -138,6 +140,7 @@ def test_what_is_left_out_is_reported_and_can_be_kept(read):
     numbered = FORMS["row numbers"]
     assert read(numbered).left_out == {"n": "row numbers"}
     assert read(numbered, numbered, Selection(columns=["N", "count"])).sources == ["n", "count"]
+    assert "only one file has 'rot'" in read(CLEAN.replace("red", "rot", 1)).notes[0]
     found = read(CLEAN, selection=Selection(exclude=["COLOUR"]))
     assert (found.sources, found.left_out) == (NUMBERS, {"colour": "excluded"})
 
@@ -218,6 +221,7 @@ def test_an_ambiguous_form_names_the_flag_that_settles_it(read, content, message
         (CLEAN.replace("count", "total"), "a has 'count'; only .*b has 'total'"),
         (text(B.assign(COUNT=1)), "two columns named"),
         (text(B[NUMBERS], header=False), "same dimension"),
+        (CLEAN.encode().replace(b"red", b"r\xe9d", 1), "a damaged character"),
         (pickle.dumps(B), "pickle"),
         (binary(np.save, np.array([{}])), "pickled"),
         (binary(np.save, np.eye(40))[:-9], "cut short"),
