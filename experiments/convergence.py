@@ -60,7 +60,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
         panel.set(title=f"$p = {p}$", xlabel="rows per sample", yscale="log")
         panel.legend(frameon=False, fontsize="small", loc="lower left")
         style.log_sizes(panel, own.n)
-    axes[0].set(ylabel="KMS distance", ylim=(table.value.min() / 2, None))
+    axes[0].set(ylabel="KMS distance", ylim=(table.value.min() / 3, None))
     return {
         "convergence": figure,
         "slopes": style.wide(pd.DataFrame(slopes), "law", "p", "slope").reset_index(),

@@ -1,5 +1,6 @@
 """Trains a generator of MNIST digits under each divergence, and scores it by FID."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -26,6 +27,7 @@ def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
     )
 
 
+@functools.cache
 def _scorer(run: Run) -> tuple[Callable[[Any], float], Row]:
     """FID against the real images, and how good its classifier is on a held-out tenth."""
     pixels, labels = run.data.mnist
@@ -43,13 +45,8 @@ def _scorer(run: Run) -> tuple[Callable[[Any], float], Row]:
     }
 
 
-_scorers: list[tuple[Callable[[Any], float], Row]] = []
-
-
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
-    if not _scorers:
-        _scorers.append(_scorer(run))
-    score, quality = _scorers[0]
+    score, quality = _scorer(run)
     epochs = networks.generator_epochs(run, cell["method"], cell["trial"])
     generator = next(itertools.islice(epochs, run["epochs"] - 1, None))
     images = np.asarray(networks.generate(generator, run.key("samples"), run["scored_images"]))

@@ -103,12 +103,14 @@ def _checked_distance(
     solver: Ascent,
     rank: int | None,
 ) -> Distance:
-    samples, valid = samples.sanitized()
+    given, (samples, valid) = samples, samples.sanitized()
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
     embedding, landmarks = _embed_samples(fixed_samples, fixed_kernel, key, rank)
     found, residuals = search(embedding, fixed_samples, key, p, solver, init)
     optimum = Optimum(found.value, found.witness, residuals, landmarks)
+    # The rows as given, so that a NaN among them shows in the gradient too.
+    samples = replace(samples, x=given.x, y=given.y)
     result = replace(found, value=differentiable_value(p, optimum, samples, kernel))
     return nan_unless(valid & kernel._is_valid() & jnp.isfinite(found.value), result)
 

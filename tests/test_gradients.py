@@ -51,6 +51,8 @@ def test_gradient_is_finite_at_equal_samples_and_repeated_rows(kernel):
     x[:20], y[:9] = x[0], x[0]
     assert np.isfinite(gradient(x, y)).all()
     assert gradient(x, y).any()
+    x[0, 0] = np.nan
+    assert np.isnan(gradient(x, y)).any()
 
 
 def test_a_warm_start_makes_a_short_search_good():

@@ -114,6 +114,7 @@ def test_a_short_reference_warns_and_a_constant_one_works():
         ({"window": 1}, "window must be"),
         ({"window": 2000, "run_length": 9000}, "reference is too small"),
         ({"run_length": 5}, "run_length must be"),
+        ({"run_length": 1e9}, "rows to simulate"),
         ({"false_alarm_rate": 0.1}, "not both"),
         ({"statistic": "mmd"}, "statistic must be"),
         ({"block_size": 0}, "block_size must be"),

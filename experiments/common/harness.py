@@ -53,7 +53,7 @@ class UsageError(Exception):
     """A problem that the user can mend, shown without a traceback."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Run:
     """What a cell needs to know."""
 
@@ -156,7 +156,7 @@ def _claim(folder: Path, run: Run) -> None:
     path = folder / "run.json"
     if path.exists() and _OVERWRITE.value:
         shutil.rmtree(folder)
-    if path.exists():
+    if path.exists() and any(folder.glob("cells/*.json")):
         earlier = json.loads(path.read_text())
         if changed := [key for key, value in record.items() if earlier.get(key) != value]:
             raise UsageError(

@@ -7,7 +7,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_key, check_order
+from kms_jax._checks import check_count, check_key, check_order, check_probability
 from kms_jax._inputs import Data, Samples, as_samples
 from kms_jax._kernels import Kernel, KernelLike, as_kernel
 from kms_jax._sharding import check_mesh
@@ -63,6 +63,7 @@ def two_sample_test(
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
     check_constant(constant)
+    check_probability("alpha", alpha)
     checked_kernel = as_kernel(kernel)
     return _run(
         as_samples(x, y, min_rows=2, recentre=checked_kernel._ignores_origin),
@@ -73,7 +74,7 @@ def two_sample_test(
         method=method,
         p=check_order(p),
         rank=None if rank is None else check_count("rank", rank, 2),
-        num_permutations=check_permutations(num_permutations, alpha),
+        num_permutations=0 if method == "bound" else check_permutations(num_permutations, alpha),
         mesh=check_mesh(mesh),
     )
 

@@ -31,6 +31,7 @@ from kms_jax.monitor._statistics import KMS, MMD, Divergence, Statistic
 _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
 _MAX_REPLAY_WINDOWS = 20
+_MAX_SIMULATED_ROWS = 10**8
 _BATCH_SIZE = 64
 
 
@@ -79,6 +80,11 @@ def calibrate(
         raise ValueError("Give run_length or false_alarm_rate, not both.")
     if is_traced(spacing):
         raise ValueError("run_length and false_alarm_rate cannot be traced: close over them.")
+    if check_count("num_alarms", num_alarms) * spacing > _MAX_SIMULATED_ROWS:
+        raise ValueError(
+            f"run_length times num_alarms is the number of rows to simulate, and must be at most "
+            f"{_MAX_SIMULATED_ROWS:,}, but is {num_alarms * spacing:,.0f}. Lower either."
+        )
     if not isinstance(statistic, KMS | MMD | Divergence):
         statistic = KMS() if statistic is None else Divergence(statistic)
 
@@ -109,7 +115,7 @@ def calibrate(
         window=window,
         pause=window if false_alarm_rate is None else 1,
         spacing=float(spacing),
-        num_alarms=check_count("num_alarms", num_alarms),
+        num_alarms=int(num_alarms),
         columns=column_names(reference),
     )
 

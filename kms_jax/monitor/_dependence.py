@@ -8,8 +8,8 @@ from jax import Array
 
 # The chance of taking independent rows for dependent ones is below this.
 _FALSE_FINDING = 1e-3
-# Blocks of this many correlation times lose about 3% of the variance of a long sum.
-_CORRELATION_TIMES = 16
+# Blocks cut the dependence at their ends, so shorter ones give too many false alarms.
+_CORRELATION_TIMES = 32
 _MIN_BLOCKS = 8
 
 
