@@ -96,12 +96,18 @@ class Factored:
 
     def spreads(self) -> Array:
         """[rows] each row's squared distance from the pooled mean, in feature space."""
-        return jnp.sum((self.features - self.features.mean(axis=0)) ** 2, axis=1)
+        mean = self.features.mean(axis=0)
+        return map_blocks(lambda rows: jnp.sum((rows - mean) ** 2, 1), self.features, BLOCK_ROWS)
 
     def diagonals(self, weights: Array) -> tuple[Array, Array]:
         """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
-        through = matmul(self.features, matmul(self.features.T * weights, self.features))
-        return jnp.sum(self.features**2, axis=1), jnp.sum(through * self.features, axis=1)
+        scatter = matmul(self.features.T * weights, self.features)
+
+        def both(block: Array) -> Array:
+            return jnp.stack([block**2, matmul(block, scatter) * block]).sum(axis=-1).T
+
+        own, through_others = map_blocks(both, self.features, BLOCK_ROWS).T
+        return own, through_others
 
     def expand(self, coefficients: Array) -> Expansion:
         direction = normalize(self._coordinates(coefficients))

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._features import Embedding, Expansion
+from kms_jax._features import BLOCK_ROWS, Embedding, Expansion
 from kms_jax._kernels import Kernel, Radial
 from kms_jax._moments import leading_axis, spread_change
-from kms_jax._numerics import matmul, normalize, safe_divide, safe_root
+from kms_jax._numerics import map_blocks, matmul, normalize, safe_divide, safe_root
 from kms_jax._pytree import replace
 from kms_jax._two_sample.components import Components
 from kms_jax.transport._line import labelled_distance
@@ -113,7 +113,7 @@ def spread(embedding: Embedding, components: Components, count: int, *, dense: b
     values = safe_divide(values, jnp.abs(values).max())
     deviations = safe_root(jnp.mean(values**2, axis=0))
     rows, columns = np.triu_indices(values.shape[1])
-    products = values[:, rows] * values[:, columns]
+    products = map_blocks(lambda block: block[:, rows] * block[:, columns], values, BLOCK_ROWS)
     entry = np.zeros((values.shape[1],) * 2, int)
     entry[rows, columns] = entry[columns, rows] = np.arange(len(rows))
 

@@ -33,7 +33,7 @@ class Column:
         return self.cells[self.numbers.is_word].tolist()
 
     def categories(self) -> list[str | None]:
-        """Each cell in a form that ignores letter case and a full stop; None where it is missing."""
+        """Each cell without letter case or a final full stop; None where it is missing."""
         texts = self.cells.astype(TEXT).tolist()
         keys = {
             text: None if is_missing_text(text) else (column_key(text).rstrip(".") or text)

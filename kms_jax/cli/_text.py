@@ -42,7 +42,7 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
         if 4 * letters.count("\ufffd") < len(letters):
             row = data.count(b"\n", 0, error.start) + 1
             raise ValueError(
-                f"{path}, row {row}: a damaged character in UTF-8 text. Mend it, or pass --encoding."
+                f"{path}, row {row}: a damaged character in UTF-8. Mend it, or pass --encoding."
             ) from None
 
     import charset_normalizer
