@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 FIGURES = toy time_quality testing_power type_one_error change_detection generative \
 	rank_reduction running_time convergence
 
-.PHONY: demo test lint figures
+.PHONY: demo test lint figures benchmarks
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.demo --output_dir=out/demo
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+benchmarks: $(VENV)/.benchmarks
+	for name in power speed; do $(BIN)/python -m experiments.benchmark_$$name $(FLAGS) || exit; done
 
 figures: $(VENV)/.experiments
 	for name in $(FIGURES); do $(BIN)/python -m experiments.$$name $(FLAGS) || exit; done
