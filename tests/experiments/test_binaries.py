@@ -42,7 +42,8 @@ def execute(data_dir, tmp_path):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_binary_runs_on_tiny_files(name, execute):
     folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT)
-    tables = [pd.read_csv(path).select_dtypes("number") for path in folder.glob("*.csv")]
+    options = {"keep_default_na": False, "na_values": [""]}
+    tables = [pd.read_csv(path, **options).select_dtypes("number") for path in folder.glob("*.csv")]
     assert tables
     assert all(np.isfinite(table).all(axis=None) for table in tables)
     assert list(folder.glob("*.md"))
