@@ -19,6 +19,7 @@ from kms_jax._two_sample.result import TwoSampleResult
 _BLUE, _ORANGE, _GREY, _RED = "#0072B2", "#E69F00", "#999999", "#D55E00"
 _FONT = "DejaVu Sans"
 _MAX_NAME_LENGTH = 36
+_FAR = 10
 
 
 @functools.cache
@@ -81,7 +82,11 @@ def comparison(
 
     if test is not None and has_null:
         null, observed = np.asarray(test.null_distribution), float(test.statistic)
-        bar = _histogram(middle[0], null, np.append(null, observed), color=_GREY)
+        bar = _histogram(middle[0], null, null, color=_GREY)
+        if observed > _FAR * null.max() > 0:
+            # On a linear axis the null would shrink to one bar.
+            middle[0].set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(null.max())))
+            middle[0].xaxis.set_major_formatter("{x:g}")
         line = middle[0].axvline(observed, color=_RED)
         middle[0].legend([bar, line], ["shuffled labels", "observed"], loc="upper center")
         middle[0].set(title="Null distribution", xlabel="statistic", ylabel="share of shuffles")

@@ -21,7 +21,6 @@ _LOOKS = {
     "SDR-Efficient": ("#AA4499", "s"),
     "SDR-IPM": ("#117733", "D"),
     "BCD": ("#6699CC", "v"),
-    "certify": ("#661100", "^"),
 }
 NEUTRAL = ("#444444", "#4477AA", "#66CCEE", "#CCBB44")
 
