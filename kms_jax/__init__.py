@@ -7,9 +7,12 @@ Kernel Max-Sliced Wasserstein Distances", ICML 2025, called "the paper" througho
 from typing import TYPE_CHECKING
 
 from kms_jax import transport
-from kms_jax._ascent import Ascent
-from kms_jax._distance import Distance, distance
-from kms_jax._kernels import (
+from kms_jax._base.lazy import lazy_attributes
+from kms_jax._base.sharding import sharded_map
+from kms_jax._distance.api import Distance, distance
+from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.witness import Witness
+from kms_jax._kernels.kernels import (
     Custom,
     Gaussian,
     InverseMultiquadric,
@@ -19,12 +22,9 @@ from kms_jax._kernels import (
     Matern,
     Polynomial,
 )
-from kms_jax._lazy import lazy_attributes
-from kms_jax._sharding import sharded_map
-from kms_jax._two_sample.api import two_sample_test
-from kms_jax._two_sample.bound import critical_value
-from kms_jax._two_sample.result import TwoSampleResult
-from kms_jax._witness import Witness
+from kms_jax._testing.api import two_sample_test
+from kms_jax._testing.bound import critical_value
+from kms_jax._testing.result import TwoSampleResult
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr

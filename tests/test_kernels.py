@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.gaussian_process import kernels as reference
 
 import kms_jax as kms
-from kms_jax._geometry import distances, median_distance
+from kms_jax._kernels.geometry import distances, median_distance
 from tests.helpers import approx, pair
 
 

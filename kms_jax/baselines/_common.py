@@ -9,12 +9,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_key
-from kms_jax._inputs import Samples
-from kms_jax._kernels import Kernel
-from kms_jax._numerics import nan_unless
-from kms_jax._sharding import check_mesh
-from kms_jax._two_sample.result import TwoSampleResult, check_permutations, decide
+from kms_jax._base.checks import check_key
+from kms_jax._base.inputs import Samples
+from kms_jax._base.numerics import nan_unless
+from kms_jax._base.sharding import check_mesh
+from kms_jax._kernels.kernels import Kernel
+from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
 
 
 def _is_valid(arrays: tuple[Any, ...]) -> Array | bool:

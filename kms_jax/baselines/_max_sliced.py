@@ -6,15 +6,15 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_key, check_order
-from kms_jax._distance import distance
-from kms_jax._features import Expansion
-from kms_jax._inputs import Data, Samples, as_samples
-from kms_jax._kernels import Linear
-from kms_jax._two_sample.api import two_sample_test
-from kms_jax._two_sample.result import TwoSampleResult, from_statistics
-from kms_jax._two_sample.split import distances_along, split_samples
-from kms_jax._witness import make_witness
+from kms_jax._base.checks import check_count, check_key, check_order
+from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._distance.api import distance
+from kms_jax._distance.witness import make_witness
+from kms_jax._kernels.features import Expansion
+from kms_jax._kernels.kernels import Linear
+from kms_jax._testing.api import two_sample_test
+from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._testing.split import distances_along, split_samples
 from kms_jax.baselines._common import run_divergence, run_test
 from kms_jax.baselines._sliced import linear_slices, random_directions, slice_distances
 

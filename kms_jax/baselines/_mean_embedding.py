@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count
-from kms_jax._geometry import distances, frame, median_distance
-from kms_jax._inputs import Data, Samples, as_samples
-from kms_jax._numerics import matmul, safe_root
-from kms_jax._permutation import pool
-from kms_jax._two_sample.result import TwoSampleResult, from_statistics
-from kms_jax._two_sample.split import split_samples
+from kms_jax._base.checks import check_count
+from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.numerics import matmul, safe_root
+from kms_jax._kernels.geometry import distances, frame, median_distance
+from kms_jax._testing.permutation import pool
+from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._testing.split import split_samples
 from kms_jax.baselines._common import run_test
 
 _RIDGE = 1e-5

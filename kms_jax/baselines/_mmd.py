@@ -5,13 +5,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._features import embed
-from kms_jax._inputs import Data, Samples, as_samples
-from kms_jax._kernels import Kernel, KernelLike, as_kernel
-from kms_jax._numerics import safe_root
-from kms_jax._permutation import pool
-from kms_jax._two_sample.result import TwoSampleResult, from_statistics
-from kms_jax._witness import make_witness
+from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.numerics import safe_root
+from kms_jax._distance.witness import make_witness
+from kms_jax._kernels.features import embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._testing.permutation import pool
+from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
 
 

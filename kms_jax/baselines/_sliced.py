@@ -8,12 +8,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_key, check_order
-from kms_jax._geometry import distances
-from kms_jax._inputs import Data, Samples, as_samples
-from kms_jax._numerics import matmul, normalize, safe_root
-from kms_jax._permutation import pool
-from kms_jax._two_sample.result import TwoSampleResult, from_statistics
+from kms_jax._base.checks import check_count, check_key, check_order
+from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.numerics import matmul, normalize, safe_root
+from kms_jax._kernels.geometry import distances
+from kms_jax._testing.permutation import pool
+from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
 from kms_jax.transport._line import gap_norm, labelled_distance, line_distance
 

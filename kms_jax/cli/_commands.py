@@ -10,9 +10,9 @@ import numpy as np
 from absl import flags
 
 import kms_jax as kms
+from kms_jax._tables.dataset import Dataset
+from kms_jax._tables.reading.table import listing
 from kms_jax.cli import _flags
-from kms_jax.cli._dataset import Dataset
-from kms_jax.cli._table import listing
 
 _TOP_COLUMNS = 10
 _SPOKEN_COLUMNS = 5
@@ -80,12 +80,10 @@ def _explain(
     }
 
     def plot(path: str) -> None:
-        from kms_jax import _plotting
+        from kms_jax._report import plots
 
         values = [np.asarray(witness(sample)) for sample in dataset.samples]
-        _plotting.save(
-            _plotting.comparison(verdict[0], dataset.labels, values, ranking, test), path
-        )
+        plots.save(plots.comparison(verdict[0], dataset.labels, values, ranking, test), path)
 
     return Report(lines, fields, plot)
 
@@ -207,10 +205,10 @@ def monitor(values: flags.FlagValues, dataset: Dataset) -> Report:
     }
 
     def plot(path: str) -> None:
-        from kms_jax import _plotting
+        from kms_jax._report import plots
 
         full = np.cumsum(~trace.skipped) >= values.window
         shown = row_numbers[full], trace.statistic[full], trace.alarm[full]
-        _plotting.save(_plotting.stream(verdict, *shown, threshold), path)
+        plots.save(plots.stream(verdict, *shown, threshold), path)
 
     return Report(lines, fields, plot, failed=bool(alarms) and values.fail_on_reject)

@@ -7,9 +7,9 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
-from kms_jax._two_sample.api import METHODS
-from kms_jax.cli._dataset import Selection
-from kms_jax.cli._table import ReadOptions
+from kms_jax._tables.dataset import Selection
+from kms_jax._tables.reading.table import ReadOptions
+from kms_jax._testing.api import METHODS
 
 KERNELS: dict[str, type[kms.Kernel]] = {
     "gaussian": kms.Gaussian,

@@ -14,8 +14,8 @@ from typing import Any
 import jax
 from absl import flags
 
+from kms_jax._tables.dataset import describe, load
 from kms_jax.cli import _commands, _flags
-from kms_jax.cli._dataset import describe, load
 from kms_jax.cli._terminal import progress, write
 
 _COMMANDS = {"test": _commands.test, "distance": _commands.distance, "monitor": _commands.monitor}

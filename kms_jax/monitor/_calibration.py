@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._checks import check_count, check_key, check_number, check_probability, is_traced
-from kms_jax._inputs import (
+from kms_jax._base.checks import check_count, check_key, check_number, check_probability, is_traced
+from kms_jax._base.inputs import (
     Columns,
     Data,
     as_rows,
@@ -21,9 +21,9 @@ from kms_jax._inputs import (
     float_type,
     subtract_origin,
 )
-from kms_jax._kernels import as_kernel
-from kms_jax._numerics import epsilon, nan_unless
-from kms_jax._sharding import sharded_map
+from kms_jax._base.numerics import epsilon, nan_unless
+from kms_jax._base.sharding import sharded_map
+from kms_jax._kernels.kernels import as_kernel
 from kms_jax.monitor._dependence import block_shuffle, choose_block_size, serial_correlation
 from kms_jax.monitor._detector import Monitor, sound
 from kms_jax.monitor._statistics import KMS, MMD, Divergence, Statistic

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._inputs import Columns, Data, as_numbers, as_rows, flatten_rows, subtract_origin
-from kms_jax._numerics import select
-from kms_jax._pytree import STATIC, pytree_dataclass
+from kms_jax._base.inputs import Columns, Data, as_numbers, as_rows, flatten_rows, subtract_origin
+from kms_jax._base.numerics import select
+from kms_jax._base.pytree import STATIC, pytree_dataclass
 from kms_jax.monitor._statistics import Statistic
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._checks import check_count
-from kms_jax._features import BLOCK_ROWS, orthonormal_basis, place_landmarks
-from kms_jax._kernels import Kernel, KernelLike, as_kernel
-from kms_jax._moments import leading_axis, spread_change
-from kms_jax._numerics import map_blocks, matmul, normalize, safe_root
-from kms_jax._pytree import STATIC, pytree_dataclass
+from kms_jax._base.checks import check_count
+from kms_jax._base.moments import leading_axis, spread_change
+from kms_jax._base.numerics import map_blocks, matmul, normalize, safe_root
+from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._kernels.features import BLOCK_ROWS, orthonormal_basis, place_landmarks
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 
 _SPREAD_FEATURES = 16
 _ROWS_PER_LANDMARK, _STRETCHES = 8, 6

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._ascent import Ascent
-from kms_jax._checks import check_key, check_positive, check_solver
-from kms_jax._distance import Distance, search
-from kms_jax._inputs import Data, Samples
-from kms_jax._kernels import Kernel, KernelLike, as_kernel
-from kms_jax._numerics import nan_unless, safe_root, select
-from kms_jax._pytree import pytree_dataclass, replace
-from kms_jax._witness import Witness
+from kms_jax._base.checks import check_key, check_positive, check_solver
+from kms_jax._base.inputs import Data, Samples
+from kms_jax._base.numerics import nan_unless, safe_root, select
+from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._distance.api import Distance, search
+from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.witness import Witness
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.sdr._factored import Factored
 from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_samples
 from kms_jax.sdr._rounding import round_to_witness

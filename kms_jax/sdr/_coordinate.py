@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_positive
-from kms_jax._numerics import normalize, safe_divide
+from kms_jax._base.checks import check_count, check_positive
+from kms_jax._base.numerics import normalize, safe_divide
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.transport._entropic import regularization, softmin_plan
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count
-from kms_jax._numerics import matmul, normalize, select
+from kms_jax._base.checks import check_count
+from kms_jax._base.numerics import matmul, normalize, select
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
 from kms_jax.transport._entropic import regularization

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.scipy.linalg import expm
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_positive, check_solver
-from kms_jax._numerics import safe_divide, select
+from kms_jax._base.checks import check_count, check_positive, check_solver
+from kms_jax._base.numerics import safe_divide, select
 from kms_jax.sdr._problem import Problem, Solution, factorize
 from kms_jax.transport._entropic import Entropic
 from kms_jax.transport._exact import Exact

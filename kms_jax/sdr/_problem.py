@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._features import Dense, Embedding, embed
-from kms_jax._inputs import Data, Samples, as_samples, included_rows
-from kms_jax._kernels import Kernel, KernelLike, as_kernel
-from kms_jax._numerics import epsilon, matmul, nan_unless, normalize, safe_divide, safe_root
-from kms_jax._pytree import pytree_dataclass, replace
+from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
+from kms_jax._base.numerics import epsilon, matmul, nan_unless, normalize, safe_divide, safe_root
+from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._kernels.features import Dense, Embedding, embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.transport import _problem as transport
 from kms_jax.transport._rounding import round_plan
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._checks import check_count, check_number
-from kms_jax._numerics import epsilon, matmul, normalize, safe_root
-from kms_jax._pytree import STATIC, pytree_dataclass
+from kms_jax._base.checks import check_count, check_number
+from kms_jax._base.numerics import epsilon, matmul, normalize, safe_root
+from kms_jax._base.pytree import STATIC, pytree_dataclass
 from kms_jax.sdr._factored import improve
 from kms_jax.sdr._problem import Problem
 from kms_jax.transport._exact import assign, check_assignable

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._ascent import ascend
-from kms_jax._checks import check_count
-from kms_jax._distance import Distance, measure
-from kms_jax._numerics import matmul, nan_unless
+from kms_jax._base.checks import check_count
+from kms_jax._base.numerics import matmul, nan_unless
+from kms_jax._distance.api import Distance, measure
+from kms_jax._distance.ascent import ascend
 from kms_jax.sdr._problem import Problem
 
 

@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from kms_jax._numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
+from kms_jax._base.numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
 from kms_jax.sdr._problem import Problem, pulls
 from kms_jax.transport._problem import Problem as TransportProblem
 

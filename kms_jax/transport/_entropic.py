@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._checks import check_count, check_positive
-from kms_jax._numerics import epsilon
+from kms_jax._base.checks import check_count, check_positive
+from kms_jax._base.numerics import epsilon
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
 

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._numerics import epsilon
+from kms_jax._base.numerics import epsilon
 from kms_jax.transport._problem import Problem, Solution, as_solution
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._checks import check_order
-from kms_jax._inputs import Data, Samples, as_samples
-from kms_jax._numerics import epsilon, nan_unless, safe_divide, safe_root
-from kms_jax._ordering import coarse_argsort
+from kms_jax._base.checks import check_order
+from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.numerics import epsilon, nan_unless, safe_divide, safe_root
+from kms_jax._base.ordering import coarse_argsort
 
 
 class Matching(NamedTuple):

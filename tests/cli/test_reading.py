@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kms_jax.cli import _table
-from kms_jax.cli._dataset import Selection, load
-from kms_jax.cli._table import ReadOptions
+from kms_jax._tables.dataset import Selection, load
+from kms_jax._tables.reading import table as limits
+from kms_jax._tables.reading.table import ReadOptions
 
 
 def frame(seed):
@@ -248,7 +248,7 @@ def test_refusals(read, content, message):
     ],
 )
 def test_limits(read, monkeypatch, limit, value, forms):
-    monkeypatch.setattr(_table, limit, value)
+    monkeypatch.setattr(limits, limit, value)
     for form in forms:
         with pytest.raises(ValueError, match=f"b has more than {value}"):
             read(FORMS[form], "1\n")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kms_jax import sdr, transport
-from kms_jax._pytree import replace
+from kms_jax._base.pytree import replace
 from tests.helpers import REFERENCE, approx, reference_kernel
 
 # Each solver, and the relative gap that it must reach.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import chisquare
 
-from kms_jax._permutation import pool, pvalue, random_labels
+from kms_jax._testing.permutation import pool, pvalue, random_labels
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance
 

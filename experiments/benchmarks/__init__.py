@@ -1,0 +1,1 @@
+"""Benchmarks of the product. The paper's experiments are one folder up."""

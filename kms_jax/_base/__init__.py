@@ -1,0 +1,1 @@
+"""Arrays, arguments and devices."""

@@ -1,0 +1,1 @@
+"""The witness, the search for it, and the gradient of the distance."""

@@ -1,0 +1,165 @@
+"""The kernel max-sliced Wasserstein distance."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kms_jax._base.checks import check_count, check_key, check_order
+from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
+from kms_jax._base.numerics import nan_unless
+from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._distance.ascent import Ascent, ascend, default_starts, distance_and_residuals
+from kms_jax._distance.gradient import Optimum, differentiable_value
+from kms_jax._distance.witness import Witness, make_witness
+from kms_jax._kernels.features import Embedding, choose_landmarks, choose_rank, embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax.transport._line import line_distance
+
+
+@pytree_dataclass
+class Distance:
+    """The result of `distance`.
+
+    Attributes:
+        value: The Wasserstein distance along the witness, so never above the true KMS distance.
+        witness: The function found, oriented so that its mean on `x` is at least that on `y`.
+        converged: Whether the search had stopped improving. The optimum may still be local.
+    """
+
+    value: Array
+    witness: Witness
+    converged: Array
+
+
+def distance(
+    x: Data,
+    y: Data,
+    *,
+    kernel: KernelLike = None,
+    p: float = 2,
+    x_weights: Data | None = None,
+    y_weights: Data | None = None,
+    key: Array | None = None,
+    solver: Ascent | None = None,
+    rank: int | None = None,
+    init: Witness | None = None,
+) -> Distance:
+    """Finds the unit-norm kernel function that best separates two samples, and their distance.
+
+    `value` is differentiable by the samples, their weights and the kernel's parameters. The
+    witness is not: it counts as a constant.
+
+    Args:
+        x: [n, d] one sample. A vector is one column, and further axes are flattened.
+        y: [m, d] the other sample.
+        kernel: By default Gaussian, with the median distance between the pooled rows.
+        p: The order of the Wasserstein distance, at least 1.
+        x_weights: [n] non-negative weights, which need not sum to 1. Uniform by default.
+        y_weights: [m] likewise.
+        key: Draws the starting points and landmarks. Without it they are fixed.
+        solver: The effort of the search.
+        rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
+            5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
+        init: A witness to start from as well, such as the last one of a training loop.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import kms_jax as kms
+    >>> result = kms.distance([[0, 0], [0, 1]], [[3, 4], [3, 5]], kernel=kms.Linear())
+    >>> round(float(result.value), 3)
+    5.0
+    """
+    kernel = as_kernel(kernel)
+    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel._ignores_origin)
+    if not isinstance(solver, Ascent | None):
+        raise ValueError(f"solver must be a kms.Ascent, but is {solver!r}.")
+    if not isinstance(init, Witness | None):
+        raise ValueError(f"init must be a result's witness, but is {type(init).__name__}.")
+    if init is not None and init._offsets.shape[1:] != samples.x.shape[1:]:
+        raise ValueError(
+            f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
+        )
+    return _checked_distance(
+        samples,
+        kernel,
+        None if key is None else check_key(key),
+        init,
+        p=check_order(p),
+        solver=solver or Ascent(),
+        rank=None if rank is None else check_count("rank", rank),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("p", "solver", "rank"))
+def _checked_distance(
+    samples: Samples,
+    kernel: Kernel,
+    key: Array | None,
+    init: Witness | None,
+    p: float,
+    solver: Ascent,
+    rank: int | None,
+) -> Distance:
+    given, (samples, valid) = samples, samples.sanitized()
+    key = jax.random.key(0) if key is None else key
+    fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
+    embedding, landmarks = _embed_samples(fixed_samples, fixed_kernel, key, rank)
+    found, residuals = search(embedding, fixed_samples, key, p, solver, init)
+    optimum = Optimum(found.value, found.witness, residuals, landmarks)
+    # The rows as given, so that a NaN among them shows in the gradient too.
+    samples = replace(samples, x=given.x, y=given.y)
+    result = replace(found, value=differentiable_value(p, optimum, samples, kernel))
+    return nan_unless(valid & kernel._is_valid() & jnp.isfinite(found.value), result)
+
+
+def measure(
+    embedding: Embedding, samples: Samples, coefficients: Array, p: float
+) -> tuple[Array, Witness, Array]:
+    """The exact distance along a function, its witness, and the sign that oriented it."""
+    expansion = embedding.expand(coefficients)
+    x, y = jnp.split(expansion.values, [len(samples.x)])
+    x_weights, y_weights = samples.weights
+    sign = jnp.where(jnp.sum(x_weights * x) < jnp.sum(y_weights * y), -1, 1)
+    expansion = expansion._replace(coefficients=sign * expansion.coefficients)
+    value = line_distance(x, y, p, samples.x_weights, samples.y_weights)
+    return value, make_witness(embedding.kernel, expansion, samples), sign
+
+
+def _embed_samples(
+    samples: Samples, kernel: Kernel, key: Array, rank: int | None
+) -> tuple[Embedding, Array | None]:
+    rows, included = samples.pooled, included_rows(samples)
+    rank = choose_rank(len(rows), rank)
+    key = jax.random.fold_in(key, 1)
+    landmarks = None if rank is None else choose_landmarks(key, len(rows), rank, included)
+    return embed(kernel, rows, landmarks, included), landmarks
+
+
+def search(
+    embedding: Embedding,
+    samples: Samples,
+    key: Array,
+    p: float,
+    solver: Ascent,
+    init: Witness | None = None,
+) -> tuple[Distance, Array]:
+    """The distance between embedded samples, and its derivative by the witness's values."""
+    num_starts, num_steps = solver._effort(len(samples.x) + len(samples.y))
+    starts = default_starts(key, samples, num_starts)
+    if init is not None:
+        # The old witness has other points, but its plan on the new samples gives a new function.
+        _, warm = distance_and_residuals(jnp.nan_to_num(init._on(samples)), samples, p)
+        starts = jnp.column_stack([starts, warm])
+    coefficients, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
+    value, witness, sign = measure(embedding, samples, coefficients, p)
+    return Distance(value, witness, converged), sign * residuals
+
+
+def fit(
+    samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
+) -> Distance:
+    """`distance`, without gradients, for samples that are known to be good."""
+    return search(_embed_samples(samples, kernel, key, rank)[0], samples, key, p, solver)[0]

@@ -1,0 +1,105 @@
+"""The witness: the function along which two samples are compared (the paper's projector)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base.inputs import (
+    Columns,
+    Data,
+    Samples,
+    as_numbers,
+    as_rows,
+    flatten_rows,
+    subtract_origin,
+)
+from kms_jax._base.numerics import map_blocks, matmul, safe_divide
+from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._kernels.features import BLOCK_ROWS, Expansion
+from kms_jax._kernels.kernels import Kernel, Radial
+
+
+@pytree_dataclass
+class Witness:
+    """The function `f(z) = sum_i coefficients[i] * kernel(z, points[i])`, of RKHS norm at most 1.
+
+    Attributes:
+        kernel: The kernel, with its bandwidth filled in.
+        coefficients: [k] the weight of each point.
+        points: [k, d] the pooled sample or landmarks from it. Under the linear kernel, the one
+            direction of projection.
+    """
+
+    kernel: Kernel
+    coefficients: Array
+    # Points are held relative to an origin, so float32 can serve data that lies far from 0.
+    _offsets: Array
+    _origin: Array
+    _columns: Columns = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def points(self) -> Array:
+        return self._offsets + self._origin[..., 1:, :] + self._origin[..., :1, :]
+
+    def __call__(self, z: Data) -> Array:
+        """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""
+        z = z if hasattr(z, "columns") else as_numbers("z", z)
+        dimension = self._offsets.shape[-1]
+        if z.ndim == 0 or (dimension > 1 and z.shape == (dimension,)):
+            return self(z.reshape(1, -1))[0]
+        return _evaluate(self, self._relative(z))
+
+    def column_shares(self, z: Data) -> Array:
+        """How much the function depends on each column, over the rows `z`: [k, d] -> [d].
+
+        A column's share is its variance times the mean squared derivative along it, and the
+        shares sum to 1. They describe the function, and are no test of single columns.
+        """
+        return _column_shares(self, self._relative(z))
+
+    def _relative(self, z: Data) -> Any:
+        if self.coefficients.ndim != 1:
+            raise ValueError("This is a batch of witnesses: call it under jax.vmap.")
+        rows = flatten_rows(as_rows("z", z, self._columns, "the witness"))
+        if rows.shape[1] != self._offsets.shape[1]:
+            raise ValueError(
+                f"z must have dimension {self._offsets.shape[1]}, but has {rows.shape[1]}."
+            )
+        return subtract_origin(rows, self._origin)
+
+    def _at_offsets(self, offsets: Array) -> Array:
+        return map_blocks(
+            lambda block: matmul(self.kernel._cross(block, self._offsets), self.coefficients),
+            offsets,
+            BLOCK_ROWS,
+        )
+
+    def _on(self, samples: Samples) -> Array:
+        """The values on the pooled rows of `samples`, up to a constant."""
+        rows = samples.pooled
+        if isinstance(self.kernel, Radial):
+            origin = jnp.zeros_like(self._origin) if samples.origin is None else samples.origin
+            rows += (origin - self._origin).sum(axis=0).astype(rows.dtype)
+        return self._at_offsets(rows.astype(self._offsets.dtype)).astype(rows.dtype)
+
+
+_evaluate = jax.jit(Witness._at_offsets)
+
+
+@jax.jit
+def _column_shares(witness: Witness, offsets: Array) -> Array:
+    slopes = map_blocks(jax.grad(lambda rows: witness._at_offsets(rows).sum()), offsets, BLOCK_ROWS)
+    effects = jnp.mean((slopes * jnp.std(offsets - offsets[0], axis=0)) ** 2, axis=0)
+    return safe_divide(effects, effects.sum())
+
+
+def make_witness(kernel: Kernel, expansion: Expansion, samples: Samples) -> Witness:
+    """The witness, in the user's coordinates, of an expansion in those of `samples`."""
+    points = expansion.points
+    origin = jnp.zeros((2, points.shape[1]), points.dtype)
+    if isinstance(kernel, Radial) and samples.origin is not None:
+        origin = samples.origin
+    return Witness(kernel, expansion.coefficients, points, origin, samples.columns)

@@ -1,0 +1,1 @@
+"""Distances between rows, kernels, and the features that they give."""

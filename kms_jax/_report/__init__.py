@@ -1,0 +1,1 @@
+"""What people read: findings, text, plots and pages."""

@@ -1,0 +1,121 @@
+"""Reads a column of text cells as numbers, however they were spelled."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._tables.reading.table import TEXT
+
+_ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
+# In a column of text these can be categories.
+_MISSING_NUMBER = _ALWAYS_MISSING | {"none", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}"}
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_CURRENCY = "$€£¥₹"
+_GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    mark = f"[{grouping}{_GROUPING}]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{mark}\d{{2,3}})*{mark}\d{{3}}|\d+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}-\d\d"
+    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+)
+_TIMESTAMP = re.compile(rf"(?:{_DATE})(?:[t, ]+{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
+
+
+def is_missing_text(cell: str) -> bool:
+    return cell.casefold() in _ALWAYS_MISSING
+
+
+def is_missing_number(cell: str) -> bool:
+    return cell.casefold() in _MISSING_NUMBER
+
+
+def is_timestamp(cell: str) -> bool:
+    return _TIMESTAMP.fullmatch(cell) is not None
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """The value of a cell such as `1,234.5`, `(3)`, `$4`, `12%` or `true`, if it has one."""
+    if cell.casefold() in _TRUTH_VALUES:
+        return _TRUTH_VALUES[cell.casefold()]
+    text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    sign, exponent = 1, ""
+    if text.startswith("(") and text.endswith(")"):
+        sign, text = -1, text[1:-1]
+    if text.endswith("%") and "e" not in text.casefold():
+        exponent, text = "e-2", text[:-1]
+    text = re.sub(rf"^([+-]?)[{_CURRENCY}]\s*|\s*[{_CURRENCY}]$", r"\1", text).strip()
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    digits = re.sub(rf"[^\d{decimal}eE+-]", "", text)
+    return sign * float(digits.replace(",", ".") + exponent)
+
+
+def is_number(cell: str) -> bool:
+    return read_number(cell, ".") is not None or read_number(cell, ",") is not None
+
+
+class Numbers(NamedTuple):
+    """A column read with one decimal mark."""
+
+    # NaN where a cell is missing or a word.
+    values: np.ndarray
+    is_word: np.ndarray
+
+
+def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
+    """The quick way, for a column of plain numbers and blanks."""
+    if cells.dtype != TEXT:
+        return cells.astype(np.float64)
+    if decimal == ",":
+        if (np.strings.find(cells, ".") >= 0).any():
+            return None
+        cells = np.strings.replace(cells, ",", ".")
+    try:
+        values = np.where(cells == "", "nan", cells).astype(np.float64)
+    except ValueError:
+        return None
+    # Python would read the code 1_2 as 12.
+    return None if (np.strings.find(cells, "_") >= 0).any() else values
+
+
+def read_column(cells: np.ndarray, decimal: str) -> Numbers:
+    plain = read_plain(cells, decimal)
+    if plain is not None:
+        return Numbers(plain, np.zeros(len(cells), bool))
+    texts = cells.tolist()
+    read = {
+        text: np.nan if is_missing_number(text) else read_number(text, decimal)
+        for text in set(texts)
+    }
+    is_word = np.fromiter((read[text] is None for text in texts), bool, len(texts))
+    return Numbers(np.array([read[text] for text in texts], np.float64), is_word)
+
+
+def decimal_marks(cells: np.ndarray) -> tuple[set[str], str | None]:
+    """The decimal marks that some cell proves, or else a cell that either mark would read."""
+    if cells.dtype != TEXT:
+        return set(), None
+    proven, ambiguous = set(), None
+    for mark in ".,":
+        for cell in map(str, cells[np.strings.find(cells, mark) >= 0]):
+            with_point, with_comma = read_number(cell, "."), read_number(cell, ",")
+            if (with_point is None) != (with_comma is None):
+                proven.add("," if with_point is None else ".")
+                break
+            if with_point != with_comma:
+                ambiguous = ambiguous or cell
+            elif with_point is None and is_timestamp(cell):
+                break
+    return proven, None if proven else ambiguous

@@ -1,0 +1,158 @@
+"""Opens a file of any supported format, which its first bytes tell."""
+
+import gzip
+import io
+import math
+import warnings
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from kms_jax._tables.reading import table as limits
+from kms_jax._tables.reading.layout import find_table
+from kms_jax._tables.reading.table import TEXT, ReadOptions, Table, check_size, listing
+from kms_jax._tables.reading.text import read_text
+
+
+def read_file(path: str, options: ReadOptions) -> Table:
+    try:
+        with open(path, "rb") as file:
+            data = _read_limited(path, file)
+        if data.startswith(b"\x1f\x8b"):
+            data = _read_limited(path, gzip.GzipFile(fileobj=io.BytesIO(data)))  # type: ignore[arg-type]
+        if data.startswith(b"\x93NUMPY"):
+            return _read_npy(path, data)
+        if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or 0 in data[:4096]):
+            return _read_parquet(path, data)
+        if data.startswith(b"PK\x03\x04"):
+            return _read_archive(path, data, options)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ValueError(f"Cannot read {path}: {reason}.") from None
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV.")
+    if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
+        raise ValueError(f"{path} is a pickle, which could run code: save it as .npy or CSV.")
+    return read_text(path, data, options)
+
+
+def _read_limited(path: str, file: IO[bytes]) -> bytes:
+    if isinstance(file, io.BufferedReader) and file.seekable():
+        check_size(path, unpacked=file.seek(0, io.SEEK_END))
+        file.seek(0)
+    data = io.BytesIO()
+    while chunk := file.read(min(2**24, limits.MAX_UNPACKED_BYTES + 1)):
+        data.write(chunk)
+        check_size(path, unpacked=data.tell())
+    return data.getvalue()
+
+
+def _choose(path: str, available: Sequence[str], wanted: str | None, flag: str) -> str:
+    if wanted is not None and wanted in available:
+        return wanted
+    if wanted is None and len(available) == 1:
+        return available[0]
+    if not available:
+        raise ValueError(f"{path} is empty.")
+    problem = f"has several {flag}s" if wanted is None else f"has no {flag} {wanted!r}"
+    raise ValueError(f"{path} {problem}: choose one of {listing(available)} with --{flag}.")
+
+
+def _read_npy(path: str, data: bytes) -> Table:
+    file, npy = io.BytesIO(data), np.lib.format
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except Exception as error:  # The header is parsed as Python, with errors of many types.
+        raise ValueError(f"{path} is a damaged .npy file: {error}") from None
+    if dtype.hasobject:
+        raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
+    if dtype.kind not in "biuf" or not shape or 0 in shape:
+        raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
+    check_size(path, rows=shape[0], columns=math.prod(shape[1:]))
+    if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
+    array = np.load(io.BytesIO(data), allow_pickle=False)
+    array = array.astype(dtype.newbyteorder("="), copy=False)
+    return Table(path, None, [], np.arange(1, len(array) + 1), array=array)
+
+
+def _read_archive(path: str, data: bytes, options: ReadOptions) -> Table:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    check_size(path, unpacked=sum(member.file_size for member in archive.infolist()))
+    members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return _read_workbook(path, data, options)
+    arrays = [name.removesuffix(".npy") for name in members if name.endswith(".npy")]
+    if not arrays:
+        raise ValueError(f"{path} is an archive, but neither xlsx nor .npz: unpack it first.")
+    return _read_npy(path, archive.read(_choose(path, arrays, options.array, "array") + ".npy"))
+
+
+def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
+    import openpyxl
+
+    def rows(sheet: Any) -> Any:
+        # A stored size can be wrong, and would silently cut the table.
+        sheet.reset_dimensions()
+        return enumerate(sheet.iter_rows(values_only=True), 1)
+
+    def has_values(sheet: Any) -> bool:
+        return any(cell is not None for _, row in rows(sheet) for cell in row)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [sheet.title for sheet in book.worksheets if has_values(sheet)]
+            cells, width = [], 0
+            for number, row in rows(book[_choose(path, names, options.sheet, "sheet")]):
+                texts = ["" if cell is None else str(cell) for cell in row]
+                while texts and not texts[-1]:
+                    texts.pop()
+                if texts:
+                    cells.append((number, texts))
+                    width = max(width, len(texts))
+                    check_size(path, rows=len(cells), columns=width)
+    except (KeyError, SyntaxError, TypeError) as error:
+        raise ValueError(f"{path} is a damaged xlsx file: {error}") from None
+    padded = ((number, row + [""] * (width - len(row))) for number, row in cells)
+    return find_table(path, padded, options.header)
+
+
+def _read_parquet(path: str, data: bytes) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        meta = file.metadata
+        unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+        check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
+        stored = file.read()
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
+    if meta.num_rows == 0:
+        raise ValueError(f"{path} has names but no rows of data.")
+
+    table = Table(path, [], [], np.arange(1, meta.num_rows + 1))
+    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
+    names = []
+    for name, column in zip(stored.column_names, stored.columns, strict=True):
+        kind = column.type
+        if name in index:
+            table.notes.append(f"{path}: left out {name!r}, the pandas index.")
+            continue
+        if pa.types.is_nested(kind) or pa.types.is_binary(kind):
+            raise ValueError(f"{path}, column {name!r}: {kind} is neither numbers nor text.")
+        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        if any(test(kind) for test in numeric):
+            table.columns.append(column.cast(pa.float64(), safe=False).to_numpy())
+        else:
+            texts = column.cast(pa.string()).fill_null("").to_pylist()
+            table.columns.append(np.strings.strip(np.array(texts, TEXT)))
+        names.append(name.strip())
+    table.names = names
+    return table

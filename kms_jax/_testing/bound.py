@@ -1,0 +1,67 @@
+"""The test of the paper's Theorem 3.2, which compares the distance with a critical value."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from kms_jax._base.checks import check_number, check_order, check_positive, check_probability
+from kms_jax._base.inputs import Samples
+from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
+from kms_jax._distance.api import fit
+from kms_jax._distance.ascent import Ascent
+from kms_jax._kernels.kernels import Kernel
+from kms_jax._testing.result import TwoSampleResult
+
+
+def check_constant(constant: ArrayLike) -> None:
+    check_number("constant", constant, lambda number: number >= 1, "a number of at least 1")
+
+
+def critical_value(
+    n: ArrayLike,
+    alpha: ArrayLike = 0.05,
+    p: float = 2,
+    *,
+    constant: ArrayLike = 1.0,
+    kernel_bound: ArrayLike = 1.0,
+) -> Array:
+    """The paper's `Delta(n, alpha) = 4 A (C + 4 sqrt(log(2 / alpha)))**(1/p) n**(-1/(2p))`.
+
+    Two samples of `n` rows from one law are further apart with probability at most `alpha`.
+
+    Args:
+        n: The size of each sample.
+        alpha: The level.
+        p: The order of the distance.
+        constant: `C`, of which the paper shows only that it exists and is at least 1.
+        kernel_bound: `A`, a bound on `sqrt(kernel(z, z))`. It is 1 for every radial kernel.
+
+    >>> import kms_jax as kms
+    >>> round(float(kms.critical_value(10_000, 0.05, 2)), 3)
+    1.179
+    """
+    check_number("n", n, lambda number: number >= 1, "a number of at least 1")
+    check_probability("alpha", alpha)
+    check_constant(constant)
+    check_positive("kernel_bound", kernel_bound)
+    n, alpha, constant, bound = (jnp.asarray(a, float) for a in (n, alpha, constant, kernel_bound))
+    deviation = (constant + 4 * jnp.sqrt(jnp.log(2 / alpha))) / jnp.sqrt(n)
+    valid = (n >= 1) & (alpha > 0) & (alpha < 1) & (constant >= 1) & (bound > 0)
+    return nan_unless(valid, 4 * bound * deviation ** (1 / check_order(p)))
+
+
+def bound_test(
+    samples: Samples, kernel: Kernel, key: Array, p: float, rank: int | None, constant: ArrayLike
+) -> TwoSampleResult:
+    found = fit(samples, kernel, key, p, Ascent(), rank)
+    rows = samples.pooled
+    if kernel._ignores_origin:
+        rows -= rows.mean(axis=0)
+    kernel_bound = safe_root(found.witness.kernel._diagonal(rows).max())
+    # Each sample adds half of its own critical value. Solved for alpha, that gives the p-value.
+    rates = sum(len(sample) ** (-0.5 / p) for sample in (samples.x, samples.y))
+    deviation = safe_divide(found.value, 2 * kernel_bound * rates) ** p
+    excess = jnp.maximum(deviation - jnp.asarray(constant, deviation.dtype), 0)
+    pvalue = nan_unless(jnp.asarray(constant) >= 1, jnp.minimum(2 * jnp.exp(-(excess**2) / 16), 1))
+    no_null = jnp.zeros(0, pvalue.dtype)
+    return TwoSampleResult(found.value, pvalue, jnp.array(False), no_null, found.witness)

@@ -1,0 +1,83 @@
+"""The one permutation engine."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from kms_jax._base.numerics import epsilon
+from kms_jax._base.ordering import kth_smallest
+from kms_jax._base.sharding import sharded_map
+
+_T = TypeVar("_T")
+
+_CHUNK_SIZE = 64
+
+
+class Labellings(NamedTuple):
+    """The observed labelling of a pooled sample, and random ones with as many rows in `x`."""
+
+    key: Array
+    # [n + m] True for the rows of `x`.
+    observed: Array
+    n: int
+    num_permutations: int
+    mesh: Mesh | None = None
+
+    def contrast(self, labels: Array, like: Array) -> Array:
+        """`1 / n` on the rows of x and `-1 / m` on the rest, in the type of `like`."""
+        return jnp.where(labels, 1 / self.n, -1 / (len(labels) - self.n)).astype(like.dtype)
+
+    def map(self, statistic: Callable[[Array], _T]) -> _T:
+        """`statistic(labels)` of every labelling, stacked with the observed one first.
+
+        The observed labels pass through the same program as the rest, and labelling `i` depends
+        on the key and `i` alone, so neither the chunks nor the mesh change a result.
+        """
+
+        def evaluate(index: Array) -> _T:
+            labels = random_labels(jax.random.fold_in(self.key, index), len(self.observed), self.n)
+            return statistic(jnp.where(index == 0, self.observed, labels))
+
+        indices = jnp.arange(self.num_permutations + 1)
+        return sharded_map(evaluate, indices, batch_size=_CHUNK_SIZE, mesh=self.mesh)
+
+
+def random_labels(key: Array, size: int, count: int) -> Array:
+    """[size] booleans, True on a uniformly random subset of `count`. It needs no sort."""
+    draws = lax.bitcast_convert_type(jax.random.bits(key, (size,), jnp.uint32) >> 1, jnp.int32)
+    cut = kth_smallest(draws, count - 1)
+    below, tied = draws < cut, draws == cut
+    return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
+
+
+def pool(
+    key: Array, x: Array, y: Array, num_permutations: int, mesh: Mesh | None
+) -> tuple[Array, Labellings]:
+    """The pooled rows in random order, and their labellings.
+
+    After the shuffle the observed labels are one more random labelling, so the test is exact
+    even if its procedure depends on the order of the rows.
+    """
+    order_key, label_key = jax.random.split(key)
+    order = jax.random.permutation(order_key, len(x) + len(y))
+    labellings = Labellings(label_key, order < len(x), len(x), num_permutations, mesh)
+    return jnp.concatenate([x, y])[order], labellings
+
+
+def split(key: Array, rows: Array) -> tuple[Array, Array]:
+    """Random halves to fit and to test on. Users' rows are often sorted."""
+    shuffled = jax.random.permutation(key, rows, axis=0)
+    return shuffled[: len(rows) // 2], shuffled[len(rows) // 2 :]
+
+
+def pvalue(statistics: Array) -> Array:
+    """The share of all labellings, the observed first one too, that score at least as it does."""
+    # Statistics that are equal but for rounding count as ties.
+    tolerance = 64 * epsilon(statistics) * jnp.abs(statistics[0])
+    count = jnp.sum(statistics >= statistics[0] - tolerance)
+    share = count.astype(statistics.dtype) / len(statistics)
+    return jnp.where(jnp.isfinite(statistics).all(), share, jnp.nan)

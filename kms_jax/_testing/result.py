@@ -1,0 +1,84 @@
+"""The result type of every test."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from kms_jax._base.checks import check_count, check_probability, is_traced
+from kms_jax._base.inputs import Samples
+from kms_jax._base.numerics import epsilon, nan_unless
+from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._distance.witness import Witness
+from kms_jax._testing.permutation import pvalue
+
+
+@pytree_dataclass
+class TwoSampleResult:
+    """The result of a two-sample test.
+
+    Attributes:
+        statistic: The observed statistic. Larger means more different.
+        pvalue: `(1 + #{null >= statistic}) / (1 + num_permutations)` for a permutation test.
+        reject: Whether `pvalue <= alpha`.
+        null_distribution: [num_permutations] the statistic under random labels.
+        witness: The function behind the verdict. None for baselines that have none.
+        scores: For the pooled test, the evidence of each ingredient by name; otherwise empty.
+            `statistic` is their log-sum-exp.
+        null_scores: [num_permutations] the same under random labels.
+    """
+
+    statistic: Array
+    pvalue: Array
+    reject: Array
+    null_distribution: Array
+    witness: Witness | None
+    scores: dict[str, Array] = dataclasses.field(default_factory=dict)
+    null_scores: dict[str, Array] = dataclasses.field(default_factory=dict)
+
+    @property
+    def ingredient(self) -> str | None:
+        """The name of the highest score, which the witness belongs to. Not for use under `jit`."""
+        if not self.scores or jnp.isnan(self.statistic):
+            return None
+        return max(self.scores, key=lambda name: float(self.scores[name]))
+
+
+def from_statistics(statistics: Array, witness: Witness | None) -> TwoSampleResult:
+    """A result yet to be decided, from the statistics of all labellings, the observed first."""
+    undecided = jnp.array(False)
+    return TwoSampleResult(statistics[0], pvalue(statistics), undecided, statistics[1:], witness)
+
+
+def decide(
+    test: Callable[[Samples], TwoSampleResult],
+    samples: Samples,
+    alpha: ArrayLike,
+    valid: Array | bool = True,
+) -> TwoSampleResult:
+    """Runs `test` at level `alpha`. Bad traced values give NaN and no rejection."""
+    samples, finite = samples.sanitized()
+    result = test(samples)
+    level = jnp.asarray(alpha, result.pvalue.dtype)
+    # 10 / 200 must count as 0.05, however either was rounded.
+    result = replace(result, reject=result.pvalue <= level * (1 + 4 * epsilon(level)))
+    return nan_unless(
+        valid & finite & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result
+    )
+
+
+def check_permutations(num_permutations: Any, alpha: Any) -> int:
+    """Checks both arguments, and warns of a test that could never reject."""
+    check_probability("alpha", alpha)
+    count = check_count("num_permutations", num_permutations)
+    if not is_traced(alpha) and alpha * (count + 1) < 1 - 1e-6:
+        warnings.warn(
+            f"With num_permutations={count} no p-value is as small as alpha={alpha}, so the test "
+            "cannot reject. Use at least 1 / alpha permutations.",
+            stacklevel=3,
+        )
+    return count
