@@ -19,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.benchmarks
-	for name in power speed; do $(BIN)/python -m experiments.benchmark_$$name $(FLAGS) || exit; done
+	for name in power speed; do $(BIN)/python -m experiments.benchmarks.$$name $(FLAGS) || exit; done
 
 figures: $(VENV)/.experiments
 	for name in $(FIGURES); do $(BIN)/python -m experiments.$$name $(FLAGS) || exit; done

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
     from kms_jax.sdr import Certificate, certify
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Ascent",
     "Certificate",

@@ -93,7 +93,7 @@ def test_statistics_against_mmd_and_the_certificate():
     values, vectors = np.linalg.eigh(gaussian_gram(pooled, pooled, 2))
     features = jax.numpy.asarray((vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1])
     mmd, bound = (
-        jax.jit(lambda f, s=s: s._compare(s._summarize(f[:40]), f[40:]))(features)
+        jax.jit(lambda f, s=s: s.compare(s.summarize(f[:40]), f[40:]))(features)
         for s in (monitor.MMD(), monitor.KMS())
     )
     assert mmd == approx(kms.baselines.mmd(anchors, window, kernel=kernel), rel=1e-3)

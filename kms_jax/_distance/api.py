@@ -12,7 +12,7 @@ from kms_jax._base.numerics import nan_unless
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._distance.ascent import Ascent, ascend, default_starts, distance_and_residuals
 from kms_jax._distance.gradient import Optimum, differentiable_value
-from kms_jax._distance.witness import Witness, make_witness
+from kms_jax._distance.witness import Witness, make_witness, values_on
 from kms_jax._kernels.features import Embedding, choose_landmarks, choose_rank, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.transport._line import line_distance
@@ -73,7 +73,7 @@ def distance(
     5.0
     """
     kernel = as_kernel(kernel)
-    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel._ignores_origin)
+    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel.ignores_origin)
     if not isinstance(solver, Ascent | None):
         raise ValueError(f"solver must be a kms.Ascent, but is {solver!r}.")
     if not isinstance(init, Witness | None):
@@ -112,7 +112,7 @@ def _checked_distance(
     # The rows as given, so that a NaN among them shows in the gradient too.
     samples = replace(samples, x=given.x, y=given.y)
     result = replace(found, value=differentiable_value(p, optimum, samples, kernel))
-    return nan_unless(valid & kernel._is_valid() & jnp.isfinite(found.value), result)
+    return nan_unless(valid & kernel.is_valid() & jnp.isfinite(found.value), result)
 
 
 def measure(
@@ -151,7 +151,7 @@ def search(
     starts = default_starts(key, samples, num_starts)
     if init is not None:
         # The old witness has other points, but its plan on the new samples gives a new function.
-        _, warm = distance_and_residuals(jnp.nan_to_num(init._on(samples)), samples, p)
+        _, warm = distance_and_residuals(jnp.nan_to_num(values_on(init, samples)), samples, p)
         starts = jnp.column_stack([starts, warm])
     coefficients, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
     value, witness, sign = measure(embedding, samples, coefficients, p)

@@ -61,7 +61,7 @@ class State(NamedTuple):
     best_distance: Array
 
 
-class Optimum(NamedTuple):
+class Summit(NamedTuple):
     coefficients: Array
     residuals: Array
     converged: Array
@@ -124,7 +124,7 @@ def default_starts(key: Array, samples: Samples, num_starts: int) -> Array:
 
 def ascend(
     embedding: Embedding, samples: Samples, starts: Array, p: float, num_steps: int
-) -> Optimum:
+) -> Summit:
     """The best function met on the way up from the columns of `starts`, themselves included."""
     noise = embedding.noise
 
@@ -151,4 +151,4 @@ def ascend(
     winner = jnp.argmax(state.best_distance)
     earlier = history[-max(len(history) // 5, 1) - 1]
     converged = history[-1] <= (1 + _STALL) * earlier
-    return Optimum(state.best_coefficients[:, winner], state.mean_residuals[:, winner], converged)
+    return Summit(state.best_coefficients[:, winner], state.mean_residuals[:, winner], converged)

@@ -35,12 +35,12 @@ def _lagrangian(optimum: Optimum, p: float, samples: Samples, kernel: Kernel) ->
     if isinstance(kernel, Linear):
         values, squared_norm = optimum.witness._at_offsets(rows), jnp.ones((), rows.dtype)
     elif optimum.landmarks is None:
-        values = matmul(kernel._fit(rows, included)[1], coefficients)
+        values = matmul(kernel.fit(rows, included)[1], coefficients)
         squared_norm = jnp.sum(coefficients * values)
     else:
         kernel, points = place_landmarks(kernel, rows, optimum.landmarks, included)
         values = replace(optimum.witness, kernel=kernel, _offsets=points)._at_offsets(rows)
-        squared_norm = jnp.sum(coefficients * matmul(kernel._fit(points)[1], coefficients))
+        squared_norm = jnp.sum(coefficients * matmul(kernel.fit(points)[1], coefficients))
     total = jnp.sum(optimum.residuals * values) - optimum.value * squared_norm / 2
     if included is not None:
         x, y = jnp.split(lax.stop_gradient(values), [len(samples.x)])

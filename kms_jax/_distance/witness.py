@@ -72,18 +72,19 @@ class Witness:
 
     def _at_offsets(self, offsets: Array) -> Array:
         return map_blocks(
-            lambda block: matmul(self.kernel._cross(block, self._offsets), self.coefficients),
+            lambda block: matmul(self.kernel.cross(block, self._offsets), self.coefficients),
             offsets,
             BLOCK_ROWS,
         )
 
-    def _on(self, samples: Samples) -> Array:
-        """The values on the pooled rows of `samples`, up to a constant."""
-        rows = samples.pooled
-        if isinstance(self.kernel, Radial):
-            origin = jnp.zeros_like(self._origin) if samples.origin is None else samples.origin
-            rows += (origin - self._origin).sum(axis=0).astype(rows.dtype)
-        return self._at_offsets(rows.astype(self._offsets.dtype)).astype(rows.dtype)
+
+def values_on(witness: Witness, samples: Samples) -> Array:
+    """The witness's values on the pooled rows of `samples`, up to a constant."""
+    rows = samples.pooled
+    if isinstance(witness.kernel, Radial):
+        origin = jnp.zeros_like(witness._origin) if samples.origin is None else samples.origin
+        rows += (origin - witness._origin).sum(axis=0).astype(rows.dtype)
+    return witness._at_offsets(rows.astype(witness._offsets.dtype)).astype(rows.dtype)
 
 
 _evaluate = jax.jit(Witness._at_offsets)

@@ -68,7 +68,7 @@ class Dense:
 
 
 @pytree_dataclass
-class Factored:
+class LowRank:
     """Features `Phi` of an orthonormal set of functions, so that `Phi Phi^T` is at most `K`.
 
     The functions are the columns of `basis`, as coefficients on `landmarks`. Under the linear
@@ -117,7 +117,7 @@ class Factored:
         return Expansion(self.landmarks, matmul(self.basis, direction), values)
 
 
-Embedding = Dense | Factored
+Embedding = Dense | LowRank
 
 
 def choose_rank(num_rows: int, rank: int | None) -> int | None:
@@ -161,18 +161,18 @@ def place_landmarks(
 ) -> tuple[Kernel, Array]:
     """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
     seeds = rows[indices]
-    kernel, _ = kernel._fit(seeds, None if included is None else included[indices])
+    kernel, _ = kernel.fit(seeds, None if included is None else included[indices])
     # Another kernel need not be defined between the rows.
     return kernel, move_to_centroids(rows, seeds, included) if isinstance(kernel, Radial) else seeds
 
 
-def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> Factored:
+def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
     """Features of `rows` in the span of the landmarks, computed in blocks."""
-    basis = orthonormal_basis(kernel._fit(landmarks)[1])
+    basis = orthonormal_basis(kernel.fit(landmarks)[1])
     features = map_blocks(
-        lambda block: matmul(kernel._cross(block, landmarks), basis), rows, BLOCK_ROWS
+        lambda block: matmul(kernel.cross(block, landmarks), basis), rows, BLOCK_ROWS
     )
-    return Factored(kernel, features, jnp.ones((), rows.dtype), landmarks, basis)
+    return LowRank(kernel, features, jnp.ones((), rows.dtype), landmarks, basis)
 
 
 def embed(
@@ -181,9 +181,9 @@ def embed(
     """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
     if isinstance(kernel, Linear):
         centre, unit = frame(rows)
-        return Factored(kernel, (rows - centre) / unit, unit)
+        return LowRank(kernel, (rows - centre) / unit, unit)
     if landmark_indices is None:
-        kernel, gram = kernel._fit(rows, included)
+        kernel, gram = kernel.fit(rows, included)
         return Dense(kernel, rows, gram)
     kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
     return nystrom(kernel, rows, landmarks)

@@ -22,7 +22,7 @@ class Kernel(abc.ABC):
     """A positive definite kernel. To use a function of your own, see `Custom`."""
 
     # Whether moving both samples by one vector leaves their distance as it is.
-    _ignores_origin: ClassVar[bool] = False
+    ignores_origin: ClassVar[bool] = False
 
     def __call__(self, x: Data, y: Data) -> Array:
         """The kernel between all rows: [n, d] and [m, d] -> [n, m]. A [d] point drops its axis."""
@@ -36,22 +36,22 @@ class Kernel(abc.ABC):
         return _cross(self, rows, others).reshape(shape)
 
     @abc.abstractmethod
-    def _cross(self, rows: Array, others: Array) -> Array:
+    def cross(self, rows: Array, others: Array) -> Array:
         """[n, d] and [m, d] -> [n, m]."""
 
-    def _fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
+    def fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
         """This kernel with its open settings chosen from `rows`, and their Gram matrix."""
-        return self, self._cross(rows, rows)
+        return self, self.cross(rows, rows)
 
-    def _diagonal(self, rows: Array) -> Array:
-        return jax.vmap(lambda row: self._cross(row[None], row[None])[0, 0])(rows)
+    def diagonal(self, rows: Array) -> Array:
+        return jax.vmap(lambda row: self.cross(row[None], row[None])[0, 0])(rows)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         """The checks that traced settings escaped at construction."""
         return jnp.array(True)
 
 
-_cross = jax.jit(lambda kernel, rows, others: kernel._cross(rows, others))
+_cross = jax.jit(lambda kernel, rows, others: kernel.cross(rows, others))
 
 
 @pytree_dataclass
@@ -62,40 +62,40 @@ class Radial(Kernel):
     # [d] a factor on each column. The pooled test's witness uses it to single one out.
     column_weights: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
-    _ignores_origin: ClassVar[bool] = True
+    ignores_origin: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:
             check_positive("bandwidth", self.bandwidth)
 
     @abc.abstractmethod
-    def _profile(self, r: Array) -> Array:
+    def profile(self, r: Array) -> Array:
         """The kernel's value at the scaled distance `r`."""
 
     def _weigh(self, rows: Array) -> Array:
         return rows if self.column_weights is None else rows * self.column_weights
 
-    def _at(self, pairwise: Array) -> Array:
+    def at_distances(self, pairwise: Array) -> Array:
         if self.bandwidth is None:
             raise ValueError("bandwidth is not set: give one, or use a result's witness.kernel.")
         # The cap keeps `r**2` finite for a far outlier.
-        return self._profile(
+        return self.profile(
             jnp.minimum(pairwise / jnp.asarray(self.bandwidth, pairwise.dtype), 1e15)
         )
 
-    def _cross(self, rows: Array, others: Array) -> Array:
-        return self._at(distances(self._weigh(rows), self._weigh(others)))
+    def cross(self, rows: Array, others: Array) -> Array:
+        return self.at_distances(distances(self._weigh(rows), self._weigh(others)))
 
-    def _fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
+    def fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
         pairwise = distances(self._weigh(rows))
         width = median_distance(pairwise, included) if self.bandwidth is None else self.bandwidth
         fitted = replace(self, bandwidth=jnp.asarray(width, rows.dtype))
-        return fitted, fitted._at(pairwise)
+        return fitted, fitted.at_distances(pairwise)
 
-    def _diagonal(self, rows: Array) -> Array:
+    def diagonal(self, rows: Array) -> Array:
         return jnp.ones(len(rows), rows.dtype)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         bandwidth = jnp.asarray(1.0 if self.bandwidth is None else self.bandwidth)
         return jnp.isfinite(bandwidth) & (bandwidth > 0)
 
@@ -104,7 +104,7 @@ class Radial(Kernel):
 class Gaussian(Radial):
     """`exp(-r**2 / 2)` with `r = |x - y| / bandwidth`; by default the median distance."""
 
-    def _profile(self, r: Array) -> Array:
+    def profile(self, r: Array) -> Array:
         return jnp.exp(-0.5 * r**2)
 
 
@@ -112,7 +112,7 @@ class Gaussian(Radial):
 class Laplace(Radial):
     """`exp(-r)` with the Euclidean `r = |x - y| / bandwidth`; by default the median distance."""
 
-    def _profile(self, r: Array) -> Array:
+    def profile(self, r: Array) -> Array:
         return jnp.exp(-r)
 
 
@@ -126,7 +126,7 @@ class Matern(Radial):
         super().__post_init__()
         check_number("nu", self.nu, lambda nu: nu in (0.5, 1.5, 2.5), "0.5, 1.5 or 2.5")
 
-    def _profile(self, r: Array) -> Array:
+    def profile(self, r: Array) -> Array:
         s = math.sqrt(2 * self.nu) * r
         return (1 + (self.nu > 1) * s + (self.nu > 2) * s**2 / 3) * jnp.exp(-s)
 
@@ -135,7 +135,7 @@ class Matern(Radial):
 class InverseMultiquadric(Radial):
     """`1 / sqrt(1 + r**2)` with `r = |x - y| / bandwidth`; by default the median distance."""
 
-    def _profile(self, r: Array) -> Array:
+    def profile(self, r: Array) -> Array:
         return jax.lax.rsqrt(1 + r**2)
 
 
@@ -143,9 +143,9 @@ class InverseMultiquadric(Radial):
 class Linear(Kernel):
     """`x . y`, under which the KMS distance is the max-sliced Wasserstein distance."""
 
-    _ignores_origin: ClassVar[bool] = True
+    ignores_origin: ClassVar[bool] = True
 
-    def _cross(self, rows: Array, others: Array) -> Array:
+    def cross(self, rows: Array, others: Array) -> Array:
         return matmul(rows, others.T)
 
 
@@ -162,11 +162,11 @@ class Polynomial(Kernel):
         check_number("offset", self.offset, lambda offset: offset >= 0, "a non-negative number")
         check_positive("scale", self.scale)
 
-    def _cross(self, rows: Array, others: Array) -> Array:
+    def cross(self, rows: Array, others: Array) -> Array:
         scale, offset = (jnp.asarray(value, rows.dtype) for value in (self.scale, self.offset))
         return (scale * matmul(rows, others.T) + offset) ** self.degree
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return (jnp.asarray(self.offset) >= 0) & (jnp.asarray(self.scale) > 0)
 
 
@@ -186,7 +186,7 @@ class Custom(Kernel):
         if not isinstance(self.function, jax.tree_util.Partial):
             object.__setattr__(self, "function", jax.tree_util.Partial(self.function))
 
-    def _cross(self, rows: Array, others: Array) -> Array:
+    def cross(self, rows: Array, others: Array) -> Array:
         shape = jax.eval_shape(self.function, rows[0], others[0]).shape
         if shape:
             raise ValueError(f"kernel must map two [d] points to a scalar, but gives {shape}.")

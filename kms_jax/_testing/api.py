@@ -66,7 +66,7 @@ def two_sample_test(
     check_probability("alpha", alpha)
     checked_kernel = as_kernel(kernel)
     return _run(
-        as_samples(x, y, min_rows=2, recentre=checked_kernel._ignores_origin),
+        as_samples(x, y, min_rows=2, recentre=checked_kernel.ignores_origin),
         checked_kernel,
         check_key(key),
         alpha,
@@ -98,4 +98,4 @@ def _run(
         permutation_test = pooled_test if method == "pooled" else split_test
         return permutation_test(samples, kernel, key, p, rank, num_permutations, mesh)
 
-    return decide(test, samples, alpha, kernel._is_valid())
+    return decide(test, samples, alpha, kernel.is_valid())

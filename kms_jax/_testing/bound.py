@@ -55,9 +55,9 @@ def bound_test(
 ) -> TwoSampleResult:
     found = fit(samples, kernel, key, p, Ascent(), rank)
     rows = samples.pooled
-    if kernel._ignores_origin:
+    if kernel.ignores_origin:
         rows -= rows.mean(axis=0)
-    kernel_bound = safe_root(found.witness.kernel._diagonal(rows).max())
+    kernel_bound = safe_root(found.witness.kernel.diagonal(rows).max())
     # Each sample adds half of its own critical value. Solved for alpha, that gives the p-value.
     rates = sum(len(sample) ** (-0.5 / p) for sample in (samples.x, samples.y))
     deviation = safe_divide(found.value, 2 * kernel_bound * rates) ** p

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base.numerics import epsilon, matmul, safe_divide, safe_root
-from kms_jax._kernels.features import Embedding, Factored
+from kms_jax._kernels.features import Embedding, LowRank
 
 _ITERATIONS = 4
 _OVERSAMPLING = 16
@@ -43,7 +43,7 @@ def principal_components(embedding: Embedding, num_rows: int, count: int, key: A
         shape = size, min(count + _OVERSAMPLING, size)
         return jax.random.normal(key, shape, embedding.noise.dtype)
 
-    if isinstance(embedding, Factored) and embedding.features.shape[1] < num_rows:
+    if isinstance(embedding, LowRank) and embedding.features.shape[1] < num_rows:
         features = centre(embedding.features)
         scatter = matmul(features.T, features)
         eigenvalues, axes = _leading_eigenpairs(

@@ -147,10 +147,8 @@ def single_column(kernel: Radial, rows: Array, template: Array) -> Ingredient:
         values -= values[0]
         return values, safe_divide(1, values.std(axis=0))
 
-    slopes = standardized(
-        kernel._profile(jnp.abs(scaled - 1)) - kernel._profile(jnp.abs(scaled + 1))
-    )
-    bumps = standardized(kernel._profile(jnp.abs(scaled)))
+    slopes = standardized(kernel.profile(jnp.abs(scaled - 1)) - kernel.profile(jnp.abs(scaled + 1)))
+    bumps = standardized(kernel.profile(jnp.abs(scaled)))
 
     def differences(contrast: Array) -> Array:
         return jnp.stack([matmul(contrast, values) * units for values, units in (slopes, bumps)])
@@ -170,9 +168,9 @@ def single_column(kernel: Radial, rows: Array, template: Array) -> Ingredient:
         )
         pair = jnp.stack([centre + offset, centre - offset])
         signs = jnp.where(is_slope, jnp.array([1, -1]), jnp.array([1, 0])).astype(rows.dtype)
-        norm = safe_root(jnp.sum(signs * matmul(focused._cross(pair, pair), signs)))
+        norm = safe_root(jnp.sum(signs * matmul(focused.cross(pair, pair), signs)))
         coefficients = safe_divide(signs, norm)
-        values = matmul(focused._cross(rows, pair), coefficients)
+        values = matmul(focused.cross(rows, pair), coefficients)
         padded = jnp.zeros(len(template), rows.dtype).at[:2].set(coefficients)
         return focused, Expansion(template.at[:2].set(pair), padded, values)
 

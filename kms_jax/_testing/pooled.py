@@ -41,7 +41,7 @@ def _embed_at_three_scales(kernel: Radial, rows: Array, rank: int | None) -> lis
     near = jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median)
     kernels = [replace(kernel, bandwidth=width) for width in (median, near, near / 2)]
     if rank is None:
-        return [Dense(own, rows, own._at(pairwise)) for own in kernels]
+        return [Dense(own, rows, own.at_distances(pairwise)) for own in kernels]
     landmarks = move_to_centroids(rows, rows[:rank])
     return [nystrom(own, rows, landmarks) for own in kernels]
 

@@ -9,6 +9,7 @@ from kms_jax._base.inputs import Samples
 from kms_jax._base.pytree import replace
 from kms_jax._distance.api import fit
 from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.witness import values_on
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.permutation import pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -47,6 +48,6 @@ def split_test(
     # Its last digits would fit noise, so the search is shorter than that of `distance`.
     witness = fit(training, kernel, fit_key, p, Ascent(num_starts=8, num_steps=45), rank).witness
     statistics = distances_along(
-        test_key, witness._on(held_out), len(held_out.x), p, num_permutations, mesh
+        test_key, values_on(witness, held_out), len(held_out.x), p, num_permutations, mesh
     )
     return from_statistics(statistics, witness)

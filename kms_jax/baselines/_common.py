@@ -18,7 +18,7 @@ from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
 
 
 def _is_valid(arrays: tuple[Any, ...]) -> Array | bool:
-    return next((a._is_valid() for a in arrays if isinstance(a, Kernel)), True)
+    return next((a.is_valid() for a in arrays if isinstance(a, Kernel)), True)
 
 
 def run_divergence(

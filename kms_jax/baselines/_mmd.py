@@ -18,7 +18,7 @@ from kms_jax.baselines._common import run_divergence, run_test
 def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
     """The biased estimate of MMD, not squared. The default kernel is that of `kms.distance`."""
     kernel = as_kernel(kernel)
-    return run_divergence(_mmd, as_samples(x, y, recentre=kernel._ignores_origin), kernel)
+    return run_divergence(_mmd, as_samples(x, y, recentre=kernel.ignores_origin), kernel)
 
 
 def _mmd(samples: Samples, kernel: Kernel) -> Array:
@@ -40,7 +40,7 @@ def mmd_test(
 ) -> TwoSampleResult:
     """The permutation test of `mmd`. The arguments are those of `kms.two_sample_test`."""
     kernel = as_kernel(kernel)
-    samples = as_samples(x, y, min_rows=2, recentre=kernel._ignores_origin)
+    samples = as_samples(x, y, min_rows=2, recentre=kernel.ignores_origin)
     return run_test(
         _test, samples, kernel, key=key, num_permutations=num_permutations, alpha=alpha, mesh=mesh
     )

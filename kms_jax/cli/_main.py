@@ -1,7 +1,6 @@
 """Parses the command line, runs a command, and prints its report."""
 
 import contextlib
-import importlib.metadata
 import json
 import math
 import os
@@ -14,6 +13,7 @@ from typing import Any
 import jax
 from absl import flags
 
+from kms_jax import __version__
 from kms_jax._tables.dataset import describe, load
 from kms_jax.cli import _commands, _flags
 from kms_jax.cli._terminal import progress, write
@@ -115,7 +115,7 @@ def main(arguments: Sequence[str]) -> int:
         print(_USAGE)
         return 0
     if command == "--version":
-        print(f"kms-jax {importlib.metadata.version('kms-jax')}")
+        print(f"kms-jax {__version__}")
         return 0
     try:
         if command not in _COMMANDS:

@@ -97,7 +97,7 @@ def calibrate(
     check_finite("reference", rows)
     origin = find_origin(rows, float_type(rows), always=True)
     # A function of the user's own may care where the origin is.
-    if isinstance(statistic, Divergence) or not as_kernel(statistic.kernel)._ignores_origin:
+    if isinstance(statistic, Divergence) or not as_kernel(statistic.kernel).ignores_origin:
         origin = 0 * origin
     rows = subtract_origin(rows, origin)
     check_finite("reference", rows, f"a value too large for {origin.dtype}")
@@ -188,13 +188,13 @@ def _calibrate(
     columns: Columns,
 ) -> Monitor:
     valid = jnp.isfinite(reference).all()
-    fitted, unseen = statistic._fit(jnp.where(valid, reference, 0))
-    rows = statistic._embed(fitted, unseen)
+    fitted, unseen = statistic.fit(jnp.where(valid, reference, 0))
+    rows = statistic.embed(fitted, unseen)
     length = min(max(len(rows) // 4, min(3 * window, len(rows) // 2)), _MAX_REPLAY_WINDOWS * window)
-    num_anchors = min(len(rows) - length, statistic._max_anchors() or len(rows))
+    num_anchors = min(len(rows) - length, statistic.max_anchors() or len(rows))
     anchor_key, replay_key = jax.random.split(key)
     order = block_shuffle(anchor_key, len(rows), block_size)
-    summary = statistic._summarize(rows[order[:num_anchors]])
+    summary = statistic.summarize(rows[order[:num_anchors]])
     # Few anchors are far from typical in their own way, so the replays keep those very ones.
     # Many leave too few other rows to stand for the future, so each replay draws its own.
     keep_anchors = 2 * num_anchors <= len(rows)
@@ -208,10 +208,10 @@ def _calibrate(
     def replay(key: Array) -> Array:
         order = block_shuffle(key, len(rows), block_size)
         stream = rows[order[:length]]
-        own: Any = summary if keep_anchors else statistic._summarize(rows[order[-num_anchors:]])
+        own: Any = summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
 
         def compare(start: Array) -> Array:
-            return statistic._compare(own, lax.dynamic_slice_in_dim(stream, start, window))
+            return statistic.compare(own, lax.dynamic_slice_in_dim(stream, start, window))
 
         return sharded_map(compare, starts, batch_size=_BATCH_SIZE)
 

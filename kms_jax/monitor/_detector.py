@@ -63,7 +63,7 @@ class Monitor:
 
     def init(self) -> State:
         """The state before the first row."""
-        row = jax.eval_shape(self._statistic._embed, self._fitted, self._origin)
+        row = jax.eval_shape(self._statistic.embed, self._fitted, self._origin)
         rows = jnp.zeros((self.window, row.shape[1]), row.dtype)
         return State(rows, jnp.int32(self.window), jnp.int32(0), jnp.zeros((), row.dtype))
 
@@ -97,11 +97,11 @@ def sound(muted: Array, above: Array, pause: int) -> tuple[Array, Array]:
 
 @jax.jit
 def _step(monitor: Monitor, state: State, row: Array) -> tuple[State, Trace]:
-    embedded = monitor._statistic._embed(monitor._fitted, row[None])
+    embedded = monitor._statistic.embed(monitor._fitted, row[None])
     usable = jnp.isfinite(row).all() & jnp.isfinite(embedded).all()
     rows = jnp.concatenate([state.rows[1:], jnp.where(usable, embedded, 0)])
     missing = jnp.maximum(state.missing - 1, 0)
-    statistic = jnp.where(missing == 0, monitor._statistic._compare(monitor._summary, rows), 0)
+    statistic = jnp.where(missing == 0, monitor._statistic.compare(monitor._summary, rows), 0)
     above = usable & (missing == 0) & (statistic > monitor.threshold)
     muted, alarm = sound(state.muted, above, monitor._pause)
     state = select(usable, State(rows, missing, muted, statistic), state)

@@ -41,10 +41,10 @@ class _KernelStatistic:
         check_count("rank", self.rank, 2)
         object.__setattr__(self, "kernel", as_kernel(self.kernel))
 
-    def _max_anchors(self) -> int | None:
+    def max_anchors(self) -> int | None:
         return None
 
-    def _fit(self, reference: Array) -> tuple[Any, Array]:
+    def fit(self, reference: Array) -> tuple[Any, Array]:
         """The feature map, and the rows that it has not seen: landmarks are unlike new rows."""
         # They come from several stretches, as one stretch of dependent rows may be unlike the rest.
         period = -(-len(reference) // _STRETCHES)
@@ -53,12 +53,12 @@ class _KernelStatistic:
         seen = reference[is_seen]
         seeds = jnp.asarray(np.linspace(0, len(seen) - 1, min(self.rank, len(seen))).astype(int))
         kernel, landmarks = place_landmarks(as_kernel(self.kernel), seen, seeds, None)
-        basis = orthonormal_basis(kernel._fit(landmarks)[1])[:, ::-1]
+        basis = orthonormal_basis(kernel.fit(landmarks)[1])[:, ::-1]
         return FeatureMap(kernel, landmarks, basis), reference[~is_seen]
 
-    def _embed(self, fitted: FeatureMap, rows: Array) -> Array:
+    def embed(self, fitted: FeatureMap, rows: Array) -> Array:
         return map_blocks(
-            lambda block: matmul(fitted.kernel._cross(block, fitted.landmarks), fitted.basis),
+            lambda block: matmul(fitted.kernel.cross(block, fitted.landmarks), fitted.basis),
             rows,
             BLOCK_ROWS,
         )
@@ -68,10 +68,10 @@ class _KernelStatistic:
 class MMD(_KernelStatistic):
     """The distance between the kernel means, on the same features as `KMS`."""
 
-    def _summarize(self, anchors: Array) -> Array:
+    def summarize(self, anchors: Array) -> Array:
         return anchors.mean(axis=0)
 
-    def _compare(self, summary: Array, window: Array) -> Array:
+    def compare(self, summary: Array, window: Array) -> Array:
         return safe_root(jnp.sum((window.mean(axis=0) - summary) ** 2))
 
 
@@ -88,11 +88,11 @@ class KMS(_KernelStatistic):
         rank: The number of landmarks, for which up to a quarter of the reference is set aside.
     """
 
-    def _summarize(self, anchors: Array) -> Moments:
+    def summarize(self, anchors: Array) -> Moments:
         centred = anchors - anchors.mean(axis=0)
         return Moments(anchors.mean(axis=0), matmul(centred.T, centred) / len(anchors))
 
-    def _compare(self, summary: Moments, window: Array) -> Array:
+    def compare(self, summary: Moments, window: Array) -> Array:
         shift, centred = window.mean(axis=0) - summary.mean, window - window.mean(axis=0)
         leading = centred[:, :_SPREAD_FEATURES]
         usual = summary.covariance[:_SPREAD_FEATURES, :_SPREAD_FEATURES]
@@ -127,19 +127,19 @@ class Divergence:
             )
         check_count("num_rows", self.num_rows, 2)
 
-    def _max_anchors(self) -> int | None:
+    def max_anchors(self) -> int | None:
         return self.num_rows
 
-    def _fit(self, reference: Array) -> tuple[Any, Array]:
+    def fit(self, reference: Array) -> tuple[Any, Array]:
         return None, reference
 
-    def _embed(self, fitted: None, rows: Array) -> Array:
+    def embed(self, fitted: None, rows: Array) -> Array:
         return rows
 
-    def _summarize(self, anchors: Array) -> Array:
+    def summarize(self, anchors: Array) -> Array:
         return anchors
 
-    def _compare(self, summary: Array, window: Array) -> Array:
+    def compare(self, summary: Array, window: Array) -> Array:
         return jnp.asarray(self.function(summary, window), window.dtype)
 
 

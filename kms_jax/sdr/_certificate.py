@@ -13,7 +13,7 @@ from kms_jax._base.numerics import nan_unless, safe_root, select
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._distance.api import Distance, search
 from kms_jax._distance.ascent import Ascent
-from kms_jax._distance.witness import Witness
+from kms_jax._distance.witness import Witness, values_on
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.sdr._factored import Factored
 from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_samples
@@ -84,7 +84,7 @@ def certify(
 
 
 def _plan_along(samples: Samples, witness: Witness) -> Array:
-    x, y = jnp.split(witness._on(samples), [len(samples.x)])
+    x, y = jnp.split(values_on(witness, samples), [len(samples.x)])
     x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights)
     plan = jnp.zeros((len(x), len(y)), x.dtype).at[x_index, y_index].add(mass)
     return round_plan(plan, *samples.weights)
@@ -121,5 +121,5 @@ def _certify(
     # A witness is itself a point of the relaxation, of rank 1.
     relaxation = jnp.maximum(relaxation, found.value)
     converged = upper <= (1 + rtol) * relaxation
-    valid &= kernel._is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper)
+    valid &= kernel.is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper)
     return nan_unless(valid, Certificate(found.value, upper, relaxation, found.witness, converged))

@@ -72,7 +72,7 @@ class BlockCoordinate:
         self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
     ) -> Solution:
         """See `Solver.solve`. It ignores `rtol`."""
-        rows, columns = problem._samples.weights
+        rows, columns = problem.samples.weights
         variances = problem._variances
         key = jax.random.key(0) if key is None else key
         draws = jax.random.normal(key, variances.shape, variances.dtype)

@@ -72,7 +72,7 @@ class State(NamedTuple):
 
 
 def init(problem: Problem, factor: Array) -> State:
-    rows, columns = problem._samples.weights
+    rows, columns = problem.samples.weights
     point, plan = Point(normalize(factor), jnp.zeros_like(columns)), jnp.outer(rows, columns)
     inner = problem.cost(point.factor)
     scale = regularization(inner, jnp.sum(plan * inner.cost))

@@ -83,7 +83,7 @@ class InteriorPoint:
             ),
             x,
             y,
-            *problem._samples.weights,
+            *problem.samples.weights,
             vmap_method="sequential",
         )
         return Solution(factorize(matrix), potential, plan, num_steps)

@@ -107,12 +107,12 @@ class MirrorAscent:
     def _inner(self, problem: Problem) -> TransportSolver:
         if self.transport is not None:
             return self.transport
-        samples = problem._samples
+        samples = problem.samples
         unweighted = samples.x_weights is None and samples.y_weights is None
         return Exact() if unweighted and len(samples.x) == len(samples.y) else Entropic(500)
 
     def _init(self, problem: Problem) -> State:
-        rows, columns = problem._samples.weights
+        rows, columns = problem.samples.weights
         dimension = problem.x_features.shape[1]
         identity = jnp.eye(dimension, dtype=rows.dtype)
         return State(

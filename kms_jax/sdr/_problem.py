@@ -45,7 +45,7 @@ class Problem:
     y_features: Array
     # [r, n + m] a transposed copy, with which products are twice as fast on a CPU.
     _transposed: Array
-    _samples: Samples
+    samples: Samples
     _embedding: Embedding
     # [n + m, r] the coefficients, over the pooled rows, of the function behind each feature.
     _basis: Array
@@ -69,7 +69,7 @@ class Problem:
     def _transport(self, x_left: Array, y_left: Array, x: Array, y: Array) -> transport.Problem:
         squares = jnp.sum(x_left * x, axis=1)[:, None] + jnp.sum(y_left * y, axis=1)
         cost = squares - 2 * matmul(x_left, y.T)
-        return transport.Problem(cost, self._samples.x_weights, self._samples.y_weights)
+        return transport.Problem(cost, self.samples.x_weights, self.samples.y_weights)
 
     def supergradient(self, plan: Array, factor: Array | None = None) -> Array:
         """`V(plan) = sum_ij plan[i, j] M_ij M_ij^T` (the paper's `v`), times `factor` if given."""
@@ -87,7 +87,7 @@ class Problem:
 
     @property
     def _variances(self) -> Array:
-        x_weights, y_weights = self._samples.weights
+        x_weights, y_weights = self.samples.weights
         return (matmul(x_weights, self.x_features**2) + matmul(y_weights, self.y_features**2)) / 2
 
 
@@ -166,7 +166,7 @@ def build(samples: Samples, kernel: Kernel) -> Problem:
 def check_samples(
     x: Data, y: Data, kernel: Kernel, x_weights: Data | None, y_weights: Data | None
 ) -> Samples:
-    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel._ignores_origin)
+    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel.ignores_origin)
     if (count := len(samples.x) + len(samples.y)) > MAX_ROWS:
         raise ValueError(
             f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
@@ -193,4 +193,4 @@ def _relax(samples: Samples, kernel: Kernel) -> Problem:
     samples, valid = samples.sanitized()
     problem = build(samples, kernel)
     # Solvers still get finite features, on which their loops end.
-    return replace(problem, _slack=nan_unless(valid & kernel._is_valid(), problem._slack))
+    return replace(problem, _slack=nan_unless(valid & kernel.is_valid(), problem._slack))

@@ -42,9 +42,9 @@ def round_to_witness(
     chex.assert_shape(factor, (problem.x_features.shape[1], None), exception_type=ValueError)
     key = jax.random.key(0) if key is None else key
     starts = rounding_starts(problem, factor, key, check_count("num_draws", num_draws, 0))
-    along = functools.partial(measure, problem._embedding, problem._samples, p=2.0)
+    along = functools.partial(measure, problem._embedding, problem.samples, p=2.0)
     if check_count("num_steps", num_steps, 0):
-        best, _, converged = ascend(problem._embedding, problem._samples, starts, 2.0, num_steps)
+        best, _, converged = ascend(problem._embedding, problem.samples, starts, 2.0, num_steps)
     else:
         best = starts[:, jnp.argmax(jax.vmap(lambda start: along(start)[0])(starts.T))]
         converged = jnp.array(False)

@@ -57,7 +57,7 @@ def climb(problem: Problem, point: Point, strength: Array, scale: Array, num_ste
     # It minimises `-value / scale` over a shift in units of each direction's expected curvature.
     factor_units = lax.rsqrt(4 * problem._variances / scale + 3)[:, None]
     _, plan = smoothed_plan(problem.cost(point.factor), point.potential, strength)
-    potential_units = _potential_units(plan, *problem._samples.weights)
+    potential_units = _potential_units(plan, *problem.samples.weights)
     potential_units *= jnp.sqrt(strength) * jnp.sqrt(scale)
     # A point of y that moves changes its whole column of costs, and its potential moves along.
     x_start, y_start = problem._project(point.factor)

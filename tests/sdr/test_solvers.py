@@ -24,8 +24,8 @@ def relaxed(index):
     own = REFERENCE[index]
     problem = sdr.relax(own["x"], own["y"], kernel=reference_kernel(own))
     # Solvers need only the features, so problems of one size can share a compiled program.
-    samples = replace(problem._samples, x=problem.x_features, y=problem.y_features, origin=None)
-    return replace(problem, _samples=samples, _embedding=None)
+    samples = replace(problem.samples, x=problem.x_features, y=problem.y_features, origin=None)
+    return replace(problem, samples=samples, _embedding=None)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
