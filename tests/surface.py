@@ -35,6 +35,8 @@ def parameters(function):
     for position, own in enumerate(inspect.signature(function).parameters.values()):
         place = "" if own.kind is own.KEYWORD_ONLY else f"{position}: "
         default = "" if own.default is own.empty else f"={own.default!r}"
+        if own.name.startswith("_") and not default:
+            return []  # Only the package can call it.
         if not own.name.startswith("_") and own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD):
             listed.append(f"{place}{own.name}{default}")
     return listed
