@@ -11,10 +11,30 @@ from jax._src.lib import _jax
 import kms_jax as kms
 
 
+def samples():
+    return np.random.default_rng(0).normal(size=(2, 20, 10)).astype(np.float32)
+
+
+def split_pvalue(x, y, mesh=None):
+    return kms.two_sample_test(x, y, key=jax.random.key(0), method="split", mesh=mesh).pvalue
+
+
+def with_explicit_sharding(mesh):
+    """The split test's p-value on row-sharded arrays under `jit`, and under a mesh that is set."""
+    rows = jax.device_put(list(samples()), jax.NamedSharding(mesh, jax.P("hosts")))
+    found = [jax.jit(split_pvalue)(*rows)]
+    with jax.set_mesh(mesh):
+        found.append(split_pvalue(*samples(), mesh))
+        assert (
+            kms.sharded_map(np.sum, samples()[0] > 0, mesh=mesh).sum() == (samples()[0] > 0).sum()
+        )
+    return list(map(float, found))
+
+
 def run(mesh):
-    x, y = np.random.default_rng(0).normal(size=(2, 20, 2))
+    x, y = samples()
     # 321 labellings make 6 chunks, which 4 devices cannot share evenly.
-    result = kms.two_sample_test(x, y + 0.3, key=jax.random.key(0), num_permutations=320, mesh=mesh)
+    result = kms.two_sample_test(x, y + 0.2, key=jax.random.key(0), num_permutations=320, mesh=mesh)
     return {"pvalue": float(result.pvalue), "null": np.asarray(result.null_distribution).tolist()}
 
 
@@ -36,7 +56,6 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
             initialization_timeout=120,
         )
-    shape = (2, jax.device_count() // 2)
-    print(
-        json.dumps(run(jax.make_mesh(shape, ("hosts", "cores"))) | {"devices": jax.device_count()})
-    )
+    mesh = jax.make_mesh((2, jax.device_count() // 2), ("hosts", "cores"))
+    explicit = with_explicit_sharding(mesh) if len(sys.argv) == 2 else []
+    print(json.dumps(run(mesh) | {"devices": jax.device_count(), "explicit": explicit}))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kms_jax as kms
-from tests import helpers
+from tests import helpers, oracle
 from tests.helpers import KEY, REFERENCE, SEEDS, D, M, N, approx, line_distance, pair, rkhs_norm
 
 
@@ -214,3 +214,18 @@ def test_low_rank_witness_is_a_true_unit_function_close_to_the_dense_one():
 
 def test_linear_witness_has_unit_norm():
     assert rkhs_norm(kms.distance(*pair(d=2), kernel=kms.Linear(), p=1).witness) == approx(1)
+
+
+@pytest.mark.parametrize("steps", [9, 24])
+def test_converged_means_that_a_longer_search_gains_little(steps):
+    verdicts = []
+    for seed in range(30):
+        x, y = pair(seed, shift=seed % 3 / 2)
+        found = kms.distance(x, y, solver=kms.Ascent(2, steps))
+        features = oracle.features("Gaussian", found.witness.kernel.bandwidth, np.vstack([x, y]))
+        start = features.T @ np.asarray(found.witness.coefficients)
+        verdicts.append(bool(found.converged))
+        if found.converged:
+            assert oracle.climb(features[:N], features[N:], start, 0.2)[0] < 1.01 * found.value
+        assert kms.distance(x, y).converged
+    assert (sum(verdicts) > 10) == (steps > 20)

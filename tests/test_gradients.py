@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
+from tests import oracle
 from tests.helpers import D, M, N, approx, pair
 
 
@@ -63,3 +64,72 @@ def test_a_warm_start_makes_a_short_search_good():
     warm = kms.distance(x, y, init=best.witness, **short)
     assert warm.value == approx(best.value, rel=1e-3)
     assert warm.value > kms.distance(x, y, **short).value
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": kms.Gaussian(2.0)},
+        {"kernel": kms.Linear()},
+        {"kernel": kms.Laplace(3.0), "rank": 12},
+    ],
+    ids=["Gaussian", "linear", "low rank"],
+)
+def test_float32_gradient_matches_finite_differences(options):
+    x, y = pair(shift=0.7, scale=1.5)
+    both = jax.jit(jax.value_and_grad(lambda y: kms.distance(x, y, **options).value))
+    gradient = np.asarray(both(y)[1], float)
+    for direction in (gradient, np.ones_like(y), y):
+        step = 3e-3 * direction / np.linalg.norm(direction)
+        measured = (both(y + step)[0] - both(y - step)[0]) / 2
+        assert np.sum(gradient * step) == approx(
+            measured, abs=0.02 * 3e-3 * np.linalg.norm(gradient)
+        )
+
+
+def test_gradient_of_a_short_search_along_a_shift():
+    x, short = pair(n=200, d=1)[0], kms.Ascent(2, 9)
+    slope = jax.grad(lambda t: kms.distance(x, x + t, kernel=kms.Linear(), solver=short).value)
+    assert slope(0.5) == approx(1, rel=1e-4)
+
+
+def test_gradient_of_a_warm_started_search():
+    (x, y), kernel = pair(n=200, m=200, d=2), kms.Gaussian(2.0)
+    old = kms.distance(x, y + 0.9, kernel=kernel, solver=kms.Ascent(2, 9)).witness
+
+    def short(t):
+        return kms.distance(x, y + t, kernel=kernel, solver=kms.Ascent(2, 9), init=old).value
+
+    def exact(t):
+        return oracle.bracket(*np.split(oracle.features("Gaussian", 2, np.vstack([x, y + t])), 2))[
+            0
+        ]
+
+    assert jax.grad(short)(1.0) == approx((exact(1.01) - exact(0.99)) / 0.02, rel=0.01)
+
+
+def test_gradient_beside_an_outlier():
+    x, y = pair(shift=0.5, n=2000, m=2000)
+    x[0, 0] = y[0, 0] = 1e6
+
+    def found(x):
+        result = kms.distance(x, y, kernel=kms.Linear())
+        return result.value, result.witness
+
+    (value, witness), gradient = jax.value_and_grad(found, has_aux=True)(x)
+    direction = np.asarray(witness.points[0], float)
+    i, j, mass = oracle.quantile_plan(x @ direction, y @ direction)
+    exact = np.outer(np.bincount(i, mass * ((x[i] - y[j]) @ direction)), direction) / value
+    assert value == approx(oracle.bracket(x[1:], y[1:])[0], rel=0.01)
+    assert np.linalg.norm(gradient - exact) < 0.02 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x, y: kms.distance(x, y).value, kms.baselines.sinkhorn_divergence],
+    ids=["KMS", "Sinkhorn"],
+)
+def test_a_second_derivative_is_refused(function):
+    x, y = pair()
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(lambda t: function(x, y + t)), 1.0)

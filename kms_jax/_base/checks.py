@@ -1,5 +1,6 @@
 """Checks of scalar arguments. A traced value passes, and is judged inside the program."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_THREEFRY = "threefry2x32"
 
 
 def is_traced(value: Any) -> bool:
@@ -56,12 +59,20 @@ def check_order(p: Any) -> float:
 
 
 def check_key(key: Any) -> jax.Array:
-    """Returns one typed random key, given a typed or a raw one."""
+    """Returns one typed Threefry key, given any typed or raw one.
+
+    The draws of other kinds change under `vmap` and with the devices.
+    """
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            kind = _THREEFRY if key.shape == (2,) else "rbg"
+            key = jax.random.wrap_key_data(jnp.asarray(key), impl=kind)
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key  # type: ignore[return-value]
+            if jax.random.key_impl(key) == _THREEFRY:
+                return key
+            words = jax.random.key_data(key)
+            folded = jax.random.wrap_key_data(words[:2], impl=_THREEFRY)
+            return functools.reduce(jax.random.fold_in, words[2:], folded)
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 

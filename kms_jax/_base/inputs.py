@@ -2,9 +2,7 @@
 
 import dataclasses
 import math
-import unicodedata
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,48 +10,32 @@ import numpy as np
 from jax import Array
 
 from kms_jax._base.checks import is_traced
+from kms_jax._base.frames import (
+    USE_COMPARE,
+    Columns,
+    column_names,
+    column_order,
+    frame_as_array,
+    is_frame,
+)
+from kms_jax._base.precision import (
+    find_origin,
+    float_type,
+    residue,
+    share_precision,
+    subtract_origin,
+)
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._base.sharding import replicated
 
 Data = Any
 """An array, nested list or DataFrame with one observation per row."""
 
-Columns = tuple[str, ...] | None
 
-
-def column_key(name: object) -> str:
-    """The form of a column's name in which letter case and surrounding spaces do not count."""
-    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
-
-
-def column_order(names: Sequence[str], wanted: Sequence[str], owners: tuple[str, str]) -> list[int]:
-    """The position in `names` of each `wanted` column. `owners` name the two in errors."""
-    if list(names) == list(wanted):
-        return list(range(len(names)))
-    positions = []
-    for owner, columns in zip(owners, (names, wanted), strict=True):
-        position = {column_key(name): index for index, name in enumerate(columns)}
-        for index, name in enumerate(columns):
-            if position[column_key(name)] != index:
-                raise ValueError(f"{owner} has two columns named {name!r}: rename one.")
-        positions.append(position)
-    unmatched = [
-        f"only {owner} has {', '.join(map(repr, alone))}"
-        for owner, columns, other in zip(owners, (names, wanted), positions[::-1], strict=True)
-        if (alone := [name for name in columns if column_key(name) not in other])
-    ]
-    if unmatched:
-        raise ValueError(f"The columns differ: {'; '.join(unmatched[::-1])}.")
-    return [positions[0][column_key(name)] for name in wanted]
-
-
-def column_names(data: Data) -> Columns:
-    """The names of a DataFrame's columns, unless they are just positions."""
-    columns = list(getattr(data, "columns", ()))
-    return None if columns == list(range(len(columns))) else tuple(map(str, columns))
-
-
-def as_numbers(name: str, data: Data) -> Any:
-    """A real NumPy array, or a tracer."""
+def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
+    """A real NumPy array or a tracer, and a table's column types."""
+    if is_frame(data):
+        return frame_as_array(name, data)
     if isinstance(data, list | tuple) and any(map(is_traced, jax.tree.leaves(data))):
         data = jnp.asarray(data)
     if np.ma.is_masked(data):
@@ -61,44 +43,66 @@ def as_numbers(name: str, data: Data) -> Any:
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray().")
     try:
-        array = data if is_traced(data) else np.asarray(data)
+        array = replicated(data) if is_traced(data) else np.asarray(data)
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers: {error}. {USE_COMPARE}"
+        ) from None
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
-    return array
+    return array, None
+
+
+def as_numbers(name: str, data: Data) -> Any:
+    """A real NumPy array, or a tracer."""
+    return _read(name, data)[0]
+
+
+class Rows(NamedTuple):
+    # With at least two axes.
+    array: Any
+    # For each flattened column, the type that it came in and the name that the user knows it by.
+    types: list[np.dtype]
+    names: Columns
+
+
+def read_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Rows:
+    """Reads one observation per row, with a table's columns in the order given."""
+    (array, types), names = _read(name, data), column_names(data)
+    if array.ndim == 0:
+        raise ValueError(f"{name} must have one row per observation, but is a single number.")
+    types = types or [array.dtype] * math.prod(array.shape[1:])
+    if names and columns and names != columns:
+        order = column_order(names, columns, (name, owner))
+        array, types, names = (
+            array[:, order],
+            [types[i] for i in order],
+            tuple(names[i] for i in order),
+        )
+    return Rows(array[:, None] if array.ndim == 1 else array, types, names)
 
 
 def as_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Any:
-    """`as_numbers` with at least two axes, and a DataFrame's columns in the order given."""
-    array = as_numbers(name, data)
-    if array.ndim == 0:
-        raise ValueError(f"{name} must have one row per observation, but is a single number.")
-    names = column_names(data)
-    if names and columns:
-        array = array[:, column_order(names, columns, (name, owner))]
-    return array[:, None] if array.ndim == 1 else array
+    """[n, d] the flattened array of `read_rows`."""
+    return flatten_rows(read_rows(name, data, columns, owner).array)
 
 
 def flatten_rows(array: Any) -> Any:
     return array.reshape(array.shape[0], math.prod(array.shape[1:]))
 
 
-def float_type(*arrays: Any) -> np.dtype:
-    """The widest float type among the arrays, at least float32, that JAX has enabled."""
-    sizes = [array.dtype.itemsize for array in arrays if array.dtype.kind not in "biu"]
-    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
-
-
-def check_finite(name: str, array: Any, cause: str | None = None) -> None:
+def check_finite(name: str, array: Any, columns: Columns = None, cause: str | None = None) -> None:
     if is_traced(array) or np.isfinite(array).all():
         return
     position = tuple(np.argwhere(~np.isfinite(array))[0])
     cause = cause or ("NaN" if np.isnan(array[position]) else "infinity")
-    place = ", column ".join(map(str, position))
-    raise ValueError(f"{name} must be finite, but has {cause} at row {place} (counting from 0).")
+    place = f"row {', column '.join(map(str, position))} (counting from 0)"
+    if columns:
+        place = f"row {position[0]} (counting from 0), column {columns[position[1]]!r}"
+    hint = f" {USE_COMPARE}" if cause == "NaN" and array.ndim == 2 else ""
+    raise ValueError(f"{name} must be finite, but has {cause} at {place}.{hint}")
 
 
 def as_weights(name: str, weights: Data | None, count: int, dtype: np.dtype) -> Any:
@@ -127,33 +131,6 @@ def normalize_weights(weights: Array | None) -> tuple[Array | None, Array]:
     return weights / weights.sum(), valid
 
 
-def find_origin(rows: Any, dtype: np.dtype, *, always: bool = False) -> np.ndarray:
-    """A point among `rows` to subtract before they are rounded to `dtype`.
-
-    It is 0 if that rounding loses nothing, unless `always`.
-
-    Returns:
-        [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
-    """
-    if is_traced(rows) or (np.can_cast(rows.dtype, dtype) and not always):
-        return np.zeros((2, rows.shape[1]), dtype)
-    centre = np.median(rows[:: max(1, rows.shape[0] // 15)].astype(np.float64), axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        leading = centre.astype(dtype)
-        return np.stack([leading, (centre - leading).astype(dtype)])
-
-
-def subtract_origin(rows: Any, origin: Any) -> Any:
-    """`rows` relative to `origin`, rounded to its type only after the subtraction."""
-    if is_traced(rows) or is_traced(origin):
-        return (jnp.asarray(rows, origin.dtype) - origin[0]) - origin[1]
-    origin = np.asarray(origin)
-    with np.errstate(over="ignore", invalid="ignore"):
-        if origin.any():
-            rows = rows - origin.sum(axis=0, dtype=np.float64)
-        return rows.astype(origin.dtype, copy=False)
-
-
 @pytree_dataclass
 class Samples:
     """Two checked samples, stored relative to `origin`."""
@@ -164,6 +141,8 @@ class Samples:
     y_weights: Array | None = None
     origin: Array | None = None
     columns: Columns = dataclasses.field(default=None, metadata=STATIC)
+    # [n + m, d] what rounding took from the pooled rows, where a certificate needs it.
+    residues: Array | None = None
 
     @property
     def pooled(self) -> Array:
@@ -202,10 +181,11 @@ def as_samples(
     *,
     min_rows: int = 1,
     recentre: bool = True,
+    keep_residues: bool = False,
 ) -> Samples:
     """Checks two samples. `recentre` says that moving both does not change the result."""
-    columns = column_names(x)
-    given = {"x": as_rows("x", x), "y": as_rows("y", y, columns)}
+    read = {"x": read_rows("x", x), "y": read_rows("y", y, column_names(x))}
+    given = {name: own.array for name, own in read.items()}
     for name, array in given.items():
         if array.size == 0:
             raise ValueError(f"{name} is empty: it has shape {array.shape}.")
@@ -220,21 +200,26 @@ def as_samples(
         )
 
     dtype = float_type(*given.values())
-    rows = {name: flatten_rows(array) for name, array in given.items()}
-    for name, array in rows.items():
-        check_finite(name, array)
+    rows = {}
+    for (name, own), other in zip(read.items(), reversed(read.values()), strict=True):
+        check_finite(name, flatten_rows(own.array), own.names)
+        rows[name] = share_precision(flatten_rows(own.array), own.types, other.types)
     origin = np.zeros((2, math.prod(x_shape)), dtype)
     if recentre:
-        origin = find_origin(max(rows.values(), key=lambda array: array.dtype.itemsize), dtype)
+        origin = find_origin(list(rows.values()), dtype)
+    stored = {name: subtract_origin(array, origin) for name, array in rows.items()}
     for name, array in rows.items():
-        rows[name] = subtract_origin(array, origin)
         if array.dtype != dtype:
-            check_finite(name, rows[name], f"a value too large for {dtype}")
+            check_finite(name, stored[name], read[name].names, f"a value too large for {dtype}")
+    residues = None
+    if keep_residues:
+        residues = jnp.concatenate([residue(rows[name], origin, stored[name]) for name in rows])
     return Samples(
-        rows["x"],
-        rows["y"],
+        stored["x"],
+        stored["y"],
         as_weights("x_weights", x_weights, len(rows["x"]), dtype),
         as_weights("y_weights", y_weights, len(rows["y"]), dtype),
         origin,  # type: ignore[arg-type]
-        columns,
+        read["x"].names,
+        residues,
     )

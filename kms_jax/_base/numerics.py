@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _T = TypeVar("_T")
@@ -33,9 +34,59 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
 
 
+def length(array: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, even where the squares would overflow or underflow."""
+    largest = lax.stop_gradient(jnp.abs(array).max(axis, keepdims=True))
+    return largest.squeeze(axis) * safe_root(jnp.sum(safe_divide(array, largest) ** 2, axis))
+
+
+def power_of_two(exponent: Array, dtype: Any) -> Array:
+    """`2 ** exponent` exactly, within the type's normal numbers. `exp2` would round."""
+    info = jnp.finfo(dtype)
+    powers = jnp.asarray(np.ldexp(1.0, np.arange(info.minexp, info.maxexp)), dtype)
+    return powers[jnp.clip(exponent - info.minexp, 0, len(powers) - 1).astype(jnp.int32)]
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum over the batch.
+
+    A `cond` on it stays a branch under `vmap`, where it would otherwise always run both sides.
+    """
+    return value
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return largest_in_batch(value.max(axis=0)), False
+
+
+def first_order_only(tree: _T) -> _T:
+    """Marks the inputs of a derivative that holds an optimum fixed, and so has no second order."""
+    return jax.tree.map(_not_differentiable, tree)
+
+
+@jax.custom_jvp
+def _not_differentiable(value: Array) -> Array:
+    return value
+
+
+@_not_differentiable.defjvp
+def _second_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise NotImplementedError(
+        "This distance has no second derivative here: its gradient holds the optimum fixed, which "
+        "is right to first order only. Use finite differences of the gradient."
+    )
+
+
 def normalize(array: Array, axis: int | None = None) -> Array:
     """Scales to unit Euclidean norm along `axis`, and leaves zeros as they are."""
     return safe_divide(array, safe_root(jnp.sum(array**2, axis, keepdims=True)))
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Normal draws, made in float32: in float64 they need an operation that TPUs lack."""
+    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
 
 
 def select(condition: Array, if_true: _T, if_false: _T) -> _T:
@@ -57,22 +108,28 @@ def nan_unless(valid: Array, tree: _T) -> _T:
     return jax.tree.map(spoil, tree)
 
 
-def map_blocks(function: Callable[[Array], Array], rows: Array, block_size: int) -> Array:
-    """Applies a row-wise function to one block of rows at a time, to bound its memory."""
-    count = rows.shape[0]
+def map_blocks(function: Callable[[_T], Array], rows: _T, block_size: int) -> Array:
+    """Applies a row-wise function to one block of rows at a time, to bound its memory.
+
+    `rows` is an array, or a pytree of arrays of one length.
+    """
+    count = len(jax.tree.leaves(rows)[0])
     if count <= block_size:
         return function(rows)
     num_blocks = -(-count // block_size)
     block_size = -(-count // num_blocks)
-    shape = jax.eval_shape(function, rows[:block_size])
 
+    @jax.jit
     @jax.checkpoint
     def block_at(start: Array) -> Array:
-        return function(lax.dynamic_slice_in_dim(rows, start, block_size))
+        return function(
+            jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, block_size), rows)
+        )
 
     def fill(block: Array, result: Array) -> Array:
         # The last block overlaps its neighbour, which needs no padded copy of input or output.
-        start = jnp.minimum(block * block_size, count - block_size)
+        start = jnp.minimum(block * block_size, count - block_size).astype(jnp.int32)
         return lax.dynamic_update_slice_in_dim(result, block_at(start), start, axis=0)
 
+    shape = block_at.eval_shape(jnp.int32(0))
     return lax.fori_loop(0, num_blocks, fill, jnp.zeros((count, *shape.shape[1:]), shape.dtype))

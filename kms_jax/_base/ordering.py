@@ -1,39 +1,66 @@
-"""Order statistics without a comparison sort of floats, which XLA runs slowly on CPUs."""
+"""Order statistics without a comparison sort of floats, which XLA runs slowly on CPUs.
+
+Nothing here reads the bits of a float64, which TPUs cannot do.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import safe_divide
+from kms_jax._base.numerics import power_of_two
 
-
-def _integer_type(values: Array) -> jnp.dtype:
-    return jnp.dtype(f"int{8 * values.dtype.itemsize}")
+# Beyond this many entries, a pass of `argsort` has too few bits left for the values.
+_MAX_PACKED = 2**23
 
 
 def kth_smallest(values: Array, k: Array | int) -> Array:
     """Entry `k`, from 0, of the sorted non-negative `values`, found one bit at a time."""
-    # Non-negative floats are ordered as their bit patterns are.
-    patterns = lax.bitcast_convert_type(values, _integer_type(values))
-    num_bits = 8 * values.dtype.itemsize - 1
+
+    if values.dtype == jnp.float32:
+        # Non-negative floats are ordered as their bit patterns are.
+        pattern = kth_smallest(lax.bitcast_convert_type(values, jnp.int32), k)
+        return lax.bitcast_convert_type(pattern, jnp.float32)
+
+    def keep_if_low(candidate: Array, found: Array, compared: Array) -> Array:
+        return jnp.where(jnp.sum(values < compared, dtype=jnp.int32) <= k, candidate, found)
 
     def fix_bit(index: Array, found: Array) -> Array:
-        candidate = found | (jnp.ones_like(found) << (num_bits - 1 - index).astype(found.dtype))
-        return jnp.where(jnp.sum(patterns < candidate, dtype=jnp.int32) <= k, candidate, found)
+        candidate = found | (jnp.int32(2**30) >> index.astype(jnp.int32))
+        return keep_if_low(candidate, found, candidate)
 
-    found = lax.fori_loop(0, num_bits, fix_bit, jnp.zeros((), patterns.dtype))
-    return lax.bitcast_convert_type(found, values.dtype)
+    if values.dtype == jnp.int32:
+        return lax.fori_loop(0, 31, fix_bit, jnp.int32(0))
+
+    def fix_exponent(index: Array, found: Array) -> Array:
+        candidate = found + (1024 >> index)
+        return keep_if_low(candidate, found, power_of_two(candidate, values.dtype))
+
+    def fix_fraction(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, bit = carry
+        return keep_if_low(found + bit, found, found + bit), bit / 2
+
+    exponent = lax.fori_loop(0, 11, fix_exponent, jnp.array(-1023))
+    leading = jnp.where(exponent > -1023, power_of_two(exponent, values.dtype), 0)
+    found, _ = lax.fori_loop(0, 52, fix_fraction, (leading, leading / 2))
+    return jnp.min(jnp.where(values >= found, values, jnp.inf))
 
 
-def coarse_argsort(values: Array) -> Array:
-    """An `argsort` of a vector that may swap values closer than `range * length / 2**30`.
+def argsort(values: Array) -> Array:
+    """A stable `argsort` of a vector, several times faster than XLA's on a CPU.
 
-    Each value is rounded and packed with its index into one integer, which sorts several times
-    faster. That is good enough to steer a search; reported values use an exact sort.
+    It is a radix sort. Each pass packs some bits of the values with their places into one integer.
     """
-    integer = _integer_type(values)
-    index_bits = max(values.shape[0] - 1, 1).bit_length()
-    levels = 2.0 ** (8 * integer.itemsize - 2 - index_bits)
-    lowest = values.min()
-    rounded = (safe_divide(values - lowest, values.max() - lowest) * levels).astype(integer)
-    packed = (rounded << index_bits) | jnp.arange(values.shape[0], dtype=integer)
-    return lax.sort(packed) & ((1 << index_bits) - 1)
+    count, values = len(values), lax.stop_gradient(values)
+    if values.dtype != jnp.float32 or count > _MAX_PACKED:
+        return jnp.argsort(values).astype(jnp.int32)
+    bits = lax.bitcast_convert_type(values, jnp.int32)
+    keys = jnp.where(bits < 0, -(bits & (2**31 - 1)), bits)
+    place_bits = max(count - 1, 1).bit_length()
+    digit_bits = 31 - place_bits
+    order = places = jnp.arange(count, dtype=jnp.int32)
+    for shift in range(0, 32, digit_bits):
+        # The last digit keeps its sign.
+        digits = (keys[order] if shift else keys) >> shift
+        digits = digits if shift + digit_bits >= 32 else digits & (2**digit_bits - 1)
+        moves = lax.sort((digits << place_bits) | places) & (2**place_bits - 1)
+        order = order[moves] if shift else moves
+    return order

@@ -1,5 +1,9 @@
 """A map in bounded memory whose results are the same on any mesh of devices."""
 
+import contextlib
+import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,13 +16,70 @@ from kms_jax._base.checks import check_count
 
 _T = TypeVar("_T")
 
-_AXIS = "batches"
-
 
 def check_mesh(mesh: Any) -> Mesh | None:
     if not isinstance(mesh, Mesh | None):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}.")
     return mesh
+
+
+def replicated(array: Any) -> Any:
+    """A traced array, whole on every device if its type says that it is sharded."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec()))
+
+
+def _on_their_mesh(inputs: Any) -> contextlib.AbstractContextManager:
+    """Sets the mesh that the inputs' types name, as the arrays made from them must share it."""
+    leaves = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    mesh = next((own for own in meshes if not own.empty), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """A mesh, as seen from the code that runs on each of its devices."""
+
+    axes: tuple[str, ...]
+    size: int
+
+
+def _on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, mesh: Any) -> _T:
+    """Runs `function` on whole copies of `inputs`. It must give every device the same result."""
+    with _on_their_mesh(inputs):
+        inputs, current = jax.tree.map(replicated, inputs), jax.sharding.get_abstract_mesh()
+        if mesh is None or current.manual_axes:
+            return function(inputs, None)
+        # JAX allows no mesh but the one that is set, and any gives the same result.
+        mesh = Mesh(mesh.devices.ravel(), ("devices",)) if current.empty else current
+        return jax.shard_map(
+            lambda own: function(own, Devices(mesh.axis_names, mesh.size)),
+            mesh=mesh if current.empty else None,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(inputs)
+
+
+def program(function: Callable[..., _T]) -> Callable[..., _T]:
+    """`jax.jit` for a public function's work, on any mesh.
+
+    Keyword-only parameters are static. One named `mesh` takes a mesh, and is given its `Devices`.
+    """
+
+    @functools.wraps(function)
+    def run(*arrays: Any, **settings: Any) -> _T:
+        def call(arrays: tuple, devices: Devices | None) -> _T:
+            return function(*arrays, **settings | ({"mesh": devices} if "mesh" in settings else {}))
+
+        return _on_each_device(call, arrays, settings.get("mesh"))
+
+    return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
 
 
 def sharded_map(
@@ -42,31 +103,37 @@ def sharded_map(
     lengths = {len(leaf) for leaf in jax.tree.leaves(inputs)}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"inputs must have one length, above 0, but have {sorted(lengths)}.")
-    (count,) = lengths
-    num_batches = -(-count // check_count("batch_size", batch_size))
+    batch_size = check_count("batch_size", batch_size)
+    return _on_each_device(
+        lambda own, devices: map_batches(function, own, batch_size, devices),
+        jax.tree.map(jnp.asarray, inputs),
+        mesh,
+    )
+
+
+def map_batches(
+    function: Callable[[Any], _T], inputs: Any, batch_size: int, devices: Devices | None = None
+) -> _T:
+    """`sharded_map` for code that already runs on each of the `devices`."""
+    count = len(jax.tree.leaves(inputs)[0])
+    num_batches = -(-count // batch_size)
     size = -(-count // num_batches)
-    if mesh is not None:
-        num_batches += -num_batches % mesh.size
+    num_batches += -num_batches % (devices.size if devices else 1)
     indices = jnp.minimum(jnp.arange(num_batches * size), count - 1).reshape(num_batches, size)
 
     def run_batch(batch: jax.Array) -> _T:
-        entries = jax.tree.map(lambda leaf: jnp.asarray(leaf)[batch], inputs)
+        entries = jax.tree.map(lambda leaf: leaf[batch], inputs)
         if size > 1:
             return jax.vmap(function)(entries)
         # Without vmap, `cond` and `while_loop` keep their cheap forms.
         result = function(jax.tree.map(lambda leaf: leaf[0], entries))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
-    if mesh is None:
+    if devices is None:
         results = lax.map(run_batch, indices)
     else:
-        results = jax.shard_map(
-            lambda own: lax.all_gather(lax.map(run_batch, own), _AXIS, tiled=True),
-            mesh=Mesh(mesh.devices.ravel(), (_AXIS,)),
-            in_specs=PartitionSpec(_AXIS),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )(indices)
+        own = indices.reshape(devices.size, -1, size)[lax.axis_index(devices.axes)]
+        results = lax.all_gather(lax.map(run_batch, own), devices.axes, tiled=True)
     return jax.tree.map(
         lambda leaf: leaf.reshape(num_batches * size, *leaf.shape[2:])[:count], results
     )

@@ -1,19 +1,24 @@
 """The kernel max-sliced Wasserstein distance."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count, check_key, check_order
 from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
-from kms_jax._base.numerics import nan_unless
+from kms_jax._base.numerics import nan_unless, safe_divide
 from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._distance.ascent import Ascent, ascend, default_starts, distance_and_residuals
+from kms_jax._base.sharding import program
+from kms_jax._distance.ascent import (
+    Ascent,
+    ascend,
+    beyond_rounding,
+    default_starts,
+    distance_and_residuals,
+)
 from kms_jax._distance.gradient import Optimum, differentiable_value
 from kms_jax._distance.witness import Witness, make_witness, values_on
-from kms_jax._kernels.features import Embedding, choose_landmarks, choose_rank, embed
+from kms_jax._kernels.features import Dense, Embedding, choose_landmarks, choose_rank, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.transport._line import line_distance
 
@@ -25,7 +30,8 @@ class Distance:
     Attributes:
         value: The Wasserstein distance along the witness, so never above the true KMS distance.
         witness: The function found, oriented so that its mean on `x` is at least that on `y`.
-        converged: Whether the search had stopped improving. The optimum may still be local.
+        converged: Whether the search ended at a summit, where no slope is left. The summit may
+            still be a local one. A search of fewer than 20 steps cannot tell, and says False.
     """
 
     value: Array
@@ -93,12 +99,13 @@ def distance(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("p", "solver", "rank"))
+@program
 def _checked_distance(
     samples: Samples,
     kernel: Kernel,
     key: Array | None,
     init: Witness | None,
+    *,
     p: float,
     solver: Ascent,
     rank: int | None,
@@ -116,16 +123,24 @@ def _checked_distance(
 
 
 def measure(
-    embedding: Embedding, samples: Samples, coefficients: Array, p: float
+    embedding: Embedding, samples: Samples, parameters: Array, p: float
 ) -> tuple[Array, Witness, Array]:
-    """The exact distance along a function, its witness, and the sign that oriented it."""
-    expansion = embedding.expand(coefficients)
+    """The distance along a function, its witness, and the sign that oriented it."""
+    if isinstance(embedding, Dense):
+        # Rounding has let the sum drift from 0, which would only lengthen the function.
+        sizes = jnp.abs(parameters)
+        parameters -= sizes * safe_divide(parameters.sum(), sizes.sum())
+    expansion = embedding.expand(parameters)
     x, y = jnp.split(expansion.values, [len(samples.x)])
     x_weights, y_weights = samples.weights
-    sign = jnp.where(jnp.sum(x_weights * x) < jnp.sum(y_weights * y), -1, 1)
-    expansion = expansion._replace(coefficients=sign * expansion.coefficients)
+    sign = jnp.where(jnp.sum(x_weights * (x - x[0])) < jnp.sum(y_weights * (y - x[0])), -1, 1)
     value = line_distance(x, y, p, samples.x_weights, samples.y_weights)
-    return value, make_witness(embedding.kernel, expansion, samples), sign
+    value = beyond_rounding(value, embedding.unit * embedding.value_error(parameters))
+    return (
+        value,
+        make_witness(embedding.kernel, expansion.points, sign * expansion.coefficients, samples),
+        sign,
+    )
 
 
 def _embed_samples(
@@ -151,10 +166,12 @@ def search(
     starts = default_starts(key, samples, num_starts)
     if init is not None:
         # The old witness has other points, but its plan on the new samples gives a new function.
-        _, warm = distance_and_residuals(jnp.nan_to_num(values_on(init, samples)), samples, p)
+        _, warm = distance_and_residuals(
+            jnp.nan_to_num(values_on(init, samples.pooled, samples.origin)), samples, p
+        )
         starts = jnp.column_stack([starts, warm])
-    coefficients, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
-    value, witness, sign = measure(embedding, samples, coefficients, p)
+    parameters, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
+    value, witness, sign = measure(embedding, samples, parameters, p)
     return Distance(value, witness, converged), sign * residuals
 
 

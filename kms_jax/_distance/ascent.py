@@ -1,8 +1,8 @@
 """Direct search for the witness: supergradient ascent on the unit sphere of the RKHS.
 
-A function is held as its coefficients `c` over the pooled rows and its values `K c` on them.
-Matching the sorted values gives each row a residual, the derivative of the distance by its
-value. The residuals are the coefficients of the gradient, so a step costs one product with `K`.
+A function is held as its parameters and its values on the pooled rows. Matching the sorted values
+gives each row a residual, the derivative of the distance by its value. The residuals are the
+coefficients of the gradient, so a step costs one product with the Gram matrix.
 """
 
 import dataclasses
@@ -10,18 +10,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import safe_divide, safe_root, select
+from kms_jax._base.numerics import normal, safe_divide, safe_root, select
 from kms_jax._kernels.features import MAX_DENSE_ROWS, Embedding
 from kms_jax.transport._line import gap_norm, match
 
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
 _LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 500
-# A search has converged if its last fifth raised the value by less than this share.
-_STALL = 1e-3
+# The mean of the residuals looks back over about a quarter of a stage.
+_MEMORIES = 4
+# A search has settled if the slope that is left could raise the value by about this share.
+_TOLERANCE = 2e-4
+# The slope is small near a saddle too, and fewer steps than this need not leave one.
+_MIN_CONVINCING_STEPS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,16 +58,18 @@ class Ascent:
 class State(NamedTuple):
     """Several searches, one to a column."""
 
-    coefficients: Array
+    parameters: Array
     values: Array
-    # Near a kink the residuals alternate, and only their mean is the derivative at the optimum.
-    mean_residuals: Array
-    best_coefficients: Array
+    best_parameters: Array
     best_distance: Array
+    # At a kink the residuals alternate, and only their mean is the derivative at the optimum.
+    residual_sum: Array
+    weight_sum: Array
 
 
 class Summit(NamedTuple):
-    coefficients: Array
+    parameters: Array
+    # The derivative of the distance by the function's values.
     residuals: Array
     converged: Array
 
@@ -71,7 +78,7 @@ def distance_and_residuals(values: Array, samples: Samples, p: float) -> tuple[A
     """The distance between the two samples' pooled `values`, and its derivative by them."""
     n = len(samples.x)
     x, y = values[:n], values[n:]
-    x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights, coarse=True)
+    x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights)
     gaps = x[x_index] - y[y_index]
     distance = gap_norm(gaps, mass, p)
     relative = jnp.where(mass > 0, safe_divide(gaps, distance), 0)
@@ -79,35 +86,48 @@ def distance_and_residuals(values: Array, samples: Samples, p: float) -> tuple[A
     return distance, jnp.zeros_like(values).at[x_index].add(pull).at[n + y_index].add(-pull)
 
 
-def _to_sphere(coefficients: Array, values: Array, noise: Array) -> tuple[Array, Array]:
-    squared = jnp.maximum(jnp.sum(coefficients * values, axis=0), 0)
-    scale = safe_divide(1, safe_root(squared + noise * jnp.sum(coefficients**2, axis=0)))
-    return scale * coefficients, scale * values
+def beyond_rounding(distance: Array, value_error: Array) -> Array:
+    """`distance` less what independent errors in both samples' values could have added."""
+    return distance * safe_root(1 - safe_divide(2 * value_error, distance) ** 2)
+
+
+def _to_sphere(embedding: Embedding, parameters: Array, values: Array) -> tuple[Array, Array]:
+    scale = safe_divide(1, embedding.norm(parameters, values))
+    return scale * parameters, scale * values
+
+
+def _unit_function(embedding: Embedding, coefficients: Array) -> tuple[Array, Array]:
+    parameters = embedding.parameters(coefficients)
+    # Scaling first keeps the values finite where their squares would not be.
+    parameters = safe_divide(parameters, jnp.abs(parameters).max(axis=0))
+    return _to_sphere(embedding, parameters, embedding.values(parameters))
 
 
 def init(embedding: Embedding, starts: Array) -> State:
-    coefficients, values = _to_sphere(starts, embedding.apply(starts), embedding.noise)
-    unknown = jnp.full(starts.shape[1], -1, starts.dtype)
-    return State(coefficients, values, jnp.zeros_like(starts), coefficients, unknown)
+    parameters, values = _unit_function(embedding, starts)
+    zeros = jnp.zeros(starts.shape[1], starts.dtype)
+    return State(parameters, values, parameters, zeros - 1, jnp.zeros_like(starts), zeros)
 
 
 def step(
-    state: State, size: Array, embedding: Embedding, noise: Array, samples: Samples, p: float
+    state: State, size: Array, fading: Array, embedding: Embedding, samples: Samples, p: float
 ) -> State:
-    distance, residuals = jax.vmap(
-        lambda values: distance_and_residuals(values, samples, p), in_axes=1, out_axes=(0, 1)
-    )(state.values)
+    def assess(parameters: Array, values: Array) -> tuple[Array, Array]:
+        distance, residuals = distance_and_residuals(values, samples, p)
+        return beyond_rounding(distance, embedding.value_error(parameters)), residuals
+
+    distance, residuals = jax.vmap(assess, 1, (0, 1))(state.parameters, state.values)
     best = select(
         distance > state.best_distance,
-        (state.coefficients, distance),
-        (state.best_coefficients, state.best_distance),
+        (state.parameters, distance),
+        (state.best_parameters, state.best_distance),
     )
-    direction, direction_values = _to_sphere(residuals, embedding.apply(residuals), noise)
-    coefficients, values = _to_sphere(
-        state.coefficients + size * direction, state.values + size * direction_values, noise
+    direction, direction_values = _unit_function(embedding, residuals)
+    parameters, values = _to_sphere(
+        embedding, state.parameters + size * direction, state.values + size * direction_values
     )
-    mean_residuals = (state.mean_residuals + size * residuals) / (1 + size)
-    return State(coefficients, values, mean_residuals, *best)
+    sums = (state.residual_sum + size * residuals, state.weight_sum + size)
+    return State(parameters, values, *best, *(fading * own for own in sums))
 
 
 def default_starts(key: Array, samples: Samples, num_starts: int) -> Array:
@@ -115,7 +135,7 @@ def default_starts(key: Array, samples: Samples, num_starts: int) -> Array:
     x_weights, y_weights = samples.weights
     n, m = len(x_weights), len(y_weights)
     # Both samples take the same draws, so that swapping them swaps the search.
-    draws = jax.random.normal(key, (max(n, m), num_starts - 1), x_weights.dtype)
+    draws = normal(key, (max(n, m), num_starts - 1), x_weights.dtype)
     weights = jnp.concatenate([x_weights, y_weights])[:, None] / 2
     random = safe_root(weights) * jnp.concatenate([draws[:n], draws[:m]])
     random -= weights * random.sum(axis=0)
@@ -126,29 +146,38 @@ def ascend(
     embedding: Embedding, samples: Samples, starts: Array, p: float, num_steps: int
 ) -> Summit:
     """The best function met on the way up from the columns of `starts`, themselves included."""
-    noise = embedding.noise
 
-    def run(state: State, first: float, last: float, count: int) -> tuple[State, Array]:
-        def advance(state: State, size: Array) -> tuple[State, Array]:
-            state = step(state, size, embedding, noise, samples, p)
-            return state, state.best_distance.max()
+    def run(state: State, first: float, last: float, count: int) -> State:
+        def advance(state: State, size: Array) -> tuple[State, None]:
+            fading = 1 / (1 + size + _MEMORIES / count)
+            return step(state, size, fading, embedding, samples, p), None
 
-        return lax.scan(advance, state, jnp.geomspace(first, last, count, dtype=starts.dtype))
+        return lax.scan(
+            advance, state, jnp.asarray(np.geomspace(first, last, count), starts.dtype)
+        )[0]
 
     num_wide_steps = max(num_steps // 3, 1)
-    state, _ = run(init(embedding, starts), _FIRST_STEP, _MIDDLE_STEP, num_wide_steps)
+    state = run(init(embedding, starts), _FIRST_STEP, _MIDDLE_STEP, num_wide_steps)
     num_starts = starts.shape[1]
     _, leaders = lax.top_k(state.best_distance, min(num_starts, max(num_starts // 8, 4)))
     state = jax.tree.map(lambda leaf: leaf[..., leaders], state)
-    state, history = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
+    state = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
 
     if starts.dtype == jnp.float64 and len(starts) <= _MAX_SETTLED_ROWS:
         # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle.
         state = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance), None], state)
-        state, _ = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)
-        state, _ = run(state, _LAST_STEP, _LAST_DOUBLE_STEP, 2 * num_steps)
+        state = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)
+        state = run(state, _LAST_STEP, _LAST_DOUBLE_STEP, 2 * num_steps)
 
-    winner = jnp.argmax(state.best_distance)
-    earlier = history[-max(len(history) // 5, 1) - 1]
-    converged = history[-1] <= (1 + _STALL) * earlier
-    return Summit(state.best_coefficients[:, winner], state.mean_residuals[:, winner], converged)
+    best = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance)], state)
+    values = embedding.values(best.best_parameters)
+    distance, residuals = distance_and_residuals(values, samples, p)
+    mean_residuals = best.residual_sum / best.weight_sum
+    # At an optimum, the recent gradients average to a multiple of the function itself.
+    gradient = embedding.parameters(mean_residuals)
+    steepest = embedding.norm(gradient, embedding.values(gradient))
+    along = jnp.sum(mean_residuals * values)
+    is_settled = steepest <= (1 + _TOLERANCE) * jnp.minimum(along, distance)
+    residuals = jnp.where(is_settled, mean_residuals, residuals)
+    converged = is_settled & (num_steps >= _MIN_CONVINCING_STEPS)
+    return Summit(best.best_parameters, residuals, converged | (best.best_distance == 0))

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._base.frames import Columns, is_frame
 from kms_jax._base.inputs import (
-    Columns,
     Data,
     Samples,
     as_numbers,
     as_rows,
-    flatten_rows,
-    subtract_origin,
 )
 from kms_jax._base.numerics import map_blocks, matmul, safe_divide
+from kms_jax._base.precision import subtract_origin
 from kms_jax._base.pytree import STATIC, pytree_dataclass
-from kms_jax._kernels.features import BLOCK_ROWS, Expansion
+from kms_jax._base.sharding import program
 from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._kernels.nystrom import BLOCK_ROWS
 
 
 @pytree_dataclass
@@ -46,10 +46,10 @@ class Witness:
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""
-        z = z if hasattr(z, "columns") else as_numbers("z", z)
-        dimension = self._offsets.shape[-1]
-        if z.ndim == 0 or (dimension > 1 and z.shape == (dimension,)):
-            return self(z.reshape(1, -1))[0]
+        if not is_frame(z):
+            z, dimension = as_numbers("z", z), self._offsets.shape[-1]
+            if z.ndim == 0 or (dimension > 1 and z.shape == (dimension,)):
+                return self(z.reshape(1, -1))[0]
         return _evaluate(self, self._relative(z))
 
     def column_shares(self, z: Data) -> Array:
@@ -63,44 +63,46 @@ class Witness:
     def _relative(self, z: Data) -> Any:
         if self.coefficients.ndim != 1:
             raise ValueError("This is a batch of witnesses: call it under jax.vmap.")
-        rows = flatten_rows(as_rows("z", z, self._columns, "the witness"))
+        rows = as_rows("z", z, self._columns, "the witness")
         if rows.shape[1] != self._offsets.shape[1]:
             raise ValueError(
                 f"z must have dimension {self._offsets.shape[1]}, but has {rows.shape[1]}."
             )
         return subtract_origin(rows, self._origin)
 
-    def _at_offsets(self, offsets: Array) -> Array:
+    def _variation(self, offsets: Array) -> Array:
+        """The values at points relative to the origin, up to a constant."""
         return map_blocks(
-            lambda block: matmul(self.kernel.cross(block, self._offsets), self.coefficients),
+            lambda block: matmul(self.kernel.variation(block, self._offsets), self.coefficients),
             offsets,
             BLOCK_ROWS,
         )
 
 
-def values_on(witness: Witness, samples: Samples) -> Array:
-    """The witness's values on the pooled rows of `samples`, up to a constant."""
-    rows = samples.pooled
+def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
+    """The witness's values, up to a constant, on rows that are stored relative to `origin`."""
     if isinstance(witness.kernel, Radial):
-        origin = jnp.zeros_like(witness._origin) if samples.origin is None else samples.origin
+        origin = jnp.zeros_like(witness._origin) if origin is None else origin
         rows += (origin - witness._origin).sum(axis=0).astype(rows.dtype)
-    return witness._at_offsets(rows.astype(witness._offsets.dtype)).astype(rows.dtype)
+    return witness._variation(rows.astype(witness._offsets.dtype)).astype(rows.dtype)
 
 
-_evaluate = jax.jit(Witness._at_offsets)
+@program
+def _evaluate(witness: Witness, offsets: Array) -> Array:
+    constant = witness.kernel.level() * witness.coefficients.sum()
+    return witness._variation(offsets) + constant.astype(offsets.dtype)
 
 
-@jax.jit
+@program
 def _column_shares(witness: Witness, offsets: Array) -> Array:
-    slopes = map_blocks(jax.grad(lambda rows: witness._at_offsets(rows).sum()), offsets, BLOCK_ROWS)
+    slopes = map_blocks(jax.grad(lambda rows: witness._variation(rows).sum()), offsets, BLOCK_ROWS)
     effects = jnp.mean((slopes * jnp.std(offsets - offsets[0], axis=0)) ** 2, axis=0)
     return safe_divide(effects, effects.sum())
 
 
-def make_witness(kernel: Kernel, expansion: Expansion, samples: Samples) -> Witness:
+def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Samples) -> Witness:
     """The witness, in the user's coordinates, of an expansion in those of `samples`."""
-    points = expansion.points
     origin = jnp.zeros((2, points.shape[1]), points.dtype)
     if isinstance(kernel, Radial) and samples.origin is not None:
         origin = samples.origin
-    return Witness(kernel, expansion.coefficients, points, origin, samples.columns)
+    return Witness(kernel, coefficients, points, origin, samples.columns)

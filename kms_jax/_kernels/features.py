@@ -1,7 +1,8 @@
 """The pooled sample in the kernel's feature space, as a Gram matrix or as finite features.
 
-Either form multiplies by the Gram matrix `K`, and turns a vector `c` over the rows into the
-unit-norm function along `sum_i c[i] * kernel(., rows[i])`.
+Either form turns a vector `c` over the rows, which sums to 0, into the function
+`sum_i c[i] * kernel(., rows[i])`. It holds that function as *parameters*: `c` itself, or its
+coordinates along the features. Values on the rows are always up to a constant.
 """
 
 from typing import ClassVar, NamedTuple
@@ -10,14 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import epsilon, map_blocks, matmul, normalize, safe_divide, safe_root
+from kms_jax._base import rounding
+from kms_jax._base.numerics import (
+    epsilon,
+    length,
+    matmul,
+    safe_divide,
+    safe_root,
+)
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._kernels.geometry import distances, frame
-from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.geometry import frame
+from kms_jax._kernels.kernels import Kernel, Linear
+from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 
 MAX_DENSE_ROWS = 5000
 DEFAULT_RANK = 512
-BLOCK_ROWS = 2048
 
 
 class Expansion(NamedTuple):
@@ -31,90 +39,92 @@ class Expansion(NamedTuple):
 
 @pytree_dataclass
 class Dense:
-    """The whole Gram matrix."""
+    """The whole Gram matrix, less the kernel's `level`."""
 
     kernel: Kernel
     rows: Array
     gram: Array
+    noise: rounding.Noise
 
     unit: ClassVar[float] = 1.0
 
     @property
-    def noise(self) -> Array:
-        """The size of the rounding error in `c @ K @ c / (c @ c)`."""
-        return 2 * epsilon(self.gram) * jnp.mean(jnp.abs(jnp.diagonal(self.gram)))
+    def dtype(self) -> jnp.dtype:
+        return self.gram.dtype
 
-    def apply(self, coefficients: Array) -> Array:
-        return matmul(self.gram, coefficients)
+    def parameters(self, coefficients: Array) -> Array:
+        return coefficients
+
+    def values(self, parameters: Array) -> Array:
+        return matmul(self.gram, parameters)
+
+    def norm(self, parameters: Array, values: Array) -> Array:
+        """At least the true norm, given the function's values."""
+        squared = jnp.maximum(jnp.sum(parameters * values, axis=0), 0)
+        return safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters, axis=0))
+
+    def value_error(self, parameters: Array) -> Array:
+        """The typical rounding error in the function's values."""
+        return self.noise.in_values(parameters)
 
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(coefficients * matmul(coefficients, self.gram))
 
-    def spreads(self) -> Array:
-        """[rows] each row's squared distance from the pooled mean, in feature space."""
-        means = self.gram.mean(axis=1)
-        return jnp.diagonal(self.gram) - 2 * means + means.mean()
-
-    def diagonals(self, weights: Array) -> tuple[Array, Array]:
-        """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
-        return jnp.diagonal(self.gram), jnp.sum(self.gram**2 * weights, axis=1)
-
-    def expand(self, coefficients: Array) -> Expansion:
-        values = self.apply(coefficients)
-        # The allowance for rounding keeps the true norm at or below 1.
-        squared = jnp.maximum(jnp.sum(coefficients * values), 0)
-        scale = safe_divide(1, safe_root(squared + self.noise * jnp.sum(coefficients**2)))
-        return Expansion(self.rows, scale * coefficients, scale * values)
+    def expand(self, parameters: Array) -> Expansion:
+        """The function, scaled to a norm of at most 1. Its coefficients may have any sum."""
+        values = self.values(parameters)
+        level = jnp.asarray(self.kernel.level(), values.dtype)
+        along_level = level * rounding.total_bound(parameters) ** 2
+        squared = jnp.maximum(jnp.sum(parameters * values) + along_level, 0)
+        scale = safe_divide(
+            1, safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters))
+        )
+        return Expansion(self.rows, scale * parameters, scale * values)
 
 
 @pytree_dataclass
 class LowRank:
-    """Features `Phi` of an orthonormal set of functions, so that `Phi Phi^T` is at most `K`.
+    """The values of an orthonormal set of functions, each up to a constant.
 
-    The functions are the columns of `basis`, as coefficients on `landmarks`. Under the linear
-    kernel they are the coordinates, measured in `unit`, and there are no landmarks.
+    Under the linear kernel they are the coordinates, measured in `unit`, and there is no `source`.
     """
 
     kernel: Kernel
     features: Array
     unit: Array
-    landmarks: Array | None = None
-    basis: Array | None = None
+    # [k] the typical rounding error of each feature.
+    errors: Array
+    source: FeatureMap | None = None
 
     @property
-    def noise(self) -> Array:
-        return epsilon(self.features) * jnp.sum(self.features**2) / len(self.features)
+    def dtype(self) -> jnp.dtype:
+        return self.features.dtype
 
-    def _coordinates(self, coefficients: Array) -> Array:
-        return matmul(coefficients.T, self.features).T
+    def parameters(self, coefficients: Array) -> Array:
+        found = matmul(coefficients.T, self.features)
+        # Along a column with a sentinel, a sum that should cancel leaves rounding, and a function
+        # that took that in would have nothing else in its values.
+        error = length(coefficients.T, axis=-1)[..., None] * len(coefficients) ** 0.5 * self.errors
+        return jnp.where(jnp.abs(found) > error, found, 0).T
 
-    def apply(self, coefficients: Array) -> Array:
-        return matmul(self.features, self._coordinates(coefficients))
+    def values(self, parameters: Array) -> Array:
+        return matmul(self.features, parameters)
+
+    def norm(self, parameters: Array, values: Array) -> Array:
+        return length(parameters, axis=0)
+
+    def value_error(self, parameters: Array) -> Array:
+        return length(self.errors * parameters)
 
     def squared_norm(self, coefficients: Array) -> Array:
-        return jnp.sum(self._coordinates(coefficients) ** 2)
+        return jnp.sum(self.parameters(coefficients) ** 2)
 
-    def spreads(self) -> Array:
-        """[rows] each row's squared distance from the pooled mean, in feature space."""
-        mean = self.features.mean(axis=0)
-        return map_blocks(lambda rows: jnp.sum((rows - mean) ** 2, 1), self.features, BLOCK_ROWS)
-
-    def diagonals(self, weights: Array) -> tuple[Array, Array]:
-        """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
-        scatter = matmul(self.features.T * weights, self.features)
-
-        def both(block: Array) -> Array:
-            return jnp.stack([block**2, matmul(block, scatter) * block]).sum(axis=-1).T
-
-        own, through_others = map_blocks(both, self.features, BLOCK_ROWS).T
-        return own, through_others
-
-    def expand(self, coefficients: Array) -> Expansion:
-        direction = normalize(self._coordinates(coefficients))
-        values = self.unit * matmul(self.features, direction)
-        if self.landmarks is None or self.basis is None:
+    def expand(self, parameters: Array) -> Expansion:
+        direction = safe_divide(parameters, length(parameters))
+        values = self.unit * self.values(direction)
+        if self.source is None:
             return Expansion(direction[None], jnp.ones(1, values.dtype), values)
-        return Expansion(self.landmarks, matmul(self.basis, direction), values)
+        return Expansion(self.source.landmarks, self.source.coefficients(direction), values)
 
 
 Embedding = Dense | LowRank
@@ -133,46 +143,16 @@ def choose_landmarks(key: Array, num_rows: int, rank: int, included: Array | Non
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 
-def orthonormal_basis(gram: Array) -> Array:
-    """Coefficients `W` with `W^T K W <= I`: the identity, but for directions lost in rounding."""
-    eigenvalues, eigenvectors = jnp.linalg.eigh(gram)
-    noise = 2 * epsilon(gram) * jnp.abs(eigenvalues).max()
-    # Raising each eigenvalue by its possible error keeps every norm at or below 1.
-    return eigenvectors * safe_divide(1, safe_root(jnp.maximum(eigenvalues, 0) + noise))
-
-
-def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) -> Array:
-    """Moves each seed to the mean of the rows nearest to it: one step of k-means.
-
-    A centroid has less noise of its own than a row, so far fewer landmarks are needed.
-    """
-    fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
-    nearest = map_blocks(
-        lambda block: distances(block, fixed_seeds).argmin(axis=1), fixed_rows, BLOCK_ROWS
-    )
-    counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
-    sums = jnp.zeros_like(seeds).at[nearest].add(counted[:, None] * (rows - seeds[nearest]))
-    counts = jnp.zeros(len(seeds), rows.dtype).at[nearest].add(counted)
-    return seeds + safe_divide(sums, counts[:, None])
-
-
-def place_landmarks(
-    kernel: Kernel, rows: Array, indices: Array, included: Array | None
-) -> tuple[Kernel, Array]:
-    """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
-    seeds = rows[indices]
-    kernel, _ = kernel.fit(seeds, None if included is None else included[indices])
-    # Another kernel need not be defined between the rows.
-    return kernel, move_to_centroids(rows, seeds, included) if isinstance(kernel, Radial) else seeds
+def _low_rank(kernel: Kernel, features: Array, unit: Array, source: FeatureMap | None) -> LowRank:
+    sizes = jax.lax.stop_gradient(length(features, axis=0)) / len(features) ** 0.5
+    errors = epsilon(features) * sizes + (0 if source is None else source.errors)
+    return LowRank(kernel, features, unit, errors, source)
 
 
 def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
-    """Features of `rows` in the span of the landmarks, computed in blocks."""
-    basis = orthonormal_basis(kernel.fit(landmarks)[1])
-    features = map_blocks(
-        lambda block: matmul(kernel.cross(block, landmarks), basis), rows, BLOCK_ROWS
-    )
-    return LowRank(kernel, features, jnp.ones((), rows.dtype), landmarks, basis)
+    """Features of `rows` in the span of the landmarks."""
+    source = feature_map(kernel, landmarks)
+    return _low_rank(kernel, source(rows), jnp.ones((), rows.dtype), source)
 
 
 def embed(
@@ -181,9 +161,9 @@ def embed(
     """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
     if isinstance(kernel, Linear):
         centre, unit = frame(rows)
-        return LowRank(kernel, (rows - centre) / unit, unit)
+        return _low_rank(kernel, (rows - centre) / unit, unit, None)
     if landmark_indices is None:
-        kernel, gram = kernel.fit(rows, included)
-        return Dense(kernel, rows, gram)
+        kernel, gram, noise = kernel.fit(rows, included)
+        return Dense(kernel, rows, gram, noise)
     kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
     return nystrom(kernel, rows, landmarks)

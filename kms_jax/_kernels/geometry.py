@@ -1,19 +1,39 @@
-"""Euclidean distances between rows, and their median."""
+"""Euclidean distances between rows, and their median. `docs/numerics.md` has the error model."""
+
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import epsilon, matmul, safe_divide, safe_root
+from kms_jax._base.numerics import (
+    largest_in_batch,
+    map_blocks,
+    matmul,
+    power_of_two,
+    safe_divide,
+    safe_root,
+)
 from kms_jax._base.ordering import kth_smallest
+from kms_jax._base.rounding import MAX_CANCELLATION, product_error
 
 # Up to this dimension, subtracting rows is as fast as a matrix product and does not cancel.
 _MAX_DIRECT_DIMENSION = 8
 _FRAME_ROWS = 15
 _MIN_BLOCK_ROWS = 250
 _MAX_BLOCKS = 5
+_MENDED_ROWS, _FEW_PAIRS = 16, 4
 _NEIGHBOUR_ROWS = 127
+# The pairs of more rows could not be counted in int32.
+_MAX_MEDIAN_ROWS = 46_000
+
+
+class Pairwise(NamedTuple):
+    distances: Array
+    # The typical relative error of each squared distance, in rounding units.
+    error: Array
 
 
 def frame(rows: Array) -> tuple[Array, Array]:
@@ -24,9 +44,14 @@ def frame(rows: Array) -> tuple[Array, Array]:
     few = lax.stop_gradient(rows[np.linspace(0, len(rows) - 1, _FRAME_ROWS).astype(int)])
     gaps = jnp.abs(few[:, None] - few).max(axis=-1)
     central = jnp.argmin(gaps.sum(axis=1))
-    _, exponents = jnp.frexp(gaps[central])
-    exponent = exponents.sum() // jnp.maximum(jnp.count_nonzero(gaps[central]), 1)
-    return few[central], jnp.ldexp(jnp.ones((), rows.dtype), exponent)
+    exponents = jnp.log2(jnp.where(gaps[central] > 0, gaps[central], 1))
+    exponent = exponents.sum() / jnp.maximum(jnp.count_nonzero(gaps[central]), 1)
+    return few[central], power_of_two(jnp.round(exponent), rows.dtype)
+
+
+def _in_units(differences: Array, unit: Array) -> Array:
+    limit = float(jnp.finfo(differences.dtype).max) ** 0.4
+    return jnp.clip(differences / unit, -limit, limit)
 
 
 def _inner_products(rows: Array) -> Array:
@@ -38,31 +63,76 @@ def _inner_products(rows: Array) -> Array:
     return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices])
 
 
-def distances(rows: Array, others: Array | None = None) -> Array:
+def _subtract_again(
+    squared: Array, doubtful: Array, rows: Array, others: Array, unit: Array
+) -> Array:
+    """Replaces the `doubtful` entries of `squared` by sums of squared differences."""
+
+    def summed(differences: Array) -> Array:
+        return jnp.sum(_in_units(differences, unit) ** 2, axis=-1)
+
+    def mend(block: tuple[Array, Array, Array]) -> Array:
+        own, squared, doubtful = block
+
+        def few_pairs() -> Array:
+            _, partners = lax.top_k(doubtful.astype(jnp.float32), min(_FEW_PAIRS, len(others)))
+            found = summed(own[:, None] - others[partners])
+            return squared.at[jnp.arange(len(own))[:, None], partners].set(found)
+
+        most = largest_in_batch(doubtful.sum(axis=1).max())
+        ways = [lambda: squared, few_pairs, lambda: summed(own[:, None] - others)]
+        mended = lax.switch((most > 0).astype(int) + (most > _FEW_PAIRS), ways)
+        return jnp.where(doubtful, mended, squared)
+
+    return map_blocks(mend, (rows, squared, doubtful), _MENDED_ROWS)
+
+
+def measure_pairs(rows: Array, others: Array | None = None) -> Pairwise:
     """[k, d] and [l, d] -> [k, l] distances; among `rows` if there are no `others`.
 
     Equal rows are exactly 0 apart, and there the gradient is 0.
     """
-    centre, unit = frame(rows if others is None else others)
-    limit = float(jnp.finfo(rows.dtype).max) ** 0.4
-
-    def rescale(points: Array) -> Array:
-        return jnp.clip(points / unit, -limit, limit)
-
+    is_square, others = others is None, rows if others is None else others
+    centre, unit = frame(others)
     if rows.shape[1] <= _MAX_DIRECT_DIMENSION:
-        columns = zip(rows.T, (rows if others is None else others).T, strict=True)
-        return unit * safe_root(jnp.asarray(sum(rescale(a[:, None] - b) ** 2 for a, b in columns)))
+        columns = zip(rows.T, others.T, strict=True)
+        squared = jnp.asarray(sum(_in_units(a[:, None] - b, unit) ** 2 for a, b in columns))
+        return Pairwise(unit * safe_root(squared), jnp.ones_like(squared))
 
-    left = rescale(rows - centre)
-    if others is None:
+    left = _in_units(rows - centre, unit)
+    if is_square:
         inner = _inner_products(left)
         norms = jnp.diagonal(inner)[:, None] + jnp.diagonal(inner)
     else:
-        right = rescale(others - centre)
+        right = _in_units(others - centre, unit)
         inner = matmul(left, right.T)
         norms = jnp.sum(left**2, axis=1)[:, None] + jnp.sum(right**2, axis=1)
-    squared = norms - 2 * inner
-    return unit * safe_root(jnp.where(squared <= 16 * epsilon(rows) * norms, 0, squared))
+    rough = norms - 2 * inner
+    cancelled = MAX_CANCELLATION * rough <= norms
+    doubtful = cancelled & ~jnp.eye(len(rows), dtype=bool) if is_square else cancelled
+    squared = lax.cond(
+        largest_in_batch(doubtful.any()),
+        lambda: _subtract_again(rough, doubtful, rows, others, unit),
+        lambda: rough,
+    )
+    error = jnp.where(cancelled, 1, product_error(rows.shape[1]) * norms / rough)
+    return Pairwise(unit * safe_root(squared), lax.stop_gradient(error))
+
+
+def distances(rows: Array, others: Array | None = None) -> Array:
+    return measure_pairs(rows, others).distances
+
+
+def exact_distances(rows: Array, residues: Array, scales: Array | None) -> Array:
+    """The distances among `scales * (rows + residues)`, by subtraction before anything else."""
+    factors = 1 if scales is None else scales
+    _, unit = frame(factors * rows)
+
+    def from_block(block: tuple[Array, Array]) -> Array:
+        differences = (block[0][:, None] - rows) + (block[1][:, None] - residues)
+        return jnp.sum(_in_units(factors * differences, unit) ** 2, axis=-1)
+
+    return unit * safe_root(map_blocks(from_block, (rows, residues), _MENDED_ROWS))
 
 
 def _each_pair_once(pairwise: Array) -> Array:
@@ -101,8 +171,11 @@ def median_distance(pairwise: Array, included: Array | None = None) -> Array:
         pairwise: Symmetric distances.
         included: [n] which rows count; all by default.
     """
+    stride = math.ceil(len(pairwise) / _MAX_MEDIAN_ROWS)
+    pairwise = pairwise[::stride, ::stride]
     count = jnp.array(len(pairwise))
     if included is not None:
+        included = included[::stride]
         pairwise = jnp.where(included[:, None] & included, pairwise, jnp.inf)
         count = included.sum()
     return jnp.sum(_middle_pair(_each_pair_once(pairwise), count * (count - 1) // 2) / 2)

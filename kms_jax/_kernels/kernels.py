@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,28 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_number, check_positive
-from kms_jax._base.inputs import Data, as_numbers, flatten_rows, float_type
+from kms_jax._base.inputs import Data, as_numbers, flatten_rows
 from kms_jax._base.numerics import map_blocks, matmul
+from kms_jax._base.precision import float_type
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._kernels.geometry import distances, median_distance
+from kms_jax._base.rounding import Noise, gram_noise, product_error
+from kms_jax._base.sharding import program
+from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
+
+
+class Gram(NamedTuple):
+    kernel: "Kernel"
+    # [n, n] the kernel's variation between the rows.
+    matrix: Array
+    noise: Noise
 
 
 class Kernel(abc.ABC):
-    """A positive definite kernel. To use a function of your own, see `Custom`."""
+    """A positive definite kernel. To use a function of your own, see `Custom`.
+
+    A kernel is its constant `level` plus its `variation`. Distances depend on the variation alone,
+    and under a wide kernel it would be lost in the rounding of their sum.
+    """
 
     # Whether moving both samples by one vector leaves their distance as it is.
     ignores_origin: ClassVar[bool] = False
@@ -36,12 +50,21 @@ class Kernel(abc.ABC):
         return _cross(self, rows, others).reshape(shape)
 
     @abc.abstractmethod
-    def cross(self, rows: Array, others: Array) -> Array:
-        """[n, d] and [m, d] -> [n, m]."""
+    def variation(self, rows: Array, others: Array) -> Array:
+        """[n, d] and [m, d] -> [n, m] the kernel less its level."""
 
-    def fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
-        """This kernel with its open settings chosen from `rows`, and their Gram matrix."""
-        return self, self.cross(rows, rows)
+    def level(self) -> Any:
+        return 0.0
+
+    def cross(self, rows: Array, others: Array) -> Array:
+        """[n, d] and [m, d] -> [n, m] the kernel."""
+        return (self.level() + self.variation(rows, others)).astype(rows.dtype)
+
+    def fit(self, rows: Array, included: Array | None = None) -> Gram:
+        """This kernel with its open settings chosen from the `included` rows, and its matrix."""
+        matrix = self.variation(rows, rows)
+        error = 2 * product_error(rows.shape[1])
+        return Gram(self, matrix, gram_noise(jax.lax.stop_gradient(matrix), error))
 
     def diagonal(self, rows: Array) -> Array:
         return jax.vmap(lambda row: self.cross(row[None], row[None])[0, 0])(rows)
@@ -51,7 +74,7 @@ class Kernel(abc.ABC):
         return jnp.array(True)
 
 
-_cross = jax.jit(lambda kernel, rows, others: kernel.cross(rows, others))
+_cross = program(lambda kernel, rows, others: kernel.cross(rows, others))
 
 
 @pytree_dataclass
@@ -72,25 +95,43 @@ class Radial(Kernel):
     def profile(self, r: Array) -> Array:
         """The kernel's value at the scaled distance `r`."""
 
+    @abc.abstractmethod
+    def fall(self, r: Array) -> Array:
+        """`profile(r) - 1`, with all its digits even for a small `r`."""
+
+    def level(self) -> float:
+        return 1.0
+
     def _weigh(self, rows: Array) -> Array:
         return rows if self.column_weights is None else rows * self.column_weights
 
-    def at_distances(self, pairwise: Array) -> Array:
+    def _scaled(self, pairwise: Array) -> Array:
         if self.bandwidth is None:
             raise ValueError("bandwidth is not set: give one, or use a result's witness.kernel.")
         # The cap keeps `r**2` finite for a far outlier.
-        return self.profile(
-            jnp.minimum(pairwise / jnp.asarray(self.bandwidth, pairwise.dtype), 1e15)
-        )
+        return jnp.minimum(pairwise / jnp.asarray(self.bandwidth, pairwise.dtype), 1e15)
 
-    def cross(self, rows: Array, others: Array) -> Array:
+    def at_distances(self, pairwise: Array) -> Array:
+        """The variation between rows that are this far apart."""
+        return self.fall(self._scaled(pairwise))
+
+    def variation(self, rows: Array, others: Array) -> Array:
         return self.at_distances(distances(self._weigh(rows), self._weigh(others)))
 
-    def fit(self, rows: Array, included: Array | None = None) -> tuple[Self, Array]:
-        pairwise = distances(self._weigh(rows))
-        width = median_distance(pairwise, included) if self.bandwidth is None else self.bandwidth
-        fitted = replace(self, bandwidth=jnp.asarray(width, rows.dtype))
-        return fitted, fitted.at_distances(pairwise)
+    def cross(self, rows: Array, others: Array) -> Array:
+        return self.profile(self._scaled(distances(self._weigh(rows), self._weigh(others))))
+
+    def fit(self, rows: Array, included: Array | None = None) -> Gram:
+        return self.fit_pairs(measure_pairs(self._weigh(rows)), included)
+
+    def fit_pairs(self, pairs: Pairwise, included: Array | None = None) -> Gram:
+        """`fit`, given the distances among the rows."""
+        width = self.bandwidth
+        if width is None:
+            width = median_distance(pairs.distances, included)
+        fitted = replace(self, bandwidth=jnp.asarray(width, pairs.distances.dtype))
+        matrix = fitted.at_distances(pairs.distances)
+        return Gram(fitted, matrix, gram_noise(jax.lax.stop_gradient(matrix), pairs.error))
 
     def diagonal(self, rows: Array) -> Array:
         return jnp.ones(len(rows), rows.dtype)
@@ -107,6 +148,9 @@ class Gaussian(Radial):
     def profile(self, r: Array) -> Array:
         return jnp.exp(-0.5 * r**2)
 
+    def fall(self, r: Array) -> Array:
+        return jnp.expm1(-0.5 * r**2)
+
 
 @pytree_dataclass
 class Laplace(Radial):
@@ -114,6 +158,9 @@ class Laplace(Radial):
 
     def profile(self, r: Array) -> Array:
         return jnp.exp(-r)
+
+    def fall(self, r: Array) -> Array:
+        return jnp.expm1(-r)
 
 
 @pytree_dataclass
@@ -130,6 +177,17 @@ class Matern(Radial):
         s = math.sqrt(2 * self.nu) * r
         return (1 + (self.nu > 1) * s + (self.nu > 2) * s**2 / 3) * jnp.exp(-s)
 
+    def fall(self, r: Array) -> Array:
+        if self.nu < 1:
+            return jnp.expm1(-r)
+        # Near 0, the series of `exp(s)` less the profile's polynomial has no terms that cancel.
+        s = math.sqrt(2 * self.nu) * r
+        terms = [1 / math.factorial(k) for k in range(8 + 2 * r.dtype.itemsize, 1, -1)]
+        terms[-1] -= (self.nu > 2) / 3
+        small = jnp.minimum(s, 2)
+        series = small**2 * jnp.polyval(jnp.array(terms, r.dtype), small)
+        return jnp.where(s < 2, -series * jnp.exp(-small), self.profile(r) - 1)
+
 
 @pytree_dataclass
 class InverseMultiquadric(Radial):
@@ -138,6 +196,9 @@ class InverseMultiquadric(Radial):
     def profile(self, r: Array) -> Array:
         return jax.lax.rsqrt(1 + r**2)
 
+    def fall(self, r: Array) -> Array:
+        return -(r**2) / (1 + r**2 + jnp.sqrt(1 + r**2))
+
 
 @pytree_dataclass
 class Linear(Kernel):
@@ -145,7 +206,7 @@ class Linear(Kernel):
 
     ignores_origin: ClassVar[bool] = True
 
-    def cross(self, rows: Array, others: Array) -> Array:
+    def variation(self, rows: Array, others: Array) -> Array:
         return matmul(rows, others.T)
 
 
@@ -162,9 +223,16 @@ class Polynomial(Kernel):
         check_number("offset", self.offset, lambda offset: offset >= 0, "a non-negative number")
         check_positive("scale", self.scale)
 
-    def cross(self, rows: Array, others: Array) -> Array:
+    def level(self) -> Any:
+        return jnp.asarray(self.offset, jnp.result_type(self.offset, 1.0)) ** self.degree
+
+    def variation(self, rows: Array, others: Array) -> Array:
         scale, offset = (jnp.asarray(value, rows.dtype) for value in (self.scale, self.offset))
-        return (scale * matmul(rows, others.T) + offset) ** self.degree
+        inner = scale * matmul(rows, others.T)
+        powers = (
+            (inner + offset) ** k * offset ** (self.degree - 1 - k) for k in range(self.degree)
+        )
+        return inner * sum(powers)
 
     def is_valid(self) -> Array:
         return (jnp.asarray(self.offset) >= 0) & (jnp.asarray(self.scale) > 0)
@@ -186,7 +254,7 @@ class Custom(Kernel):
         if not isinstance(self.function, jax.tree_util.Partial):
             object.__setattr__(self, "function", jax.tree_util.Partial(self.function))
 
-    def cross(self, rows: Array, others: Array) -> Array:
+    def variation(self, rows: Array, others: Array) -> Array:
         shape = jax.eval_shape(self.function, rows[0], others[0]).shape
         if shape:
             raise ValueError(f"kernel must map two [d] points to a scalar, but gives {shape}.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._base.inputs import column_key, column_order
+from kms_jax._base.frames import column_key, column_order
 from kms_jax._tables.reading.columns import Column, bookkeeping_role
 from kms_jax._tables.reading.table import Table, listing
 

@@ -1,15 +1,12 @@
 """`two_sample_test`: checks the arguments and picks the method."""
 
-import functools
-
-import jax
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_key, check_order, check_probability
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.sharding import check_mesh
+from kms_jax._base.sharding import Devices, check_mesh, program
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax._testing.bound import bound_test, check_constant
 from kms_jax._testing.pooled import pooled_test
@@ -79,18 +76,19 @@ def two_sample_test(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("method", "p", "rank", "num_permutations", "mesh"))
+@program
 def _run(
     samples: Samples,
     kernel: Kernel,
     key: Array,
     alpha: ArrayLike,
     constant: ArrayLike,
+    *,
     method: str,
     p: float,
     rank: int | None,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     def test(samples: Samples) -> TwoSampleResult:
         if method == "bound":

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import epsilon, matmul, safe_divide, safe_root
-from kms_jax._kernels.features import Embedding, LowRank
+from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
+from kms_jax._base.rounding import is_resolved
+from kms_jax._kernels.features import Dense, Embedding, LowRank
 
 _ITERATIONS = 4
 _OVERSAMPLING = 16
@@ -37,11 +37,11 @@ def principal_components(embedding: Embedding, num_rows: int, count: int, key: A
         return array - array.mean(axis=0)
 
     def multiply(space: Array) -> Array:
-        return centre(embedding.apply(centre(space)))
+        return centre(embedding.values(embedding.parameters(centre(space))))
 
     def start(size: int) -> Array:
         shape = size, min(count + _OVERSAMPLING, size)
-        return jax.random.normal(key, shape, embedding.noise.dtype)
+        return normal(key, shape, embedding.dtype)
 
     if isinstance(embedding, LowRank) and embedding.features.shape[1] < num_rows:
         features = centre(embedding.features)
@@ -52,6 +52,8 @@ def principal_components(embedding: Embedding, num_rows: int, count: int, key: A
         vectors = safe_divide(matmul(features, axes), safe_root(eigenvalues))
     else:
         eigenvalues, vectors = _leading_eigenpairs(multiply, start(num_rows), count)
-    floor = 10 * (epsilon(eigenvalues) * eigenvalues[0] + num_rows**0.5 * embedding.noise)
-    coefficients = safe_divide(centre(vectors), safe_root(eigenvalues * (eigenvalues > floor)))
+    resolved = is_resolved(
+        eigenvalues, embedding.noise.spectral if isinstance(embedding, Dense) else 0
+    )
+    coefficients = safe_divide(centre(vectors), safe_root(eigenvalues * resolved))
     return Components(multiply(coefficients), coefficients)

@@ -17,8 +17,9 @@ from jax import Array
 from kms_jax._base.moments import leading_axis, spread_change
 from kms_jax._base.numerics import map_blocks, matmul, normalize, safe_divide, safe_root
 from kms_jax._base.pytree import replace
-from kms_jax._kernels.features import BLOCK_ROWS, Embedding, Expansion
+from kms_jax._kernels.features import Dense, Embedding, Expansion, LowRank
 from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._kernels.nystrom import BLOCK_ROWS
 from kms_jax._testing.components import Components
 from kms_jax.transport._line import labelled_distance
 
@@ -37,15 +38,52 @@ class Ingredient(NamedTuple):
     witness: Callable[[Array], tuple[Kernel, Expansion]]
 
 
+def _whole(embedding: LowRank) -> Array:
+    """The features with their constants."""
+    if embedding.source is None:
+        return embedding.features
+    constants = embedding.kernel.level() * embedding.source.basis.sum(axis=0)
+    return embedding.features + constants.astype(embedding.dtype)
+
+
+def _apply(embedding: Embedding, coefficients: Array) -> Array:
+    if isinstance(embedding, Dense):
+        return embedding.values(coefficients) + embedding.kernel.level() * coefficients.sum()
+    return matmul(_whole(embedding), matmul(coefficients, _whole(embedding)))
+
+
+def _expand(embedding: Embedding, coefficients: Array) -> Expansion:
+    if isinstance(embedding, Dense):
+        return embedding.expand(coefficients)
+    return embedding.expand(matmul(coefficients, _whole(embedding)))
+
+
+def _spreads(embedding: Embedding) -> Array:
+    """[rows] each row's squared distance from the pooled mean, in feature space."""
+    if isinstance(embedding, Dense):
+        return jnp.diagonal(embedding.gram) - 2 * embedding.gram.mean(axis=1)
+    return jnp.sum((embedding.features - embedding.features.mean(axis=0)) ** 2, axis=1)
+
+
+def _diagonals(embedding: Embedding, weights: Array) -> tuple[Array, Array]:
+    """[rows] the diagonals of `K` and of `K @ diag(weights) @ K`."""
+    if isinstance(embedding, Dense):
+        gram = embedding.gram + embedding.kernel.level()
+        return jnp.diagonal(gram), jnp.sum(gram**2 * weights, axis=1)
+    features = _whole(embedding)
+    scatter = matmul(features.T * weights, features)
+    return jnp.sum(features**2, axis=1), jnp.sum(matmul(features, scatter) * features, axis=1)
+
+
 def _along(
     embedding: Embedding, coefficients: Callable[[Array], Array]
 ) -> Callable[[Array], tuple[Kernel, Expansion]]:
-    return lambda contrast: (embedding.kernel, embedding.expand(coefficients(contrast)))
+    return lambda contrast: (embedding.kernel, _expand(embedding, coefficients(contrast)))
 
 
 def mean_difference(embedding: Embedding) -> Ingredient:
     """MMD: the difference of the means, along the witness that makes it largest."""
-    spreads = embedding.spreads()
+    spreads = _spreads(embedding)
     spreads -= spreads.mean()
 
     def statistic(contrast: Array) -> Array:
@@ -61,15 +99,15 @@ def detail(embedding: Embedding, num_rows: int) -> Ingredient:
     In clustered data, chance differences in how many rows each cluster holds dominate MMD and hide
     the clusters' shapes. Rows count by one over the root of their density, so all regions count.
     """
-    ones = jnp.ones(num_rows, embedding.noise.dtype)
-    sparsity = 1 / jnp.maximum(embedding.apply(ones), 1)
-    own, through_others = embedding.diagonals(sparsity)
+    ones = jnp.ones(num_rows, embedding.dtype)
+    sparsity = 1 / jnp.maximum(_apply(embedding, ones), 1)
+    own, through_others = _diagonals(embedding, sparsity)
     self_terms = sparsity * (own - _SMOOTH_SHARE * through_others)
     self_terms -= self_terms.mean()
 
     def coefficients_and_values(contrast: Array) -> tuple[Array, Array]:
         weighted = jnp.sqrt(sparsity) * contrast
-        values = embedding.apply(weighted)
+        values = _apply(embedding, weighted)
         return weighted - _SMOOTH_SHARE * sparsity * values, values
 
     def statistic(contrast: Array) -> Array:
@@ -81,8 +119,8 @@ def detail(embedding: Embedding, num_rows: int) -> Ingredient:
 
 def density(embedding: Embedding, n: int, m: int, p: float) -> Ingredient:
     """`W_p` along the pooled kernel mean, which says how central each row is."""
-    uniform = jnp.ones(n + m, embedding.noise.dtype)
-    values = embedding.expand(uniform).values
+    uniform = jnp.ones(n + m, embedding.dtype)
+    values = _expand(embedding, uniform).values
     order = jnp.argsort(values)
     ordered = values[order]
 

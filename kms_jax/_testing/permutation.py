@@ -6,11 +6,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
-from kms_jax._base.numerics import epsilon
 from kms_jax._base.ordering import kth_smallest
-from kms_jax._base.sharding import sharded_map
+from kms_jax._base.rounding import tie_tolerance
+from kms_jax._base.sharding import Devices, map_batches
 
 _T = TypeVar("_T")
 
@@ -25,13 +24,13 @@ class Labellings(NamedTuple):
     observed: Array
     n: int
     num_permutations: int
-    mesh: Mesh | None = None
+    mesh: Devices | None = None
 
     def contrast(self, labels: Array, like: Array) -> Array:
         """`1 / n` on the rows of x and `-1 / m` on the rest, in the type of `like`."""
         return jnp.where(labels, 1 / self.n, -1 / (len(labels) - self.n)).astype(like.dtype)
 
-    def map(self, statistic: Callable[[Array], _T]) -> _T:
+    def map(self, statistic: Callable[[Array], _T], chunk_size: int = _CHUNK_SIZE) -> _T:
         """`statistic(labels)` of every labelling, stacked with the observed one first.
 
         The observed labels pass through the same program as the rest, and labelling `i` depends
@@ -43,7 +42,7 @@ class Labellings(NamedTuple):
             return statistic(jnp.where(index == 0, self.observed, labels))
 
         indices = jnp.arange(self.num_permutations + 1)
-        return sharded_map(evaluate, indices, batch_size=_CHUNK_SIZE, mesh=self.mesh)
+        return map_batches(evaluate, indices, chunk_size, self.mesh)
 
 
 def random_labels(key: Array, size: int, count: int) -> Array:
@@ -55,7 +54,7 @@ def random_labels(key: Array, size: int, count: int) -> Array:
 
 
 def pool(
-    key: Array, x: Array, y: Array, num_permutations: int, mesh: Mesh | None
+    key: Array, x: Array, y: Array, num_permutations: int, mesh: Devices | None
 ) -> tuple[Array, Labellings]:
     """The pooled rows in random order, and their labellings.
 
@@ -76,8 +75,6 @@ def split(key: Array, rows: Array) -> tuple[Array, Array]:
 
 def pvalue(statistics: Array) -> Array:
     """The share of all labellings, the observed first one too, that score at least as it does."""
-    # Statistics that are equal but for rounding count as ties.
-    tolerance = 64 * epsilon(statistics) * jnp.abs(statistics[0])
-    count = jnp.sum(statistics >= statistics[0] - tolerance)
+    count = jnp.sum(statistics >= statistics[0] - tie_tolerance(statistics[0]))
     share = count.astype(statistics.dtype) / len(statistics)
     return jnp.where(jnp.isfinite(statistics).all(), share, jnp.nan)

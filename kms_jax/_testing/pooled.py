@@ -6,22 +6,22 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import safe_divide
 from kms_jax._base.pytree import replace
+from kms_jax._base.sharding import Devices
 from kms_jax._distance.witness import Witness, make_witness
 from kms_jax._kernels.features import (
     Dense,
     Embedding,
     choose_rank,
     embed,
-    move_to_centroids,
     nystrom,
 )
-from kms_jax._kernels.geometry import distances, median_distance, neighbour_distance
+from kms_jax._kernels.geometry import measure_pairs, median_distance, neighbour_distance
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.nystrom import move_to_centroids
 from kms_jax._testing import ingredients
 from kms_jax._testing.components import principal_components
 from kms_jax._testing.ingredients import Ingredient
@@ -36,12 +36,13 @@ _NEIGHBOUR = 5
 
 def _embed_at_three_scales(kernel: Radial, rows: Array, rank: int | None) -> list[Embedding]:
     """The kernel at the median distance, at the distance to a near neighbour, and at half that."""
-    pairwise = distances(rows[:rank])
+    pairs = measure_pairs(rows[:rank])
+    pairwise = pairs.distances
     median = median_distance(pairwise)
     near = jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median)
     kernels = [replace(kernel, bandwidth=width) for width in (median, near, near / 2)]
     if rank is None:
-        return [Dense(own, rows, own.at_distances(pairwise)) for own in kernels]
+        return [Dense(own, rows, *own.fit_pairs(pairs)[1:]) for own in kernels]
     landmarks = move_to_centroids(rows, rows[:rank])
     return [nystrom(own, rows, landmarks) for own in kernels]
 
@@ -95,8 +96,7 @@ def _explain(ingredient: Ingredient, samples: Samples, adaptive: bool, contrast:
         # Every ingredient's witness must have the structure of the column's.
         kernel = replace(kernel, column_weights=jnp.ones(samples.x.shape[1], samples.x.dtype))
     sign = jnp.where(jnp.sum(contrast * expansion.values) < 0, -1, 1)
-    oriented = expansion._replace(coefficients=sign * expansion.coefficients)
-    return make_witness(kernel, oriented, samples)
+    return make_witness(kernel, expansion.points, sign * expansion.coefficients, samples)
 
 
 def pooled_test(
@@ -106,7 +106,7 @@ def pooled_test(
     p: float,
     rank: int | None,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     pool_key, component_key = jax.random.split(key)
     rows, labellings = pool(pool_key, samples.x, samples.y, num_permutations, mesh)

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_probability, is_traced
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import epsilon, nan_unless
+from kms_jax._base.numerics import nan_unless
 from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._base.rounding import share_tolerance
 from kms_jax._distance.witness import Witness
 from kms_jax._testing.permutation import pvalue
 
@@ -65,7 +66,7 @@ def decide(
     result = test(samples)
     level = jnp.asarray(alpha, result.pvalue.dtype)
     # 10 / 200 must count as 0.05, however either was rounded.
-    result = replace(result, reject=result.pvalue <= level * (1 + 4 * epsilon(level)))
+    result = replace(result, reject=result.pvalue <= level + share_tolerance(level))
     return nan_unless(
         valid & finite & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result
     )

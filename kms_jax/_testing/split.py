@@ -1,12 +1,15 @@
 """The paper's practical test: fit the witness on half of the data, and permute the other half."""
 
+import functools
+from collections.abc import Callable
+
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
 from kms_jax._base.inputs import Samples
+from kms_jax._base.ordering import argsort
 from kms_jax._base.pytree import replace
+from kms_jax._base.sharding import Devices
 from kms_jax._distance.api import fit
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import values_on
@@ -24,14 +27,21 @@ def split_samples(key: Array, samples: Samples) -> tuple[Samples, Samples]:
 
 
 def distances_along(
-    key: Array, values: Array, n: int, p: float, num_permutations: int, mesh: Mesh | None
+    key: Array,
+    samples: Samples,
+    function: Callable[[Array], Array],
+    p: float,
+    num_permutations: int,
+    mesh: Devices | None,
 ) -> Array:
-    """The distance between `values[:n]` and the rest, and then under random labels."""
-    values, labellings = pool(key, values[:n], values[n:], num_permutations, mesh)
-    order = jnp.argsort(values)
+    """The distance between the samples along a function of rows, and then under random labels."""
+    # A product rounds its last rows differently, so the shuffle must come first.
+    rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
+    values = function(rows)
+    order = argsort(values)
     ordered = values[order]
     labellings = labellings._replace(observed=labellings.observed[order])
-    return labellings.map(lambda labels: labelled_distance(ordered, labels, n, p))
+    return labellings.map(lambda labels: labelled_distance(ordered, labels, labellings.n, p))
 
 
 def split_test(
@@ -41,13 +51,13 @@ def split_test(
     p: float,
     rank: int | None,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     split_key, fit_key, test_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
     # Its last digits would fit noise, so the search is shorter than that of `distance`.
     witness = fit(training, kernel, fit_key, p, Ascent(num_starts=8, num_steps=45), rank).witness
-    statistics = distances_along(
-        test_key, values_on(witness, held_out), len(held_out.x), p, num_permutations, mesh
+    along = functools.partial(values_on, witness, origin=samples.origin)
+    return from_statistics(
+        distances_along(test_key, held_out, along, p, num_permutations, mesh), witness
     )
-    return from_statistics(statistics, witness)

@@ -1,10 +1,8 @@
 """Gives each baseline the argument checks and the NaN rule of the KMS functions."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -12,9 +10,11 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_key
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.sharding import check_mesh
+from kms_jax._base.sharding import Devices, check_mesh, program
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
+
+_T = TypeVar("_T")
 
 
 def _is_valid(arrays: tuple[Any, ...]) -> Array | bool:
@@ -22,16 +22,16 @@ def _is_valid(arrays: tuple[Any, ...]) -> Array | bool:
 
 
 def run_divergence(
-    function: Callable[..., Array], samples: Samples, *arrays: Any, **settings: Any
-) -> Array:
+    function: Callable[..., _T], samples: Samples, *arrays: Any, **settings: Any
+) -> _T:
     """`function(samples, *arrays, **settings)`, compiled once for each value of the settings."""
-    return _divergence(function, samples, arrays, tuple(settings.items()))
+    return _divergence(samples, arrays, function=function, settings=tuple(settings.items()))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@program
 def _divergence(
-    function: Callable[..., Array], samples: Samples, arrays: tuple, settings: tuple
-) -> Array:
+    samples: Samples, arrays: tuple, *, function: Callable[..., _T], settings: tuple
+) -> _T:
     samples, valid = samples.sanitized()
     return nan_unless(valid & _is_valid(arrays), function(samples, *arrays, **dict(settings)))
 
@@ -48,20 +48,29 @@ def run_test(
 ) -> TwoSampleResult:
     """Decides `function(samples, key, *arrays, num_permutations=, mesh=, **settings)`."""
     settings["num_permutations"] = check_permutations(num_permutations, alpha)
-    settings["mesh"] = check_mesh(mesh)
-    return _test(function, samples, check_key(key), alpha, arrays, tuple(settings.items()))
+    return _test(
+        samples,
+        check_key(key),
+        alpha,
+        arrays,
+        function=function,
+        settings=tuple(settings.items()),
+        mesh=check_mesh(mesh),
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 5))
+@program
 def _test(
-    function: Callable[..., TwoSampleResult],
     samples: Samples,
     key: Array,
     alpha: ArrayLike,
     arrays: tuple,
+    *,
+    function: Callable[..., TwoSampleResult],
     settings: tuple,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     def test(samples: Samples) -> TwoSampleResult:
-        return function(samples, key, *arrays, **dict(settings))
+        return function(samples, key, *arrays, mesh=mesh, **dict(settings))
 
     return decide(test, samples, alpha, _is_valid(arrays))

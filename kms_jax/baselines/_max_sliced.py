@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_key, check_order
 from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.sharding import Devices
 from kms_jax._distance.api import distance
 from kms_jax._distance.witness import make_witness
-from kms_jax._kernels.features import Expansion
 from kms_jax._kernels.kernels import Linear
 from kms_jax._testing.api import two_sample_test
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -64,13 +64,14 @@ def max_sliced_test(
 
 
 def _test(
-    samples: Samples, key: Array, count: int, p: float, num_permutations: int, mesh: Mesh | None
+    samples: Samples, key: Array, count: int, p: float, num_permutations: int, mesh: Devices | None
 ) -> TwoSampleResult:
     split_key, direction_key, test_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
     directions, lengths = _random_slices(training, direction_key, count, p)
     best = directions[jnp.argmax(lengths)][None]
-    values = linear_slices(held_out.pooled, best)[0]
-    witness = make_witness(Linear(), Expansion(best, jnp.ones(1, best.dtype), values), samples)
-    statistics = distances_along(test_key, values, len(held_out.x), p, num_permutations, mesh)
+    witness = make_witness(Linear(), best, jnp.ones(1, best.dtype), samples)
+    statistics = distances_along(
+        test_key, held_out, lambda rows: linear_slices(rows, best)[0], p, num_permutations, mesh
+    )
     return from_statistics(statistics, witness)

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.numerics import matmul, safe_root
+from kms_jax._base.numerics import matmul, normal, safe_root
+from kms_jax._base.sharding import Devices
 from kms_jax._kernels.geometry import distances, frame, median_distance
 from kms_jax._testing.permutation import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -49,7 +50,7 @@ def _fit(rows: Array, n: int, key: Array, num_locations: int, num_steps: int) ->
     row_key, noise_key = jax.random.split(key)
     coordinate_scale = rows.shape[1] ** -0.5
     locations = jax.random.choice(row_key, rows, (num_locations,))
-    locations += 0.1 * coordinate_scale * jax.random.normal(noise_key, locations.shape, rows.dtype)
+    locations += 0.1 * coordinate_scale * normal(noise_key, locations.shape, rows.dtype)
     widths = jnp.log(jnp.array(_BANDWIDTHS, rows.dtype))
     best = jnp.argmin(jax.vmap(lambda width: loss(Parameters(locations, width)))(widths))
     optimizer = optax.adam(_LEARNING_RATE)
@@ -98,7 +99,7 @@ def _test(
     num_locations: int,
     num_steps: int,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     split_key, fit_key, pool_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)

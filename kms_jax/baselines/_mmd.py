@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.numerics import safe_root
+from kms_jax._base.sharding import Devices
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.features import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
@@ -47,13 +48,15 @@ def mmd_test(
 
 
 def _test(
-    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, mesh: Mesh | None
+    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, mesh: Devices | None
 ) -> TwoSampleResult:
     rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
     embedding = embed(kernel, rows, None)
     squares = labellings.map(
         lambda labels: embedding.squared_norm(labellings.contrast(labels, rows))
     )
-    expansion = embedding.expand(labellings.contrast(labellings.observed, rows))
-    witness = make_witness(embedding.kernel, expansion, samples)
+    expansion = embedding.expand(
+        embedding.parameters(labellings.contrast(labellings.observed, rows))
+    )
+    witness = make_witness(embedding.kernel, expansion.points, expansion.coefficients, samples)
     return from_statistics(embedding.unit * safe_root(squares), witness)

@@ -1,15 +1,20 @@
 """The Sinkhorn divergence (Genevay, Peyré and Cuturi, 2018), through OTT-JAX."""
 
+import functools
+import math
+import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_positive
+from kms_jax._base.checks import check_count, check_positive, is_traced
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.numerics import safe_root
+from kms_jax._base.numerics import first_order_only, largest_in_batch, matmul, safe_root
+from kms_jax._base.sharding import Devices
 from kms_jax._kernels.geometry import distances, median_distance
 from kms_jax._testing.permutation import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -17,32 +22,16 @@ from kms_jax.baselines._common import run_divergence, run_test
 
 # The test caps `cost / epsilon` here, so that its exponential stays within float32.
 _LARGEST_EXPONENT = 40.0
-
-
-def _potentials(
-    rows: Array, columns: Array, num_steps: int, *, symmetric: bool, **geometry: Any
-) -> tuple[Array, Array]:
-    """Sinkhorn's potentials at `epsilon = 1`, for a `cost_matrix` or a `kernel_matrix`."""
-    # Importing OTT takes longer than importing JAX, and most programs never need it.
-    from ott.geometry.geometry import Geometry
-    from ott.problems.linear.linear_problem import LinearProblem
-    from ott.solvers.linear.acceleration import Momentum
-    from ott.solvers.linear.sinkhorn import Sinkhorn
-
-    output = Sinkhorn(
-        lse_mode="cost_matrix" in geometry,
-        min_iterations=num_steps,
-        max_iterations=num_steps,
-        inner_iterations=num_steps,
-        # Averaged simultaneous updates solve a symmetric problem in a few steps.
-        parallel_dual_updates=symmetric,
-        momentum=Momentum(start=0, value=0.5) if symmetric else None,  # type: ignore[call-arg]
-    )(LinearProblem(Geometry(**geometry, epsilon=1.0), rows, columns))
-    return output.f.astype(rows.dtype), output.g.astype(rows.dtype)
+# Below this regularisation the cap would reach typical pairs, and the test works with logarithms.
+_SMALL_REGULARIZATION = 1 / 30
+_DEFAULT_REGULARIZATION = 0.25
+# A smaller regularisation is approached from the default one, by this factor at each step.
+_COOLING = 0.95
+_MARGINAL_TOLERANCE = 0.05
 
 
 def sinkhorn_divergence(
-    x: Data, y: Data, *, regularization: float = 0.25, num_steps: int = 100
+    x: Data, y: Data, *, regularization: float = _DEFAULT_REGULARIZATION, num_steps: int = 100
 ) -> Array:
     """The root of the Sinkhorn divergence under the squared Euclidean cost.
 
@@ -50,32 +39,103 @@ def sinkhorn_divergence(
         x: [n, d] one sample.
         y: [m, d] the other.
         regularization: The entropic `epsilon`, as a share of the squared median distance.
-        num_steps: Sinkhorn iterations. Gradients do not pass through them.
+        num_steps: Sinkhorn iterations, after those that lower `epsilon` from its default.
+            Gradients do not pass through them.
+
+    Warns:
+        UserWarning: Outside `jit`, if the iterations did not converge. The value then errs low.
     """
     check_positive("regularization", regularization)
     steps = check_count("num_steps", num_steps)
-    return run_divergence(_divergence, as_samples(x, y), regularization, num_steps=steps)
+    value, error = run_divergence(_divergence, as_samples(x, y), regularization, num_steps=steps)
+    if not is_traced(error) and error > _MARGINAL_TOLERANCE:
+        warnings.warn(
+            f"Sinkhorn's algorithm did not converge: {float(error):.0%} of the mass is misplaced, "
+            "so the value errs low. Raise num_steps or regularization.",
+            stacklevel=2,
+        )
+    return value
 
 
-def _scaled_cost(rows: Array, regularization: Array) -> tuple[Array, Array]:
-    """`cost / epsilon` and `sqrt(epsilon)`."""
+def _scaled_cost(rows: Array) -> tuple[Array, Array]:
+    """The cost in squared median distances, and that distance."""
     pairwise = distances(rows)
-    length = jnp.sqrt(regularization).astype(rows.dtype) * median_distance(pairwise)
-    return (pairwise / length) ** 2, length
+    median = median_distance(pairwise)
+    return jnp.minimum(pairwise / median, 1e15) ** 2, median
 
 
-def _divergence(samples: Samples, regularization: Array, num_steps: int) -> Array:
-    cost, length = _scaled_cost(samples.pooled, regularization)
-    n, (a, b) = len(samples.x), samples.weights
+def _transport(
+    cost: Array, epsilon: Array, num_steps: int, *, symmetric: bool
+) -> tuple[Array, Array]:
+    """The entropic cost between unweighted points, and the share of the mass that is misplaced."""
+    # Importing OTT takes longer than importing JAX, and most programs never need it.
+    from ott.geometry.geometry import Geometry
 
-    def transport(cost: Array, rows: Array, columns: Array, symmetric: bool) -> Array:
-        fixed = lax.stop_gradient(cost)
-        f, g = _potentials(rows, columns, num_steps, symmetric=symmetric, cost_matrix=fixed)
-        # The dual's value at fixed potentials has the gradient of the optimum.
-        return jnp.sum(rows * f) + jnp.sum(columns * g) - jnp.sum(jnp.exp(f[:, None] + g - cost))
+    def transform(cost: Array, potential: Array, epsilon: Any) -> Array:
+        """The best potential of the columns, given that of the rows."""
+        zeros = jnp.zeros(cost.shape[1], cost.dtype)
+        softmax, _ = Geometry(cost).apply_lse_kernel(potential, zeros, epsilon, axis=0)
+        return epsilon * math.log(len(cost)) - softmax
 
-    own = transport(cost[:n, :n], a, a, True) + transport(cost[n:, n:], b, b, True)
-    return length * safe_root(transport(cost[:n, n:], a, b, False) - own / 2)
+    fixed, target = lax.stop_gradient((cost, epsilon))
+
+    def step(index: Array, f: Array) -> Array:
+        now = jnp.maximum(_DEFAULT_REGULARIZATION * _COOLING ** index.astype(f.dtype), target)
+        g = transform(fixed, f, now)
+        # Averaged updates solve a symmetric problem in a few steps.
+        return (f + g) / 2 if symmetric else transform(fixed.T, g, now)
+
+    cooling_steps = jnp.log(jnp.minimum(target / _DEFAULT_REGULARIZATION, 1)) / math.log(_COOLING)
+    count = num_steps + jnp.ceil(cooling_steps).astype(jnp.int32)
+    f = lax.fori_loop(0, count, step, jnp.zeros(len(cost), cost.dtype))
+
+    # The dual's value at a fixed potential has the gradient of the optimum.
+    @jax.custom_jvp
+    def dual(cost: Array, f: Array, epsilon: Array) -> Array:
+        return f.mean() + transform(cost, f, epsilon).mean()
+
+    dual.defjvp(lambda primals, tangents: jax.jvp(dual.fun, first_order_only(primals), tangents))
+    g = transform(fixed, f, target)
+    shares = jnp.exp(jnp.minimum((f - transform(fixed.T, g, target)) / target, 0))
+    return dual(cost, f, epsilon), 1 - shares.mean()
+
+
+def _divergence_of(cost: Array, n: int, epsilon: Array, num_steps: int) -> tuple[Array, Array]:
+    epsilon = jnp.maximum(jnp.asarray(epsilon, cost.dtype), 1e-8)
+    between, error = _transport(cost[:n, n:], epsilon, num_steps, symmetric=False)
+    own = (
+        _transport(part, epsilon, num_steps, symmetric=True)[0]
+        for part in (cost[:n, :n], cost[n:, n:])
+    )
+    return between - sum(own) / 2, error
+
+
+def _divergence(samples: Samples, regularization: Array, num_steps: int) -> tuple[Array, Array]:
+    cost, median = _scaled_cost(samples.pooled)
+    squared, error = _divergence_of(cost, len(samples.x), regularization, num_steps)
+    return median * safe_root(squared), lax.stop_gradient(error)
+
+
+def _gibbs_transport(gibbs: Array, a: Array, b: Array, num_steps: int, *, symmetric: bool) -> Array:
+    """The entropic cost between two weightings of the same points, in units of `epsilon`."""
+    from ott.geometry.geometry import Geometry
+    from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.acceleration import Momentum
+    from ott.solvers.linear.sinkhorn import Sinkhorn
+
+    solver = Sinkhorn(
+        lse_mode=False,
+        min_iterations=num_steps,
+        max_iterations=num_steps,
+        inner_iterations=num_steps,
+        parallel_dual_updates=symmetric,
+        momentum=Momentum(start=0, value=0.5) if symmetric else None,  # type: ignore[call-arg]
+    )
+    with jax.default_matmul_precision("highest"):
+        output = solver(LinearProblem(Geometry(kernel_matrix=gibbs, epsilon=1.0), a, b))
+    f, g = output.f.astype(a.dtype), output.g.astype(a.dtype)
+    value = jnp.sum(jnp.where(a > 0, a * f, 0)) + jnp.sum(jnp.where(b > 0, b * g, 0))
+    return value - jnp.sum(jnp.exp(f) * matmul(gibbs, jnp.exp(g)))
 
 
 def sinkhorn_test(
@@ -83,15 +143,16 @@ def sinkhorn_test(
     y: Data,
     *,
     key: Array,
-    regularization: float = 0.25,
+    regularization: float = _DEFAULT_REGULARIZATION,
     num_steps: int = 8,
     num_permutations: int = 499,
     alpha: ArrayLike = 0.05,
     mesh: Mesh | None = None,
 ) -> TwoSampleResult:
-    """The permutation test of `sinkhorn_divergence`, with costs capped at `40 * epsilon`.
+    """The permutation test of `sinkhorn_divergence`.
 
-    All labellings share one Gibbs kernel, so a step for all of them is one matrix product.
+    All labellings share one Gibbs kernel, with costs capped at `40 * epsilon`, so a step for all of
+    them is one matrix product. A regularisation below 1/30 needs logarithms, and is far slower.
     """
     check_positive("regularization", regularization)
     return run_test(
@@ -103,6 +164,9 @@ def sinkhorn_test(
         alpha=alpha,
         mesh=mesh,
         num_steps=check_count("num_steps", num_steps),
+        is_small=None
+        if is_traced(regularization)
+        else bool(regularization < _SMALL_REGULARIZATION),
     )
 
 
@@ -111,21 +175,37 @@ def _test(
     key: Array,
     regularization: Array,
     num_steps: int,
+    is_small: bool | None,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
-    cost, length = _scaled_cost(rows, regularization)
-    gibbs = jnp.exp(-jnp.minimum(cost, _LARGEST_EXPONENT))
+    cost, median = _scaled_cost(rows)
+    epsilon = jnp.asarray(regularization, cost.dtype)
 
-    def transport(a: Array, b: Array, symmetric: bool) -> Array:
-        f, g = _potentials(a, b, num_steps, symmetric=symmetric, kernel_matrix=gibbs)
-        value = jnp.sum(jnp.where(a > 0, a * f, 0)) + jnp.sum(jnp.where(b > 0, b * g, 0))
-        return value - jnp.sum(jnp.exp(f) * (gibbs @ jnp.exp(g)))
+    def by_products() -> Array:
+        gibbs = jnp.exp(-jnp.minimum(cost / epsilon, _LARGEST_EXPONENT))
+        transport = functools.partial(_gibbs_transport, gibbs, num_steps=num_steps)
 
-    def statistic(labels: Array) -> Array:
-        contrast = labellings.contrast(labels, rows)
-        a, b = jnp.maximum(contrast, 0), jnp.maximum(-contrast, 0)
-        return transport(a, b, False) - (transport(a, a, True) + transport(b, b, True)) / 2
+        def statistic(labels: Array) -> Array:
+            contrast = labellings.contrast(labels, rows)
+            a, b = jnp.maximum(contrast, 0), jnp.maximum(-contrast, 0)
+            own = transport(a, a, symmetric=True) + transport(b, b, symmetric=True)
+            return epsilon * (transport(a, b, symmetric=False) - own / 2)
 
-    return from_statistics(length * safe_root(labellings.map(statistic)), None)
+        return labellings.map(statistic)
+
+    def by_logarithms() -> Array:
+        def statistic(labels: Array) -> Array:
+            order = jnp.argsort(~labels)
+            return _divergence_of(cost[order][:, order], labellings.n, epsilon, num_steps)[0]
+
+        return labellings.map(statistic, chunk_size=1)
+
+    if is_small is None:
+        squares = lax.cond(
+            largest_in_batch(epsilon < _SMALL_REGULARIZATION), by_logarithms, by_products
+        )
+    else:
+        squares = by_logarithms() if is_small else by_products()
+    return from_statistics(median * safe_root(squares), None)

@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_key, check_order
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.numerics import matmul, normalize, safe_root
-from kms_jax._kernels.geometry import distances
+from kms_jax._base.numerics import length, matmul, normal, normalize
+from kms_jax._base.ordering import argsort
+from kms_jax._base.sharding import Devices
+from kms_jax._kernels.geometry import distances, frame
 from kms_jax._testing.permutation import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
@@ -22,18 +24,18 @@ Slicer = Callable[[Array, Array], Array]
 
 
 def random_directions(key: Array, count: int, rows: Array) -> Array:
-    return normalize(jax.random.normal(key, (count, rows.shape[1]), rows.dtype), axis=1)
+    return normalize(normal(key, (count, rows.shape[1]), rows.dtype), axis=1)
 
 
 def linear_slices(rows: Array, directions: Array) -> Array:
-    return matmul(directions, (rows - rows[0]).T)
+    return matmul(directions, (rows - frame(rows)[0]).T)
 
 
 def _circular_slices(rows: Array, directions: Array) -> Array:
     """Distances to points on the sphere through the typical row, about the pooled mean."""
-    rows = rows - rows[0]
+    rows = rows - frame(rows)[0]
     rows -= rows.mean(axis=0)
-    radius = safe_root(jnp.sum(rows**2) / len(rows))
+    radius = length(rows) / len(rows) ** 0.5
     return distances(radius * directions, rows)
 
 
@@ -57,12 +59,12 @@ def _test(
     count: int,
     p: float,
     num_permutations: int,
-    mesh: Mesh | None,
+    mesh: Devices | None,
 ) -> TwoSampleResult:
     pool_key, direction_key = jax.random.split(key)
     rows, labellings = pool(pool_key, samples.x, samples.y, num_permutations, mesh)
     slices = slicer(rows, random_directions(direction_key, count, rows))
-    orders = jnp.argsort(slices, axis=1)
+    orders = jax.vmap(argsort)(slices)
     ordered = jnp.take_along_axis(slices, orders, axis=1)
 
     def statistic(labels: Array) -> Array:

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -109,7 +110,7 @@ def _run(command: str, arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Returns the exit status: 0, 1 for a rejection under --fail_on_reject, or 2 for bad input."""
+    """Returns the exit status: 0, 1 for a rejection, 2 for bad input, or 3 for our own fault."""
     command = arguments[0] if arguments else None
     if command in ("--help", "-h", "help"):
         print(_USAGE)
@@ -124,3 +125,7 @@ def main(arguments: Sequence[str]) -> int:
     except (ValueError, OSError, flags.Error) as error:
         write(f"kms-jax: {error}", sys.stderr)
         return 2
+    except Exception:
+        # Python's own status would be 1, which scripts read as a rejection.
+        traceback.print_exc()
+        return 3

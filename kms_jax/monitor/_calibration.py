@@ -1,6 +1,5 @@
 """Sets a detector's threshold by replaying shuffled parts of the reference as streams."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,19 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count, check_key, check_number, check_probability, is_traced
-from kms_jax._base.inputs import (
-    Columns,
-    Data,
-    as_rows,
-    check_finite,
-    column_names,
-    find_origin,
-    flatten_rows,
-    float_type,
-    subtract_origin,
-)
+from kms_jax._base.frames import Columns, column_names
+from kms_jax._base.inputs import Data, as_rows, check_finite
 from kms_jax._base.numerics import epsilon, nan_unless
-from kms_jax._base.sharding import sharded_map
+from kms_jax._base.precision import find_origin, float_type, subtract_origin
+from kms_jax._base.rounding import tie_tolerance
+from kms_jax._base.sharding import program, sharded_map
 from kms_jax._kernels.kernels import as_kernel
 from kms_jax.monitor._dependence import block_shuffle, choose_block_size, serial_correlation
 from kms_jax.monitor._detector import Monitor, sound
@@ -88,19 +80,20 @@ def calibrate(
     if not isinstance(statistic, KMS | MMD | Divergence):
         statistic = KMS() if statistic is None else Divergence(statistic)
 
-    rows = flatten_rows(as_rows("reference", reference))
+    rows = as_rows("reference", reference)
     if len(rows) < _MIN_WINDOWS * window or rows.size == 0:
         raise ValueError(
             f"reference is too small: a window of {window} needs {_MIN_WINDOWS * window} rows, "
             f"but it has shape {rows.shape}."
         )
-    check_finite("reference", rows)
-    origin = find_origin(rows, float_type(rows), always=True)
+    columns = column_names(reference)
+    check_finite("reference", rows, columns)
+    origin = find_origin([rows], float_type(rows), always=True)
     # A function of the user's own may care where the origin is.
     if isinstance(statistic, Divergence) or not as_kernel(statistic.kernel).ignores_origin:
         origin = 0 * origin
     rows = subtract_origin(rows, origin)
-    check_finite("reference", rows, f"a value too large for {origin.dtype}")
+    check_finite("reference", rows, columns, f"a value too large for {origin.dtype}")
 
     correlation = serial_correlation(rows)
     blocks = choose_block_size(correlation, len(rows))
@@ -116,7 +109,7 @@ def calibrate(
         pause=window if false_alarm_rate is None else 1,
         spacing=float(spacing),
         num_alarms=int(num_alarms),
-        columns=column_names(reference),
+        columns=columns,
     )
 
 
@@ -171,16 +164,17 @@ def _threshold(paths: Array, pause: int, spacing: float) -> Array:
     ends = jnp.array(0), jnp.array(paths.size - 1)
     threshold = ordered[lax.fori_loop(0, paths.size.bit_length(), bisect, ends)[1]]
     # Rounding alone must not lift a tied statistic over it.
-    return nan_unless(~jnp.isnan(paths).any(), threshold + 64 * epsilon(paths) * jnp.abs(threshold))
+    return nan_unless(~jnp.isnan(paths).any(), threshold + tie_tolerance(threshold))
 
 
-@functools.partial(jax.jit, static_argnames=("window", "pause", "spacing", "num_alarms", "columns"))
+@program
 def _calibrate(
     reference: Array,
     origin: Array,
     statistic: Statistic,
     key: Array,
     block_size: Array,
+    *,
     window: int,
     pause: int,
     spacing: float,

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.inputs import Columns, Data, as_numbers, as_rows, flatten_rows, subtract_origin
+from kms_jax._base.frames import Columns
+from kms_jax._base.inputs import Data, as_numbers, as_rows
 from kms_jax._base.numerics import select
+from kms_jax._base.precision import subtract_origin
 from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._base.sharding import program
 from kms_jax.monitor._statistics import Statistic
 
 
@@ -80,7 +83,7 @@ class Monitor:
         return _run(self, self._relative("stream", stream))
 
     def _relative(self, name: str, data: Data) -> Any:
-        rows = flatten_rows(as_rows(name, data, self._columns, "the reference"))
+        rows = as_rows(name, data, self._columns, "the reference")
         if rows.shape[1] != self._origin.shape[1]:
             raise ValueError(
                 f"{name} must have the reference's dimension {self._origin.shape[1]}, but has "
@@ -95,7 +98,7 @@ def sound(muted: Array, above: Array, pause: int) -> tuple[Array, Array]:
     return jnp.where(alarm, pause - 1, jnp.maximum(muted - 1, 0)), alarm
 
 
-@jax.jit
+@program
 def _step(monitor: Monitor, state: State, row: Array) -> tuple[State, Trace]:
     embedded = monitor._statistic.embed(monitor._fitted, row[None])
     usable = jnp.isfinite(row).all() & jnp.isfinite(embedded).all()
@@ -108,6 +111,6 @@ def _step(monitor: Monitor, state: State, row: Array) -> tuple[State, Trace]:
     return state, Trace(state.statistic, alarm, ~usable)
 
 
-@jax.jit
+@program
 def _run(monitor: Monitor, rows: Array) -> Trace:
     return lax.scan(lambda state, row: _step(monitor, state, row), monitor.init(), rows)[1]

@@ -10,21 +10,13 @@ from jax import Array
 
 from kms_jax._base.checks import check_count
 from kms_jax._base.moments import leading_axis, spread_change
-from kms_jax._base.numerics import map_blocks, matmul, normalize, safe_root
+from kms_jax._base.numerics import matmul, normalize, safe_root
 from kms_jax._base.pytree import STATIC, pytree_dataclass
-from kms_jax._kernels.features import BLOCK_ROWS, orthonormal_basis, place_landmarks
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._kernels.kernels import KernelLike, as_kernel
+from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 
 _SPREAD_FEATURES = 16
 _ROWS_PER_LANDMARK, _STRETCHES = 8, 6
-
-
-class FeatureMap(NamedTuple):
-    """Orthonormal functions in the span of some landmarks, the largest first."""
-
-    kernel: Kernel
-    landmarks: Array
-    basis: Array
 
 
 class Moments(NamedTuple):
@@ -53,15 +45,10 @@ class _KernelStatistic:
         seen = reference[is_seen]
         seeds = jnp.asarray(np.linspace(0, len(seen) - 1, min(self.rank, len(seen))).astype(int))
         kernel, landmarks = place_landmarks(as_kernel(self.kernel), seen, seeds, None)
-        basis = orthonormal_basis(kernel.fit(landmarks)[1])[:, ::-1]
-        return FeatureMap(kernel, landmarks, basis), reference[~is_seen]
+        return feature_map(kernel, landmarks), reference[~is_seen]
 
     def embed(self, fitted: FeatureMap, rows: Array) -> Array:
-        return map_blocks(
-            lambda block: matmul(fitted.kernel.cross(block, fitted.landmarks), fitted.basis),
-            rows,
-            BLOCK_ROWS,
-        )
+        return fitted(rows)
 
 
 @pytree_dataclass

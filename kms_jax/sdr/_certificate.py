@@ -9,16 +9,19 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_key, check_positive, check_solver
 from kms_jax._base.inputs import Data, Samples
-from kms_jax._base.numerics import nan_unless, safe_root, select
+from kms_jax._base.numerics import length, matmul, nan_unless, safe_divide, safe_root, select
 from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._base.rounding import sum_error
+from kms_jax._base.sharding import program
 from kms_jax._distance.api import Distance, search
 from kms_jax._distance.ascent import Ascent
-from kms_jax._distance.witness import Witness, values_on
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._distance.witness import Witness
+from kms_jax._kernels.geometry import frame
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, as_kernel
 from kms_jax.sdr._factored import Factored
 from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_samples
 from kms_jax.sdr._rounding import round_to_witness
-from kms_jax.transport._line import match
+from kms_jax.transport._line import line_distance, match
 from kms_jax.transport._rounding import round_plan
 
 
@@ -27,7 +30,7 @@ class Certificate:
     """The result of `certify`. Its bounds hold whether or not the solver converged.
 
     Attributes:
-        lower: The distance along the witness, so `lower <= KMS_2`.
+        lower: The distance along the witness, less an allowance for rounding: `lower <= KMS_2`.
         upper: `KMS_2 <= upper`.
         relaxation: `lower <= relaxation <= sqrt(SDR optimum) <= upper`. No solver could bring
             `upper` below it.
@@ -80,46 +83,70 @@ def certify(
     check_solver("solver", solver, "kms.sdr.MirrorAscent()")
     kernel = as_kernel(kernel)
     samples = check_samples(x, y, kernel, x_weights, y_weights)
-    return _certify(samples, kernel, rtol, None if key is None else check_key(key), solver)
+    return _certify(samples, kernel, rtol, None if key is None else check_key(key), solver=solver)
 
 
-def _plan_along(samples: Samples, witness: Witness) -> Array:
-    x, y = jnp.split(values_on(witness, samples), [len(samples.x)])
-    x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights)
+def _witness_bound(problem: Problem, found: Distance) -> tuple[Array, Array]:
+    """A distance that the true one is not below, and the plan that sorts along the witness."""
+    samples, coefficients = problem.samples, found.witness.coefficients
+    weights = samples.x_weights, samples.y_weights
+    if isinstance(found.witness.kernel, Linear):
+        direction, rows = found.witness.points[0], samples.pooled
+        x, y = jnp.split(matmul(rows - frame(rows)[0], direction), [len(samples.x)])
+        lost = 0 * rows if samples.residues is None else samples.residues
+        moved = length(safe_root(2 * jnp.concatenate(samples.weights)) * matmul(lost, direction))
+        blur = 4 * problem._embedding.unit * problem._embedding.value_error(direction)
+        lower = jnp.maximum(found.value - sum_error(found.value) - moved - blur, 0)
+    else:
+        # The search saw a faster, rougher Gram matrix, so its function is measured anew.
+        coordinates = matmul(problem._transposed, coefficients)
+        x, y = problem._project(safe_divide(coordinates, length(coordinates)))
+        verified = problem._root(line_distance(x, y, 2, *weights) ** 2 - problem._slack)
+        lower = jnp.minimum(verified, found.value)
+    x_index, y_index, mass = match(x, y, *weights)
     plan = jnp.zeros((len(x), len(y)), x.dtype).at[x_index, y_index].add(mass)
-    return round_plan(plan, *samples.weights)
+    return lower, round_plan(plan, *samples.weights)
 
 
 def _solve(
-    problem: Problem, solver: Solver, rtol: ArrayLike, key: Array, found: Distance
-) -> tuple[Distance, Array, Array]:
+    problem: Problem, solver: Solver, rtol: ArrayLike, key: Array, lower: Array, witness: Witness
+) -> tuple[Array, Witness, Array, Array]:
     solver_key, rounding_key = jax.random.split(key)
     solution = solver.solve(problem, rtol, key=solver_key)
     rounded = round_to_witness(problem, solution.factor, key=rounding_key, num_draws=7)
-    return select(rounded.value > found.value, rounded, found), *bounds(problem, solution)
+    other, _ = _witness_bound(problem, rounded)
+    lower, witness = select(other > lower, (other, rounded.witness), (lower, witness))
+    return lower, witness, *bounds(problem, solution)
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@program
 def _certify(
-    samples: Samples, kernel: Kernel, rtol: ArrayLike, key: Array | None, solver: Solver | None
+    samples: Samples, kernel: Kernel, rtol: ArrayLike, key: Array | None, *, solver: Solver | None
 ) -> Certificate:
     samples, valid = samples.sanitized()
     key = jax.random.key(0) if key is None else key
     problem = build(samples, kernel)
-    # The same search as that of `distance`, so the lower bound is never below its value.
+    # The same search as that of `distance`, so only the allowance for rounding sets them apart.
     found, _ = search(problem._embedding, samples, key, 2.0, Ascent())
-    problem = replace(problem, _attained=found.value**2)
-    solve = functools.partial(_solve, problem, solver or Factored(), rtol, key, found)
+    lower, plan = _witness_bound(problem, found)
+    attained = (lower / problem.unit) ** 2 + problem._slack
+    problem = replace(problem, _attained=attained)
+    solve = functools.partial(
+        _solve, problem, solver or Factored(), rtol, key, lower, found.witness
+    )
     if solver is None:
         # Where the relaxation is tight, the plan that sorts along the witness often proves it.
-        squared = problem._largest_value(_plan_along(samples, found.witness))
-        proof = found, found.value, safe_root(squared + problem._slack)
-        is_proven = problem._is_closed(found.value**2, squared, rtol)
-        found, relaxation, upper = lax.cond(is_proven, lambda: proof, solve)
+        squared = problem._largest_value(plan)
+        proof = lower, found.witness, lower, problem._root(squared + problem._slack)
+        is_proven = problem._is_closed(attained, squared, rtol)
+        lower, witness, relaxation, upper = lax.cond(is_proven, lambda: proof, solve)
     else:
-        found, relaxation, upper = solve()
+        lower, witness, relaxation, upper = solve()
     # A witness is itself a point of the relaxation, of rank 1.
-    relaxation = jnp.maximum(relaxation, found.value)
+    relaxation = jnp.maximum(relaxation, lower)
     converged = upper <= (1 + rtol) * relaxation
-    valid &= kernel.is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper)
-    return nan_unless(valid, Certificate(found.value, upper, relaxation, found.witness, converged))
+    # Crossed bounds would mean that the kernel is far less accurate than the allowance assumes.
+    valid &= (
+        kernel.is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper) & (relaxation <= upper)
+    )
+    return nan_unless(valid, Certificate(lower, upper, relaxation, witness, converged))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_positive
-from kms_jax._base.numerics import normalize, safe_divide
+from kms_jax._base.numerics import normal, normalize, safe_divide
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.transport._entropic import regularization, softmin_plan
 
@@ -75,7 +75,7 @@ class BlockCoordinate:
         rows, columns = problem.samples.weights
         variances = problem._variances
         key = jax.random.key(0) if key is None else key
-        draws = jax.random.normal(key, variances.shape, variances.dtype)
+        draws = normal(key, variances.shape, variances.dtype)
         direction = normalize(jnp.sqrt(variances) * draws)[:, None]
         strength = regularization(problem.cost(direction), self.regularization * variances.max())
         step_size = safe_divide(self.step_size, variances.max())

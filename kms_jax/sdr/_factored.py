@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count
-from kms_jax._base.numerics import matmul, normalize, select
+from kms_jax._base.numerics import matmul, normal, normalize, select
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
 from kms_jax.transport._entropic import regularization
@@ -172,6 +172,6 @@ class Factored:
         num_rows, dimension = problem._basis.shape
         rank = min(self.rank or 16 * math.ceil(1.5 * num_rows**0.5 / 16), dimension)
         key = jax.random.key(0) if key is None else key
-        draws = jax.random.normal(key, (dimension, rank), problem.x_features.dtype)
+        draws = normal(key, (dimension, rank), problem.x_features.dtype)
         spread = jnp.sqrt(normalize(problem._variances)) + 1e-3
         return improve(problem, spread[:, None] * draws, rtol, self.max_steps)

@@ -1,5 +1,6 @@
 """The paper's rival SDR-IPM: an interior point method, through cvxpy on the host."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib.util
@@ -39,13 +40,15 @@ def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...
         [feasible, left == features @ matrix, cp.trace(matrix) == 1],
     )
     # The bounds are verified afterwards, so an inaccurate solution needs no warning.
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         program.solve(solver=cp.CLARABEL, max_iter=max_steps, accept_unknown=True, **_TOLERANCES)
     if matrix.value is None or g.value is None:
-        raise RuntimeError(f"The interior point method failed: {program.status}.")
-    found = matrix.value, scale**2 * g.value[0], feasible.dual_value
-    num_steps = np.array(program.solver_stats.num_iters, np.int32)
-    return *(np.asarray(array, dtype) for array in found), num_steps
+        warnings.warn("The interior point method failed, so its bounds are wide.", stacklevel=1)
+        found, num_steps = (np.eye(x.shape[1]), 0 * columns, np.outer(rows, columns)), 0
+    else:
+        found = matrix.value, scale**2 * g.value[0], feasible.dual_value
+        num_steps = program.solver_stats.num_iters or 0
+    return *(np.asarray(array, dtype) for array in found), np.array(num_steps, np.int32)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,14 +12,27 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
-from kms_jax._base.numerics import epsilon, matmul, nan_unless, normalize, safe_divide, safe_root
+from kms_jax._base.numerics import (
+    length,
+    matmul,
+    nan_unless,
+    normalize,
+    power_of_two,
+    safe_divide,
+    safe_root,
+)
 from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._base.rounding import is_resolved, sum_error
+from kms_jax._base.sharding import program
 from kms_jax._kernels.features import Dense, Embedding, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax.sdr._gram import verified_gram
 from kms_jax.transport import _problem as transport
 from kms_jax.transport._rounding import round_plan
 
 MAX_ROWS = 5000
+# Solvers take fourth powers of the features, which overflow float32 beyond about 2**26.
+_LARGEST_EXPONENT = 26
 
 
 def pulls(plan: Array, x: Array, y: Array) -> tuple[Array, Array]:
@@ -39,6 +52,8 @@ class Problem:
     Attributes:
         x_features: [n, r] the paper's `M_ij` is `x_features[i] - y_features[j]`.
         y_features: [m, r].
+        unit: The unit of the features: 1, unless their size is beyond 1e-8 to 1e8. Costs and `F`
+            are in its square, and `bounds` converts back.
     """
 
     x_features: Array
@@ -51,6 +66,7 @@ class Problem:
     _basis: Array
     # How far rounding, in the features and after them, can move a squared value.
     _slack: Array
+    unit: Array
     # A value of F that some witness is known to reach.
     _attained: Array | float = 0.0
 
@@ -79,6 +95,10 @@ class Problem:
     def _largest_value(self, plan: Array) -> Array:
         """`max_S <V(plan), S>`, from the whole spectrum: an iterative estimate would err low."""
         return jnp.linalg.eigvalsh(self.supergradient(plan))[-1]
+
+    def _root(self, squared: Array) -> Array:
+        """The distance that a value of `F` stands for."""
+        return self.unit * safe_root(squared)
 
     def _is_closed(self, lower: Array, upper: Array, rtol: ArrayLike) -> Array:
         """Whether squared bounds prove `rtol`, or are as close as rounding lets them be."""
@@ -126,7 +146,7 @@ def bounds(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     inner = problem.cost(normalize(factor))
     *_, lower = transport.feasible_potentials(inner, solution.potential)
     upper = problem._largest_value(round_plan(jnp.maximum(plan, 0), *inner.marginals))
-    return safe_root(lower - problem._slack), safe_root(upper + problem._slack)
+    return problem._root(lower - problem._slack), problem._root(upper + problem._slack)
 
 
 def factorize(matrix: Array) -> Array:
@@ -139,34 +159,42 @@ def build(samples: Samples, kernel: Kernel) -> Problem:
     """`relax` for samples that are known to be good."""
     embedding = embed(kernel, samples.pooled, None, included_rows(samples))
     weights = jnp.concatenate(samples.weights) / 2
-    if isinstance(embedding, Dense):
-        gram, rank = embedding.gram, len(weights)
-    else:
-        scaled = embedding.unit * (embedding.features - matmul(weights, embedding.features))
-        gram, rank = matmul(scaled, scaled.T), min(scaled.shape)
+    gram, entry_errors = verified_gram(embedding, samples)
+    rank = len(weights) if isinstance(embedding, Dense) else min(samples.pooled.shape)
+
+    def weighted_size(matrix: Array) -> Array:
+        roots = safe_root(weights)
+        return length(roots[:, None] * matrix * roots)
+
+    # Squares of the matrix must fit the float type, so the work is done near size 1.
+    size = weighted_size(gram)
+    scale = power_of_two(jnp.round(jnp.log2(jnp.where(size > 0, size, 1)) / 2), gram.dtype)
+    gram, entry_errors = gram / scale**2, entry_errors / scale**2
     # `M_ij` is a difference, so centring changes nothing but the rounding. Eigenvectors, unlike
     # the paper's Cholesky factor of the inverse, also serve a singular Gram matrix.
     means = matmul(gram, weights)
     centred = gram - means - (means[:, None] - jnp.sum(weights * means))
     features = factorize(centred)[:, :rank]
     eigenvalues = jnp.sum(features**2, axis=0)
-    resolved = eigenvalues > 10 * epsilon(gram) * eigenvalues[0]
-    basis = safe_divide(features, jnp.where(resolved, eigenvalues, 0))
+    basis = safe_divide(features, jnp.where(is_resolved(eigenvalues), eigenvalues, 0))
     basis -= weights[:, None] * basis.sum(axis=0)
 
     # Under any plan, an error E in the Gram matrix moves V by at most 4 |W^1/2 E W^1/2|, where W
-    # holds the pooled weights. The second term allows for the rounding of the kernel and the sums.
-    error = centred - matmul(features, features.T)
-    weighted_error = safe_root(matmul(weights, matmul(error**2, weights)))
-    slack = 4 * weighted_error + 8 * epsilon(gram) * jnp.sum(weights * jnp.abs(jnp.diagonal(gram)))
-    n = len(samples.x)
-    return Problem(features[:n], features[n:], features.T, samples, embedding, basis, slack)
+    # holds the pooled weights. E has the kernel's own error, and that of the features.
+    error = weighted_size(entry_errors) + weighted_size(centred - matmul(features, features.T))
+    slack = 4 * error + sum_error(weighted_size(gram))
+    scale *= embedding.unit
+    unit = jnp.where(jnp.abs(jnp.log2(scale)) > _LARGEST_EXPONENT, scale, 1)
+    features, slack, n = features * (scale / unit), slack * (scale / unit) ** 2, len(samples.x)
+    return Problem(features[:n], features[n:], features.T, samples, embedding, basis, slack, unit)
 
 
 def check_samples(
     x: Data, y: Data, kernel: Kernel, x_weights: Data | None, y_weights: Data | None
 ) -> Samples:
-    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel.ignores_origin)
+    samples = as_samples(
+        x, y, x_weights, y_weights, recentre=kernel.ignores_origin, keep_residues=True
+    )
     if (count := len(samples.x) + len(samples.y)) > MAX_ROWS:
         raise ValueError(
             f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
@@ -188,7 +216,7 @@ def relax(
     return _relax(check_samples(x, y, kernel, x_weights, y_weights), kernel)
 
 
-@jax.jit
+@program
 def _relax(samples: Samples, kernel: Kernel) -> Problem:
     samples, valid = samples.sanitized()
     problem = build(samples, kernel)

@@ -81,7 +81,8 @@ def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
     # Random rows make the system square. A trace of them in the rest keeps it solvable when
     # constraints repeat, and an LU solve is several times faster than a null space by QR.
     num_free = len(rows) - len(constraints)
-    noise = normalize(jax.random.uniform(key, (len(rows), len(rows)), window.dtype, -1), axis=1)
+    draws = jax.random.uniform(key, (len(rows), len(rows)), jnp.float32, -1)
+    noise = normalize(draws.astype(window.dtype), axis=1)
     system = jnp.vstack([constraints + epsilon(window) * noise[num_free:], noise[:num_free]])
     entries = jnp.linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
     half = jnp.zeros((window.shape[1],) * 2, window.dtype).at[rows, columns].set(entries)

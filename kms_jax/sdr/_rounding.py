@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.checks import check_count
-from kms_jax._base.numerics import matmul, nan_unless
+from kms_jax._base.numerics import matmul, nan_unless, normal
 from kms_jax._distance.api import Distance, measure
 from kms_jax._distance.ascent import ascend
 from kms_jax.sdr._problem import Problem
@@ -17,7 +17,7 @@ from kms_jax.sdr._problem import Problem
 def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int) -> Array:
     """[n + m, 1 + num_draws] coefficients: the top eigenvector of `S`, then draws of N(0, S)."""
     leading = jnp.linalg.eigh(matmul(factor.T, factor))[1][:, -1]
-    draws = jax.random.normal(key, (factor.shape[1], num_draws), factor.dtype)
+    draws = normal(key, (factor.shape[1], num_draws), factor.dtype)
     return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))
 
 
@@ -46,6 +46,7 @@ def round_to_witness(
     if check_count("num_steps", num_steps, 0):
         best, _, converged = ascend(problem._embedding, problem.samples, starts, 2.0, num_steps)
     else:
+        starts = problem._embedding.parameters(starts)
         best = starts[:, jnp.argmax(jax.vmap(lambda start: along(start)[0])(starts.T))]
         converged = jnp.array(False)
     value, witness, _ = along(best)

@@ -12,7 +12,8 @@ import optax
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from kms_jax._base.numerics import epsilon, matmul, normalize, safe_divide, safe_root, select
+from kms_jax._base.numerics import matmul, normalize, safe_divide, safe_root, select
+from kms_jax._base.rounding import sum_error
 from kms_jax.sdr._problem import Problem, pulls
 from kms_jax.transport._problem import Problem as TransportProblem
 
@@ -86,7 +87,7 @@ def climb(problem: Problem, point: Point, strength: Array, scale: Array, num_ste
         shift, loss, gradient, memory = carry
         direction, memory = lbfgs.update(gradient, memory, shift)
         slope = optax.tree.vdot(direction, gradient)
-        noise = 8 * epsilon(loss) * (1 + jnp.abs(loss))
+        noise = sum_error(1 + jnp.abs(loss))
 
         def attempt(trial: tuple) -> tuple:
             size = trial[0] / 4

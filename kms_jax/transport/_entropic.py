@@ -10,16 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_positive
-from kms_jax._base.numerics import epsilon
+from kms_jax._base.rounding import smallest_smoothing
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
 
 
 def regularization(problem: Problem, wanted: ArrayLike) -> Array:
     """`wanted`, raised to where `cost / regularization` still has digits after the point."""
-    cost = problem.cost
-    floor = 100 * epsilon(cost) * jnp.abs(cost).max() + jnp.finfo(cost.dtype).tiny ** 0.5
-    return jnp.maximum(jnp.asarray(wanted, cost.dtype), floor)
+    return jnp.maximum(jnp.asarray(wanted, problem.cost.dtype), smallest_smoothing(problem.cost))
 
 
 def softmin_plan(problem: Problem, column_potential: Array, strength: Array) -> Array:

@@ -1,17 +1,17 @@
 """Exact optimal transport on the real line, where the best plan matches quantiles."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.checks import check_order
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.numerics import epsilon, nan_unless, safe_divide, safe_root
-from kms_jax._base.ordering import coarse_argsort
+from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
+from kms_jax._base.ordering import argsort
+from kms_jax._base.rounding import share_tolerance
+from kms_jax._base.sharding import program
 
 
 class Matching(NamedTuple):
@@ -46,21 +46,15 @@ def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
     )
     # Levels that should coincide differ by rounding, and the p-th root would magnify the sliver.
     smaller_atom = jnp.minimum(x_weights[x_index], y_weights[y_index])
-    sliver = (mass <= 4 * epsilon(mass) * levels) & (mass < smaller_atom / 2)
+    sliver = (mass <= share_tolerance(levels)) & (mass < smaller_atom / 2)
     return Matching(x_index, y_index, jnp.where(sliver, 0, mass))
 
 
 def match(
-    x: Array,
-    y: Array,
-    x_weights: Array | None = None,
-    y_weights: Array | None = None,
-    *,
-    coarse: bool = False,
+    x: Array, y: Array, x_weights: Array | None = None, y_weights: Array | None = None
 ) -> Matching:
-    """The optimal plan between two vectors, or a faster near-optimal one if `coarse`."""
-    argsort = coarse_argsort if coarse else jnp.argsort
-    x_order, y_order = argsort(lax.stop_gradient(x)), argsort(lax.stop_gradient(y))
+    """The optimal plan between two vectors."""
+    x_order, y_order = argsort(x), argsort(y)
     if x_weights is None and y_weights is None:
         if len(x) == len(y):
             return Matching(x_order, y_order, jnp.full_like(x, 1 / len(x)))
@@ -120,11 +114,11 @@ def wasserstein_1d(
     samples = as_samples(x, y, x_weights, y_weights)
     if samples.x.shape[1] != 1:
         raise ValueError(f"x and y must have one column, but have {samples.x.shape[1]}.")
-    return _wasserstein_1d(samples, check_order(p))
+    return _wasserstein_1d(samples, p=check_order(p))
 
 
-@functools.partial(jax.jit, static_argnames="p")
-def _wasserstein_1d(samples: Samples, p: float) -> Array:
+@program
+def _wasserstein_1d(samples: Samples, *, p: float) -> Array:
     samples, valid = samples.sanitized()
     x, y = samples.x[:, 0], samples.y[:, 0]
     return nan_unless(valid, line_distance(x, y, p, samples.x_weights, samples.y_weights))

@@ -131,3 +131,10 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
         for _ in range(2000 if is_terminal else 5):
             time.sleep(0.005 * (not stream.getvalue()))
     assert ("Working" in stream.getvalue()) == is_terminal
+
+
+def test_our_own_fault_is_not_the_status_of_a_rejection(run, monkeypatch):
+    monkeypatch.setattr(kms, "distance", lambda *arguments, **options: 1 / 0)
+    status, _, errors = run("distance a.npy b.npy")
+    assert status == 3
+    assert "ZeroDivisionError" in errors

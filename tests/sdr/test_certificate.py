@@ -1,3 +1,4 @@
+import cvxpy
 import jax
 import numpy as np
 import pytest
@@ -86,3 +87,15 @@ def test_refusals():
         kms.certify(*pair(), rtol=0)
     with pytest.raises(ValueError, match="solver"):
         kms.certify(*pair(), solver=sdr.Factored)
+
+
+def test_a_failed_interior_point_method_gives_wide_bounds(monkeypatch):
+    def fail(*arguments, **options):
+        raise cvxpy.SolverError
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    own = REFERENCE[0]
+    problem = sdr.relax(own["x"], own["y"], kernel=reference_kernel(own))
+    with pytest.warns(UserWarning, match="interior point method failed"):
+        lower, upper = map(float, sdr.bounds(problem, sdr.InteriorPoint().solve(problem)))
+    assert lower < own["sqrt_sdr"] < upper

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._base.inputs import column_key
+from kms_jax._base.frames import column_key
 from kms_jax._tables.reading.cells import (
     Numbers,
     decimal_marks,

@@ -1,0 +1,145 @@
+"""Brings samples to one float type, in a way that cannot tell which sample a row came from."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kms_jax._base.checks import is_traced
+
+_CHOSEN_ROWS, _MIN_DISTINCT = 31, 5
+# Rounding that moves rows by this share of their spread is worth a warning.
+_NOTICEABLE = 0.01
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """The widest float type among the arrays, at least float32, that JAX has enabled."""
+    sizes = [array.dtype.itemsize for array in arrays if array.dtype.kind not in "biu"]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)
+
+
+def _digits(dtype: np.dtype) -> float:
+    return np.inf if dtype.kind in "biu" else jnp.finfo(dtype).nmant
+
+
+def coarser_type(a: np.dtype, b: np.dtype) -> np.dtype:
+    """The one with fewer digits. Whole numbers count as exact."""
+    return min(a, b, key=_digits)
+
+
+def round_like(values: Any, dtype: np.dtype) -> Any:
+    """`values` with only the digits that `dtype` has. Those beyond its range stay as they are."""
+    if _digits(dtype) >= min(_digits(values.dtype), _digits(np.dtype(np.float64))):
+        return values
+    if is_traced(values):
+        values, info = values.astype(float_type(values)), jnp.finfo(dtype)
+        rounded = lax.reduce_precision(lax.stop_gradient(values), info.nexp, info.nmant)
+        change = jnp.where(jnp.isfinite(rounded), rounded - lax.stop_gradient(values), 0)
+        return values + change
+    with np.errstate(over="ignore"):
+        rounded = values.astype(dtype)
+    fits = np.isfinite(rounded)
+    return rounded if fits.all() else np.where(fits, rounded.astype(np.float64), values)
+
+
+def share_precision(rows: Any, own: Sequence[np.dtype], other: Sequence[np.dtype]) -> Any:
+    """Rounds each column to the other sample's type, if that is coarser.
+
+    Otherwise 0.1 in float32 and 0.1 in float64 would be two values, one in each sample.
+    """
+    wanted = [coarser_type(a, b) for a, b in zip(own, other, strict=True)]
+    if len(set(wanted)) == 1:
+        return round_like(rows, wanted[0])
+    for dtype in {b for a, b in zip(own, wanted, strict=True) if a != b}:
+        chosen = np.array([each == dtype for each in wanted])
+        where: Any = jnp.where if is_traced(rows) else np.where
+        rows = where(chosen, round_like(rows, dtype), rows)
+    return rows
+
+
+def _representatives(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """A few distinct rows, chosen by their contents alone and not by their places."""
+    factors = np.random.default_rng(0).integers(2**63, size=samples[0].shape[1], dtype=np.uint64)
+    hashes, rows = [], []
+    for sample in samples:
+        bits = np.asarray(sample, np.float64).view(np.uint64)
+        # Small whole numbers have only high bits, which a product would push out.
+        own = np.einsum("ij,j->i", bits ^ (bits >> 32), 2 * factors + 1)
+        own, places = np.unique(own, return_index=True)
+        hashes.append(own[:_CHOSEN_ROWS])
+        rows.append(sample[places[:_CHOSEN_ROWS]].astype(np.float64))
+    return np.concatenate(rows)[
+        np.unique(np.concatenate(hashes), return_index=True)[1][:_CHOSEN_ROWS]
+    ]
+
+
+def find_origin(samples: Sequence[Any], dtype: np.dtype, *, always: bool = False) -> np.ndarray:
+    """A point to subtract from finite samples before they are rounded to `dtype`.
+
+    It is 0 if that rounding loses nothing, unless `always`. Each column's is among its smaller
+    distinct values, so that no code for a missing value is chosen, however common.
+
+    Returns:
+        [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
+    """
+    lossless = all(np.can_cast(sample.dtype, dtype) for sample in samples)
+    if any(map(is_traced, samples)) or (lossless and not always):
+        return np.zeros((2, samples[0].shape[1]), dtype)
+    few = np.sort(_representatives(samples), axis=0)
+    is_new = np.diff(few, axis=0, prepend=-np.inf) > 0
+    order = np.argsort(np.where(is_new, np.abs(few), np.inf), axis=0, kind="stable")
+    counts, columns = is_new.sum(axis=0), np.arange(few.shape[1])
+    low = np.min([sample.min(axis=0) for sample in samples], axis=0).astype(np.float64)
+    high = np.max([sample.max(axis=0) for sample in samples], axis=0).astype(np.float64)
+    quartile = few[order[(counts - 1) // 4, columns], columns]
+    centre = np.where(counts >= _MIN_DISTINCT, quartile, np.clip(0, low, high))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not lossless:
+            spread = np.median(np.abs(few - np.median(few, axis=0)), axis=0).max()
+            reach = np.maximum(high - centre, centre - low)
+            _warn_of_merged_values(samples, centre, reach, _NOTICEABLE * spread, dtype)
+        leading = centre.astype(dtype)
+        return np.stack([leading, (centre - leading).astype(dtype)])
+
+
+def _warn_of_merged_values(
+    samples: Sequence[np.ndarray],
+    centre: np.ndarray,
+    reach: np.ndarray,
+    gap: float,
+    dtype: np.dtype,
+) -> None:
+    for column in np.flatnonzero((np.finfo(dtype).eps * reach > gap) & (gap > 0)):
+        values = np.unique(np.concatenate([sample[:, column] for sample in samples]))
+        rounded = (values - centre[column]).astype(dtype)
+        merged = (np.diff(rounded) == 0) & (np.diff(values) > gap)
+        if merged.any():
+            warnings.warn(
+                f"In column {column}, {dtype} cannot tell apart the values near "
+                f"{values[np.argmax(merged)]:.3g}, which lie far from the column's others. Enable "
+                "float64 with jax.enable_x64().",
+                stacklevel=5,
+            )
+            return
+
+
+def subtract_origin(rows: Any, origin: Any) -> Any:
+    """`rows` relative to `origin`, rounded to its type only after the subtraction."""
+    if is_traced(rows) or is_traced(origin):
+        return (jnp.asarray(rows, origin.dtype) - origin[0]) - origin[1]
+    origin = np.asarray(origin)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if origin.any():
+            rows = rows - origin.sum(axis=0, dtype=np.float64)
+        return rows.astype(origin.dtype, copy=False)
+
+
+def residue(rows: Any, origin: np.ndarray, stored: Any) -> Any:
+    """What `stored = subtract_origin(rows, origin)` lost by rounding."""
+    if is_traced(rows):
+        return jnp.zeros_like(stored)
+    return ((rows - origin.sum(axis=0, dtype=np.float64)) - stored).astype(origin.dtype)

@@ -1,0 +1,88 @@
+"""Nyström features: orthonormal functions in the span of the kernel at some landmarks."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base import rounding
+from kms_jax._base.numerics import map_blocks, matmul, safe_divide, safe_root
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._kernels.geometry import distances
+from kms_jax._kernels.kernels import Kernel, Radial
+
+BLOCK_ROWS = 2048
+
+
+@pytree_dataclass
+class FeatureMap:
+    """Functions that are orthonormal, or shorter where rounding hides them; the largest first."""
+
+    kernel: Kernel
+    landmarks: Array
+    # [landmarks, k] their coefficients.
+    basis: Array
+    # [k] the typical rounding error of their values.
+    errors: Array
+
+    def __call__(self, rows: Array) -> Array:
+        """[n, d] -> [n, k] their values, each up to a constant."""
+        return map_blocks(
+            lambda block: matmul(self.kernel.variation(block, self.landmarks), self.basis),
+            rows,
+            BLOCK_ROWS,
+        )
+
+    def coefficients(self, direction: Array) -> Array:
+        return matmul(self.basis, direction)
+
+
+def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
+    """The landmarks' kernel mean, and then the principal components of what is orthogonal to it.
+
+    Under a wide kernel the mean is nearly constant and far longer than the rest, which one
+    eigendecomposition of all would lose in its rounding.
+    """
+    kernel, gram, gram_noise = kernel.fit(landmarks)
+    noise = gram_noise.spectral
+    count, level = len(landmarks), jnp.asarray(kernel.level(), gram.dtype)
+    means = gram.mean(axis=1)
+    squared_mean = jnp.maximum(level + means.mean(), 0) + noise
+    overlaps = means - means.mean()
+    shares = safe_divide(overlaps, squared_mean)
+    rest = gram - means[:, None] - overlaps - overlaps[:, None] * shares
+    # This sinks the constant vector, which is no part of the rest, below every other eigenvector.
+    eigenvalues, vectors = jnp.linalg.eigh(rest - (jnp.abs(rest).max() + noise) / count)
+    # Raising each eigenvalue by its possible error keeps every norm at or below 1.
+    noise += rounding.eigenvalue_error(eigenvalues) + level * rounding.level_noise(gram)
+    vectors, eigenvalues = vectors[:, :0:-1], eigenvalues[:0:-1]
+    vectors -= vectors.mean(axis=0)
+    vectors -= matmul(shares, vectors) / count
+    scaled = vectors * safe_divide(1, safe_root(jnp.maximum(eigenvalues, 0) + noise))
+    mean = jnp.full(count, safe_divide(1 / count, safe_root(squared_mean)))
+    basis = jnp.column_stack([mean, scaled])
+    return FeatureMap(kernel, landmarks, basis, gram_noise.in_values(basis))
+
+
+def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) -> Array:
+    """Moves each seed to the mean of the rows nearest to it: one step of k-means.
+
+    A centroid has less noise of its own than a row, so far fewer landmarks are needed.
+    """
+    fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
+    nearest = map_blocks(
+        lambda block: distances(block, fixed_seeds).argmin(axis=1), fixed_rows, BLOCK_ROWS
+    )
+    counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
+    sums = jnp.zeros_like(seeds).at[nearest].add(counted[:, None] * (rows - seeds[nearest]))
+    counts = jnp.zeros(len(seeds), rows.dtype).at[nearest].add(counted)
+    return seeds + safe_divide(sums, counts[:, None])
+
+
+def place_landmarks(
+    kernel: Kernel, rows: Array, indices: Array, included: Array | None
+) -> tuple[Kernel, Array]:
+    """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
+    seeds = rows[indices]
+    kernel = kernel.fit(seeds, None if included is None else included[indices]).kernel
+    # Another kernel need not be defined between the rows.
+    return kernel, move_to_centroids(rows, seeds, included) if isinstance(kernel, Radial) else seeds
