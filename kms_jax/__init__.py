@@ -28,6 +28,8 @@ from kms_jax._testing.result import TwoSampleResult
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
+    from kms_jax._report.compare import compare
+    from kms_jax._report.comparison import Comparison
     from kms_jax.sdr import Certificate, certify
 
 __version__ = "0.2.0"
@@ -35,6 +37,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Ascent",
     "Certificate",
+    "Comparison",
     "Custom",
     "Distance",
     "Gaussian",
@@ -48,6 +51,7 @@ __all__ = [
     "Witness",
     "baselines",
     "certify",
+    "compare",
     "critical_value",
     "distance",
     "monitor",
@@ -61,6 +65,8 @@ __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
         "Certificate": "sdr",
+        "Comparison": "_report.comparison",
+        "compare": "_report.compare",
         "certify": "sdr",
         "sdr": "sdr",
         "baselines": "baselines",

@@ -18,6 +18,14 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_tracing() -> bool:
+    """Whether this runs under `jit`, where even a call on constants gives a tracer."""
+    return is_traced(_identity(np.int32(0)))
+
+
+_identity = jax.jit(lambda value: value)
+
+
 def check_number(name: str, value: Any, accepts: Callable[[float], bool], expected: str) -> None:
     """Raises unless `value` is one finite number that `accepts` takes."""
     if is_traced(value):

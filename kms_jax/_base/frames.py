@@ -8,12 +8,20 @@ import numpy as np
 
 Columns = tuple[str, ...] | None
 
+# Word processors and phones turn plain quotes and hyphens into these.
+_PUNCTUATION = {
+    **dict.fromkeys((0x2018, 0x2019, 0x02BC, 0x00B4), "'"),
+    **dict.fromkeys((0x201C, 0x201D, 0x201E), '"'),
+    **dict.fromkeys((0x2010, 0x2011, 0x2013, 0x2014, 0x2212), "-"),
+    **dict.fromkeys((0x200B, 0xFEFF, 0x00AD), ""),
+}
 USE_COMPARE = "kms.compare takes tables with text, dates and missing values."
 
 
 def column_key(name: object) -> str:
-    """The form of a column's name in which letter case and surrounding spaces do not count."""
-    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
+    """The form of a name in which case, spacing and kinds of quote do not count."""
+    plain = unicodedata.normalize("NFKC", str(name).translate(_PUNCTUATION))
+    return " ".join(plain.split()).casefold()
 
 
 def are_positions(names: Sequence[str]) -> bool:

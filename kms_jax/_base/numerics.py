@@ -1,5 +1,6 @@
 """Small array operations that are safe in float32 and on accelerators."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 _T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -108,10 +110,10 @@ def nan_unless(valid: Array, tree: _T) -> _T:
     return jax.tree.map(spoil, tree)
 
 
-def map_blocks(function: Callable[[_T], Array], rows: _T, block_size: int) -> Array:
+def map_blocks(function: Callable[[_T], _U], rows: _T, block_size: int) -> _U:
     """Applies a row-wise function to one block of rows at a time, to bound its memory.
 
-    `rows` is an array, or a pytree of arrays of one length.
+    `rows` and the result are arrays, or pytrees of arrays of one length.
     """
     count = len(jax.tree.leaves(rows)[0])
     if count <= block_size:
@@ -121,15 +123,17 @@ def map_blocks(function: Callable[[_T], Array], rows: _T, block_size: int) -> Ar
 
     @jax.jit
     @jax.checkpoint
-    def block_at(start: Array) -> Array:
+    def block_at(start: Array) -> _U:
         return function(
             jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, block_size), rows)
         )
 
-    def fill(block: Array, result: Array) -> Array:
+    def fill(block: Array, result: _U) -> _U:
         # The last block overlaps its neighbour, which needs no padded copy of input or output.
         start = jnp.minimum(block * block_size, count - block_size).astype(jnp.int32)
-        return lax.dynamic_update_slice_in_dim(result, block_at(start), start, axis=0)
+        place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(place, result, block_at(start))
 
-    shape = block_at.eval_shape(jnp.int32(0))
-    return lax.fori_loop(0, num_blocks, fill, jnp.zeros((count, *shape.shape[1:]), shape.dtype))
+    shapes = block_at.eval_shape(jnp.int32(0))
+    empty = jax.tree.map(lambda own: jnp.zeros((count, *own.shape[1:]), own.dtype), shapes)
+    return lax.fori_loop(0, num_blocks, fill, empty)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kms_jax._base.frames import Columns, is_frame
@@ -102,7 +103,7 @@ def _column_shares(witness: Witness, offsets: Array) -> Array:
 
 def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Samples) -> Witness:
     """The witness, in the user's coordinates, of an expansion in those of `samples`."""
-    origin = jnp.zeros((2, points.shape[1]), points.dtype)
+    origin: Any = np.zeros((2, points.shape[1]), points.dtype)
     if isinstance(kernel, Radial) and samples.origin is not None:
         origin = samples.origin
     return Witness(kernel, coefficients, points, origin, samples.columns)

@@ -143,16 +143,15 @@ def choose_landmarks(key: Array, num_rows: int, rank: int, included: Array | Non
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 
-def _low_rank(kernel: Kernel, features: Array, unit: Array, source: FeatureMap | None) -> LowRank:
-    sizes = jax.lax.stop_gradient(length(features, axis=0)) / len(features) ** 0.5
-    errors = epsilon(features) * sizes + (0 if source is None else source.errors)
-    return LowRank(kernel, features, unit, errors, source)
+def _own_errors(features: Array) -> Array:
+    return epsilon(features) * length(features, axis=0) / len(features) ** 0.5
 
 
 def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
     """Features of `rows` in the span of the landmarks."""
     source = feature_map(kernel, landmarks)
-    return _low_rank(kernel, source(rows), jnp.ones((), rows.dtype), source)
+    errors = jax.lax.stop_gradient(source.errors(rows))
+    return LowRank(kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
 
 
 def embed(
@@ -161,7 +160,8 @@ def embed(
     """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
     if isinstance(kernel, Linear):
         centre, unit = frame(rows)
-        return _low_rank(kernel, (rows - centre) / unit, unit, None)
+        features = (rows - centre) / unit
+        return LowRank(kernel, features, unit, jax.lax.stop_gradient(_own_errors(features)))
     if landmark_indices is None:
         kernel, gram, noise = kernel.fit(rows, included)
         return Dense(kernel, rows, gram, noise)

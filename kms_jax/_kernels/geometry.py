@@ -181,11 +181,11 @@ def median_distance(pairwise: Array, included: Array | None = None) -> Array:
     return jnp.sum(_middle_pair(_each_pair_once(pairwise), count * (count - 1) // 2) / 2)
 
 
-def neighbour_distance(pairwise: Array, k: int) -> Array:
+def neighbour_distance(pairwise: Array, k: int, included: Array) -> Array:
     """The median, over the first rows, of the distance to the `k`-th nearest different row.
 
-    It is infinite if most of those rows have fewer such neighbours.
+    Only the `included` columns are neighbours. It is huge if most rows have fewer.
     """
     some = pairwise[:_NEIGHBOUR_ROWS]
-    nearest, _ = lax.top_k(jnp.where(some > 0, -some, -jnp.inf), min(k, len(pairwise) - 1))
-    return jnp.sort(-nearest[:, -1])[len(some) // 2]
+    usable = jnp.where((some > 0) & included, some, jnp.inf)
+    return kth_smallest(jax.vmap(lambda row: kth_smallest(row, k - 1))(usable), len(some) // 2)

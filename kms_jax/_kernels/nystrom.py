@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base import rounding
-from kms_jax._base.numerics import map_blocks, matmul, safe_divide, safe_root
+from kms_jax._base.numerics import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._kernels.geometry import distances
 from kms_jax._kernels.kernels import Kernel, Radial
@@ -21,8 +21,7 @@ class FeatureMap:
     landmarks: Array
     # [landmarks, k] their coefficients.
     basis: Array
-    # [k] the typical rounding error of their values.
-    errors: Array
+    noise: rounding.Noise
 
     def __call__(self, rows: Array) -> Array:
         """[n, d] -> [n, k] their values, each up to a constant."""
@@ -31,6 +30,13 @@ class FeatureMap:
             rows,
             BLOCK_ROWS,
         )
+
+    def errors(self, rows: Array) -> Array:
+        """[k] the typical rounding error of their values on these rows."""
+        # Rows far from all landmarks have larger kernel values than the landmarks' own matrix.
+        reach = length(self.kernel.variation(rows, self.landmarks[:1])) / len(rows) ** 0.5
+        entry = jnp.maximum(self.noise.entry, epsilon(rows) * reach)
+        return self.noise._replace(entry=entry).in_values(self.basis)
 
     def coefficients(self, direction: Array) -> Array:
         return matmul(self.basis, direction)
@@ -60,7 +66,7 @@ def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
     scaled = vectors * safe_divide(1, safe_root(jnp.maximum(eigenvalues, 0) + noise))
     mean = jnp.full(count, safe_divide(1 / count, safe_root(squared_mean)))
     basis = jnp.column_stack([mean, scaled])
-    return FeatureMap(kernel, landmarks, basis, gram_noise.in_values(basis))
+    return FeatureMap(kernel, landmarks, basis, gram_noise)
 
 
 def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) -> Array:

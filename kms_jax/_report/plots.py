@@ -1,9 +1,10 @@
-"""The command line's figures. Users' names are drawn as they are, never as mathematics."""
+"""Figures, and how they are saved. Users' names are drawn as they are, never as mathematics."""
 
 import functools
 import io
 import textwrap
 import warnings
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from kms_jax._testing.result import TwoSampleResult
+from kms_jax._report.charts import BLUE, ORANGE
+from kms_jax._report.text import shorten
 
-_BLUE, _ORANGE, _GREY, _RED = "#0072B2", "#E69F00", "#999999", "#D55E00"
+_GREY, _RED = "#999999", "#D55E00"
 _FONT = "DejaVu Sans"
-_MAX_NAME_LENGTH = 36
-_FAR = 10
+# Each text as it was before its characters without a font were spelled out.
+_ORIGINALS: weakref.WeakKeyDictionary[Text, str] = weakref.WeakKeyDictionary()
 
 
 @functools.cache
@@ -33,20 +35,17 @@ def _font_with(char: str) -> str | None:
     return None
 
 
-def _keep_as_text(text: Text, spell_out: bool) -> None:
+def _keep_as_text(text: Text) -> None:
     chars = [char if char.isprintable() or char == "\n" else " " for char in text.get_text()]
     fonts = {char: _font_with(char) for char in chars if not char.isascii()}
     # An empty box would hide which name is meant, and a code point does not.
-    unknown = {char for char, font in fonts.items() if font is None and spell_out}
+    unknown = {char for char, font in fonts.items() if font is None}
+    if unknown:
+        _ORIGINALS[text] = "".join(chars)
     text.set_text("".join(ascii(char)[1:-1] if char in unknown else char for char in chars))
     text.set_fontfamily([_FONT, *sorted({font for font in fonts.values() if font})])
     text.set_parse_math(False)
     text.set_usetex(False)
-
-
-def _shorten(name: str) -> str:
-    half = _MAX_NAME_LENGTH // 2
-    return name if len(name) <= _MAX_NAME_LENGTH else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def _histogram(axes: Axes, values: np.ndarray, extent: np.ndarray, **style: Any) -> Any:
@@ -59,47 +58,33 @@ def _histogram(axes: Axes, values: np.ndarray, extent: np.ndarray, **style: Any)
     return axes.patches[-1]
 
 
-def comparison(
+def witness(
     title: str,
     labels: Sequence[str],
     values: Sequence[np.ndarray],
     ranking: Sequence[tuple[str, float]],
-    test: TwoSampleResult | None,
 ) -> Figure:
-    """Both samples along the witness, the null distribution if any, and the leading columns."""
-    has_null = test is not None and len(test.null_distribution) > 0
-    figure = Figure(figsize=(8.6 + 3.8 * has_null, 3.7), layout="constrained")
+    """Both samples along a witness, and the columns that it uses most."""
+    figure = Figure(figsize=(8.6, 3.7), layout="constrained")
     figure.suptitle(textwrap.fill(title, 100))
-    along, *middle, columns = figure.subplots(1, 2 + has_null)
+    along, columns = figure.subplots(1, 2)
 
     bars = [
         _histogram(along, own, np.concatenate(values), color=colour, alpha=0.6)
-        for own, colour in zip(values, (_BLUE, _ORANGE), strict=True)
+        for own, colour in zip(values, (BLUE, ORANGE), strict=True)
     ]
-    along.legend(bars, [_shorten(label) for label in labels], frameon=False)
+    along.legend(bars, [shorten(label) for label in labels], frameon=False)
     along.set(title="Along the witness", xlabel="witness value", ylabel="share of rows")
     along.margins(y=0.25)
 
-    if test is not None and has_null:
-        null, observed = np.asarray(test.null_distribution), float(test.statistic)
-        bar = _histogram(middle[0], null, null, color=_GREY)
-        if observed > _FAR * null.max() > 0:
-            # On a linear axis the null would shrink to one bar.
-            middle[0].set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(null.max())))
-            middle[0].xaxis.set_major_formatter("{x:g}")
-        line = middle[0].axvline(observed, color=_RED)
-        middle[0].legend([bar, line], ["shuffled labels", "observed"], loc="upper center")
-        middle[0].set(title="Null distribution", xlabel="statistic", ylabel="share of shuffles")
-        middle[0].margins(y=0.25)
-
-    columns.barh(range(len(ranking)), [share for _, share in ranking], color=_BLUE)
+    columns.barh(range(len(ranking)), [share for _, share in ranking], color=BLUE)
     columns.set(title="Columns that the witness uses", xlabel="share of its sensitivity", yticks=[])
     columns.invert_yaxis()
     for row, (name, _) in enumerate(ranking):
         # Tick labels are made anew at each drawing, which would undo `_keep_as_text`.
         place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-        columns.annotate(_shorten(name), (0, row), (-4, 0), ha="right", va="center", **place)  # type: ignore[arg-type]
-    return figure
+        columns.annotate(shorten(name), (0, row), (-4, 0), ha="right", va="center", **place)  # type: ignore[arg-type]
+    return finish(figure)
 
 
 def stream(
@@ -109,21 +94,37 @@ def stream(
     figure = Figure(figsize=(9, 3.7), layout="constrained")
     figure.suptitle(textwrap.fill(title, 90))
     axes = figure.subplots()
-    axes.plot(rows, statistic, color=_BLUE, linewidth=1, label="statistic")
+    axes.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
     axes.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
     axes.plot(rows[alarm], statistic[alarm], "o", color=_RED, markersize=4, label="alarm")
     axes.set(xlabel="row of the stream", ylabel="distance from the reference", ylim=(0, None))
     axes.legend(frameon=False)
+    return finish(figure)
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        drawn = io.BytesIO()
+        self.savefig(drawn, format="png", dpi=90)
+        return drawn.getvalue()
+
+
+def finish(figure: Figure) -> Figure:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    for text in figure.findobj(Text):
+        if text.get_text():
+            _keep_as_text(text)
     return figure
 
 
 def save(figure: Figure, path: str) -> None:
     kind = Path(path).suffix[1:].lower()
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    for text in figure.findobj(Text):
-        if text.get_text():
-            _keep_as_text(text, spell_out=kind != "svg")
+    # An SVG's viewer has fonts of its own.
+    for text in figure.findobj(Text) if kind == "svg" else ():
+        text.set_text(_ORIGINALS.get(text, text.get_text()))
     drawn = io.BytesIO()
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings(action="ignore"):
         figure.savefig(drawn, format=kind, dpi=130)

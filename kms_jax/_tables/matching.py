@@ -1,22 +1,26 @@
-"""Chooses the columns to compare, and lines them up across files."""
+"""Chooses the columns to compare, and lines them up across tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._base.frames import column_key, column_order
-from kms_jax._tables.reading.columns import Column, bookkeeping_role
+from kms_jax._base.frames import column_key, column_order, match_by_position
+from kms_jax._tables.reading.columns import Column
+from kms_jax._tables.reading.roles import bookkeeping_role
 from kms_jax._tables.reading.table import Table, listing
+from kms_jax._tables.selection import Selection
 
 
-def _is_named(column: Column, names: Sequence[str]) -> bool:
+def is_named(column: Column, names: Sequence[str]) -> bool:
     keys = {column_key(name) for name in names}
     is_numbered = column.name == f"column {column.position + 1}"
-    return column_key(column.name) in keys or (is_numbered and str(column.position + 1) in keys)
+    spellings = {column_key(column.name), str(column.position + 1) if is_numbered else None}
+    return bool(keys & (spellings | {f"column {column.name}" if column.name.isdigit() else None}))
 
 
 def find_column(table: Table, columns: Sequence[Column], name: str, flag: str) -> Column:
-    found = [column for column in columns if _is_named(column, [name])]
+    found = [column for column in columns if is_named(column, [name])]
     if len(found) != 1:
         problem = "two columns named" if found else "no column"
         available = listing([column.name for column in columns])
@@ -28,24 +32,41 @@ def _is_empty(column: Column) -> bool:
     return bool(np.isnan(column.numbers.values).all() and not column.numbers.is_word.any())
 
 
+class LeftOut(NamedTuple):
+    reason: str
+    parts: list[Column]
+
+
 def choose_columns(
     tables: Sequence[Table],
     files: Sequence[list[Column]],
-    include: Sequence[str] | None,
-    exclude: Sequence[str],
-) -> tuple[list[tuple[Column, ...]], dict[str, str]]:
-    """Each compared column's part in every file, and the reason for each that was left out."""
+    taken: Mapping[str, str | None],
+    selection: Selection,
+) -> tuple[list[tuple[Column, ...]], dict[str, LeftOut]]:
+    """Each compared column's part in every table, and those that were left out, by name.
+
+    `taken` has the keys of the columns that serve another purpose, and the reason to report.
+    """
+    include, exclude = selection.columns, selection.exclude
     for name in exclude:
-        if not any(_is_named(column, [name]) for columns in files for column in columns):
-            find_column(tables[0], files[0], name, "--exclude")
+        if not any(is_named(column, [name]) for columns in files for column in columns):
+            find_column(tables[0], files[0], name, selection.option("exclude"))
     if include:
-        wanted = dict.fromkeys(map(column_key, include))
+        wanted, flag = dict.fromkeys(map(column_key, include)), selection.option("columns")
         files = [
-            [find_column(table, columns, name, "--columns") for name in wanted]
+            [find_column(table, columns, name, flag) for name in wanted]
             for table, columns in zip(tables, files, strict=True)
         ]
+    unspoken = {key for key, reason in taken.items() if reason is None}
+    files = [[own for own in columns if column_key(own.name) not in unspoken] for columns in files]
 
+    names = [table.names or [] for table in tables]
     by_name = all(table.is_named for table in tables)
+    by_name |= (
+        all(names)
+        and all(t.array is None for t in tables)
+        and not match_by_position(names[0], names[-1])
+    )
     aligned = not by_name and len({len(columns) for columns in files}) == 1
 
     def identity(file: int, index: int, column: Column) -> object:
@@ -53,35 +74,47 @@ def choose_columns(
             return column_key(column.name) or (file, index)
         return index if aligned else (file, index)
 
-    # A column that is bookkeeping in one file is that in all of them.
-    reasons: dict[object, str] = {}
-    empty: dict[object, bool] = {}
+    same: dict[object, list[Column]] = {}
     for file, columns in enumerate(files):
         for index, column in enumerate(columns):
-            key = identity(file, index, column)
-            empty[key] = empty.get(key, True) and _is_empty(column)
-            if _is_named(column, exclude):
-                reasons[key] = "excluded"
-            elif not include and (role := bookkeeping_role(column, alone=len(columns) == 1)):
-                reasons.setdefault(key, role)
-    reasons = {key: "empty" for key, is_empty in empty.items() if is_empty} | reasons
+            same.setdefault(identity(file, index, column), []).append(column)
 
-    left_out: dict[str, str] = {}
-    kept: list[list[Column]] = [[] for _ in files]
-    for file, columns in enumerate(files):
-        for index, column in enumerate(columns):
-            if reason := reasons.get(identity(file, index, column)):
-                left_out.setdefault(column.name or f"column {column.position + 1}", reason)
-            else:
-                kept[file].append(column)
+    def reason_for(parts: list[Column]) -> str | None:
+        def is_among(names: Sequence[str]) -> bool:
+            return any(is_named(part, names) for part in parts)
+
+        if is_among(exclude):
+            return "excluded"
+        if purpose := taken.get(column_key(parts[0].name)):
+            return purpose
+        if all(map(_is_empty, parts)):
+            return "empty"
+        is_asked_for = include or is_among(selection.numeric) or is_among(selection.categorical)
+        if is_asked_for or all(table.array is not None for table in tables):
+            return None
+        return bookkeeping_role(parts, alone=len(same) == 1, sparse_text=selection.sparse_text)
+
+    reasons = {key: reason_for(parts) for key, parts in same.items()}
+    left_out: dict[str, LeftOut] = {}
+    for key, (first, *_) in same.items():
+        if reason := reasons[key]:
+            left_out.setdefault(
+                first.name or f"column {first.position + 1}", LeftOut(reason, same[key])
+            )
+    kept = [
+        [own for index, own in enumerate(columns) if not reasons[identity(file, index, own)]]
+        for file, columns in enumerate(files)
+    ]
     if not all(kept):
-        described = listing([f"{name}: {reason}" for name, reason in left_out.items()])
-        raise ValueError(f"No column is left to compare ({described}). --columns keeps any.")
-    return _line_up(tables, kept, by_name), left_out
+        described = listing([f"{name}: {own.reason}" for name, own in left_out.items()])
+        raise ValueError(
+            f"No column is left to compare ({described}). {selection.option('columns')} keeps any."
+        )
+    return _line_up(tables, kept, by_name, selection), left_out
 
 
 def _line_up(
-    tables: Sequence[Table], files: list[list[Column]], by_name: bool
+    tables: Sequence[Table], files: list[list[Column]], by_name: bool, selection: Selection
 ) -> list[tuple[Column, ...]]:
     if len(files) == 1:
         return [(column,) for column in files[0]]
@@ -91,12 +124,13 @@ def _line_up(
             order = column_order([c.name for c in second], [c.name for c in first], (b, a))
         except ValueError as error:
             guessed = any(table.guessed_encoding for table in tables)
-            hint = "--exclude leaves columns out" + ("; --encoding may help" if guessed else "")
+            hint = f"{selection.option('exclude')} leaves columns out"
+            hint += "; --encoding may help" if guessed else ""
             raise ValueError(f"{error} {hint}.") from None
         second = [second[index] for index in order]
     elif len(first) != len(second):
         raise ValueError(
-            f"The files must have the same dimension, but {a} has {len(first)} columns to compare "
+            f"The tables must have the same dimension, but {a} has {len(first)} columns to compare "
             f"and {b} has {len(second)}."
         )
     return list(zip(first, second, strict=True))

@@ -1,19 +1,49 @@
 """`two_sample_test`: checks the arguments and picks the method."""
 
+from typing import Any, NamedTuple
+
+import jax
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_key, check_order, check_probability
+from kms_jax._base.checks import (
+    check_count,
+    check_key,
+    check_order,
+    check_probability,
+    is_traced,
+    is_tracing,
+)
 from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.padding import crop
+from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices, check_mesh, program
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._distance.witness import make_witness
+from kms_jax._kernels.kernels import (
+    Gaussian,
+    Kernel,
+    KernelLike,
+    Linear,
+    Polynomial,
+    Radial,
+    as_kernel,
+)
 from kms_jax._testing.bound import bound_test, check_constant
+from kms_jax._testing.design import check_grouping
+from kms_jax._testing.ingredients import Layout
 from kms_jax._testing.pooled import pooled_test
-from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
-from kms_jax._testing.split import split_test
+from kms_jax._testing.result import (
+    TwoSampleResult,
+    check_permutations,
+    decide,
+)
+from kms_jax._testing.rows import padded_width, read_rows
+from kms_jax._testing.scene import is_adaptive
+from kms_jax._testing.split import grouped_split_test, split_test
 
 METHODS = ("pooled", "split", "bound")
+_PERMUTATIONS = 499
 
 
 def two_sample_test(
@@ -29,25 +59,31 @@ def two_sample_test(
     rank: int | None = None,
     mesh: Mesh | None = None,
     constant: ArrayLike = 1.0,
+    clusters: tuple[Data, Data] | None = None,
+    strata: tuple[Data, Data] | None = None,
 ) -> TwoSampleResult:
-    """Tests whether two samples of independent rows come from one distribution.
+    """Tests whether two samples come from one distribution.
 
     Args:
         x: [n, d] one sample of at least 2 rows. A vector is one column, and further axes are
             flattened.
         y: [m, d] the other sample.
         key: Draws the permutations.
-        method: `"pooled"` refits several witnesses under every permutation of all the data.
+        method: `"pooled"` looks for many kinds of difference under every permutation of all rows.
             `"split"` is the paper's test, which fits the witness on half of the data.
             `"bound"` compares the distance with `critical_value`, and needs thousands of rows.
         kernel: By default Gaussian. Without a bandwidth, the pooled test tries several and the
             others take the median distance. With one, that kernel alone is used.
-        p: The order of the Wasserstein distance, at least 1.
+        p: The order of the Wasserstein distance, at least 1. The pooled test does not use it.
         num_permutations: The smallest possible p-value is `1 / (1 + num_permutations)`.
         alpha: The level: the largest chance of rejecting when the distributions are equal.
         rank: The number of landmarks of a low-rank kernel, as in `distance`.
         mesh: Devices to share the permutations among. The result does not depend on it.
         constant: The unknown constant of `critical_value`, for `method="bound"`.
+        clusters: A label for each row of x and of y, where rows are not independent. Rows with one
+            label, such as a patient's visits, stay together, and each cluster counts once. A
+            cluster with rows in both samples swaps its two parts.
+        strata: Likewise. Rows are compared only within a stratum, such as a site or a pair.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.
@@ -57,28 +93,134 @@ def two_sample_test(
     >>> bool(kms.two_sample_test(x, 3 * y, key=jax.random.key(0)).reject)
     True
     """
+    test = check_test(key, method, kernel, p, num_permutations, alpha, rank, mesh, constant)
+    return test.run(x, y, clusters, strata)[0]
+
+
+class Settings(NamedTuple):
+    """The checked arguments of a test."""
+
+    key: Array
+    method: str
+    kernel: Kernel
+    p: float
+    num_permutations: int
+    alpha: ArrayLike
+    rank: int | None
+    mesh: Mesh | None
+    constant: ArrayLike
+
+    def run(
+        self, x: Data, y: Data, clusters: Any, strata: Any, layout: Layout | None = None
+    ) -> tuple[TwoSampleResult, dict[str, Any]]:
+        """The result, and for the pooled test on an encoded table, its details."""
+        if self.method == "pooled":
+            return self._pooled(x, y, clusters, strata, layout)
+        samples = as_samples(x, y, min_rows=2, recentre=self.kernel.ignores_origin)
+        grouping = check_grouping(len(samples.x), len(samples.y), clusters, strata)
+        if grouping and self.method == "bound":
+            raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+        result = _fit_and_test(
+            samples,
+            grouping and grouping[:2],
+            self.kernel,
+            self.key,
+            self.alpha,
+            self.constant,
+            method=self.method,
+            p=self.p,
+            rank=self.rank,
+            num_permutations=self.num_permutations,
+            mesh=self.mesh,
+        )
+        return result, {}
+
+    def details(
+        self, x: Data, y: Data, clusters: Any, strata: Any, layout: Layout
+    ) -> dict[str, Any]:
+        """An encoded table's details alone, under the permutations of the pooled test."""
+        settings = self._replace(
+            kernel=Gaussian(), num_permutations=self.num_permutations or _PERMUTATIONS
+        )
+        return settings._pooled(x, y, clusters, strata, layout, only_findings=True)[1]
+
+    def _pooled(
+        self,
+        x: Data,
+        y: Data,
+        clusters: Any,
+        strata: Any,
+        layout: Layout | None,
+        *,
+        only_findings: bool = False,
+    ) -> tuple[TwoSampleResult, dict[str, Any]]:
+        kernel = self.kernel
+        if is_adaptive(kernel):
+            kernel = replace(kernel, column_weights=None)
+        # Only these kernels are sure to ignore a column of zeros.
+        pads = (
+            isinstance(kernel, Linear | Polynomial | Radial)
+            and getattr(kernel, "column_weights", None) is None
+        )
+        is_inside = any(map(is_traced, jax.tree.leaves((self.key, kernel, clusters, strata))))
+        rows, samples = read_rows(
+            x, y, recentre=kernel.ignores_origin, pads=pads, is_inside=is_inside or is_tracing()
+        )
+        dimension, count = samples.x.shape[1], rows.n + rows.m
+        grouping = check_grouping(rows.n, rows.m, clusters, strata)
+        layout = layout and layout.padded(padded_width(dimension))
+        options = self.rank, self.num_permutations, self.mesh
+        result, witness, details = pooled_test(
+            rows,
+            grouping,
+            kernel,
+            self.key,
+            self.alpha,
+            layout,
+            *options,
+            only_findings=only_findings,
+        )
+        if only_findings:
+            return result, details
+        fitted, points, coefficients = witness
+        if is_adaptive(kernel):
+            fitted = replace(fitted, column_weights=crop(fitted.column_weights, dimension))
+        points, coefficients = crop(points, count, dimension), crop(coefficients, count)
+        return replace(result, witness=make_witness(fitted, points, coefficients, samples)), details
+
+
+def check_test(
+    key: Array,
+    method: str,
+    kernel: KernelLike,
+    p: float,
+    num_permutations: int,
+    alpha: ArrayLike,
+    rank: int | None,
+    mesh: Mesh | None,
+    constant: ArrayLike = 1.0,
+) -> Settings:
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
     check_constant(constant)
     check_probability("alpha", alpha)
-    checked_kernel = as_kernel(kernel)
-    return _run(
-        as_samples(x, y, min_rows=2, recentre=checked_kernel.ignores_origin),
-        checked_kernel,
+    return Settings(
         check_key(key),
+        method,
+        as_kernel(kernel),
+        check_order(p),
+        0 if method == "bound" else check_permutations(num_permutations, alpha),
         alpha,
+        None if rank is None else check_count("rank", rank, 2),
+        check_mesh(mesh),
         constant,
-        method=method,
-        p=check_order(p),
-        rank=None if rank is None else check_count("rank", rank, 2),
-        num_permutations=0 if method == "bound" else check_permutations(num_permutations, alpha),
-        mesh=check_mesh(mesh),
     )
 
 
 @program
-def _run(
+def _fit_and_test(
     samples: Samples,
+    grouping: tuple[Array, Array] | None,
     kernel: Kernel,
     key: Array,
     alpha: ArrayLike,
@@ -93,7 +235,8 @@ def _run(
     def test(samples: Samples) -> TwoSampleResult:
         if method == "bound":
             return bound_test(samples, kernel, key, p, rank, constant)
-        permutation_test = pooled_test if method == "pooled" else split_test
-        return permutation_test(samples, kernel, key, p, rank, num_permutations, mesh)
+        if grouping is None:
+            return split_test(samples, kernel, key, p, rank, num_permutations, mesh)
+        return grouped_split_test(samples, grouping, kernel, key, p, rank, num_permutations, mesh)
 
     return decide(test, samples, alpha, kernel.is_valid())

@@ -1,5 +1,6 @@
 """The one permutation engine."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -31,23 +32,38 @@ class Labellings(NamedTuple):
         return jnp.where(labels, 1 / self.n, -1 / (len(labels) - self.n)).astype(like.dtype)
 
     def map(self, statistic: Callable[[Array], _T], chunk_size: int = _CHUNK_SIZE) -> _T:
-        """`statistic(labels)` of every labelling, stacked with the observed one first.
-
-        The observed labels pass through the same program as the rest, and labelling `i` depends
-        on the key and `i` alone, so neither the chunks nor the mesh change a result.
-        """
-
-        def evaluate(index: Array) -> _T:
-            labels = random_labels(jax.random.fold_in(self.key, index), len(self.observed), self.n)
-            return statistic(jnp.where(index == 0, self.observed, labels))
-
-        indices = jnp.arange(self.num_permutations + 1)
-        return map_batches(evaluate, indices, chunk_size, self.mesh)
+        """`statistic(labels)` of every labelling, stacked with the observed one first."""
+        draw = functools.partial(random_labels, size=len(self.observed), count=self.n)
+        return map_labellings(
+            statistic, draw, self.observed, self.key, self.num_permutations, self.mesh, chunk_size
+        )
 
 
-def random_labels(key: Array, size: int, count: int) -> Array:
-    """[size] booleans, True on a uniformly random subset of `count`. It needs no sort."""
-    draws = lax.bitcast_convert_type(jax.random.bits(key, (size,), jnp.uint32) >> 1, jnp.int32)
+def map_labellings(
+    statistic: Callable[[Array], _T],
+    draw: Callable[[Array], Array],
+    observed: Array,
+    key: Array,
+    num_permutations: int,
+    mesh: Devices | None,
+    chunk_size: int = _CHUNK_SIZE,
+) -> _T:
+    """`statistic` of the observed labels, and then of `draw(key)` for each permutation.
+
+    The observed labels pass through the same program as the rest, and labelling `i` depends on the
+    key and `i` alone, so neither the chunks nor the mesh change a result.
+    """
+
+    def evaluate(index: Array) -> _T:
+        return statistic(jnp.where(index == 0, observed, draw(jax.random.fold_in(key, index))))
+
+    return map_batches(evaluate, jnp.arange(num_permutations + 1), chunk_size, mesh)
+
+
+def random_labels(key: Array, size: int, count: Array | int, among: Array | bool = True) -> Array:
+    """[size] booleans, True on a uniformly random `count` of those `among`. It needs no sort."""
+    draws = lax.bitcast_convert_type(jax.random.bits(key, (size,), jnp.uint32) >> 2, jnp.int32)
+    draws = jnp.where(among, draws, 2**30)
     cut = kth_smallest(draws, count - 1)
     below, tied = draws < cut, draws == cut
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))

@@ -1,135 +1,224 @@
-"""The pooled test: several witnesses, each refitted under every labelling, in one statistic."""
+"""The pooled test: many kinds of difference, each sought under every labelling, in one statistic.
+
+It is a few small programs whose shapes do not depend on the sample sizes. One surveys the first
+block of rows, two turn each block into features, one adds those to their units, and one judges.
+"""
 
 import functools
-import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import safe_divide
+from kms_jax._base.numerics import nan_unless
+from kms_jax._base.padding import padded_size, window
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices
-from kms_jax._distance.witness import Witness, make_witness
-from kms_jax._kernels.features import (
-    Dense,
-    Embedding,
-    choose_rank,
-    embed,
-    nystrom,
-)
-from kms_jax._kernels.geometry import measure_pairs, median_distance, neighbour_distance
-from kms_jax._kernels.kernels import Kernel, Linear, Radial
-from kms_jax._kernels.nystrom import move_to_centroids
-from kms_jax._testing import ingredients
-from kms_jax._testing.components import principal_components
-from kms_jax._testing.ingredients import Ingredient
-from kms_jax._testing.permutation import pool
-from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._base.sharding import Devices, program
+from kms_jax._kernels.kernels import Kernel
+from kms_jax._testing.arrangement import arrange
+from kms_jax._testing.design import Design, Grouping
+from kms_jax._testing.explanation import imitate
+from kms_jax._testing.ingredients import OTHER_TABLE_ODDS, TABLE_ODDS, Layout, fit_ingredients
+from kms_jax._testing.ingredients.protocol import Ingredient
+from kms_jax._testing.judge import judge
+from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics
+from kms_jax._testing.rows import Rows
+from kms_jax._testing.scene import Scene, compare_rows, refine_axes, survey
 
-# Prior odds of the ingredients, 1 unless listed. A plain shift is the commonest difference.
-_WEIGHTS = {"mean": 3.0, "local": 1.5, "detail": 1.5}
-_SPREAD_COMPONENTS, _COVARIANCE_COMPONENTS, _WHITENED_COMPONENTS = 4, 32, 64
-_NEIGHBOUR = 5
+_FEWEST_ROWS, _BLOCK_ROWS = 32, 1024
+# Up to the first number of rows all are landmarks, and beyond it the second number are.
+_MOST_EXACT, _LANDMARKS = 768, 512
+# This many blocks of rows choose the principal axes.
+_HEAD_BLOCKS = 4
+_LEAST_ODDS = 1e-12
+
+Features = dict[str, Array]
 
 
-def _embed_at_three_scales(kernel: Radial, rows: Array, rank: int | None) -> list[Embedding]:
-    """The kernel at the median distance, at the distance to a near neighbour, and at half that."""
-    pairs = measure_pairs(rows[:rank])
-    pairwise = pairs.distances
-    median = median_distance(pairwise)
-    near = jnp.minimum(neighbour_distance(pairwise, _NEIGHBOUR), median)
-    kernels = [replace(kernel, bandwidth=width) for width in (median, near, near / 2)]
-    if rank is None:
-        return [Dense(own, rows, *own.fit_pairs(pairs)[1:]) for own in kernels]
-    landmarks = move_to_centroids(rows, rows[:rank])
-    return [nystrom(own, rows, landmarks) for own in kernels]
+class Outcome(NamedTuple):
+    result: TwoSampleResult
+    # The witness's kernel, points and coefficients, all padded.
+    witness: tuple[Any, Array, Array]
+    # For a table, the evidence of its columns under all labellings, and the relations tested.
+    details: dict[str, Any]
 
 
-def _prepare(
-    kernel: Kernel, rows: Array, n: int, p: float, rank: int | None, key: Array
-) -> dict[str, Ingredient]:
-    """The ingredients for shuffled `rows`. A kernel with no open setting is the only one used."""
-    rank = choose_rank(len(rows), rank)
-    found = {}
-    if isinstance(kernel, Radial) and kernel.bandwidth is None:
-        embedding, near, narrow = _embed_at_three_scales(kernel, rows, rank)
-        found["local"] = ingredients.mean_difference(narrow)
-        found["detail"] = ingredients.detail(near, len(rows))
-        found["column"] = ingredients.single_column(kernel, rows, rows[:rank])
-    else:
-        embedding = embed(kernel, rows, None if rank is None else jnp.arange(rank))
-    found["mean"] = ingredients.mean_difference(embedding)
-    # A linear function cannot say how central a row is.
-    if not isinstance(kernel, Linear):
-        found["density"] = ingredients.density(embedding, n, len(rows) - n, p)
-    # Whitened, as many components as rows would fit every labelling equally well.
-    count = min(_WHITENED_COMPONENTS, max(len(rows) // 4, 1))
-    components = principal_components(embedding, len(rows), count, key)
-    return found | {
-        "whitened": ingredients.whitened(embedding, components),
-        "spread": ingredients.spread(embedding, components, _SPREAD_COMPONENTS, dense=False),
-        "covariance": ingredients.spread(embedding, components, _COVARIANCE_COMPONENTS, dense=True),
-    }
+@program
+def _compare(kernel: Kernel, rows: Array, first: Array, *, num_landmarks: int) -> Array:
+    return compare_rows(kernel, rows, first[:num_landmarks])
 
 
-def evidence(statistics: Array) -> Array:
-    """[labellings] -> about `-log(p)`, less a constant, from an exponential fit to the upper tail.
-
-    It treats all labellings alike, so the test stays exact. Unlike a rank, it goes on growing
-    beyond the most extreme permutation.
-    """
-    count = len(statistics)
-    ordered = jnp.sort(statistics)
-    start = 3 * count // 4
-    # The very largest are capped, or a real difference would widen its own yardstick.
-    cap = ordered[max(count - 1 - max(count // 100, 2), start)]
-    scale = jnp.mean(jnp.minimum(ordered[start:], cap) - ordered[start])
-    floor = 1e-5 * jnp.abs(statistics).max()
-    return safe_divide(statistics - ordered[start], jnp.maximum(scale, floor))
-
-
-def _explain(ingredient: Ingredient, samples: Samples, adaptive: bool, contrast: Array) -> Witness:
-    kernel, expansion = ingredient.witness(contrast)
-    if adaptive and kernel.column_weights is None:  # type: ignore[attr-defined]
-        # Every ingredient's witness must have the structure of the column's.
-        kernel = replace(kernel, column_weights=jnp.ones(samples.x.shape[1], samples.x.dtype))
-    sign = jnp.where(jnp.sum(contrast * expansion.values) < 0, -1, 1)
-    return make_witness(kernel, expansion.points, sign * expansion.coefficients, samples)
-
-
-def pooled_test(
-    samples: Samples,
+@program
+def _fit(
     kernel: Kernel,
-    key: Array,
-    p: float,
-    rank: int | None,
-    num_permutations: int,
-    mesh: Devices | None,
-) -> TwoSampleResult:
-    pool_key, component_key = jax.random.split(key)
-    rows, labellings = pool(pool_key, samples.x, samples.y, num_permutations, mesh)
-    prepared = _prepare(kernel, rows, len(samples.x), p, rank, component_key)
+    rows: Array,
+    to_landmarks: Array,
+    count: Array,
+    layout: Layout | None,
+    *,
+    only_findings: bool,
+) -> tuple[Scene, dict[str, Ingredient]]:
+    scene = survey(kernel, rows, to_landmarks, count)
+    return scene, fit_ingredients(scene, rows, count, layout, only_findings=only_findings)
 
-    contrast_of = functools.partial(labellings.contrast, like=rows)
-    statistics = labellings.map(
-        lambda labels: {name: own.statistic(contrast_of(labels)) for name, own in prepared.items()}
+
+@program
+def _refine(scene: Scene, to_landmarks: list[Array], count: Array) -> Scene:
+    return refine_axes(scene, jnp.concatenate(to_landmarks), count)
+
+
+@program
+def _features(
+    scene: Scene, ingredients: dict[str, Ingredient], rows: Array, to_landmarks: Array, start: Array
+) -> Features:
+    view, owners = (
+        scene.view(rows, to_landmarks, start),
+        {own.source: own for own in ingredients.values()},
     )
-    # If all rows are equal, only rounding tells the labellings apart.
-    varies = jnp.any(rows != rows[0])
-    scores = {
-        name: evidence(varies * statistics[name]) + math.log(_WEIGHTS.get(name, 1))
-        for name in prepared
-    }
-    stacked = jnp.stack(list(scores.values()))
+    return {source: own.features(scene, view) for source, own in owners.items()}
 
-    explanations = [
-        functools.partial(_explain, own, samples, "column" in prepared) for own in prepared.values()
-    ]
-    witness = lax.switch(jnp.argmax(stacked[:, 0]), explanations, contrast_of(labellings.observed))
-    return replace(
-        from_statistics(jax.nn.logsumexp(stacked, axis=0), witness),
+
+@functools.partial(jax.jit, static_argnames="num_units", donate_argnames="sums")
+def _add(sums: Features | None, features: Features, units: Array, num_units: int) -> Features:
+    if sums is None:
+        sums = jax.tree.map(lambda own: jnp.zeros((num_units, own.shape[1]), own.dtype), features)
+    return jax.tree.map(lambda total, own: total.at[units].add(own, mode="drop"), sums, features)
+
+
+@program
+def _decide(
+    scene: Scene,
+    ingredients: dict[str, Ingredient],
+    sums: Features,
+    first: tuple[Array, Array, Features],
+    design: Design,
+    key: Array,
+    alpha: ArrayLike,
+    valid: tuple[Any, ...],
+    *,
+    num_permutations: int,
+    only_findings: bool,
+    mesh: Devices | None,
+) -> Any:
+    is_table = "value" in ingredients
+    points, among, landmarks = jax.tree.map(lambda own: own[: len(scene.weights)], first)
+    odds, leads, details = judge(
+        scene,
+        ingredients,
+        sums,
+        landmarks,
+        design,
+        jax.random.fold_in(key, 1),
+        num_permutations,
+        mesh,
+        with_details=is_table,
+    )
+    if only_findings:
+        return None, None, details
+    if is_table:
+        odds *= jnp.array(
+            [TABLE_ODDS.get(name, OTHER_TABLE_ODDS) for name in ingredients], odds.dtype
+        )
+    odds = jnp.maximum(odds, _LEAST_ODDS)
+    best = jnp.argmax(odds[0])
+    witness = imitate(scene, jax.tree.map(lambda own: own[best], leads), points, among)
+    result = from_statistics(jnp.log(odds.sum(axis=1)), None)
+    result = conclude(
+        replace(result, scores=jnp.log(odds.T)),
+        alpha,
+        jnp.array([*valid, scene.kernel.is_valid()]).all(),
+    )
+    scores = dict(zip(ingredients, result.scores, strict=True))  # type: ignore[arg-type]
+    result = replace(
+        result,
         scores={name: own[0] for name, own in scores.items()},
         null_scores={name: own[1:] for name, own in scores.items()},
     )
+    return result, nan_unless(~jnp.isnan(result.pvalue), witness), details
+
+
+def _shapes(count: int, rank: int | None) -> tuple[int, int]:
+    """The rows of a block, and the landmarks."""
+    size = padded_size(count, _FEWEST_ROWS)
+    if rank is None:
+        return min(size, _BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
+    if rank >= count:
+        return size, size
+    return min(size, max(_BLOCK_ROWS, padded_size(rank, 1))), rank
+
+
+def pooled_test(
+    rows: Rows,
+    grouping: Grouping | None,
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    layout: Layout | None,
+    rank: int | None,
+    num_permutations: int,
+    mesh: Mesh | None,
+    *,
+    only_findings: bool = False,
+) -> Outcome:
+    block_rows, num_landmarks = _shapes(rows.n + rows.m, rank)
+    (order, units, design, is_sound), count = arrange(key, rows.n, rows.m, grouping, block_rows)
+    starts = range(0, min(count, _HEAD_BLOCKS * block_rows), block_rows)
+    head = [rows.take(window(order, start, block_rows)) for start in starts]
+    compare = functools.partial(_compare, num_landmarks=num_landmarks)
+    distances = [compare(kernel, block, head[0]) for block in head]
+    scene, ingredients = _fit(
+        kernel, head[0], distances[0], np.int32(count), layout, only_findings=only_findings
+    )
+    if num_landmarks < block_rows and not only_findings:
+        # One count of blocks, so that this compiles once.
+        padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
+        scene = _refine(scene, distances + padding, np.int32(count))
+
+    first = sums = _features(scene, ingredients, head[0], distances[0], np.int32(0))
+    if grouping is not None or rows.n + rows.m > block_rows:
+        add = functools.partial(_add, num_units=len(design.sizes))
+        sums = add(None, first, window(units, 0, block_rows))
+        for start, block, own in list(zip(starts, head, distances, strict=True))[1:]:
+            sums = add(
+                sums,
+                _features(scene, ingredients, block, own, np.int32(start)),
+                window(units, start, block_rows),
+            )
+
+        def add_block(sums: Features | None, fitted: tuple, block: Array, units: Array) -> Features:
+            scene, ingredients, first = fitted
+            own = compare(scene.kernel, block, first)
+            return add(sums, _features(scene, ingredients, block, own, np.int32(block_rows)), units)
+
+        fitted = scene, ingredients, head[0]
+        sums = rows.fold(
+            add_block,
+            sums,
+            fitted,
+            order,
+            units,
+            range(len(head) * block_rows, count, block_rows),
+            mesh,
+        )
+
+    arguments = (
+        scene,
+        ingredients,
+        sums,
+        (head[0], distances[0], first),
+        design,
+        key,
+        alpha,
+        (rows.is_finite, is_sound),
+    )
+    result, witness, details = _decide(
+        *arguments, num_permutations=num_permutations, only_findings=only_findings, mesh=mesh
+    )
+    if layout is not None:
+        relation = ingredients["relation"]
+        details["relations"] = relation.columns, relation.coefficients, relation.priors
+    return Outcome(result, witness, details)

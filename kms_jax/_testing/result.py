@@ -63,13 +63,14 @@ def decide(
 ) -> TwoSampleResult:
     """Runs `test` at level `alpha`. Bad traced values give NaN and no rejection."""
     samples, finite = samples.sanitized()
-    result = test(samples)
+    return conclude(test(samples), alpha, valid & finite)
+
+
+def conclude(result: TwoSampleResult, alpha: ArrayLike, valid: Array | bool) -> TwoSampleResult:
     level = jnp.asarray(alpha, result.pvalue.dtype)
     # 10 / 200 must count as 0.05, however either was rounded.
     result = replace(result, reject=result.pvalue <= level + share_tolerance(level))
-    return nan_unless(
-        valid & finite & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result
-    )
+    return nan_unless(valid & (level > 0) & (level < 1) & ~jnp.isnan(result.pvalue), result)
 
 
 def check_permutations(num_permutations: Any, alpha: Any) -> int:
@@ -80,6 +81,6 @@ def check_permutations(num_permutations: Any, alpha: Any) -> int:
         warnings.warn(
             f"With num_permutations={count} no p-value is as small as alpha={alpha}, so the test "
             "cannot reject. Use at least 1 / alpha permutations.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return count

@@ -1,8 +1,9 @@
 """The commands: each turns a data set into a report."""
 
-import collections
 import dataclasses
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,82 +11,27 @@ import numpy as np
 from absl import flags
 
 import kms_jax as kms
+from kms_jax._report import text
+from kms_jax._report.compare import analyse
+from kms_jax._tables import encoding
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.reading.table import listing
+from kms_jax._tables.selection import Selection
+from kms_jax._testing.api import check_test
 from kms_jax.cli import _flags
+from kms_jax.cli._fields import Prepared, as_arrays, describe, reading_fields, witness_fields
 
-_TOP_COLUMNS = 10
 _SPOKEN_COLUMNS = 5
-_RANKING_ROWS = 1000
 _LOOSE = 1.05
-_INGREDIENTS = {
-    "mean": "the kernel means differ",
-    "local": "the fine structure differs",
-    "detail": "the samples differ within neighbourhoods",
-    "density": "one sample is more central, in scale or in its tails",
-    "spread": "the spread differs along a main direction",
-    "covariance": "the spread differs along many directions",
-    "whitened": "the means differ along a direction of little variance",
-    "column": "a column differs by itself",
-}
 
 
 @dataclasses.dataclass
 class Report:
-    # The verdict in plain words, the same as JSON fields, and what draws it into a file.
+    # The verdict in plain words, the same as JSON fields, and what writes each flag's file.
     lines: list[str]
     fields: dict[str, Any]
-    plot: Callable[[str], None]
+    writers: dict[str, Callable[[str], Any]]
     failed: bool = False
-
-
-def _rank_columns(witness: kms.Witness, dataset: Dataset) -> list[tuple[str, float]]:
-    rows = [sample[:: -(-len(sample) // _RANKING_ROWS)] for sample in dataset.samples]
-    shares = witness.column_shares(np.concatenate([part.reshape(len(part), -1) for part in rows]))
-    totals: dict[str, float] = collections.defaultdict(float)
-    for source, share in zip(dataset.sources, np.asarray(shares).tolist(), strict=True):
-        totals[source] += share
-    ranked = sorted(totals.items(), key=lambda item: -item[1])
-    return [(name, share) for name, share in ranked[:_TOP_COLUMNS] if share > 0]
-
-
-def _explain(
-    verdict: list[str],
-    fields: dict[str, Any],
-    witness: kms.Witness,
-    dataset: Dataset,
-    test: kms.TwoSampleResult | None = None,
-) -> Report:
-    """Adds the sizes, the witness's kernel and columns, and the plot to a verdict."""
-    (x, y), (x_label, y_label) = dataset.samples, dataset.labels
-    ranking = _rank_columns(witness, dataset)
-    lines = [
-        *verdict,
-        f"Compared {x_label} ({len(x):,} rows) with {y_label} ({len(y):,} rows) "
-        f"in {len(dataset.sources):,} dimensions.",
-    ]
-    if ranking:
-        spoken = ", ".join(f"{name} ({share:.0%})" for name, share in ranking[:_SPOKEN_COLUMNS])
-        lines.append(f"The witness depends most on: {spoken}.")
-    bandwidth = getattr(witness.kernel, "bandwidth", None)
-    if fields.get("ingredient") == "column":
-        bandwidth = None
-    fields |= {
-        "n_x": len(x),
-        "n_y": len(y),
-        "dim": len(dataset.sources),
-        "kernel": next(n for n, kind in _flags.KERNELS.items() if type(witness.kernel) is kind),
-        "bandwidth": None if bandwidth is None else float(bandwidth),
-        "top_columns": [{"name": name, "share": share} for name, share in ranking],
-    }
-
-    def plot(path: str) -> None:
-        from kms_jax._report import plots
-
-        values = [np.asarray(witness(sample)) for sample in dataset.samples]
-        plots.save(plots.comparison(verdict[0], dataset.labels, values, ranking, test), path)
-
-    return Report(lines, fields, plot)
 
 
 def finite(value: jax.Array) -> float:
@@ -94,61 +40,116 @@ def finite(value: jax.Array) -> float:
     return float(value)
 
 
-def test(values: flags.FlagValues, dataset: Dataset) -> Report:
-    for label, sample in zip(dataset.labels, dataset.samples, strict=True):
-        if len(sample) < 2:
-            raise ValueError(f"{label} is too small: a test needs 2 rows, but it has 1.")
-    x, y = dataset.samples
-    result = kms.two_sample_test(
-        x,
-        y,
-        key=jax.random.key(values.seed),
-        method=values.method,
-        kernel=_flags.kernel(values),
-        p=values.p,
-        num_permutations=values.num_permutations,
-        alpha=values.alpha,
-        rank=values.rank,
+def test(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Report:
+    key, kernel = jax.random.key(values.seed), _flags.kernel(values)
+    settings = check_test(
+        key,
+        values.method,
+        kernel,
+        values.p,
+        values.num_permutations,
+        values.alpha,
+        values.rank,
+        None,
     )
-    pvalue, reject = float(f"{finite(result.pvalue):.6g}"), bool(result.reject)
-    finding = "The samples differ" if reject else "No difference found"
-    verdict = [f"{finding}: p-value {pvalue:.3g} ({values.method} test, level {values.alpha:g})."]
-    if reject and result.ingredient:
-        verdict.append(
-            f"Strongest evidence: {_INGREDIENTS[result.ingredient]} ({result.ingredient})."
-        )
+    standardize = values.standardize and not dataset.has_array
+    comparison, encoded = analyse(dataset, selection, settings, standardize)
+    result, prepared = comparison.test, Prepared(dataset, encoded, standardize)
+    assert result.witness is not None
     fields = {
         "ingredient": result.ingredient,
         "scores": {name: float(score) for name, score in result.scores.items()},
         "statistic": finite(result.statistic),
-        "pvalue": pvalue,
-        "reject": reject,
-        "alpha": values.alpha,
         "method": values.method,
         "num_permutations": len(result.null_distribution),
     }
-    assert result.witness is not None
-    report = _explain(verdict, fields, result.witness, dataset, result)
-    report.failed = reject and values.fail_on_reject
-    return report
+    if values.json:
+        fields |= (
+            reading_fields(prepared)
+            | witness_fields(result.witness, prepared)
+            | comparison.to_dict()
+        )
+    # These ingredients' witnesses rescale the columns, so their bandwidth has no unit.
+    if result.ingredient in ("column", "relation", "value"):
+        fields["bandwidth"] = None
+
+    def plot(path: str) -> None:
+        from kms_jax._report import plots
+
+        plots.save(comparison.plot(), path)
+
+    lines = text.verdict(comparison, "--html and --json")
+    failed = comparison.reject and comparison.effect.lower >= values.min_effect
+    if comparison.reject and not failed:
+        lines.insert(3, f"That may be less than --min_effect={values.min_effect:g}.")
+    writers = {
+        "plot": plot,
+        "html": lambda path: Path(path).write_text(comparison.to_html(), "utf-8"),
+    }
+    return Report(lines, fields, writers, failed and values.fail_on_reject)
 
 
-def distance(values: flags.FlagValues, dataset: Dataset) -> Report:
+def _explain(
+    verdict: list[str], fields: dict[str, Any], witness: kms.Witness, prepared: Prepared
+) -> Report:
+    """Adds the sizes, the witness's kernel and columns, and the plot to a distance."""
+    fields |= reading_fields(prepared) | witness_fields(witness, prepared)
+    ranking = [(own["name"], own["share"]) for own in fields["top_columns"]]
+    x_label, y_label = labels = prepared.dataset.labels
+    lines = [
+        *verdict,
+        f"Compared {x_label} ({fields['n_x']:,} rows) with {y_label} ({fields['n_y']:,} rows) "
+        f"in {fields['dim']:,} dimensions.",
+    ]
+    if ranking:
+        spoken = ", ".join(f"{name} ({share:.0%})" for name, share in ranking[:_SPOKEN_COLUMNS])
+        lines.append(f"The witness depends most on: {spoken}.")
+
+    def plot(path: str) -> None:
+        from kms_jax._report import plots
+
+        along = [np.asarray(witness(sample)) for sample in prepared.samples]
+        plots.save(plots.witness(verdict[0], labels, along, ranking), path)
+
+    return Report(lines + describe(prepared), fields, {"plot": plot})
+
+
+def _warn_of_dominating_values(dataset: Dataset) -> None:
+    variables = dataset.variables
+    if dataset.has_array:
+        # Arrays share one scale, which a nearly constant pixel does not set.
+        variables = [max(variables, key=lambda own: np.nanmax(np.abs(own.values.astype(float))))]
+    found = [
+        (own, value) for own in variables if (value := encoding.dominating_value(own)) is not None
+    ]
+    if found:
+        named = ", ".join(f"{own.spell(value)} in {own.name!r}" for own, value in found[:4])
+        more = f" and {len(found) - 4} more" * (len(found) > 4)
+        warnings.warn(
+            f"One value dominates its column's scale, and hides other changes there: {named}{more}. "
+            "If it stands for missing, pass --na_values. kms-jax test is not affected.",
+            stacklevel=1,
+        )
+
+
+def distance(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Report:
+    _warn_of_dominating_values(dataset)
+    prepared = as_arrays(dataset, values.standardize, stream=False)
     if values.certify:
-        return _certify(values, dataset)
-    x, y = dataset.samples
+        return _certify(values, prepared)
+    x, y = prepared.samples
     key, kernel = jax.random.key(values.seed), _flags.kernel(values)
     found = kms.distance(x, y, kernel=kernel, p=values.p, key=key, rank=values.rank)
     value = finite(found.value)
     verdict = [f"KMS distance (p = {values.p:g}): {value:.4g}."]
     fields = {"value": value, "p": values.p, "converged": bool(found.converged)}
-    return _explain(verdict, fields, found.witness, dataset)
+    return _explain(verdict, fields, found.witness, prepared)
 
 
-def _certify(values: flags.FlagValues, dataset: Dataset) -> Report:
+def _certify(values: flags.FlagValues, prepared: Prepared) -> Report:
     if values.p != 2 or values.rank is not None:
         raise ValueError("--certify needs --p=2 and the exact kernel, without --rank.")
-    x, y = dataset.samples
+    x, y = prepared.samples
     found = kms.certify(x, y, kernel=_flags.kernel(values), key=jax.random.key(values.seed))
     lower, upper = finite(found.lower), finite(found.upper)
     verdict = [f"KMS distance (p = 2): at least {lower:.4g} and at most {upper:.4g}."]
@@ -163,11 +164,12 @@ def _certify(values: flags.FlagValues, dataset: Dataset) -> Report:
         "p": values.p,
         "converged": bool(found.converged),
     }
-    return _explain(verdict, fields, found.witness, dataset)
+    return _explain(verdict, fields, found.witness, prepared)
 
 
-def monitor(values: flags.FlagValues, dataset: Dataset) -> Report:
-    (reference, stream), row_numbers = dataset.samples, dataset.row_numbers[1]
+def monitor(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Report:
+    prepared = as_arrays(dataset, values.standardize, stream=True)
+    (reference, stream), row_numbers = prepared.samples, dataset.row_numbers[1]
     detector = kms.monitor.calibrate(
         reference,
         key=jax.random.key(values.seed),
@@ -201,8 +203,7 @@ def monitor(values: flags.FlagValues, dataset: Dataset) -> Report:
         "block_size": int(detector.block_size),
         "n_reference": len(reference),
         "n_stream": len(stream),
-        "dim": len(dataset.sources),
-    }
+    } | reading_fields(prepared)
 
     def plot(path: str) -> None:
         from kms_jax._report import plots
@@ -211,4 +212,9 @@ def monitor(values: flags.FlagValues, dataset: Dataset) -> Report:
         shown = row_numbers[full], trace.statistic[full], trace.alarm[full]
         plots.save(plots.stream(verdict, *shown, threshold), path)
 
-    return Report(lines, fields, plot, failed=bool(alarms) and values.fail_on_reject)
+    return Report(
+        lines + describe(prepared),
+        fields,
+        {"plot": plot},
+        failed=bool(alarms) and values.fail_on_reject,
+    )

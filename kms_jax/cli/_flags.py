@@ -7,8 +7,8 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
-from kms_jax._tables.dataset import Selection
 from kms_jax._tables.reading.table import ReadOptions
+from kms_jax._tables.selection import MISSING, Selection
 from kms_jax._testing.api import METHODS
 
 KERNELS: dict[str, type[kms.Kernel]] = {
@@ -22,11 +22,17 @@ KERNELS: dict[str, type[kms.Kernel]] = {
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def _define_reading(values: flags.FlagValues) -> None:
+def _define_reading(values: flags.FlagValues, missing: Sequence[str]) -> None:
     own: dict[str, Any] = {"flag_values": values}
     flags.DEFINE_list("columns", None, "Compare only these columns.", **own)
     flags.DEFINE_list("exclude", [], "Leave out these columns.", **own)
-    flags.DEFINE_enum("missing", "error", ["error", "drop"], "What a missing value does.", **own)
+    flags.DEFINE_list("categorical", [], "Take these columns as categories.", **own)
+    flags.DEFINE_list("numeric", [], "Take these columns as numbers.", **own)
+    flags.DEFINE_list("na_values", [], "Codes for missing: -999, or COLUMN=-999.", **own)
+    flags.DEFINE_enum("missing", missing[0], missing, "What a missing value does.", **own)
+    flags.DEFINE_bool("transpose", False, "Each column is a sample, and not each row.", **own)
+    flags.DEFINE_integer("skip_rows", 0, "Lines to skip at the top of each file.", 0, **own)
+    flags.DEFINE_bool("tidy", True, "Skip titles, comments, units, totals and empty rows.", **own)
     flags.DEFINE_bool("standardize", True, "Scale a table's numeric columns alike.", **own)
     flags.DEFINE_bool("header", None, "Whether the first row is names. Default: detect.", **own)
     flags.DEFINE_string("delimiter", None, "A character, 'tab' or 'space'. Default: detect.", **own)
@@ -39,7 +45,7 @@ def _define_reading(values: flags.FlagValues) -> None:
 def define(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
     own: dict[str, Any] = {"flag_values": values}
-    _define_reading(values)
+    _define_reading(values, MISSING[1:] if command == "monitor" else MISSING)
     flags.DEFINE_bool("json", False, "Print only JSON.", **own)
     flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **own)
     flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **own)
@@ -48,12 +54,18 @@ def define(command: str) -> flags.FlagValues:
     flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **own)
     if command in ("test", "distance"):
         flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **own)
+        flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **own)
         flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **own)
         flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **own)
     if command == "test":
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
         flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
+        flags.DEFINE_string("html", None, "Write the report to this .html file.", **own)
+        flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **own)
+        flags.DEFINE_list("strata", None, "The column within whose values to compare.", **own)
+        flags.DEFINE_integer("block_size", None, "Consecutive rows that belong together.", 1, **own)
+        flags.DEFINE_float("min_effect", 0, "Fail only if this share of rows differs.", 0, 1, **own)
     if command == "distance":
         flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **own)
     if command == "monitor":
@@ -89,18 +101,39 @@ def read_options(values: flags.FlagValues, num_files: int) -> list[ReadOptions]:
         return given * num_files if len(given) == 1 else given
 
     shared = ReadOptions(values.encoding, delimiter, values.decimal, values.header)
+    shared = dataclasses.replace(
+        shared, skip_rows=values.skip_rows, tidy=values.tidy, transpose=values.transpose
+    )
     return [
         dataclasses.replace(shared, sheet=sheet, array=array)
         for sheet, array in zip(per_file("sheet"), per_file("array"), strict=True)
     ]
 
 
-def selection(values: flags.FlagValues, *, stream: bool) -> Selection:
+def selection(values: flags.FlagValues, command: str) -> Selection:
+    def given(name: str) -> Any:
+        return values[name].value if name in values else None
+
+    if given("groups") and given("group_by") is None:
+        raise ValueError("--groups needs --group_by, the column that holds them.")
+    codes: dict[str | None, list[str]] = {}
+    for entry in values.na_values:
+        column, _, code = entry.rpartition("=")
+        codes.setdefault(column or None, []).append(code)
     return Selection(
-        group_by=None if stream else values.group_by,
         columns=values.columns,
         exclude=values.exclude,
-        drop_missing=values.missing == "drop",
-        standardize=values.standardize,
-        stream=stream,
+        categorical=values.categorical,
+        numeric=values.numeric,
+        missing=values.missing,
+        na_values=codes,
+        decimal=values.decimal,
+        clusters=given("clusters") or None,
+        strata=given("strata") or None,
+        block_size=values.block_size if command == "test" else None,
+        group_by=given("group_by"),
+        groups=given("groups"),
+        sparse_text=command == "test",
+        stream=command == "monitor",
+        flags=True,
     )

@@ -15,21 +15,23 @@ import jax
 from absl import flags
 
 from kms_jax import __version__
-from kms_jax._tables.dataset import describe, load
+from kms_jax._tables.dataset import prepare
+from kms_jax._tables.reading.files import read_file
 from kms_jax.cli import _commands, _flags
 from kms_jax.cli._terminal import progress, write
 
 _COMMANDS = {"test": _commands.test, "distance": _commands.distance, "monitor": _commands.monitor}
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
+_OUTPUTS = {"plot": (".png", ".pdf", ".svg"), "html": (".html", ".htm")}
 _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
 
-  kms-jax test A B                   Do the samples differ, and along which columns?
+  kms-jax test A B                   Do the samples differ, and what changed?
   kms-jax distance A B               How far apart are they?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
 
-Files: CSV, TSV or space-separated text (gzipped too), xlsx, Parquet, .npy, .npz.
+Files: CSV, TSV or space-separated text (compressed too), JSON, JSON Lines, ARFF,
+xlsx, Parquet, Arrow, .npy, .npz.
 `kms-jax COMMAND --help` lists the flags."""
 
 
@@ -43,14 +45,14 @@ def _enable_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _check_plot_path(plot: str, inputs: Sequence[str]) -> None:
-    path = Path(plot)
-    if path.exists() and any(Path(name).exists() and path.samefile(name) for name in inputs):
-        raise ValueError(f"--plot would overwrite the input {plot}: choose another name.")
-    if path.suffix.lower() not in _PLOT_FORMATS:
-        raise ValueError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, but is {plot!r}.")
+def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
+    path, endings = Path(name), _OUTPUTS[flag]
+    if path.exists() and any(Path(own).exists() and path.samefile(own) for own in inputs):
+        raise ValueError(f"--{flag} would overwrite the input {name}: choose another name.")
+    if path.suffix.lower() not in endings:
+        raise ValueError(f"--{flag} must end in {', '.join(endings)}, but is {name!r}.")
     if not path.parent.is_dir():
-        raise ValueError(f"--plot: the folder {path.parent} does not exist.")
+        raise ValueError(f"--{flag}: the folder {path.parent} does not exist.")
 
 
 def _strict(value: Any) -> Any:
@@ -68,43 +70,35 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         print(f"Flags of kms-jax {command}:\n{values.module_help(_flags).split(':', 1)[1]}")
         return 0
     paths = values(["kms-jax", *arguments])[1:]
-    selection = _flags.selection(values, stream=command == "monitor")
+    selection = _flags.selection(values, command)
     if len(paths) != (2 if selection.group_by is None else 1):
         wanted = "two files" if command == "monitor" else "two files, or one with --group_by"
         raise ValueError(f"kms-jax {command} takes {wanted}, but got {len(paths)}.")
-    if values.plot is not None:
-        _check_plot_path(values.plot, paths)
+    outputs = {flag: values[flag].value for flag in _OUTPUTS if flag in values}
+    outputs = {flag: name for flag, name in outputs.items() if name is not None}
+    for flag, name in outputs.items():
+        _check_output(flag, name, paths)
     if values.cache:
         _enable_cache()
 
     with progress("Reading"):
-        dataset = load(paths, _flags.read_options(values, len(paths)), selection)
+        tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))
+        dataset = prepare(tables, selection)
     with progress("Computing"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
-        report = _COMMANDS[command](values, dataset)
+        report = _COMMANDS[command](values, dataset, selection)
     cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    if values.plot is not None:
-        with progress("Plotting"):
-            report.plot(values.plot)
+    with progress("Drawing"):
+        for flag, name in outputs.items():
+            report.writers[flag](name)
 
     for caution in cautions:
         write(f"kms-jax: warning: {caution}", sys.stderr)
     if values.json:
-        reading = {
-            "samples": dataset.labels,
-            "columns": list(dict.fromkeys(dataset.sources)),
-            "left_out": dataset.left_out,
-            "encoded": dataset.encoded,
-            "dropped_rows": dataset.dropped_rows,
-            "standardized": dataset.standardized,
-            "notes": dataset.notes,
-            "warnings": cautions,
-            "seed": values.seed,
-        }
-        print(json.dumps(_strict(report.fields | reading), allow_nan=False))
+        fields = report.fields | {"warnings": cautions, "seed": values.seed}
+        print(json.dumps(_strict(fields), allow_nan=False))
     else:
-        plotted = [] if values.plot is None else [f"Wrote the plot to {values.plot}."]
-        for line in [*report.lines, *describe(dataset), *plotted]:
+        for line in [*report.lines, *(f"Wrote {name}." for name in outputs.values())]:
             write(line, sys.stdout)
     return int(report.failed)
 

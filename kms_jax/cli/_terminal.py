@@ -7,12 +7,9 @@ import time
 from collections.abc import Iterator
 from typing import TextIO
 
+from kms_jax._report.text import printable
+
 _PROGRESS_INTERVAL = 0.5
-
-
-def printable(text: str) -> str:
-    """Spells out line breaks and control codes, with which a name could rewrite the screen."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def write(line: str, stream: TextIO) -> None:

@@ -41,6 +41,10 @@ def is_missing_number(cell: str) -> bool:
     return cell.casefold() in _MISSING_NUMBER
 
 
+def is_truth(cell: str) -> bool:
+    return cell.strip().casefold() in _TRUTH_VALUES
+
+
 def is_timestamp(cell: str) -> bool:
     return _TIMESTAMP.fullmatch(cell) is not None
 

@@ -1,8 +1,9 @@
-"""Decides what each column of a table holds: numbers, categories, or mere bookkeeping."""
+"""Decides whether each column of a table holds numbers or categories."""
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,118 +12,146 @@ from kms_jax._tables.reading.cells import (
     Numbers,
     decimal_marks,
     is_missing_text,
-    is_timestamp,
+    is_truth,
     read_column,
+    read_number,
 )
-from kms_jax._tables.reading.table import TEXT, Table
+from kms_jax._tables.reading.table import TEXT, Kind, Table
 
-_INDEX_NAME = re.compile(r"unnamed: ?\d+|__index_level_\d+__|rownames?|row[ _]?(number|num|no)")
-_COUNTER_NAME = re.compile(r"|#|index|idx|level_0|row|obs|n[or]\.?|number|key|\.\.\.1")
-_ID_NAME = re.compile(r"(?i:(.*[ _.-])?(id|uuid|guid)|id[ _.-].*)|.*[a-z](Id|ID)")
-_TIMESTAMP_NAME = re.compile(r"(.*[ _.-])?(time[ _]?stamp|date[ _]?time|date)|ts|.*ed_at")
-_TIME_NAME = re.compile(r"t|time([ _(\[].*)?|epoch|frame|step")
-_QUANTITY = re.compile(r"[<>~]?[+-]?\d+[.,]?\d* ?[^\d\s]{1,6}")
-_MIN_PATTERN_ROWS = 5
-_SAMPLE_CELLS = 2000
+SAMPLE_CELLS = 2000
+
+_QUANTITY = re.compile(r"([+-]?\d[\d.,]*) ?([^\d\s.,]{1,6})")
+_MIN_QUANTITIES = 20
+_MAX_CODES, _CODE_LENGTH, _CODE_SHARE = 30, 3, 0.1
+
+
+class Categories(NamedTuple):
+    # Each row's index into `keys`, or -1 where it is missing.
+    codes: np.ndarray
+    # Each category without letter case or a final full stop, and its first spelling.
+    keys: list[str]
+    spellings: list[str]
+
+
+def category_key(text: str) -> str:
+    return re.sub(r"^(-?\d+)\.0$", r"\1", column_key(text).rstrip(".") or text)
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """One column of one file."""
+    """One column of one table."""
 
     name: str
     position: int
     cells: np.ndarray
     numbers: Numbers
+    kind: Kind | None = None
+    # The unit that stood after every number.
+    unit: str | None = None
 
     def words(self) -> list[str]:
         return self.cells[self.numbers.is_word].tolist()
 
-    def categories(self) -> list[str | None]:
-        """Each cell without letter case or a final full stop; None where it is missing."""
-        texts = self.cells.astype(TEXT).tolist()
-        keys = {
-            text: None if is_missing_text(text) else (column_key(text).rstrip(".") or text)
-            for text in set(texts)
-        }
-        if self.cells.dtype != TEXT:
-            keys = {text: key and key.removesuffix(".0") for text, key in keys.items()}
-        return [keys[text] for text in texts]
+    def distinct_texts(self) -> set[str]:
+        return set(self.cells.tolist()) if self.cells.dtype == TEXT else set()
+
+    def has_truth_values(self) -> bool:
+        values = self.numbers.values
+        return np.isin(values[~np.isnan(values)], (0, 1)).all() and any(
+            map(is_truth, self.distinct_texts())
+        )  # type: ignore[return-value]
 
 
-def read_columns(table: Table, decimal: str | None) -> list[Column]:
-    """Reads every column with the decimal mark that it, or else the rest of its file, proves."""
+def categories(parts: Sequence[Column]) -> Categories:
+    """The categories of a column over all tables, in sorted order."""
+    texts = [text for part in parts for text in part.cells.astype(TEXT).tolist()]
+    key_of = {
+        text: category_key(text) for text in dict.fromkeys(texts) if not is_missing_text(text)
+    }
+    spelling = {key: text for text, key in reversed(key_of.items())}
+    code_of = {key: code for code, key in enumerate(sorted(spelling))}
+    code_of_text = {text: code_of[key] for text, key in key_of.items()}
+    codes = np.fromiter((code_of_text.get(text, -1) for text in texts), int, len(texts))
+    shown = [key if re.fullmatch(r"-?\d+", key) else spelling[key] for key in code_of]
+    return Categories(codes, list(code_of), shown)
+
+
+def _blank(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
+    """Makes the cells that hold one of the codes missing."""
+    values = [value for code in codes if (value := read_number(code, ".")) is not None]
+    if cells.dtype != TEXT:
+        # In float32, the code was rounded too.
+        rounded = np.array(values).astype(cells.dtype if cells.dtype.kind == "f" else float)
+        return np.where(np.isin(cells, rounded), np.nan, cells)
+    keys = set(map(column_key, codes))
+    gone = [
+        text
+        for text in set(cells.tolist())
+        if column_key(text) in keys
+        or (not is_truth(text) and read_number(text, "." if "." in text else ",") in values)
+    ]
+    return np.where(np.isin(cells, np.array(gone, TEXT)), "", cells)
+
+
+def _without_unit(cells: np.ndarray, numbers: Numbers) -> tuple[np.ndarray, str | None]:
+    """The cells less their unit, if many are numbers with one and the same, such as `12 kg`."""
+    words = set(cells[numbers.is_word].tolist())
+    if len(words) <= _MIN_QUANTITIES:
+        return cells, None
+    first = _QUANTITY.fullmatch(next(iter(words)))
+    if not first or not all((own := _QUANTITY.fullmatch(w)) and own[2] == first[2] for w in words):
+        return cells, None
+    return np.strings.strip(np.strings.replace(cells, first[2], "")), first[2]
+
+
+def read_columns(
+    table: Table, decimal: str | None, missing_codes: Callable[[str], Sequence[str]]
+) -> list[Column]:
+    """Reads every column with the decimal mark that it, or else the rest of its table, proves."""
     evidence = [decimal_marks(cells) for cells in table.columns]
-    file_marks = set().union(*(proven for proven, _ in evidence))
+    file_marks = table.decimal_marks.union(*(proven for proven, _ in evidence))
+
+    def read(name: str, cells: np.ndarray, proven: set[str], ambiguous: str | None) -> Numbers:
+        marks = proven or (set(decimal) if decimal else file_marks)
+        if ambiguous and len(marks) != 1 and ("," in ambiguous or table.delimiter == ";"):
+            flag = "--decimal=. or --decimal=," if table.delimiter else "decimal '.' or ','"
+            raise ValueError(
+                f"{table.path}, column {name!r}: {ambiguous!r} could be a fraction or thousands. "
+                f"Pass {flag}."
+            )
+        readings = [read_column(cells, mark) for mark in sorted(marks or ".", reverse=True)]
+        return min(readings, key=lambda reading: reading.is_word.sum())
+
     columns = []
     for position, cells in enumerate(table.columns):
         name = table.names[position] if table.names else f"column {position + 1}"
-        proven, ambiguous = evidence[position]
-        marks = proven or (set(decimal) if decimal else file_marks)
-        if ambiguous and len(marks) != 1 and ("," in ambiguous or table.delimiter == ";"):
-            raise ValueError(
-                f"{table.path}, column {name!r}: {ambiguous!r} could be a fraction or thousands. "
-                "Pass --decimal=. or --decimal=,."
-            )
-        readings = [read_column(cells, mark) for mark in sorted(marks or ".", reverse=True)]
-        numbers = min(readings, key=lambda reading: reading.is_word.sum())
-        columns.append(Column(name, position, cells, numbers))
+        if codes := missing_codes(name):
+            cells = _blank(cells, codes)
+        numbers = read(name, cells, *evidence[position])
+        bare, unit = _without_unit(cells, numbers)
+        if unit:
+            numbers = read(name, bare, *decimal_marks(bare))
+        columns.append(Column(name, position, cells, numbers, table.kinds.get(position), unit))
     return columns
 
 
 def is_numeric(parts: Sequence[Column]) -> bool:
-    """Whether a column, over all files, holds numbers with at most some stray words."""
+    """Whether a column, over all tables, holds numbers with at most some stray words."""
     words = [word for part in parts for word in part.words()]
+    if any(part.has_truth_values() for part in parts):
+        # Beside yes and no, `none` or a dash is a third answer.
+        texts = set().union(*(part.distinct_texts() for part in parts))
+        return all(is_missing_text(text) or read_number(text, ".") is not None for text in texts)
+    if any(part.kind is Kind.CATEGORIES for part in parts):
+        return False
     if not words:
         return True
     values = np.concatenate([part.numbers.values for part in parts])
     values = values[~np.isnan(values)]
-    has_units = len(set(words)) > 20 and all(map(_QUANTITY.fullmatch, words[:_SAMPLE_CELLS]))
-    return has_units or len(values) >= len(words) or len(np.unique(values)) > len(set(words))
-
-
-def bookkeeping_role(column: Column, *, alone: bool) -> str | None:
-    """Why the column says which row this is and not what was measured, if it does."""
-    key = column_key(column.name)
-    if _INDEX_NAME.fullmatch(key) and _is_distinct_whole(column.numbers.values):
-        return "row numbers"
-    if _ID_NAME.fullmatch(column.name):
-        return "identifiers"
-    if _TIMESTAMP_NAME.fullmatch(key):
-        return "timestamps"
-    if is_numeric([column]):
-        return None if alone else _numeric_role(column, key)
-    words = column.words()
-    sample = words[:_SAMPLE_CELLS]
-    if 2 * sum(map(is_timestamp, sample)) > len(sample):
-        return "timestamps"
-    distinct = len(set(words))
-    if distinct == len(words) >= 2 * _MIN_PATTERN_ROWS or distinct > max(len(words) / 2, 20):
-        return "identifiers or free text"
-    return None
-
-
-def _is_distinct_whole(values: np.ndarray) -> bool:
-    return bool((values == np.round(values)).all()) and len(np.unique(values)) == len(values)
-
-
-def _numeric_role(column: Column, key: str) -> str | None:
-    values = column.numbers.values[np.isfinite(column.numbers.values)]
-    if _COUNTER_NAME.fullmatch(key) and len(values) and _is_distinct_whole(values):
-        return "row numbers"
-    if len(values) < _MIN_PATTERN_ROWS:
-        return None
-    steps = np.diff(values)
-    rises = bool((steps >= 0).all()) and 2 * np.count_nonzero(steps) > len(steps)
-    is_epoch = any(
-        1e9 * unit <= values[0] <= values[-1] < 3e9 * unit for unit in (1, 1e3, 1e6, 1e9)
-    )
-    if rises and (is_epoch or _TIME_NAME.fullmatch(key)):
-        return "timestamps"
-    if not _is_distinct_whole(values):
-        return None
-    has_no_gaps = np.ptp(values) == len(values) - 1
-    is_long = len(values) >= 2 * _MIN_PATTERN_ROWS
-    if (has_no_gaps and (rises or is_long)) or (rises and is_long and column.position == 0):
-        return "row numbers"
-    return None
+    distinct = np.unique(values)
+    if len(distinct) <= _MAX_CODES and (distinct == distinct.round()).all():
+        # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
+        are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in words)
+        if are_short or len(words) >= max(2, _CODE_SHARE * (len(words) + len(values))):
+            return False
+    return len(values) >= len(words) or len(distinct) > len(set(words))

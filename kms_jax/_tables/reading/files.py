@@ -1,7 +1,10 @@
 """Opens a file of any supported format, which its first bytes tell."""
 
+import bz2
+import dataclasses
 import gzip
 import io
+import lzma
 import math
 import warnings
 import zipfile
@@ -12,31 +15,65 @@ from typing import IO, Any
 import numpy as np
 
 from kms_jax._tables.reading import table as limits
+from kms_jax._tables.reading.cells import is_number
+from kms_jax._tables.reading.formats import refuse_other_binary
+from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.reading.layout import find_table
-from kms_jax._tables.reading.table import TEXT, ReadOptions, Table, check_size, listing
+from kms_jax._tables.reading.table import TEXT, Kind, ReadOptions, Table, check_size, listing
 from kms_jax._tables.reading.text import read_text
+
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 def read_file(path: str, options: ReadOptions) -> Table:
+    table = _read_any(path, options)
+    return _transpose(table) if options.transpose else table
+
+
+def _read_any(path: str, options: ReadOptions) -> Table:
     try:
         with open(path, "rb") as file:
             data = _read_limited(path, file)
-        if data.startswith(b"\x1f\x8b"):
-            data = _read_limited(path, gzip.GzipFile(fileobj=io.BytesIO(data)))  # type: ignore[arg-type]
+        for start, unpack in _UNPACKERS.items():
+            if data.startswith(start):
+                data = _read_limited(path, unpack(io.BytesIO(data)))
         if data.startswith(b"\x93NUMPY"):
             return _read_npy(path, data)
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or 0 in data[:4096]):
-            return _read_parquet(path, data)
+            return _read_arrow(path, data, "Parquet")
+        if data.startswith(b"ARROW1\0"):
+            return _read_arrow(path, data, "Arrow")
         if data.startswith(b"PK\x03\x04"):
             return _read_archive(path, data, options)
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
         raise ValueError(f"Cannot read {path}: {reason}.") from None
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file: save it as xlsx or CSV.")
-    if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
-        raise ValueError(f"{path} is a pickle, which could run code: save it as .npy or CSV.")
+    refuse_other_binary(path, data)
     return read_text(path, data, options)
+
+
+def _transpose(table: Table) -> Table:
+    """Makes each column a row. A first column of text then gives the names."""
+    if table.array is not None:
+        array = np.moveaxis(table.array, -1, 0)
+        return dataclasses.replace(table, array=array, row_numbers=np.arange(1, len(array) + 1))
+    columns, names, first = table.columns, None, 1
+    grid = np.array([column.astype(TEXT) for column in columns])
+    cells = list(grid.T)
+    if (table.names and not table.names[0]) or not all(map(is_number, grid[0])):
+        names, cells, first = grid[0].tolist(), list(grid[1:].T), 2
+        if len(grid) == 1:
+            raise ValueError(f"{table.path} has only names in its one column: omit --transpose.")
+        if table.names and table.is_named:
+            # The old names may hold the groups.
+            names.insert(0, table.names[0] or "name")
+            cells.insert(0, np.array(table.names[1:], TEXT))
+    numbers = np.arange(first, len(grid) + 1)
+    return dataclasses.replace(table, names=names, columns=cells, row_numbers=numbers, kinds={})
 
 
 def _read_limited(path: str, file: IO[bytes]) -> bytes:
@@ -118,41 +155,34 @@ def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
                     check_size(path, rows=len(cells), columns=width)
     except (KeyError, SyntaxError, TypeError) as error:
         raise ValueError(f"{path} is a damaged xlsx file: {error}") from None
-    padded = ((number, row + [""] * (width - len(row))) for number, row in cells)
-    return find_table(path, padded, options.header)
+    wanted = ((number, row) for number, row in cells if number > options.skip_rows)
+    padded = ((number, row + [""] * (width - len(row))) for number, row in wanted)
+    return find_table(path, padded, options)
 
 
-def _read_parquet(path: str, data: bytes) -> Table:
+def _read_arrow(path: str, data: bytes, kind: str) -> Table:
     import pyarrow as pa
     import pyarrow.parquet
 
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        meta = file.metadata
-        unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-        check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
-        stored = file.read()
-    except pa.ArrowException as error:
-        raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
-    if meta.num_rows == 0:
-        raise ValueError(f"{path} has names but no rows of data.")
-
-    table = Table(path, [], [], np.arange(1, meta.num_rows + 1))
-    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-    names = []
-    for name, column in zip(stored.column_names, stored.columns, strict=True):
-        kind = column.type
-        if name in index:
-            table.notes.append(f"{path}: left out {name!r}, the pandas index.")
-            continue
-        if pa.types.is_nested(kind) or pa.types.is_binary(kind):
-            raise ValueError(f"{path}, column {name!r}: {kind} is neither numbers nor text.")
-        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
-        if any(test(kind) for test in numeric):
-            table.columns.append(column.cast(pa.float64(), safe=False).to_numpy())
+        if kind == "Parquet":
+            file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+            meta = file.metadata
+            unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+            check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
+            stored = file.read()
         else:
-            texts = column.cast(pa.string()).fill_null("").to_pylist()
-            table.columns.append(np.strings.strip(np.array(texts, TEXT)))
-        names.append(name.strip())
-    table.names = names
+            stored = pa.ipc.open_file(pa.BufferReader(data)).read_all()
+            check_size(path, rows=stored.num_rows, columns=stored.num_columns)
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} is a damaged {kind} file: {error}") from None
+    if stored.num_rows == 0:
+        raise ValueError(f"{path} has names but no rows of data.")
+    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
+    index = [name for name in stored.column_names if name in index]
+    table = read_frame(path, stored.drop_columns(index))
+    table.notes += [f"{path}: left out {name!r}, the pandas index." for name in index]
+    # A dictionary in a file is a way to store text, and says nothing of its meaning.
+    table.kinds = {i: own for i, own in table.kinds.items() if own is not Kind.CATEGORIES}
+    table.row_numbers += 1
     return table

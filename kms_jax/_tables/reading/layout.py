@@ -7,13 +7,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from kms_jax._tables.reading.cells import is_missing_number, is_number, is_timestamp
-from kms_jax._tables.reading.table import TEXT, Table, check_size
+from kms_jax._tables.reading.cells import (
+    is_missing_number,
+    is_number,
+    is_timestamp,
+    is_truth,
+    read_number,
+)
+from kms_jax._tables.reading.table import TEXT, ReadOptions, Table, check_size, counted, listing
 
 Row = tuple[int, list[str]]
 """A row's number in its file, and its cells."""
 
 HEAD_ROWS = 200
+KEEP = "--notidy keeps such rows."
 _CHUNK_CELLS = 1_000_000
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
@@ -22,7 +29,7 @@ def _filled(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     return not (is_number(cell) or is_missing_number(cell) or is_timestamp(cell))
 
 
@@ -36,21 +43,21 @@ def _is_title(cells: list[str], following: list[Row], width: int) -> bool:
     if len(following) == 0 or all(map(is_number, filled)):
         return False
     if len(cells) != width:
-        return any(map(_is_word, filled)) or len(filled) == 1
+        return any(map(is_word, filled)) or len(filled) == 1
     below = [_filled(row) for _, row in following[:20]]
     table_width = max(map(len, below))
     if table_width == 1:
         mostly_numbers = 2 * sum(is_number(row[0]) for row in below) > len(below)
-        return mostly_numbers and _is_word(below[0][0])
+        return mostly_numbers and is_word(below[0][0])
     # A spreadsheet pads its titles with empty cells. Below them stands a full row of names.
     is_short = len(filled) < table_width and len(filled) <= 2 and bool(cells[0].strip())
-    header_follows = any(len(row) >= table_width - 1 and all(map(_is_word, row)) for row in below)
+    header_follows = any(len(row) >= table_width - 1 and all(map(is_word, row)) for row in below)
     return is_short and (header_follows or (len(filled) == 1 and table_width > 2))
 
 
 def _restore_header(cells: list[str], following: list[Row], width: int) -> list[str]:
     """Mends the headers of NumPy (`# a b`) and of R (no cell above the row names)."""
-    if not following or sum(map(_is_word, following[0][1])) > max(1, width // 2):
+    if not following or sum(map(is_word, following[0][1])) > max(1, width // 2):
         return cells
     if cells[0].startswith("#") and cells[0].strip() != "#":
         return [cells[0][1:], *cells[1:]] if len(cells) == width else cells
@@ -58,28 +65,61 @@ def _restore_header(cells: list[str], following: list[Row], width: int) -> list[
         return cells[1:]
     row_names = [row[0] for _, row in following]
     are_labels = len(set(row_names)) == len(row_names) and all(
-        name.strip().isdigit() or _is_word(name) for name in row_names
+        name.strip().isdigit() or is_word(name) for name in row_names
     )
-    if len(cells) == width - 1 > 1 and are_labels and all(map(_is_word, cells)):
+    if len(cells) == width - 1 > 1 and are_labels and all(map(is_word, cells)):
         return ["", *cells]
     return cells
 
 
-def _has_header(path: str, number: int, first: list[str], body: list[list[str]]) -> bool:
+def _is_scale(first: list[str], columns: list[list[str]]) -> bool:
+    """Whether a row's numbers are years, wavelengths or the like, and those below it are not."""
+    places = [
+        i for i, cell in enumerate(first[: len(columns)]) if re.fullmatch(r"\d+(\.\d+)?", cell)
+    ]
+
+    def is_scale(cells: list[str]) -> bool:
+        values = np.array([read_number(cell, ".") or 0 for cell in cells])
+        steps = np.diff(values)
+        are_years = all(re.fullmatch(r"(1[89]|20)\d\d", cell) for cell in cells)
+        is_even = len(cells) >= 4 and np.allclose(steps, steps[0], rtol=1e-6)
+        return bool((are_years or is_even) and ((steps > 0).all() or (steps < 0).all()))
+
+    def is_near(cell: str, column: list[str]) -> bool:
+        below = [value for own in column[:30] if (value := read_number(own, ".")) is not None]
+        spread = max(below, default=0) - min(below, default=0)
+        return bool(below) and min(below) - spread <= float(cell) <= max(below) + spread
+
+    has_words = any(map(is_word, first))
+    if len(places) < 2 - has_words or not is_scale([first[i] for i in places]):
+        return False
+    if len(places) + sum(is_word(cell) or not cell for cell in first) < len(first):
+        return False
+    rows_below = zip(*(columns[i][:5] for i in places), strict=True)
+    # Counts may look like years, but then so do the cells below them.
+    fits_in = all(is_near(first[i], columns[i]) for i in places) and len(places) < 4
+    return not fits_in and not any(is_scale(list(row)) for row in rows_below)
+
+
+def has_header(path: str, number: int, first: list[str], body: list[list[str]]) -> bool:
     first = [cell.strip() for cell in first]
     columns = [[cell.strip() for cell in column] for column in zip(*body, strict=False)]
     if not columns:
-        return any(map(_is_word, first))
+        return any(map(is_word, first))
     above_numbers, above_text, whole_numbers = [], [], False
+    if _is_scale(first, columns):
+        return True
     for cell, column in zip(first, columns, strict=False):
         present = [value for value in column[:30] if not is_missing_number(value)]
-        if present and 2 * sum(not _is_word(value) for value in present) > len(present):
-            above_numbers.append(cell)
+        if present and 2 * sum(not is_word(value) for value in present) > len(present):
+            # NO is a gas, unless it stands above yes and no.
+            is_name = is_truth(cell) and not any(map(is_truth, present))
+            above_numbers.append("name" if is_name else cell)
             whole_numbers |= bool(cell) and all(value.lstrip("-").isdigit() for value in present)
         elif present:
             above_text.append((cell, column))
-    words = [cell for cell in above_numbers if _is_word(cell)]
-    values = [cell for cell in above_numbers if not (_is_word(cell) or is_missing_number(cell))]
+    words = [cell for cell in above_numbers if is_word(cell)]
+    values = [cell for cell in above_numbers if not (is_word(cell) or is_missing_number(cell))]
 
     # pandas names columns 0, 1, 2, ... by default.
     counts_up = bool(values) and values == [str(index) for index in range(len(values))]
@@ -101,7 +141,7 @@ def _has_header(path: str, number: int, first: list[str], body: list[list[str]])
     return False
 
 
-def _collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
+def collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
     """Packs the rows into an array a chunk at a time, as Python's strings are large."""
     chunks, numbers, count = [np.zeros((0, width), TEXT)], [np.zeros(0, int)], 0
     while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
@@ -118,8 +158,51 @@ def _collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np
     return np.concatenate(chunks), np.concatenate(numbers)
 
 
-def find_table(path: str, rows: Iterable[Row], header: bool | None) -> Table:
-    rows = (row for row in rows if any(cell.strip() for cell in row[1]))
+def _is_units(cells: list[str], body: list[Row]) -> bool:
+    """Whether a row has words above columns of numbers, and no number at all."""
+    columns = zip(*(row for _, row in body[:30]), strict=False)
+    above_numbers = [
+        cell.strip()
+        for cell, column in zip(cells, map(_filled, map(list, columns)), strict=False)
+        if column and not any(map(is_word, column)) and any(map(is_number, column))
+    ]
+    # One word is as likely a stray value.
+    enough = min(2, len(above_numbers))
+    has_values = any(is_number(cell) or is_timestamp(cell) for cell in _filled(cells))
+    is_alone = len(above_numbers) == 1 and len(_filled(cells)) > 1
+    return sum(map(is_word, above_numbers)) >= enough > 0 and not has_values and not is_alone
+
+
+def _skip_titles(path: str, head: list[Row], width: int, notes: list[str]) -> None:
+    titles = []
+    while _is_title(_restore_header(head[0][1], head[1:], width), head[1:], width):
+        titles.append(head.pop(0))
+    if not titles:
+        return
+    (first, cells), (last, last_cells) = titles[0], titles[-1]
+    rows = f"row {first} as a title" if first == last else f"rows {first} to {last} as titles"
+    notes.append(f"{path}: skipped {rows}: {' '.join(_filled(cells))[:60]!r}. {KEEP}")
+    if width / 2 < len(_filled(last_cells)) != width and not all(map(is_word, _filled(head[0][1]))):
+        notes.append(
+            f"{path}: row {last} has {len(last_cells)} names for {width} columns, so the columns "
+            "go by their numbers."
+        )
+
+
+def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
+    empty: list[int] = []
+
+    def is_kept(row: Row) -> bool:
+        if any(cell.strip() for cell in row[1]):
+            return True
+        # A table of one column writes a missing value as a pair of quotes.
+        empty.extend([row[0]] * (len(row[1]) > 1))
+        return (row[1] == [""] and is_narrow) or (len(row[1]) > 1 and not options.tidy)
+
+    rows = iter(rows)
+    start = list(itertools.islice(rows, HEAD_ROWS))
+    is_narrow = all(len(cells) <= 1 for _, cells in start)
+    rows = filter(is_kept, itertools.chain(start, rows))
     head = list(itertools.islice(rows, HEAD_ROWS))
     if not head:
         raise ValueError(f"{path} is empty.")
@@ -129,28 +212,38 @@ def find_table(path: str, rows: Iterable[Row], header: bool | None) -> Table:
         # Every row ends in a delimiter, which the header may lack.
         head[0] = (head[0][0], head[0][1] + [""] * (len(head[0][1]) == width - 1))
 
-    notes, names = [], None
-    while True:
-        number, cells = head[0]
-        cells = _restore_header(cells, head[1:], width)
-        if not _is_title(cells, head[1:], width):
-            break
-        notes.append(f"{path}: skipped row {number} as a title: {' '.join(_filled(cells))[:60]!r}.")
-        del head[0]
+    notes: list[str] = []
+    if options.tidy:
+        _skip_titles(path, head, width, notes)
+    number, cells = head[0][0], _restore_header(head[0][1], head[1:], width)
+    names, header = None, options.header
     if header is None:
-        header = _has_header(path, number, cells, [row for _, row in head[1:]])
+        header = has_header(path, number, cells, [row for _, row in head[1:]])
+        if header and any(is_number(cell) and not is_truth(cell) for cell in cells):
+            notes.append(f"{path}: took row {number} as names. --noheader takes it as data.")
     if header:
         if len(cells) != width:
-            raise ValueError(f"{path}, row {number}: {len(cells)} names for {width} columns.")
+            raise ValueError(
+                f"{path}, row {number}: {len(cells)} names for {width} columns. --skip_rows skips "
+                "lines above the table."
+            )
         names = [cell.strip() for cell in cells]
         del head[0]
+        if options.tidy and len(head) > 2 and _is_units(head[0][1], head[1:]):
+            number, cells = head.pop(0)
+            notes.append(
+                f"{path}: skipped row {number} as units: {listing(_filled(cells), 4)}. {KEEP}"
+            )
 
-    grid, numbers = _collect(path, itertools.chain(head, rows), width)
-    if len(grid) > 1 and _SUMMARY.fullmatch(label := grid[-1, 0]) and label not in grid[:-1, 0]:
-        notes.append(f"{path}: skipped row {numbers[-1]} as a summary: {label!r}.")
+    grid, numbers = collect(path, itertools.chain(head, rows), width)
+    is_summary = len(grid) > 1 and _SUMMARY.fullmatch(grid[-1, 0]) and options.tidy
+    if is_summary and grid[-1, 0] not in grid[:-1, 0]:
+        notes.append(f"{path}: skipped row {numbers[-1]} as a summary: {grid[-1, 0]!r}. {KEEP}")
         grid, numbers = grid[:-1], numbers[:-1]
     if len(grid) == 0:
         raise ValueError(f"{path} has names but no rows of data.")
+    if options.tidy and (inside := sum(numbers[0] < number < numbers[-1] for number in empty)):
+        notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
     return Table(

@@ -1,9 +1,12 @@
 """What every file is read into, the options of reading, and its limits."""
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 
 import numpy as np
+
+from kms_jax._base.frames import are_positions
 
 TEXT = np.dtypes.StringDType()
 
@@ -23,30 +26,46 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     array: str | None = None
+    skip_rows: int = 0
+    # Whether to skip titles, comments, a row of units and a row of totals.
+    tidy: bool = True
+    transpose: bool = False
+
+
+class Kind(enum.Enum):
+    """What a file or a data frame says that a column holds."""
+
+    CATEGORIES = enum.auto()
+    TIMES = enum.auto()
+    # Lists, bytes and the like.
+    OTHER = enum.auto()
 
 
 @dataclasses.dataclass
 class Table:
-    """One file's cells."""
+    """The cells of one file or data frame."""
 
     path: str
     # None if the file does not name its columns.
     names: list[str] | None
     # Each holds numbers, or text without surrounding spaces.
     columns: list[np.ndarray]
-    # The number, from 1, under which the user sees each row in the file.
+    # The number under which the user sees each row.
     row_numbers: np.ndarray
     notes: list[str] = dataclasses.field(default_factory=list)
     # For .npy and .npz, the array itself in place of `columns`.
     array: np.ndarray | None = None
     delimiter: str | None = None
     guessed_encoding: bool = False
+    # The marks of the columns that were read straight into numbers.
+    decimal_marks: set[str] = dataclasses.field(default_factory=set)
+    # By the column's position, where it is declared.
+    kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
 
     @property
     def is_named(self) -> bool:
         """Whether the columns have names, other than the 0, 1, 2, ... that pandas writes."""
-        names = [name for name in self.names or () if name]
-        return names != [str(index) for index in range(len(names))]
+        return not are_positions([name for name in self.names or () if name])
 
 
 def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0) -> None:
@@ -58,6 +77,10 @@ def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0)
     ):
         if count > limit:
             raise ValueError(f"{path} has more than {limit:,} {unit}: take a part of it.")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def listing(names: Sequence[object], most: int = 8) -> str:

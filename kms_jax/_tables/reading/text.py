@@ -6,10 +6,22 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any
 
+from kms_jax._tables.reading.arff import is_arff, read_arff
 from kms_jax._tables.reading.cells import is_number, is_timestamp
-from kms_jax._tables.reading.layout import HEAD_ROWS, Row, find_table, usual_width
-from kms_jax._tables.reading.table import ReadOptions, Table
+from kms_jax._tables.reading.formats import refuse_other_text
+from kms_jax._tables.reading.layout import (
+    HEAD_ROWS,
+    KEEP,
+    Row,
+    find_table,
+    has_header,
+    is_word,
+    usual_width,
+)
+from kms_jax._tables.reading.records import is_json, read_json
+from kms_jax._tables.reading.table import ReadOptions, Table, counted
 
 # In order of preference, where two split a file equally well.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -18,6 +30,7 @@ _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
+_COMMENT_MARKS = ("#", "%", "//")
 _END_OF_FILE = "\x1a\x00"
 
 
@@ -60,24 +73,36 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
     return guess.encoding, True
 
 
-def _split(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    previous = 0
-    for cells in reader:
+def _split(lines: Iterable[Row], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
+    """Splits numbered lines, each given as one cell."""
+    pending: list[tuple[int, str]] = []
+
+    def texts() -> Iterator[str]:
+        for number, (line,) in lines:
+            pending.append((number, line.replace("\t", " ").strip() if delimiter == " " else line))
+            yield pending[-1][1]
+
+    dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter != "\t"}
+    for cells in csv.reader(texts(), **dialect):
         # An unclosed quote would swallow the rows below it without a word.
-        if strict and reader.line_num > previous + 1:
-            breaks = [cell.count("\n") for cell in cells]
-            swallowed = cells[breaks.index(max(breaks))]
-            if swallowed.endswith("\n") and delimiter in swallowed:
-                raise csv.Error(f"the quote opened in row {previous + 1} is not closed")
-        yield previous + 1, cells
-        previous = reader.line_num
+        if strict and len(pending) > 1:
+            try:
+                list(
+                    csv.reader(
+                        (re.sub(r'" +', '"', line) for _, line in pending), strict=True, **dialect
+                    )
+                )
+            except csv.Error:
+                raise csv.Error(f"the quote opened in row {pending[0][0]} is not closed") from None
+        yield pending[0][0], cells
+        pending.clear()
 
 
-def _fit(head: list[str], delimiter: str) -> float | None:
-    """The share of cells that the delimiter turns into values, if it gives a table at all."""
+def _fit(head: list[Row], delimiter: str) -> tuple[int, float] | None:
+    """How well the delimiter gives a table, if at all.
+
+    First comes how alike it splits the header and the rows, and then how many cells are values.
+    """
     try:
         rows = [cells for _, cells in _split(head, delimiter) if any(cells)]
     except csv.Error:
@@ -89,12 +114,15 @@ def _fit(head: list[str], delimiter: str) -> float | None:
     values = sum(is_number(cell) or is_timestamp(cell) for cell in sample)
     if delimiter == " " and not values:
         return None
+    # R's header has no cell above the row names.
+    unlike = sum(len(row) != width for row in rows) - (len(rows[0]) == width - 1 > 1)
     # A comma or a space can stand inside a cell, and the other delimiters hardly ever do.
-    return values / len(sample) + (delimiter not in ", " and values > 0)
+    is_rare = delimiter not in ", " and values > 0
+    return 2 * is_rare - unlike, values / len(sample) + is_rare
 
 
-def _find_delimiter(path: str, head: list[str], decimal: str | None) -> str:
-    lines = [line.strip() for line in head if line.strip()]
+def _find_delimiter(path: str, head: list[Row], decimal: str | None) -> str:
+    lines = [line.strip() for _, (line,) in head if line.strip()]
     body = lines[len(lines) // 2 :]
     if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in body):
         named_pair = any(re.fullmatch(r"[^,]*,\s*[^,\d+-][^,]*", line) for line in lines[:5])
@@ -109,26 +137,95 @@ def _find_delimiter(path: str, head: list[str], decimal: str | None) -> str:
     return max(fits, key=lambda delimiter: fits[delimiter]) if fits else ","
 
 
+def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
+    """The comment lines at the top, and the first lines after them."""
+    comments: list[Row] = []
+    for row in lines:
+        line = row[1][0].lstrip().removeprefix('"')
+        if line.startswith(_COMMENT_MARKS):
+            comments.append(row)
+        elif line:
+            head = [row, *itertools.islice(lines, HEAD_ROWS)]
+            marked = sum(own.startswith(_COMMENT_MARKS) for _, (own,) in head)
+            # Cells may begin with such a mark, as colours and hashtags do.
+            return ([], comments + head) if 2 * marked > len(head) else (comments, head)
+    return [], comments
+
+
+def _is_part_of_table(path: str, comment: Row, head: list[Row], delimiter: str) -> bool:
+    """Whether a marked line is the header, as NumPy writes it, or even a row."""
+    (_, cells), *_ = _split([comment], delimiter)
+    rows = [own for _, own in _split(head, delimiter) if any(own)]
+    if len(cells) - (cells[0] == "#" and delimiter == " ") != usual_width(rows):
+        return False
+    try:
+        return not has_header(path, 0, rows[0], rows[1:])
+    except ValueError:
+        return False
+
+
+def _read_delimited(path: str, lines: Iterator[Row], options: ReadOptions) -> Table:
+    comments, head = _leading_comments(lines)
+    if not head:
+        raise ValueError(f"{path} is empty.")
+    if is_arff(head[0][1][0]):
+        return read_arff(path, itertools.chain(head, lines))
+    if not options.delimiter:
+        refuse_other_text(path, [line for _, (line,) in comments[:5] + head])
+    # Excel's own way to name the delimiter.
+    if declared := re.fullmatch(r'"?sep=(.)"?\n', head[0][1][0]):
+        del head[0]
+    delimiter = options.delimiter or (
+        declared[1] if declared else _find_delimiter(path, head, options.decimal)
+    )
+    # Beside comments at the top, marked lines further down are comments too.
+    marks = tuple({line.lstrip()[:2] for _, (line,) in comments if line.lstrip()[1:2].isspace()})
+    while comments and (not options.tidy or _is_part_of_table(path, comments[-1], head, delimiter)):
+        head.insert(0, comments.pop())
+        if options.tidy and all(map(is_word, next(_split(head, delimiter))[1])):
+            break
+
+    def content() -> Iterator[Row]:
+        is_quoted = False
+        for index, row in enumerate(itertools.chain(head, lines)):
+            line = row[1][0]
+            is_remark = line.startswith("#") and delimiter != " " and delimiter not in line
+            is_marked = line.startswith(marks) or (is_remark and delimiter in head[-1][1][0])
+            if is_marked and options.tidy and index and not is_quoted:
+                comments.append(row)
+            else:
+                is_quoted ^= line.count('"') % 2 == 1
+                yield row
+
+    table = find_table(path, _split(content(), delimiter, strict=True), options)
+    table.delimiter = delimiter
+    if comments:
+        skipped = counted(len(comments), "comment line")
+        table.notes.insert(0, f"{path}: skipped {skipped}, from row {comments[0][0]}. {KEEP}")
+    return table
+
+
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     encoding, guessed = _find_encoding(path, data, options.encoding)
     try:
+        codecs.lookup(encoding)
+    except LookupError:
+        raise ValueError(f"--encoding: there is no encoding {encoding!r}.") from None
+    try:
         stream = io.TextIOWrapper(io.BytesIO(data), encoding)
-        lines = (line.strip(_END_OF_FILE + "\ufeff") for line in stream)
-        head = list(itertools.islice(lines, HEAD_ROWS))
-        # Excel's own way to name the delimiter.
-        declared = re.fullmatch(r'"?sep=(.)"?\n', head[0]) if head else None
-        if declared:
-            head[0] = "\n"
-        delimiter = options.delimiter or (
-            declared[1] if declared else _find_delimiter(path, head, options.decimal)
-        )
-        rows = _split(itertools.chain(head, lines), delimiter, strict=True)
-        table = find_table(path, rows, options.header)
-    except (UnicodeError, LookupError) as error:
+        texts = (line.strip(_END_OF_FILE + "\ufeff") for line in stream)
+        texts = itertools.islice(texts, options.skip_rows, None)  # type: ignore[assignment]
+        start = list(itertools.islice(texts, HEAD_ROWS))
+        if not options.delimiter and is_json(start):
+            table = read_json(path, "".join(itertools.chain(start, texts)))
+        else:
+            numbered = enumerate(itertools.chain(start, texts), options.skip_rows + 1)
+            table = _read_delimited(path, ((number, [line]) for number, line in numbered), options)
+    except UnicodeError as error:
         raise ValueError(f"{path} is not {encoding} ({error}): pass --encoding.") from None
     except csv.Error as error:
         raise ValueError(f"{path} is not a well-formed table: {error}.") from None
-    table.delimiter, table.guessed_encoding = delimiter, guessed
+    table.guessed_encoding = guessed
     if guessed:
         table.notes.append(f"{path}: not UTF-8, so read as {encoding}; --encoding overrides that.")
     return table

@@ -1,0 +1,171 @@
+"""A comparison as HTML with inline SVG. Everything that a user wrote goes through `_escape`."""
+
+import html
+
+import numpy as np
+
+from kms_jax._report import text
+from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, witness_bars
+from kms_jax._report.comparison import Comparison
+from kms_jax._report.descriptions import numbers, percent
+
+_MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
+_WIDTH, _HEIGHT, _ROW = 280, 90, 20
+# It has no colours of its own for text and background, so it suits a dark notebook too.
+_STYLE = """
+.kms{font:15px/1.45 system-ui,sans-serif;max-width:62em;margin:auto;overflow-wrap:anywhere}
+.kms h1{font-size:1.45em;margin:.5em 0}.kms h2{font-size:1.1em;margin:1.3em 0 .5em}
+.kms p{margin:.3em 0}.kms small,.kms th{opacity:.75}.kms summary{cursor:pointer;margin:1em 0 .4em}
+.kms .cards{display:grid;gap:12px;grid-template-columns:repeat(auto-fill,minmax(min(17em,100%),1fr))}
+.kms figure{margin:0;padding:10px 12px;border:1px solid #8885;border-radius:6px;display:flex;
+flex-direction:column;justify-content:space-between;gap:6px}
+.kms svg{width:100%;max-width:24em;font-size:10px}.kms svg text{fill:currentColor}
+.kms .key{display:inline-block;width:.8em;height:.8em;margin-right:.3em}
+.kms .scroll{overflow-x:auto}.kms table{border-collapse:collapse;font-size:.92em;overflow-wrap:normal}
+.kms td,.kms th{padding:3px 14px 3px 0;text-align:left;border-bottom:1px solid #8884}
+"""
+
+
+def _escape(value: object, most: int = 400) -> str:
+    return html.escape(text.shorten(text.printable(str(value)), most))
+
+
+def _rectangle(x: float, y: float, width: float, height: float, colour: str) -> str:
+    return (
+        f'<rect x="{x:.1f}" y="{y:.1f}" width="{width:.1f}" height="{height:.1f}" fill="{colour}"/>'
+    )
+
+
+def _label(x: float, y: float, content: str, anchor: str = "start") -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{content}</text>'
+
+
+def _chart(drawn: Bars, ends: list[str] | None = None) -> str:
+    shapes, top = [], 0.0
+    if len(drawn.edges):
+        step, tallest = _WIDTH / drawn.shares.shape[1], drawn.shares.max() or 1
+        for shares, colour in zip(drawn.shares, (BLUE, ORANGE), strict=True):
+            steps = "".join(f"V{_HEIGHT * (1 - own / tallest):.1f}h{step:.2f}" for own in shares)
+            shapes.append(
+                f'<path d="M0 {_HEIGHT}{steps}V{_HEIGHT}z" fill="{colour}" opacity=".55"/>'
+            )
+        low, high = drawn.edges[0], drawn.edges[-1]
+        # Bins of whole numbers end half-way between two.
+        low, high = (low + 0.5, high - 0.5) if low % 1 == high % 1 == 0.5 else (low, high)
+        first, middle, last = ends or numbers(low, (low + high) / 2, high)
+        for x, content, anchor in (
+            (0, first, "start"),
+            (_WIDTH / 2, middle, "middle"),
+            (_WIDTH, last, "end"),
+        ):
+            shapes.append(_label(x, _HEIGHT + 12, _escape(content, 24), anchor))
+        top = _HEIGHT + 20
+    longest = max(drawn.named_shares.max(initial=0), drawn.shares.max(initial=0)) or 1
+    for name, shares in zip(drawn.names, drawn.named_shares.T, strict=True):
+        shapes.append(_label(96, top + 12, _escape(name, 16), "end"))
+        for index, (share, colour) in enumerate(zip(shares, (BLUE, ORANGE), strict=True)):
+            shapes.append(_rectangle(100, top + 1 + 8 * index, 105 * share / longest, 7, colour))
+        shapes.append(_label(_WIDTH, top + 12, " → ".join(map(percent, shares)), "end"))
+        top += _ROW
+    return f'<svg viewBox="0 0 {_WIDTH} {top:.0f}" role="img">{"".join(shapes)}</svg>'
+
+
+def _card(title: str, aside: str, caption: str, chart: str) -> str:
+    return f"<figure><figcaption><b>{title}</b> <small>{aside}</small><br>{caption}</figcaption>{chart}</figure>"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    lines = ["".join(f"<th>{_escape(cell, 40)}</th>" for cell in header)]
+    lines += ["".join(f"<td>{_escape(cell, 100)}</td>" for cell in row) for row in rows]
+    return (
+        f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+    )
+
+
+def _cards(comparison: Comparison) -> str:
+    evidence, cards = comparison._evidence, []
+    for finding, variable in zip(
+        text.changed(comparison)[:_MOST_CHARTS], evidence.variables, strict=False
+    ):
+        chart = _chart(bars(variable, evidence.sizes[0]))
+        caption = _escape(finding.description, 120).replace(" -&gt; ", " → ")
+        cards.append(
+            _card(
+                _escape(finding.name, 60), f"p = {text.smaller_pvalue(finding):.3g}", caption, chart
+            )
+        )
+    ends = [f"← like {evidence.labels[0]}", "", f"like {evidence.labels[1]} →"]
+    chart = _chart(witness_bars(evidence.held_out), ends)
+    cards.append(_card("All columns in one score", "", "on rows that it was not fitted to", chart))
+    keys = (
+        f'<span class="key" style="background:{colour}"></span>{_escape(label, 80)}'
+        for colour, label in zip((BLUE, ORANGE), evidence.labels, strict=True)
+    )
+    return f'<p>Share of rows in {" and ".join(keys)}</p><div class="cards">{"".join(cards)}</div>'
+
+
+def _unusual_rows(comparison: Comparison) -> str:
+    evidence = comparison._evidence
+    variables = evidence.variables[:_ROW_COLUMNS]
+    rows = [
+        [
+            label,
+            str(number),
+            *(
+                "missing" if np.isnan(v.values[place]) else v.spell(v.values[place])
+                for v in variables
+            ),
+        ]
+        for label, own, places in zip(
+            evidence.labels, comparison.unusual_rows, evidence.unusual, strict=True
+        )
+        for number, place in zip(own, places, strict=True)
+    ]
+    table = _table(["sample", "row", *(variable.name for variable in variables)], rows)
+    return f"<h2>The rows least like the other sample</h2>{table}" if rows else ""
+
+
+def _all_columns(comparison: Comparison) -> str:
+    rows = [
+        [own.name, own.description, f"{own.pvalue:.3g}", f"{own.relation_pvalue:.3g}"]
+        for own in comparison.columns[:_MOST_LISTED]
+    ]
+    title = (
+        "All columns" if len(rows) == len(comparison.columns) else f"The first {len(rows)} columns"
+    )
+    return (
+        f"<details><summary>{title}</summary><p><small>A p-value above "
+        f"{comparison._evidence.alpha:g} means that the change could be chance. All allow for the "
+        "number of columns.</small></p>"
+        f"{_table(['column', 'largest change', 'p, by itself', 'p, beside the others'], rows)}</details>"
+    )
+
+
+def fragment(comparison: Comparison) -> str:
+    notes = text.left_out_lines(comparison.left_out) + comparison.notes
+    heading = text.columns_heading(comparison)
+    parts = [
+        f'<div class="kms"><style>{_STYLE}</style><h1>{_escape(text.headline(comparison))}</h1>',
+        *(f"<p>{_escape(line)}</p>" for line in text.summary(comparison)),
+        f"<h2>{_escape(heading.split(' (')[0] if text.changed(comparison) else heading)}</h2>"
+        if heading
+        else "",
+        _cards(comparison),
+        _unusual_rows(comparison),
+        f"<h2>Notes</h2><ul>{''.join(f'<li>{_escape(note, 1000)}</li>' for note in notes)}</ul>"
+        * bool(notes),
+        _all_columns(comparison),
+        "</div>",
+    ]
+    return "\n".join(parts)
+
+
+def document(comparison: Comparison) -> str:
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width,initial-scale=1">'
+        '<meta name="color-scheme" content="light dark">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        f"<title>{_escape(' and '.join(comparison._evidence.labels), 80)}</title></head>"
+        f'<body style="margin:16px">\n{fragment(comparison)}\n</body></html>\n'
+    )

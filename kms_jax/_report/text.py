@@ -1,0 +1,107 @@
+"""The verdict in plain words, for one screen."""
+
+import textwrap
+from collections.abc import Mapping
+
+from kms_jax._report.comparison import Comparison
+from kms_jax._report.descriptions import percent
+from kms_jax._report.findings import Finding
+from kms_jax._tables.reading.table import counted, listing
+
+_WIDTH = 100
+_MOST_COLUMNS, _MOST_NOTES = 8, 5
+_LONGEST_NAME = 36
+
+
+def printable(text: str) -> str:
+    """Spells out line breaks and control codes, with which a name could rewrite the screen."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def shorten(name: str, most: int = _LONGEST_NAME) -> str:
+    half = most // 2
+    return name if len(name) <= most else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def smaller_pvalue(finding: Finding) -> float:
+    return min(finding.pvalue, finding.relation_pvalue)
+
+
+def changed(comparison: Comparison) -> list[Finding]:
+    return [own for own in comparison.columns if smaller_pvalue(own) <= comparison._evidence.alpha]
+
+
+def headline(comparison: Comparison) -> str:
+    finding = "The samples differ" if comparison.reject else "No difference found"
+    return f"{finding}: p-value {comparison.pvalue:.3g} at level {comparison._evidence.alpha:g}."
+
+
+def summary(comparison: Comparison) -> list[str]:
+    """What was compared, and the size of the difference."""
+    (a, b), (n, m) = comparison._evidence.labels, comparison._evidence.sizes
+    columns = counted(len(comparison.columns), "column")
+    lines = [f"Compared {a} ({n:,} rows) with {b} ({m:,} rows) in {columns}."]
+    value, lower = comparison.effect.value, comparison.effect.lower
+    if comparison.reject and lower > 0:
+        confidence = (
+            f"{1 - comparison._evidence.alpha:.{0 if comparison._evidence.alpha >= 0.01 else 2}%}"
+        )
+        lines.append(
+            f"About {percent(value)} of rows differ, and at least {percent(lower)} with "
+            f"{confidence} confidence."
+        )
+    elif comparison.reject:
+        lines.append("The share of rows that differ is too small to measure on this many rows.")
+    return lines
+
+
+def columns_heading(comparison: Comparison) -> str | None:
+    evidence, found = comparison._evidence, changed(comparison)
+    if not found:
+        return (
+            f"No single column stands out: {evidence.kind or 'the rows differ as a whole'}."
+            if comparison.reject
+            else None
+        )
+    lead = "Changed" if comparison.reject else "Still worth a look"
+    return f"{lead} ({shorten(evidence.labels[0])} -> {shorten(evidence.labels[1])}):"
+
+
+def left_out_lines(left_out: Mapping[str, str]) -> list[str]:
+    parts = [
+        f"{listing([name for name, own in left_out.items() if own == reason], 4)} ({reason})"
+        for reason in dict.fromkeys(left_out.values())
+    ]
+    return [f"Left out {', '.join(parts)}."] if parts else []
+
+
+def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
+    """The lines to print. `rest` says where the notes that do not fit can be read."""
+    lines, found = [headline(comparison), *summary(comparison)], changed(comparison)
+    if heading := columns_heading(comparison):
+        lines += ["", heading]
+    shown = found[:_MOST_COLUMNS]
+    names = [shorten(printable(own.name), 28) for own in shown]
+    texts = [shorten(printable(own.description), 64) for own in shown]
+    for name, text, own in zip(names, texts, shown, strict=True):
+        widths = max(map(len, names)), max(map(len, texts))
+        lines.append(f"  {name:{widths[0]}}  {text:{widths[1]}}  p = {smaller_pvalue(own):.3g}")
+    if more := [shorten(own.name, 20) for own in found[_MOST_COLUMNS:]]:
+        lines.append(f"  and {listing(more, 3)}")
+    if comparison.reject:
+        lines.append("")
+        for label, rows in zip(comparison._evidence.labels, comparison.unusual_rows, strict=True):
+            lines.append(
+                f"Rows of {shorten(label)} least like the other: {', '.join(map(str, rows))}."
+            )
+    # Doubts about the p-values come first.
+    notes = sorted(comparison.notes, key=lambda note: "p-values" not in note)
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES - 1 :] = [f"{len(notes) - _MOST_NOTES + 1} more notes are in {rest}."]
+    if remarks := left_out_lines(comparison.left_out) + notes:
+        options = {"subsequent_indent": "  ", "break_long_words": False, "break_on_hyphens": False}
+        lines += [
+            "",
+            *(line for own in remarks for line in textwrap.wrap(printable(own), _WIDTH, **options)),
+        ]  # type: ignore[arg-type]
+    return lines

@@ -1,0 +1,116 @@
+"""Puts the pooled rows in random order, and each into its unit.
+
+After this the observed labels are one more random labelling. So a test is exact even if its
+procedure depends on the order of the rows.
+
+Many independent rows go into *bins* of equal size, which are then the units (Domingo-Enrich,
+Dwivedi and Mackey, 2025, "Cheap permutation testing"). That costs almost no power, and the work
+after the rows are summed no longer grows with their number.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._base.padding import padded_size, stack_padded
+from kms_jax._base.sharding import program
+from kms_jax._testing.design import Design, Grouping
+
+_BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
+
+
+class Arrangement(NamedTuple):
+    # [size] pooled rows. Padding goes round again, so that fits need not look out for it.
+    order: Array
+    # [size] the unit of each, or an index beyond all units for padding.
+    units: Array
+    design: Design
+    # Whether traced labels were as `check_grouping` would demand.
+    is_sound: Array
+
+
+class Bins(NamedTuple):
+    rows_each: int
+    # How many of either sample.
+    x: int
+    y: int
+
+
+def choose_bins(n: int, m: int) -> Bins:
+    """The rows that fill no bin sit out, as do those beyond about 60 times the smaller sample."""
+    rows_each = min(-(-(n + m) // _BINS), max(min(n, m) // _FEWEST_BINS, 1))
+    x, y = n // rows_each, m // rows_each
+    return Bins(
+        rows_each,
+        min(x, max(_MOST_BINS - y, _MOST_BINS // 2)),
+        min(y, max(_MOST_BINS - x, _MOST_BINS // 2)),
+    )
+
+
+def _shuffled(key: Array, ranks: Array) -> Array:
+    """The places in order of their small `ranks`, and at random among equal ones."""
+    high, low = jax.random.bits(key, (2, len(ranks)), jnp.uint32)
+    places = jnp.arange(len(ranks), dtype=jnp.int32)
+    return lax.sort((ranks.astype(jnp.uint32) << 30 | high >> 2, low, places), num_keys=2)[2]
+
+
+@program
+def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrangement:
+    n, m, rows_each, x_bins, y_bins = counts
+    places, count = jnp.arange(size, dtype=jnp.int32), x_bins + y_bins
+    row_key, bin_key = jax.random.split(key)
+    rows = _shuffled(row_key, (places >= n).astype(jnp.int32) + (places >= n + m))
+    present = jnp.arange(num_units) < count
+    bins = _shuffled(bin_key, ~present)
+    starts = jnp.where(bins < x_bins, bins * rows_each, n + (bins - x_bins) * rows_each)
+    # Every bin's first row comes first, so that the rows used for fitting favour no bin.
+    units, member = places % count, places // count
+    order = rows[starts[units] + member % rows_each]
+    design = Design(present * rows_each, present & (bins < x_bins))
+    return Arrangement(
+        order, jnp.where(member < rows_each, units, num_units), design, jnp.array(True)
+    )
+
+
+@program
+def _in_groups(
+    key: Array, counts: Array, clusters: Array, strata: Array, *, num_units: int
+) -> Arrangement:
+    (n, m), size = counts, len(clusters)
+    places = jnp.arange(size, dtype=jnp.int32)
+    present = places < n + m
+    order = _shuffled(key, ~present)[places % (n + m)]
+    clusters, strata, in_x = clusters[order], strata[order], order < n
+
+    def first_alike(codes: Array, flag: Array | int) -> Array:
+        """Names a group after its first row, which says nothing of its label."""
+        codes = 2 * codes + flag
+        return jnp.full(2 * size, size, jnp.int32).at[codes].min(places)[codes]
+
+    firsts, whole = first_alike(clusters, in_x), first_alike(clusters, 0)
+    is_in_both = jnp.zeros(size, jnp.int32).at[whole].add(firsts == places)[whole] == 2
+    number = jnp.cumsum(firsts == places, dtype=jnp.int32) - 1
+    units = jnp.where(present, number[firsts], num_units)
+    empty = jnp.zeros(num_units, jnp.int32).at[units]
+    unit_strata = number[jnp.where(is_in_both, whole, first_alike(strata, is_in_both))]
+    design = Design(empty.add(1), empty.max(in_x.astype(jnp.int32)) > 0, empty.max(unit_strata))
+    return Arrangement(order, units, design, jnp.all(strata == strata[whole]))
+
+
+def arrange(
+    key: Array, n: int, m: int, grouping: Grouping | None, block_rows: int
+) -> tuple[Arrangement, int]:
+    """The arrangement, whose size is a multiple of `block_rows`, and how many rows it uses."""
+    is_one_block = n + m <= block_rows
+    size = -(-padded_size(n + m, 1) // block_rows) * block_rows
+    if grouping is not None:
+        codes = (stack_padded([own], (size,)) for own in grouping[:2])
+        num_units = block_rows if is_one_block else padded_size(grouping.num_units, _BINS)
+        return _in_groups(key, np.int32([n, m]), *codes, num_units=num_units), n + m  # type: ignore[arg-type]
+    bins = Bins(1, n, m) if is_one_block else choose_bins(n, m)
+    num_units = block_rows if is_one_block else padded_size(bins.x + bins.y, _BINS)
+    found = _in_bins(key, np.int32([n, m, *bins]), size=size, num_units=num_units)  # type: ignore[arg-type]
+    return found, bins.rows_each * (bins.x + bins.y)

@@ -1,0 +1,116 @@
+"""Which labellings of the pooled rows are as likely as the observed one, if nothing differs.
+
+Labels belong to *units*: single rows, or clusters of rows. They move among the units of a
+*stratum*. A cluster with rows in both samples is a stratum of two units, which swap.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._base.checks import is_traced
+from kms_jax._base.labels import label_codes
+from kms_jax._base.numerics import safe_divide
+from kms_jax._testing.permutation import random_labels
+
+_FEWEST_TO_SPLIT = 8
+
+
+class Grouping(NamedTuple):
+    """Codes for the pooled rows, those of x first, and how many units they make at most."""
+
+    clusters: Any
+    strata: Any
+    num_units: int
+
+
+def check_grouping(n: int, m: int, clusters: Any, strata: Any) -> Grouping | None:
+    """Reads users' labels. Given one kind, it fills in the other, so one program serves both."""
+    if clusters is None and strata is None:
+        return None
+    clusters, strata = (
+        default if given is None else label_codes(name, given, (n, m))
+        for name, given, default in (
+            ("clusters", clusters, np.arange(n + m, dtype=np.int32)),
+            ("strata", strata, np.zeros(n + m, np.int32)),
+        )
+    )
+    if is_traced(clusters) or is_traced(strata):
+        return Grouping(clusters, strata, n + m)
+    if len(np.unique(clusters.astype(np.int64) * (n + m) + strata)) > len(np.unique(clusters)):
+        raise ValueError("Each cluster must lie within one stratum, but one spans several.")
+    if not np.intersect1d(strata[:n], strata[n:]).size:
+        raise ValueError("No stratum has rows of both samples, so there is nothing to compare.")
+    return Grouping(clusters, strata, len(np.unique(clusters[:n])) + len(np.unique(clusters[n:])))
+
+
+class Design(NamedTuple):
+    """Arrays over the units, which come in random order and are padded with empty ones."""
+
+    # How many rows each has, and whether it belongs to x.
+    sizes: Array
+    observed: Array
+    # The first unit of each one's stratum; None where there is only one stratum.
+    strata: Array | None = None
+
+    @property
+    def present(self) -> Array:
+        return self.sizes > 0
+
+    def _stratum_means(self, values: Array) -> Array:
+        present = self.present.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
+        if self.strata is None:
+            return jnp.sum(present * values, axis=0) / present.sum()
+        sums, counts = (
+            jnp.zeros_like(a).at[self.strata].add(a) for a in (present * values, present)
+        )
+        return safe_divide(sums, counts)[self.strata]
+
+    def centre(self, values: Array) -> Array:
+        """[units, k] less their stratum's mean, and 0 where there is no unit."""
+        # Subtracting one unit first makes a constant exactly 0.
+        values -= values[0 if self.strata is None else self.strata]
+        counts = self.present
+        if self.strata is not None:
+            # A stratum with one label says nothing.
+            shares = self.x_shares(values.dtype)
+            counts &= (shares > 0) & (shares < 1)
+        return jnp.where(counts[:, None], values - self._stratum_means(values), 0)
+
+    def x_shares(self, dtype: Any) -> Array:
+        """[units] each unit's chance of the label x."""
+        return jnp.broadcast_to(self._stratum_means(self.observed.astype(dtype)), self.sizes.shape)
+
+    def half(self) -> Array:
+        """[units] every other unit of a large stratum, and all of every other small one."""
+        assert self.strata is not None
+        places = jnp.arange(len(self.sizes))
+        strata = jnp.where(self.present, self.strata, len(places))
+        # Within a stratum the order is random already.
+        ranks = jnp.argsort(jnp.argsort(strata, stable=True))
+        is_small = jnp.zeros_like(self.sizes).at[self.strata].add(self.present) < _FEWEST_TO_SPLIT
+        whole = jnp.cumsum(is_small & (strata == places))
+        return jnp.where(is_small[self.strata], whole[self.strata], ranks) % 2 == 1
+
+    def only(self, kept: Array) -> "Design":
+        return self._replace(sizes=self.sizes * kept, observed=self.observed & kept)
+
+    def draw(self, key: Array) -> Array:
+        """[units] a random labelling."""
+        if self.strata is None:
+            return random_labels(key, len(self.sizes), self.observed.sum(), self.present)
+        # Empty places keep their label, as they are a stratum of their own.
+        strata = jnp.where(self.present, self.strata, len(self.sizes))
+        draws = jax.random.bits(key, strata.shape, jnp.uint32)
+        places = lax.sort((strata, draws, jnp.arange(len(strata))), num_keys=2)[2]
+        _, x_last = lax.sort((strata, self.observed), num_keys=2)
+        return jnp.zeros_like(self.observed).at[places].set(x_last, unique_indices=True)
+
+
+def contrast(labels: Array, design: Design, x_shares: Array) -> Array:
+    """[units] `1 / n` on x and `-1 / m` on y, or with strata each label less its chance, scaled."""
+    spread = jnp.sum(design.present * x_shares * (1 - x_shares))
+    return safe_divide(design.present * (labels - x_shares), spread)

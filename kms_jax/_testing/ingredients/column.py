@@ -1,0 +1,76 @@
+"""`column`: a shift or a change of width in single columns, whatever their units.
+
+With `u` a value in its column's spread, the two features are bounded, so outliers count little:
+
+    shift = u / sqrt(1 + u^2 / 6)        width = 1 / (1 + u^2 / 6)
+
+A few changed columns show in the largest z-scores. Many show in their sum of squares, and
+best of all in their sum if they shifted the same way (O'Brien, 1984).
+"""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kms_jax._base.numerics import matmul, normalize
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._testing.ingredients.protocol import (
+    FOCUS_COLUMNS,
+    Context,
+    Form,
+    Ingredient,
+    Lead,
+    Reading,
+    Tests,
+    shared,
+)
+from kms_jax._testing.scene import Scene, View
+
+_SOFTNESS = 6
+_SHIFT_ODDS, _WIDTH_ODDS, _SUM_ODDS, _SQUARES_ODDS = 1.2, 0.4, 0.5, 0.4
+_BANDWIDTH = 2.0
+
+
+@pytree_dataclass
+class Column(Ingredient):
+    source: ClassVar[str] = "column"
+
+    # [d] which columns hold measurements, and not flags.
+    is_measured: Array
+
+    def features(self, scene: Scene, view: View) -> Array:
+        widths = 1 / (1 + view.standard**2 / _SOFTNESS)
+        shifts = view.standard * jnp.sqrt(widths)
+        total = matmul(shifts, self.is_measured.astype(shifts.dtype))
+        return jnp.concatenate([shifts, widths, total[:, None]], axis=1)
+
+    def tests(self, context: Context) -> Tests:
+        dimension, factors = len(self.is_measured), context.moments.factors
+        priors = (self.is_measured & (factors[:dimension] > 0)).astype(factors.dtype)
+        several, none = priors.sum() > 1, jnp.zeros_like(priors)
+        singles = [
+            shared(priors, _SHIFT_ODDS),
+            shared(priors, _WIDTH_ODDS),
+            _SUM_ODDS * several[None],
+        ]
+        forms = [
+            Form(factors**2 * jnp.concatenate([*halves, none[:1]]), _SQUARES_ODDS * several)
+            for halves in ((priors, none), (none, priors))
+        ]
+
+        def lead(reading: Reading) -> Lead:
+            z = reading.z[:-1] * jnp.tile(priors, 2)
+            # The columns that would pass on their own, or else all of them.
+            passes = z**2 >= 2 * math.log(20 * dimension)
+            z = jnp.where(passes | ~passes.any(), z, 0)
+            sizes, columns = lax.top_k(jnp.abs(z).reshape(2, -1).max(axis=0), FOCUS_COLUMNS)
+            focus = passes.any() * normalize(sizes) * context.scene.ruler.inverse_spread[columns]
+            width = jnp.where(passes.any(), _BANDWIDTH, context.scene.width("median"))
+            return Lead(matmul(context.landmarks[:, :-1], z), width, columns, focus)
+
+        def details(_: Reading, evidence: Array) -> dict[str, Array]:
+            return {"shift": evidence[:dimension], "width": evidence[dimension:-1]}
+
+        return Tests(lead, jnp.concatenate(singles), forms, details=details)

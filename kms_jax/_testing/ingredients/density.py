@@ -1,0 +1,45 @@
+"""`density`: whether one sample lies where the pooled rows are denser.
+
+    score(z) = mean over the landmarks of k(z, landmark)
+
+At the median distance this says how central a row is, so it sees scale, tails and outliers. Under
+the narrow kernels it says how crowded its neighbourhood is. It is the kernel form of the depth test of Liu and Singh (1993).
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._testing.ingredients.protocol import (
+    Context,
+    Ingredient,
+    Lead,
+    Reading,
+    Tests,
+)
+from kms_jax._testing.scene import Scene, View
+
+_ODDS = {"median": 0.7, "middle": 1.0, "narrow": 0.7}
+
+
+@pytree_dataclass
+class Density(Ingredient):
+    source: ClassVar[str] = "density"
+
+    def features(self, scene: Scene, view: View) -> Array:
+        widths = ["median"] if scene.widths is None else _ODDS
+        sums = [
+            jnp.sum(view.are_others * scene.at(own, view.to_landmarks), axis=1) for own in widths
+        ]
+        return jnp.stack(sums, axis=1) / view.are_others.sum(axis=1, keepdims=True)
+
+    def tests(self, context: Context) -> Tests:
+        def lead(reading: Reading) -> Lead:
+            best = jnp.argmax(jnp.abs(reading.z))
+            widths = jnp.stack([context.scene.width(name) for name in _ODDS])
+            return Lead(reading.z[best] * context.landmarks[:, best], widths[best])
+
+        odds = list(_ODDS.values())[: context.landmarks.shape[1]]
+        return Tests(lead, jnp.array(odds, context.landmarks.dtype))

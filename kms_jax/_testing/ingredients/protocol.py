@@ -1,0 +1,108 @@
+"""What an ingredient of the pooled test is.
+
+An ingredient gives each row some *features*, without looking at the labels. The features are
+averaged within units. Every statistic is then a function of their *differences*: the mean over x
+less the mean over y. Only that last step sees labels, which is why the level is exact.
+
+An ingredient declares its statistics, each with its prior odds, and `judge.py` computes those of
+all ingredients together.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._testing.scene import Scene, View
+
+FOCUS_COLUMNS = 8
+
+
+class Moments(NamedTuple):
+    """[k] of the units' centred features."""
+
+    squares: Array
+    # What makes a difference a z-score, or 0 for a constant feature.
+    factors: Array
+    skews: Array
+
+
+class Context(NamedTuple):
+    scene: Scene
+    moments: Moments
+    # [landmarks, k] the ingredient's features of the landmarks themselves.
+    landmarks: Array
+    # The number of units, and the share of x among them.
+    count: Array
+    x_share: Array
+
+
+class Reading(NamedTuple):
+    """[k] under one labelling."""
+
+    differences: Array
+    z: Array
+
+
+class Form(NamedTuple):
+    """The statistic `sum(weights * differences**2)`, less each unit's product with itself."""
+
+    weights: Array
+    odds: Any
+
+
+class Other(NamedTuple):
+    """Any statistic. Its distribution is fitted, unless it is a vector of evidence already."""
+
+    function: Callable[[Reading], Array]
+    odds: Any
+    is_evidence: bool = False
+
+
+class Lead(NamedTuple):
+    """A difference, as a function that a witness can imitate."""
+
+    # [landmarks] its values.
+    values: Array
+    bandwidth: Any
+    # [FOCUS_COLUMNS] columns and factors, in whose units the bandwidth is. With no factor above 0,
+    # all columns count as they are.
+    columns: Any = 0
+    factors: Any = 0.0
+
+
+class Tests(NamedTuple):
+    lead: Callable[[Reading], Lead]
+    # [k] the odds of each feature's own z-test.
+    singles: Array | None = None
+    forms: Sequence[Form] = ()
+    others: Sequence[Other] = ()
+    # The evidence of single columns or values, from which `compare` makes its findings.
+    details: Callable[[Reading, Array], dict[str, Array]] | None = None
+
+
+class Ingredient:
+    # Ingredients with one source have the same features, which are computed once.
+    source: ClassVar[str]
+
+    def features(self, scene: Scene, view: View) -> Array:
+        """[rows, k], of about size 1."""
+        raise NotImplementedError
+
+    def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
+        """A linear map of the features, which costs less once rows are averaged into units."""
+        return features
+
+    def tests(self, context: Context) -> Tests:
+        raise NotImplementedError
+
+
+def shared(weights: Array, odds: float) -> Array:
+    """`odds` in proportion to `weights`, or none where all are 0."""
+    return odds * weights / jnp.maximum(weights.sum(), 1e-20)
+
+
+def falling(count: int, like: Array) -> Array:
+    """Prior weights for components in order of their variance."""
+    return jnp.arange(1, count + 1, dtype=like.dtype) ** -1.5

@@ -1,0 +1,100 @@
+"""`value`: whether some value of a table's column has become more or less common.
+
+Each *cell* is a set of values: the missing ones, a category, one that repeats, or a tail. Its
+statistic is the likelihood ratio of the 2 x 2 table of cell and sample (Woolf, 1957):
+
+    G / 2 = sum over the four counts of observed * log(observed / expected)
+
+Unlike a z-score, this gives a rare cell that lies all in one sample its full weight. A column
+of many categories is also tested as a whole, by Pearson's chi-square.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base.numerics import safe_divide, safe_root
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._testing.evidence import TAIL_FACTOR, from_chi_square
+from kms_jax._testing.ingredients.protocol import (
+    FOCUS_COLUMNS,
+    Context,
+    Ingredient,
+    Lead,
+    Other,
+    Reading,
+    Tests,
+    shared,
+)
+from kms_jax._testing.scene import Scene, View
+
+_CATEGORIES_ODDS = 1.0
+_BANDWIDTH = 0.5
+
+
+@pytree_dataclass
+class Value(Ingredient):
+    """[cells] each is the rows with `low <= rows[:, column] <= high`, and has its prior odds."""
+
+    source: ClassVar[str] = "value"
+
+    column: Array
+    low: Array
+    high: Array
+    odds: Array
+    # The cells of one column's categories share a group, from 1. Others have 0.
+    group: Array
+
+    def features(self, scene: Scene, view: View) -> Array:
+        values = view.rows[:, self.column]
+        return ((self.low <= values) & (values <= self.high)).astype(values.dtype)
+
+    def tests(self, context: Context) -> Tests:
+        scene, (_, factors, skews), count, x_share = context.scene, context.moments, *context[-2:]
+        # Averaged over clusters, a cell is no longer 0 or 1. It counts as the flag that has its
+        # skewness, which for single rows is the cell itself.
+        share = (1 - skews / jnp.sqrt(4 + skews**2)) / 2
+        expected = [count * a * b for a in (x_share, 1 - x_share) for b in (share, 1 - share)]
+        deviation = safe_root(expected[0] * expected[3] / count)
+        most, least = jnp.minimum(*expected[1:3]), -jnp.minimum(*expected[::3])
+
+        def ratios(reading: Reading) -> Array:
+            excess = jnp.clip(reading.z * deviation, least, most)
+            # Each count's term is positive, so they do not cancel however many rows there are.
+            terms = (
+                (own + change) * jnp.log1p(jnp.maximum(safe_divide(change, own), -1 + 1e-6))
+                - change
+                for own, change in zip(expected, (excess, -excess, -excess, excess), strict=True)
+            )
+            return jnp.asarray(sum(terms)) + TAIL_FACTOR
+
+        def by_group(values: Array) -> Array:
+            sums = jnp.zeros(len(scene.ruler.centre) + 1, values.dtype).at[self.group]
+            return sums.add(values * (1 - share) * (factors > 0))[1:]
+
+        freedoms = by_group(jnp.ones_like(share))
+        has_many = freedoms > 1.5
+
+        def whole_columns(reading: Reading) -> Array:
+            return jnp.where(has_many, from_chi_square(by_group(reading.z**2), freedoms), -jnp.inf)
+
+        def lead(reading: Reading) -> Lead:
+            best = jnp.argmax(ratios(reading) + jnp.log(self.odds))
+            focus = scene.ruler.inverse_spread[self.column[best]] * (jnp.arange(FOCUS_COLUMNS) == 0)
+            return Lead(
+                reading.z[best] * context.landmarks[:, best], _BANDWIDTH, self.column[best], focus
+            )
+
+        odds = shared(has_many.astype(share.dtype), _CATEGORIES_ODDS)
+        return Tests(
+            lead,
+            others=[
+                Other(ratios, self.odds, is_evidence=True),
+                Other(whole_columns, odds, is_evidence=True),
+            ],
+            details=lambda reading, _: {
+                "cell": ratios(reading),
+                "categories": whole_columns(reading),
+            },
+        )

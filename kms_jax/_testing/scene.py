@@ -1,0 +1,176 @@
+"""What the pooled test learns from the pooled rows alone, for all its ingredients to share.
+
+Rows are compared with a few hundred *landmarks*, which are the first of the shuffled rows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base.numerics import matmul, safe_divide, safe_root
+from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._base.rounding import is_resolved
+from kms_jax._kernels.geometry import distances, frame, median_distance, neighbour_distance
+from kms_jax._kernels.kernels import Kernel, Linear, Radial
+
+_NEIGHBOUR = 5
+_MEDIAN_ROWS = 31
+_REACH = 6.0
+# Wide rows are many numbers each, so fewer of them measure the columns.
+_SAMPLE_CELLS, _FEWEST_SAMPLE_ROWS = 2**20, 256
+
+
+class Ruler(NamedTuple):
+    """Each column's centre and spread, which outliers hardly move."""
+
+    centre: Array
+    inverse_spread: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return jnp.clip((rows - self.centre) * self.inverse_spread, -1e6, 1e6)
+
+
+def fit_ruler(rows: Array) -> Ruler:
+    """The mean and mean deviation, after clipping far from the median of a few rows."""
+    few = jnp.sort(rows[:_MEDIAN_ROWS], axis=0)
+    centre = few[len(few) // 2]
+    # A mostly constant column has no typical gap, and is not clipped.
+    typical = jnp.minimum(
+        *(abs(few[place] - centre) for place in (len(few) // 6, -1 - len(few) // 6))
+    )
+    reach = jnp.where(typical > 0, _REACH * typical, jnp.inf)
+    clipped = jnp.clip(rows - centre, -reach, reach)
+    shift = clipped.mean(axis=0)
+    spread = (jnp.pi / 2) ** 0.5 * jnp.abs(clipped - shift).mean(axis=0)
+    return Ruler(centre + shift, safe_divide(1, spread))
+
+
+def sample_size(rows: Array) -> int:
+    return max(_SAMPLE_CELLS // rows.shape[1], _FEWEST_SAMPLE_ROWS)
+
+
+def centred_gram(gram: Array, weights: Array) -> tuple[Array, Array]:
+    """The matrix centred on the rows that have weight and 0 elsewhere, and its rows' means."""
+    means = matmul(gram, weights)
+    centred = gram - means[..., None, :] - (means - matmul(means, weights)[..., None])[..., None]
+    return jnp.where((weights[:, None] > 0) & (weights > 0), centred, 0), means
+
+
+def ridge_root(gram: Array, weights: Array, ridge: float) -> Array:
+    """The Cholesky factor of the centred matrix, with this share of its trace on the diagonal."""
+    centred = centred_gram(gram, weights)[0]
+    trace = jnp.trace(centred, axis1=-2, axis2=-1)[..., None, None]
+    extra = ridge * jnp.abs(trace) + jnp.finfo(gram.dtype).tiny ** 0.5
+    return jnp.linalg.cholesky(centred + extra * jnp.eye(len(weights), dtype=gram.dtype))
+
+
+class View(NamedTuple):
+    """Some rows, as the ingredients see them."""
+
+    # [rows, d] as they are, and in each column's own spread.
+    rows: Array
+    standard: Array
+    # [rows, landmarks] distances, or a fixed kernel's variation.
+    to_landmarks: Array
+    # [rows, landmarks] which are neither padding nor the row itself.
+    are_others: Array
+    # [rows, landmarks] the spectral kernel's variation, and its coordinates in the eigenvectors.
+    similarities: Array
+    coordinates: Array
+
+
+@pytree_dataclass
+class Scene:
+    """The geometry of the pooled rows."""
+
+    # The user's kernel. If it is radial with no bandwidth, the test tries several `widths`.
+    kernel: Kernel
+    widths: dict[str, Array] | None
+    ruler: Ruler
+    # [landmarks] equal, but 0 for padding.
+    weights: Array
+    # The spectral kernel's centred matrix on the landmarks, the largest eigenvalue first; the means
+    # of its rows before centring; and what its values were divided by.
+    eigenvalues: Array
+    eigenvectors: Array
+    means: Array
+    unit: Array
+    # [landmarks, landmarks] from coordinates to principal components, or [landmarks] if that only
+    # scales them. The first component has a variance near 1.
+    axes: Array
+
+    def at(self, width: str, to_landmarks: Array) -> Array:
+        """The variation of the user's kernel at one of the widths. A fixed kernel has only one."""
+        if self.widths is None:
+            return to_landmarks / self.unit
+        assert isinstance(self.kernel, Radial)
+        return replace(self.kernel, bandwidth=self.widths[width]).at_distances(to_landmarks)
+
+    def width(self, name: str) -> Array:
+        return jnp.ones_like(self.unit) if self.widths is None else self.widths[name]
+
+    def centre(self, values: Array) -> Array:
+        """[..., landmarks] less their mean over the landmarks, and 0 for padding."""
+        return (values - matmul(values, self.weights)[..., None]) * (self.weights > 0)
+
+    def components(self, coordinates: Array, count: int | None = None) -> Array:
+        axes = self.axes[..., :count]
+        return coordinates[..., :count] * axes if axes.ndim == 1 else matmul(coordinates, axes)
+
+    def view(self, rows: Array, to_landmarks: Array, start: Array | int) -> View:
+        """`start` is the first row's place in the shuffled order."""
+        similarities = _spectral(to_landmarks, self.widths) / self.unit
+        coordinates = matmul(self.centre(similarities - self.means), self.eigenvectors)
+        is_itself = start + jnp.arange(len(rows))[:, None] == jnp.arange(len(self.weights))
+        are_others = (self.weights > 0) & ~is_itself
+        return View(rows, self.ruler(rows), to_landmarks, are_others, similarities, coordinates)
+
+
+def is_adaptive(kernel: Kernel) -> bool:
+    return isinstance(kernel, Radial) and kernel.bandwidth is None
+
+
+def compare_rows(kernel: Kernel, rows: Array, landmarks: Array) -> Array:
+    """`View.to_landmarks`."""
+    if is_adaptive(kernel):
+        return distances(rows, landmarks)
+    if isinstance(kernel, Linear):
+        centre, unit = frame(landmarks)
+        rows, landmarks = (rows - centre) / unit, (landmarks - centre) / unit
+    return kernel.variation(rows, landmarks)
+
+
+def _spectral(to_landmarks: Array, widths: dict[str, Array] | None) -> Array:
+    # The Laplace kernel's spectrum falls slowly, so it holds coarse and fine structure alike.
+    return to_landmarks if widths is None else jnp.expm1(-to_landmarks / widths["median"])
+
+
+def survey(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Scene:
+    """Learns the scene from the first block of rows, of which `count` are not padding."""
+    among = to_landmarks[: to_landmarks.shape[1]]
+    included = jnp.arange(len(among)) < count
+    weights = included.astype(rows.dtype) / included.sum()
+    widths, unit = None, jnp.ones((), rows.dtype)
+    if is_adaptive(kernel):
+        median = median_distance(among, included)
+        near = jnp.minimum(neighbour_distance(among, _NEIGHBOUR, included), median)
+        widths = {"median": median, "middle": near**0.5 * median**0.5 / 2, "narrow": near / 2}
+    else:
+        unit = jnp.where(among.any(), jnp.abs(among).mean(), 1)
+    centred, means = centred_gram(_spectral(among, widths) / unit, weights)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(centred)
+    eigenvalues, eigenvectors = jnp.maximum(eigenvalues[::-1], 0), eigenvectors[:, ::-1]
+    variances = eigenvalues * is_resolved(eigenvalues) * eigenvalues[0] * weights[0]
+    axes = safe_divide(1, safe_root(variances))
+    ruler = fit_ruler(rows[: sample_size(rows)])
+    return Scene(kernel, widths, ruler, weights, eigenvalues, eigenvectors, means, unit, axes)
+
+
+def refine_axes(scene: Scene, to_landmarks: Array, count: Array) -> Scene:
+    """More rows than the landmarks give better principal axes within the landmarks' span."""
+    present = (jnp.arange(len(to_landmarks)) < count).astype(to_landmarks.dtype)
+    values = scene.components(scene.view(scene.ruler.centre[None], to_landmarks, 0).coordinates)
+    values = (values - matmul(present, values) / present.sum()) * present[:, None]
+    rotation = jnp.linalg.eigh(matmul(values.T, values))[1][:, ::-1]
+    return replace(scene, axes=scene.axes[:, None] * rotation)
