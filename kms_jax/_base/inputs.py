@@ -143,6 +143,8 @@ class Samples:
     columns: Columns = dataclasses.field(default=None, metadata=STATIC)
     # [n + m, d] what rounding took from the pooled rows, where a certificate needs it.
     residues: Array | None = None
+    # Where weights only mark padding, the plan between the sorted samples, which is then fixed.
+    ranks: Any = None
 
     @property
     def pooled(self) -> Array:

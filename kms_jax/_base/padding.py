@@ -14,12 +14,35 @@ from kms_jax._base.checks import is_traced
 
 # Below this, a program's time is mostly overhead, and powers of two are fine enough.
 _SMALL = 512
+_FEWEST_ROWS = 16
 
 
 def padded_size(size: int, smallest: int) -> int:
     """The next power of two, or for larger sizes also the next 1.5 times one."""
     power = max(smallest, 1 << (size - 1).bit_length())
     return power * 3 // 4 if power > _SMALL and size <= power * 3 // 4 else power
+
+
+def snug_size(size: int, smallest: int) -> int:
+    """As `padded_size`, for work that grows with the square: large sizes gain under a quarter."""
+    power = max(smallest, 1 << (size - 1).bit_length())
+    step = power if power <= _SMALL else power // 8
+    return -(-size // step) * step
+
+
+def padded_pair(n: int, m: int) -> tuple[int, int]:
+    """The padded sizes of two samples. Small ones share one, so that there are fewer pairs."""
+    smallest = min(snug_size(max(n, m), _FEWEST_ROWS), _SMALL)
+    return snug_size(n, smallest), snug_size(m, smallest)
+
+
+def repeat_rows(rows: Any, count: int, width: int | None = None) -> np.ndarray:
+    """The rows over and over, as a kernel need not be defined at 0, and zeros up to `width`."""
+    rows = np.asarray(rows)
+    padded = np.zeros((count, width or rows.shape[1]), rows.dtype)
+    for start in range(0, count, len(rows)):
+        padded[start : start + len(rows), : rows.shape[1]] = rows[: count - start]
+    return padded
 
 
 def stack_padded(parts: Sequence[Any], shape: Sequence[int]) -> Any:

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -49,7 +47,7 @@ class Devices:
     size: int
 
 
-def _on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, mesh: Any) -> _T:
+def on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, mesh: Any) -> _T:
     """Runs `function` on whole copies of `inputs`. It must give every device the same result."""
     with _on_their_mesh(inputs):
         inputs, current = jax.tree.map(replicated, inputs), jax.sharding.get_abstract_mesh()
@@ -64,22 +62,6 @@ def _on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, 
             out_specs=PartitionSpec(),
             check_vma=False,
         )(inputs)
-
-
-def program(function: Callable[..., _T]) -> Callable[..., _T]:
-    """`jax.jit` for a public function's work, on any mesh.
-
-    Keyword-only parameters are static. One named `mesh` takes a mesh, and is given its `Devices`.
-    """
-
-    @functools.wraps(function)
-    def run(*arrays: Any, **settings: Any) -> _T:
-        def call(arrays: tuple, devices: Devices | None) -> _T:
-            return function(*arrays, **settings | ({"mesh": devices} if "mesh" in settings else {}))
-
-        return _on_each_device(call, arrays, settings.get("mesh"))
-
-    return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
 
 
 def sharded_map(
@@ -104,7 +86,7 @@ def sharded_map(
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"inputs must have one length, above 0, but have {sorted(lengths)}.")
     batch_size = check_count("batch_size", batch_size)
-    return _on_each_device(
+    return on_each_device(
         lambda own, devices: map_batches(function, own, batch_size, devices),
         jax.tree.map(jnp.asarray, inputs),
         mesh,

@@ -1,14 +1,16 @@
 """The kernel max-sliced Wasserstein distance."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.checks import check_count, check_key, check_order
+from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
 from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
 from kms_jax._base.numerics import nan_unless, safe_divide
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._base.sharding import program
 from kms_jax._distance.ascent import (
     Ascent,
     ascend,
@@ -17,10 +19,11 @@ from kms_jax._distance.ascent import (
     distance_and_residuals,
 )
 from kms_jax._distance.gradient import Optimum, differentiable_value
+from kms_jax._distance.padding import crop_witness, pad_samples
 from kms_jax._distance.witness import Witness, make_witness, values_on
 from kms_jax._kernels.features import Dense, Embedding, choose_landmarks, choose_rank, embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
-from kms_jax.transport._line import line_distance
+from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel, ignores_zero_columns
+from kms_jax.transport._line import match_pooled, matched_distance
 
 
 @pytree_dataclass
@@ -88,15 +91,21 @@ def distance(
         raise ValueError(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
-    return _checked_distance(
-        samples,
-        kernel,
-        None if key is None else check_key(key),
-        init,
-        p=check_order(p),
-        solver=solver or Ascent(),
-        rank=None if rank is None else check_count("rank", rank),
+    key, rank = None if key is None else check_key(key), rank_for(samples, rank)
+    solve = functools.partial(
+        _checked_distance, p=check_order(p), solver=solver or Ascent(), rank=rank
     )
+    if is_inside_trace(samples, kernel, key, init):
+        return solve(samples, kernel, key, init)
+    padded = pad_samples(samples, pads_columns=init is None and ignores_zero_columns(kernel))
+    found = solve(padded, kernel, key, init and init._padded())
+    return replace(found, witness=crop_witness(found.witness, samples, padded, rank))
+
+
+def rank_for(samples: Samples, rank: int | None) -> int | None:
+    """The number of landmarks, or None for the exact kernel."""
+    rank = None if rank is None else check_count("rank", rank)
+    return choose_rank(len(samples.x) + len(samples.y), rank)
 
 
 @program
@@ -134,7 +143,7 @@ def measure(
     x, y = jnp.split(expansion.values, [len(samples.x)])
     x_weights, y_weights = samples.weights
     sign = jnp.where(jnp.sum(x_weights * (x - x[0])) < jnp.sum(y_weights * (y - x[0])), -1, 1)
-    value = line_distance(x, y, p, samples.x_weights, samples.y_weights)
+    value = matched_distance(x, y, match_pooled(expansion.values, samples), p)
     value = beyond_rounding(value, embedding.unit * embedding.value_error(parameters))
     return (
         value,
@@ -147,9 +156,8 @@ def _embed_samples(
     samples: Samples, kernel: Kernel, key: Array, rank: int | None
 ) -> tuple[Embedding, Array | None]:
     rows, included = samples.pooled, included_rows(samples)
-    rank = choose_rank(len(rows), rank)
-    key = jax.random.fold_in(key, 1)
-    landmarks = None if rank is None else choose_landmarks(key, len(rows), rank, included)
+    key, sizes = jax.random.fold_in(key, 1), (len(samples.x), len(samples.y))
+    landmarks = None if rank is None else choose_landmarks(key, sizes, rank, included)
     return embed(kernel, rows, landmarks, included), landmarks
 
 
@@ -162,7 +170,7 @@ def search(
     init: Witness | None = None,
 ) -> tuple[Distance, Array]:
     """The distance between embedded samples, and its derivative by the witness's values."""
-    num_starts, num_steps = solver._effort(len(samples.x) + len(samples.y))
+    num_starts, num_steps = solver._effort(len(samples.x), len(samples.y))
     starts = default_starts(key, samples, num_starts)
     if init is not None:
         # The old witness has other points, but its plan on the new samples gives a new function.
@@ -179,4 +187,5 @@ def fit(
     samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
 ) -> Distance:
     """`distance`, without gradients, for samples that are known to be good."""
-    return search(_embed_samples(samples, kernel, key, rank)[0], samples, key, p, solver)[0]
+    embedding, _ = _embed_samples(samples, kernel, key, rank_for(samples, rank))
+    return search(embedding, samples, key, p, solver)[0]

@@ -16,11 +16,13 @@ from jax import Array, lax
 from kms_jax._base.checks import check_count
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import normal, safe_divide, safe_root, select
-from kms_jax._kernels.features import MAX_DENSE_ROWS, Embedding
-from kms_jax.transport._line import gap_norm, match
+from kms_jax._base.padding import padded_pair
+from kms_jax._kernels.features import Embedding
+from kms_jax.transport._line import gap_norm, match_pooled
 
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
-_LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 500
+_LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 512
+_MANY_ROWS = 6000
 # The mean of the residuals looks back over about a quarter of a stage.
 _MEMORIES = 4
 # A search has settled if the slope that is left could raise the value by about this share.
@@ -35,8 +37,8 @@ class Ascent:
 
     Attributes:
         num_starts: Starting points, searched together. The first is the witness of MMD.
-        num_steps: After a third of them, only the best starts go on. In float64, on up to 500
-            pooled rows, the winner then takes six times as many more.
+        num_steps: After a third of them, only the best starts go on. In float64, on up to 512
+            rows a sample, the winner then takes six times as many more.
     """
 
     num_starts: int | None = None
@@ -48,10 +50,12 @@ class Ascent:
         if self.num_steps is not None:
             check_count("num_steps", self.num_steps)
 
-    def _effort(self, num_rows: int) -> tuple[int, int]:
+    def _effort(self, n: int, m: int) -> tuple[int, int]:
+        # The search is the same whether or not the samples are padded.
+        num_rows = sum(padded_pair(n, m))
         # Starts disagree most on small samples, where they also cost least.
-        num_starts = min(max(8_000 // num_rows, 16 if num_rows <= MAX_DENSE_ROWS else 8), 256)
-        num_steps = min(max(15_000 // num_rows, 60), 300)
+        num_starts = min(max(10_000 // num_rows, 16 if num_rows <= _MANY_ROWS else 8), 256)
+        num_steps = min(max(20_000 // num_rows, 60), 300)
         return self.num_starts or num_starts, self.num_steps or num_steps
 
 
@@ -78,7 +82,7 @@ def distance_and_residuals(values: Array, samples: Samples, p: float) -> tuple[A
     """The distance between the two samples' pooled `values`, and its derivative by them."""
     n = len(samples.x)
     x, y = values[:n], values[n:]
-    x_index, y_index, mass = match(x, y, samples.x_weights, samples.y_weights)
+    x_index, y_index, mass = match_pooled(values, samples)
     gaps = x[x_index] - y[y_index]
     distance = gap_norm(gaps, mass, p)
     relative = jnp.where(mass > 0, safe_divide(gaps, distance), 0)
@@ -163,7 +167,7 @@ def ascend(
     state = jax.tree.map(lambda leaf: leaf[..., leaders], state)
     state = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
 
-    if starts.dtype == jnp.float64 and len(starts) <= _MAX_SETTLED_ROWS:
+    if starts.dtype == jnp.float64 and max(len(samples.x), len(samples.y)) <= _MAX_SETTLED_ROWS:
         # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle.
         state = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance), None], state)
         state = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kms_jax._base.checks import is_inside_trace
 from kms_jax._base.frames import Columns, is_frame
 from kms_jax._base.inputs import (
     Data,
@@ -16,11 +17,14 @@ from kms_jax._base.inputs import (
     as_rows,
 )
 from kms_jax._base.numerics import map_blocks, matmul, safe_divide
+from kms_jax._base.padding import crop, repeat_rows, snug_size, stack_padded
 from kms_jax._base.precision import subtract_origin
-from kms_jax._base.pytree import STATIC, pytree_dataclass
-from kms_jax._base.sharding import program
+from kms_jax._base.programs import program
+from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._kernels.kernels import Kernel, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
+
+_FEWEST_ROWS = 64
 
 
 @pytree_dataclass
@@ -51,7 +55,10 @@ class Witness:
             z, dimension = as_numbers("z", z), self._offsets.shape[-1]
             if z.ndim == 0 or (dimension > 1 and z.shape == (dimension,)):
                 return self(z.reshape(1, -1))[0]
-        return _evaluate(self, self._relative(z))
+        rows = self._relative(z)
+        if is_inside_trace(self, rows) or not len(rows):
+            return _evaluate(self, rows)
+        return crop(_evaluate(self._padded(), _pad_rows(rows)), len(rows))
 
     def column_shares(self, z: Data) -> Array:
         """How much the function depends on each column, over the rows `z`: [k, d] -> [d].
@@ -59,7 +66,16 @@ class Witness:
         A column's share is its variance times the mean squared derivative along it, and the
         shares sum to 1. They describe the function, and are no test of single columns.
         """
-        return _column_shares(self, self._relative(z))
+        rows = self._relative(z)
+        if is_inside_trace(self, rows) or not len(rows):
+            return _column_shares(self, rows, len(rows))
+        return _column_shares(self._padded(), _pad_rows(rows), len(rows))
+
+    def _padded(self) -> "Witness":
+        """The same function, with one of a few numbers of points."""
+        points = _pad_rows(self._offsets, 1)
+        coefficients = stack_padded([np.asarray(self.coefficients)], points.shape[:1])
+        return replace(self, coefficients=coefficients, _offsets=points)
 
     def _relative(self, z: Data) -> Any:
         if self.coefficients.ndim != 1:
@@ -80,6 +96,10 @@ class Witness:
         )
 
 
+def _pad_rows(rows: Any, fewest: int = _FEWEST_ROWS) -> np.ndarray:
+    return repeat_rows(rows, snug_size(len(rows), fewest))
+
+
 def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
     """The witness's values, up to a constant, on rows that are stored relative to `origin`."""
     if isinstance(witness.kernel, Radial):
@@ -95,9 +115,11 @@ def _evaluate(witness: Witness, offsets: Array) -> Array:
 
 
 @program
-def _column_shares(witness: Witness, offsets: Array) -> Array:
+def _column_shares(witness: Witness, offsets: Array, count: Array | int) -> Array:
     slopes = map_blocks(jax.grad(lambda rows: witness._variation(rows).sum()), offsets, BLOCK_ROWS)
-    effects = jnp.mean((slopes * jnp.std(offsets - offsets[0], axis=0)) ** 2, axis=0)
+    present = jnp.arange(len(offsets))[:, None] < count
+    spreads = jnp.std(offsets - offsets[0], axis=0, where=present)
+    effects = jnp.mean((slopes * spreads) ** 2, axis=0, where=present)
     return safe_divide(effects, effects.sum())
 
 

@@ -137,9 +137,15 @@ def choose_rank(num_rows: int, rank: int | None) -> int | None:
     return rank if rank < num_rows else None
 
 
-def choose_landmarks(key: Array, num_rows: int, rank: int, included: Array | None = None) -> Array:
-    """Indices of `rank` random rows, taken from the `included` ones first."""
-    scores = jax.random.uniform(key, (num_rows,), jnp.float32)
+def choose_landmarks(
+    key: Array, sizes: tuple[int, ...], rank: int, included: Array | None = None
+) -> Array:
+    """Indices of `rank` random pooled rows, taken from the `included` ones first."""
+    # Each sample has its own draws, which padding therefore leaves as they are.
+    keys = jax.random.split(key, len(sizes))
+    scores = jnp.concatenate(
+        [jax.random.uniform(own, (n,), jnp.float32) for own, n in zip(keys, sizes, strict=True)]
+    )
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 

@@ -15,9 +15,9 @@ from kms_jax._base.checks import check_count, check_number, check_positive
 from kms_jax._base.inputs import Data, as_numbers, flatten_rows
 from kms_jax._base.numerics import map_blocks, matmul
 from kms_jax._base.precision import float_type
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._base.rounding import Noise, gram_noise, product_error
-from kms_jax._base.sharding import program
 from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
 
 
@@ -265,6 +265,11 @@ class Custom(Kernel):
 
 
 KernelLike = Kernel | Callable[[Array, Array], Array] | None
+
+
+def ignores_zero_columns(kernel: Kernel) -> bool:
+    is_known = isinstance(kernel, Linear | Polynomial | Radial)
+    return is_known and getattr(kernel, "column_weights", None) is None
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:

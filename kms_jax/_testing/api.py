@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -12,22 +11,20 @@ from kms_jax._base.checks import (
     check_key,
     check_order,
     check_probability,
-    is_traced,
-    is_tracing,
+    is_inside_trace,
 )
 from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.padding import crop
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices, check_mesh, program
+from kms_jax._base.sharding import Devices, check_mesh
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.kernels import (
     Gaussian,
     Kernel,
     KernelLike,
-    Linear,
-    Polynomial,
-    Radial,
     as_kernel,
+    ignores_zero_columns,
 )
 from kms_jax._testing.bound import bound_test, check_constant
 from kms_jax._testing.design import check_grouping
@@ -157,14 +154,12 @@ class Settings(NamedTuple):
         kernel = self.kernel
         if is_adaptive(kernel):
             kernel = replace(kernel, column_weights=None)
-        # Only these kernels are sure to ignore a column of zeros.
-        pads = (
-            isinstance(kernel, Linear | Polynomial | Radial)
-            and getattr(kernel, "column_weights", None) is None
-        )
-        is_inside = any(map(is_traced, jax.tree.leaves((self.key, kernel, clusters, strata))))
         rows, samples = read_rows(
-            x, y, recentre=kernel.ignores_origin, pads=pads, is_inside=is_inside or is_tracing()
+            x,
+            y,
+            recentre=kernel.ignores_origin,
+            pads=ignores_zero_columns(kernel),
+            is_inside=is_inside_trace(self.key, self.alpha, kernel, clusters, strata),
         )
         dimension, count = samples.x.shape[1], rows.n + rows.m
         grouping = check_grouping(rows.n, rows.m, clusters, strata)

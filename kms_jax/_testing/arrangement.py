@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.padding import padded_size, stack_padded
-from kms_jax._base.sharding import program
+from kms_jax._base.programs import program
 from kms_jax._testing.design import Design, Grouping
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32

@@ -16,8 +16,9 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.numerics import nan_unless
 from kms_jax._base.padding import padded_size, window
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices, program
+from kms_jax._base.sharding import Devices
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.arrangement import arrange
 from kms_jax._testing.design import Design, Grouping

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_key
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.sharding import Devices, check_mesh, program
+from kms_jax._base.programs import program
+from kms_jax._base.sharding import Devices, check_mesh
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
 

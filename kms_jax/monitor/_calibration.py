@@ -13,8 +13,9 @@ from kms_jax._base.frames import Columns, column_names
 from kms_jax._base.inputs import Data, as_rows, check_finite
 from kms_jax._base.numerics import epsilon, nan_unless
 from kms_jax._base.precision import find_origin, float_type, subtract_origin
+from kms_jax._base.programs import program
 from kms_jax._base.rounding import tie_tolerance
-from kms_jax._base.sharding import program, sharded_map
+from kms_jax._base.sharding import sharded_map
 from kms_jax._kernels.kernels import as_kernel
 from kms_jax.monitor._dependence import block_shuffle, choose_block_size, serial_correlation
 from kms_jax.monitor._detector import Monitor, sound

@@ -11,8 +11,8 @@ from kms_jax._base.frames import Columns
 from kms_jax._base.inputs import Data, as_numbers, as_rows
 from kms_jax._base.numerics import select
 from kms_jax._base.precision import subtract_origin
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass
-from kms_jax._base.sharding import program
 from kms_jax.monitor._statistics import Statistic
 
 

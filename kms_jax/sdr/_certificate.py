@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_key, check_positive, check_solver
 from kms_jax._base.inputs import Data, Samples
 from kms_jax._base.numerics import length, matmul, nan_unless, safe_divide, safe_root, select
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import sum_error
-from kms_jax._base.sharding import program
 from kms_jax._distance.api import Distance, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness

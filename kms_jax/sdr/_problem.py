@@ -21,9 +21,9 @@ from kms_jax._base.numerics import (
     safe_divide,
     safe_root,
 )
+from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved, sum_error
-from kms_jax._base.sharding import program
 from kms_jax._kernels.features import Dense, Embedding, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
 from kms_jax.sdr._gram import verified_gram

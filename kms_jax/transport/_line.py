@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +11,8 @@ from kms_jax._base.checks import check_order
 from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
 from kms_jax._base.ordering import argsort
+from kms_jax._base.programs import program
 from kms_jax._base.rounding import share_tolerance
-from kms_jax._base.sharding import program
 
 
 class Matching(NamedTuple):
@@ -26,8 +27,8 @@ def match_ranks(n: int, m: int, dtype: jnp.dtype) -> Matching:
     """The plan between two sorted, unweighted samples, which depends on their sizes alone."""
     # Integer levels, in units of 1 / (n m), coincide exactly where they should.
     levels = np.union1d(np.arange(n + 1, dtype=np.int64) * m, np.arange(m + 1, dtype=np.int64) * n)
-    mass = jnp.asarray(np.diff(levels) / (n * m), dtype)
-    return Matching(jnp.asarray(levels[:-1] // m), jnp.asarray(levels[:-1] // n), mass)
+    x_index, y_index = ((levels[:-1] // size).astype(np.int32) for size in (m, n))
+    return Matching(*jax.device_put((x_index, y_index, (np.diff(levels) / (n * m)).astype(dtype))))
 
 
 def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
@@ -65,6 +66,16 @@ def match(
             jnp.full_like(y, 1 / len(y)) if y_weights is None else y_weights[y_order],
         )
     return Matching(x_order[ranks.x_index], y_order[ranks.y_index], ranks.mass)
+
+
+def match_pooled(values: Array, samples: Samples) -> Matching:
+    """The optimal plan between the two samples' parts of `values`."""
+    n = len(samples.x)
+    if samples.ranks is None:
+        return match(values[:n], values[n:], samples.x_weights, samples.y_weights)
+    x_index, y_index, mass = samples.ranks
+    padding_last = jnp.where(jnp.concatenate(samples.weights) > 0, values, jnp.inf)
+    return Matching(argsort(padding_last[:n])[x_index], argsort(padding_last[n:])[y_index], mass)
 
 
 def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
