@@ -35,7 +35,7 @@ def _four_clusters(deviation: float) -> Draw:
 
 
 def _perturbed_uniform(dimension: int, amplitude: float) -> Draw:
-    """The unit cube. In y, each half of each axis holds a smooth hill and a dip, in random order."""
+    """The unit cube. In y, each half of an axis holds a smooth hill and a dip, in random order."""
 
     def draw(rng: np.random.Generator, n: int) -> Pair:
         points = rng.random((4 * n, dimension))

@@ -45,7 +45,6 @@ def _categories(axes: Axes, drawn: Bars) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     for place, name in zip(places, drawn.names, strict=True):
         # Tick labels are made anew at each drawing, and would then be read as mathematics.
-        where = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
         axes.annotate(
             text.shorten(name, 18),
             (0, place),
@@ -53,8 +52,9 @@ def _categories(axes: Axes, drawn: Bars) -> None:
             ha="right",
             va="center",
             fontsize=9,
-            **where,
-        )  # type: ignore[arg-type]
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+        )
 
 
 def overview(comparison: Comparison) -> Figure:

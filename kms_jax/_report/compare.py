@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from kms_jax._base.checks import check_count, is_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.comparison import Comparison, Evidence
-from kms_jax._report.effect import find_units, separate
+from kms_jax._report.effect import Units, find_units, separate
 from kms_jax._report.findings import find_changes
 from kms_jax._tables import encoding
 from kms_jax._tables.cells import Cell, Kind, choose_cells, layout_of
@@ -81,7 +81,7 @@ def compare(
         clusters: The column, such as a patient, whose rows belong together and are not independent.
             Several names are combined. A pair of vectors gives the labels directly.
         strata: Likewise, the column within whose values to compare, such as a site or a pair.
-        block_size: Instead of `clusters`, for time series: keep this many consecutive rows together.
+        block_size: Instead of `clusters`, for time series: keep so many consecutive rows together.
         categorical: Take these columns as categories.
         numeric: Take these as numbers. Cells that hold none are missing.
         missing: `"keep"` makes missing a value like any other, `"drop"` drops such rows, and
@@ -171,19 +171,19 @@ def analyse(
                 f"{label} is too small: a test needs 2 rows, but it has {len(numbers)}."
             )
     n, alpha = dataset.n, float(settings.alpha)  # type: ignore[arg-type]
-    groupings = [
+    clusters, strata = (
         None if own is None else (own[:n], own[n:]) for own in (dataset.clusters, dataset.strata)
-    ]
+    )
     tested = ranked = encoding.ranked(dataset)
     cells = choose_cells(dataset, ranked)
     layout = layout_of(dataset, ranked, cells)
     if standardize and settings.method == "pooled" and is_adaptive(settings.kernel):
-        test, details = settings.run(ranked.rows[:n], ranked.rows[n:], *groupings, layout)  # type: ignore[call-arg]
+        test, details = settings.run(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
     else:
         tested = encoding.plain(dataset, standardize=standardize)
         x, y = dataset.arrays if dataset.arrays and not standardize else np.split(tested.rows, [n])
-        test, _ = settings.run(x, y, *groupings)
-        details = settings.details(ranked.rows[:n], ranked.rows[n:], *groupings, layout)  # type: ignore[call-arg]
+        test, _ = settings.run(x, y, clusters, strata)
+        details = settings.details(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
     if not np.isfinite(test.pvalue):
         raise ValueError(
             "The kernel overflows on these values: rescale them, or change the kernel."
@@ -223,7 +223,7 @@ def analyse(
     return Analysis(comparison, tested)
 
 
-def _design_notes(units: Any, dataset: Dataset, alpha: float) -> list[str]:
+def _design_notes(units: Units, dataset: Dataset, alpha: float) -> list[str]:
     """Says what clusters and strata left to compare."""
     sizes, in_x = np.bincount(units.strata), np.bincount(units.strata, units.in_x).astype(int)
     notes = []
@@ -236,13 +236,14 @@ def _design_notes(units: Any, dataset: Dataset, alpha: float) -> list[str]:
                 f"{unmatched.sum():,} rows have no counterpart in the other table's clusters or "
                 "strata, so the test could not use them."
             )
+    is_mixed = (in_x > 0) & (in_x < sizes)
     log_ways = sum(
         math.lgamma(a + 1) - math.lgamma(b + 1) - math.lgamma(a - b + 1)
-        for a, b in zip(sizes[:99].tolist(), in_x[:99].tolist(), strict=True)
+        for a, b in zip(sizes[is_mixed].tolist(), in_x[is_mixed].tolist(), strict=True)
     )
     # With equal sizes, swapping all labels gives the same statistic.
-    log_ways -= math.log(2) * (2 * in_x == sizes).all()
-    if len(sizes) < 99 and log_ways < -math.log(alpha) - 1e-9:
+    log_ways -= math.log(2) * (2 * in_x == sizes)[is_mixed].all()
+    if log_ways < -math.log(alpha) - 1e-9:
         what = "rows" if dataset.clusters is None else "clusters"
         notes.append(
             f"With so few {what}, no difference could be told from chance at level {alpha:g}."

@@ -149,15 +149,13 @@ def _bound(inside: np.ndarray, units: Units, kept: np.ndarray, alpha: float) -> 
     contrast = units.contrast(kept)
     if not contrast.any():
         return Effect(0.0, 0.0)
-    value, blocks, variance, counts = float(contrast @ inside), units.blocks[units.of_row], 0.0, []
+    value, blocks = float(contrast @ inside), units.blocks[units.of_row]
     # Each stratum's share of the set does not enter a contrast within it.
-    cells = _codes(
-        units.strata[units.of_row] * (np.bincount(units.blocks)[blocks] == 1), contrast > 0
-    )
-    means = np.bincount(cells, contrast * inside) / np.where(
-        (sums := np.bincount(cells, contrast)) != 0, sums, 1
-    )
-    variance = np.sum(np.bincount(blocks, contrast * (inside - means[cells])) ** 2)
+    is_alone = np.bincount(units.blocks)[blocks] == 1
+    cells = _codes(units.strata[units.of_row] * is_alone, contrast > 0)
+    totals = np.bincount(cells, contrast)
+    means = np.bincount(cells, contrast * inside) / np.where(totals != 0, totals, 1)
+    variance = float(np.sum(np.bincount(blocks, contrast * (inside - means[cells])) ** 2))
     counts = [1 / np.sum(np.bincount(blocks, np.maximum(s * contrast, 0)) ** 2) for s in (1, -1)]
     fewest = min(counts)
     if fewest < 1.5:
@@ -188,13 +186,8 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
         inside = _best_set(values, training)
         fitted = max(float(training @ inside), 0)
         # A normal shift of `delta` has a total variation near 0.4 delta, and noise adds its square.
-        candidates.append(
-            (
-                fitted**2 - 0.25 * noise**2 * np.sum(np.minimum(z[leading[:count]], 2.5) ** 2 + 1),
-                values,
-                inside,
-            )
-        )
+        overfit = 0.25 * noise**2 * np.sum(np.minimum(z[leading[:count]], 2.5) ** 2 + 1)
+        candidates.append((fitted**2 - overfit, values, inside))
     _, values, inside = max(candidates, key=lambda own: own[0])
     return Separation(_bound(inside, units, is_held_out, alpha), values, is_held_out[units.of_row])
 

@@ -10,18 +10,21 @@ from kms_jax._report.comparison import Comparison
 from kms_jax._report.descriptions import numbers, percent
 
 _MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _WIDTH, _HEIGHT, _ROW = 280, 90, 20
 # It has no colours of its own for text and background, so it suits a dark notebook too.
 _STYLE = """
 .kms{font:15px/1.45 system-ui,sans-serif;max-width:62em;margin:auto;overflow-wrap:anywhere}
 .kms h1{font-size:1.45em;margin:.5em 0}.kms h2{font-size:1.1em;margin:1.3em 0 .5em}
 .kms p{margin:.3em 0}.kms small,.kms th{opacity:.75}.kms summary{cursor:pointer;margin:1em 0 .4em}
-.kms .cards{display:grid;gap:12px;grid-template-columns:repeat(auto-fill,minmax(min(17em,100%),1fr))}
+.kms .cards{display:grid;gap:12px;
+grid-template-columns:repeat(auto-fill,minmax(min(17em,100%),1fr))}
 .kms figure{margin:0;padding:10px 12px;border:1px solid #8885;border-radius:6px;display:flex;
 flex-direction:column;justify-content:space-between;gap:6px}
 .kms svg{width:100%;max-width:24em;font-size:10px}.kms svg text{fill:currentColor}
 .kms .key{display:inline-block;width:.8em;height:.8em;margin-right:.3em}
-.kms .scroll{overflow-x:auto}.kms table{border-collapse:collapse;font-size:.92em;overflow-wrap:normal}
+.kms .scroll{overflow-x:auto}
+.kms table{border-collapse:collapse;font-size:.92em;overflow-wrap:normal}
 .kms td,.kms th{padding:3px 14px 3px 0;text-align:left;border-bottom:1px solid #8884}
 """
 
@@ -71,7 +74,8 @@ def _chart(drawn: Bars, ends: list[str] | None = None) -> str:
 
 
 def _card(title: str, aside: str, caption: str, chart: str) -> str:
-    return f"<figure><figcaption><b>{title}</b> <small>{aside}</small><br>{caption}</figcaption>{chart}</figure>"
+    heading = f"<b>{title}</b> <small>{aside}</small>"
+    return f"<figure><figcaption>{heading}<br>{caption}</figcaption>{chart}</figure>"
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -133,11 +137,11 @@ def _all_columns(comparison: Comparison) -> str:
     title = (
         "All columns" if len(rows) == len(comparison.columns) else f"The first {len(rows)} columns"
     )
+    table = _table(["column", "largest change", "p, by itself", "p, beside the others"], rows)
     return (
         f"<details><summary>{title}</summary><p><small>A p-value above "
         f"{comparison._evidence.alpha:g} means that the change could be chance. All allow for the "
-        "number of columns.</small></p>"
-        f"{_table(['column', 'largest change', 'p, by itself', 'p, beside the others'], rows)}</details>"
+        f"number of columns.</small></p>{table}</details>"
     )
 
 
@@ -165,7 +169,7 @@ def document(comparison: Comparison) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
         '<meta name="color-scheme" content="light dark">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{_escape(' and '.join(comparison._evidence.labels), 80)}</title></head>"
         f'<body style="margin:16px">\n{fragment(comparison)}\n</body></html>\n'
     )

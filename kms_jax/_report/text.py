@@ -99,9 +99,8 @@ def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES - 1 :] = [f"{len(notes) - _MOST_NOTES + 1} more notes are in {rest}."]
     if remarks := left_out_lines(comparison.left_out) + notes:
-        options = {"subsequent_indent": "  ", "break_long_words": False, "break_on_hyphens": False}
-        lines += [
-            "",
-            *(line for own in remarks for line in textwrap.wrap(printable(own), _WIDTH, **options)),
-        ]  # type: ignore[arg-type]
+        wrapper = textwrap.TextWrapper(
+            _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+        lines += ["", *(line for own in remarks for line in wrapper.wrap(printable(own)))]
     return lines

@@ -115,9 +115,10 @@ def layout_of(dataset: Dataset, encoded: Encoded, cells: list[Cell]) -> Layout:
     low, high = encoded.rows.min(axis=0), encoded.rows.max(axis=0)
     has_middle = ((encoded.rows > low) & (encoded.rows < high)).any(axis=0)
     columns = np.array([cell.column for cell in cells], np.int32)
-    limits = np.array([cell[2:] for cell in cells], np.float32).reshape(-1, 3).T
+    low, high, odds = np.array([cell[2:] for cell in cells], np.float32).reshape(-1, 3).T
     is_category = np.array([cell.kind is Kind.CATEGORY for cell in cells], bool)
     # Groups count from 1, as padding is 0.
     groups = ((1 + encoded.sources[columns]) * is_category).astype(np.int32)
     is_measured = encoded.is_number & has_order & has_middle
-    return Layout(encoded.sources.astype(np.int32), is_measured, Value(columns, *limits, groups))  # type: ignore[arg-type]
+    value = Value(columns, low, high, odds, groups)  # type: ignore[arg-type]
+    return Layout(encoded.sources.astype(np.int32), is_measured, value)  # type: ignore[arg-type]

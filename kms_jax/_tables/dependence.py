@@ -38,5 +38,6 @@ def serial_notes(dataset: Dataset, encoded: Encoded, selection: Selection) -> li
         f"Neighbouring rows are alike: {dataset.variables[encoded.sources[column]].name!r} has a "
         f"correlation of {correlation:.2f} from one to the next. Sorting does no harm, but for a "
         f"time series or repeated measures the p-values are too small: pass "
-        f"{selection.option('block_size', block_size)}, or {selection.option('clusters')} with a column."
+        f"{selection.option('block_size', block_size)}, or {selection.option('clusters')} with a "
+        "column."
     ]

@@ -77,7 +77,7 @@ def _encode(
         "With a flag for each category, the table", rows=len(blocks[0][0]), columns=sum(widths)
     )
     parts, sources, is_number = zip(*blocks, strict=True)
-    rows = np.concatenate(parts, axis=1, dtype=dtype)
+    rows: np.ndarray = np.concatenate(parts, axis=1, dtype=dtype)
     return Encoded(rows, np.repeat(sources, widths), np.repeat(is_number, widths))
 
 

@@ -1,4 +1,4 @@
-"""A column over both samples, as numbers or as codes of categories. Nothing here sees the labels."""
+"""A column over both samples, as numbers or codes of categories. Nothing here sees the labels."""
 
 import dataclasses
 import functools

@@ -40,7 +40,7 @@ class Judgement(NamedTuple):
 class _Scale(NamedTuple):
     """What all labellings have in common."""
 
-    count: Array
+    num_units: Array
     x_share: Array
     # The root mean square of a contrast, and its skewness over the root of the count.
     size: Array
@@ -61,7 +61,9 @@ def _scale(design: Design, x_shares: Array) -> _Scale:
 def _moments(features: Array, scale: _Scale) -> Moments:
     squares, cubes = (jnp.sum(features**power, axis=0) for power in (2, 3))
     inverse = safe_divide(1, safe_root(jnp.where(squares > 1e-18, squares, 0)))
-    return Moments(squares, safe_divide(inverse, scale.size), cubes * inverse**3 * scale.count**0.5)
+    return Moments(
+        squares, safe_divide(inverse, scale.size), cubes * inverse**3 * scale.num_units**0.5
+    )
 
 
 def judge(
@@ -109,14 +111,14 @@ def judge(
     weights = side_by_side([(at, form.weights) for at, own in tests for form in own.forms])
     # With unequal sizes, each unit's product with itself would only add noise.
     self_terms = matmul(features**2, weights)
-    self_terms -= self_terms.sum(axis=0) / scale.count
+    self_terms -= self_terms.sum(axis=0) / scale.num_units
 
     def evaluate(labels: Array) -> tuple[Array, Array, dict[str, Array]]:
         signed = contrast(labels, design, x_shares)
         differences = matmul(signed, features)
         reading = Reading(differences, differences * moments.factors)
         evidence = from_z(reading.z, scale.skew * moments.skews)
-        known, details = matmul(as_odds(evidence), singles), {}
+        known, details = matmul(as_odds(evidence), singles), dict[str, Array]()
         unknown = [matmul(differences**2, weights) - matmul(signed**2, self_terms)]
         for index, (span, own) in enumerate(tests):
             part: Reading = own_part(reading, span)  # type: ignore[assignment]

@@ -25,6 +25,7 @@ from kms_jax._testing.design import Design, Grouping
 from kms_jax._testing.explanation import imitate
 from kms_jax._testing.ingredients import OTHER_TABLE_ODDS, TABLE_ODDS, Layout, fit_ingredients
 from kms_jax._testing.ingredients.protocol import Ingredient
+from kms_jax._testing.ingredients.relation import Relation
 from kms_jax._testing.judge import judge
 from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics
 from kms_jax._testing.rows import Rows
@@ -221,5 +222,6 @@ def pooled_test(
     )
     if layout is not None:
         relation = ingredients["relation"]
+        assert isinstance(relation, Relation)
         details["relations"] = relation.columns, relation.coefficients, relation.priors
     return Outcome(result, witness, details)

@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 
 _FEWEST_COLUMNS = 8
 
-AddBlock = Callable[[_T | None, Any, Array, Array], _T]
+AddBlock = Callable[[_T | None, Any, Any, Any], _T]
 """Takes the sums so far, what was fitted, a block of rows and their units; gives the new sums."""
 
 

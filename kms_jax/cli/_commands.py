@@ -126,8 +126,8 @@ def _warn_of_dominating_values(dataset: Dataset) -> None:
         named = ", ".join(f"{own.spell(value)} in {own.name!r}" for own, value in found[:4])
         more = f" and {len(found) - 4} more" * (len(found) > 4)
         warnings.warn(
-            f"One value dominates its column's scale, and hides other changes there: {named}{more}. "
-            "If it stands for missing, pass --na_values. kms-jax test is not affected.",
+            f"One value dominates its column's scale, and hides other changes there: {named}"
+            f"{more}. If it stands for missing, pass --na_values. kms-jax test is not affected.",
             stacklevel=1,
         )
 

@@ -1,9 +1,7 @@
 """Parses the command line, runs a command, and prints its report."""
 
-import contextlib
 import json
 import math
-import os
 import sys
 import traceback
 import warnings
@@ -11,13 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from absl import flags
 
 from kms_jax import __version__
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.reading.files import read_file
 from kms_jax.cli import _commands, _flags
+from kms_jax.cli._cache import enable_cache
 from kms_jax.cli._terminal import progress, write
 
 _COMMANDS = {"test": _commands.test, "distance": _commands.distance, "monitor": _commands.monitor}
@@ -33,16 +31,6 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
 Files: CSV, TSV or space-separated text (compressed too), JSON, JSON Lines, ARFF,
 xlsx, Parquet, Arrow, .npy, .npz.
 `kms-jax COMMAND --help` lists the flags."""
-
-
-def _enable_cache() -> None:
-    """Compiling takes longer than most runs, so keep the programs for the next one."""
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kms-jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
@@ -74,12 +62,12 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     if len(paths) != (2 if selection.group_by is None else 1):
         wanted = "two files" if command == "monitor" else "two files, or one with --group_by"
         raise ValueError(f"kms-jax {command} takes {wanted}, but got {len(paths)}.")
-    outputs = {flag: values[flag].value for flag in _OUTPUTS if flag in values}
-    outputs = {flag: name for flag, name in outputs.items() if name is not None}
+    asked = {flag: values[flag].value for flag in _OUTPUTS if flag in values}
+    outputs = {flag: name for flag, name in asked.items() if name is not None}
     for flag, name in outputs.items():
         _check_output(flag, name, paths)
     if values.cache:
-        _enable_cache()
+        enable_cache()
 
     with progress("Reading"):
         tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))

@@ -148,13 +148,13 @@ def _threshold(paths: Array, pause: int, spacing: float) -> Array:
     ordered = jnp.sort(paths.ravel())
 
     def is_rare_enough(threshold: Array) -> Array:
-        def advance(muted: Array, above: Array) -> tuple[Array, tuple[Array, Array]]:
+        def advance(muted: Array, above: Array) -> tuple[Array, Array]:
             after, alarm = sound(muted, above, pause)
-            return after, (alarm, muted == 0)
+            return after, jnp.stack([alarm, muted == 0])
 
         start = jnp.zeros(len(paths), jnp.int32)
-        _, (alarms, armed) = lax.scan(advance, start, threshold < paths.T)
-        return alarms.sum() * (spacing - pause + 1) <= armed.sum()
+        alarms, armed = lax.scan(advance, start, threshold < paths.T)[1].sum(axis=(0, 2))
+        return alarms * (spacing - pause + 1) <= armed
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends

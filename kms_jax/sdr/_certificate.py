@@ -116,7 +116,8 @@ def _solve(
     rounded = round_to_witness(problem, solution.factor, key=rounding_key, num_draws=7)
     other, _ = _witness_bound(problem, rounded)
     lower, witness = select(other > lower, (other, rounded.witness), (lower, witness))
-    return lower, witness, *bounds(problem, solution)
+    relaxation, upper = bounds(problem, solution)
+    return lower, witness, relaxation, upper
 
 
 @program

@@ -24,6 +24,7 @@ def read_arff(path: str, lines: Iterable[Row]) -> Table:
     """Takes each line's number, and the line as its one cell."""
     texts = ((number, line.strip()) for number, (line,) in lines)
     content = ((number, line) for number, line in texts if line and not line.startswith("%"))
+    names: list[str]
     names, kinds = [], {}
     for _, line in content:
         if line.lower().startswith("@data"):

@@ -48,6 +48,12 @@ class Column:
     kind: Kind | None = None
     # The unit that stood after every number.
     unit: str | None = None
+    spelling: Callable[[], np.ndarray] | None = None
+
+    def texts(self) -> np.ndarray:
+        if self.spelling is None:
+            return self.cells.astype(TEXT)
+        return np.where(np.isnan(self.cells), "", self.spelling())
 
     def words(self) -> list[str]:
         return self.cells[self.numbers.is_word].tolist()
@@ -57,14 +63,13 @@ class Column:
 
     def has_truth_values(self) -> bool:
         values = self.numbers.values
-        return np.isin(values[~np.isnan(values)], (0, 1)).all() and any(
-            map(is_truth, self.distinct_texts())
-        )  # type: ignore[return-value]
+        is_binary = bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
+        return is_binary and any(map(is_truth, self.distinct_texts()))
 
 
 def categories(parts: Sequence[Column]) -> Categories:
     """The categories of a column over all tables, in sorted order."""
-    texts = [text for part in parts for text in part.cells.astype(TEXT).tolist()]
+    texts = [text for part in parts for text in part.texts().tolist()]
     key_of = {
         text: category_key(text) for text in dict.fromkeys(texts) if not is_missing_text(text)
     }
@@ -131,7 +136,8 @@ def read_columns(
         bare, unit = _without_unit(cells, numbers)
         if unit:
             numbers = read(name, bare, *decimal_marks(bare))
-        columns.append(Column(name, position, cells, numbers, table.kinds.get(position), unit))
+        kind, spelling = table.kinds.get(position), table.spellings.get(position)
+        columns.append(Column(name, position, cells, numbers, kind, unit, spelling))
     return columns
 
 

@@ -21,6 +21,7 @@ Row = tuple[int, list[str]]
 
 HEAD_ROWS = 200
 KEEP = "--notidy keeps such rows."
+COMMENT_MARKS = ("#", "%", "//")
 _CHUNK_CELLS = 1_000_000
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
@@ -31,6 +32,10 @@ def _filled(cells: list[str]) -> list[str]:
 
 def is_word(cell: str) -> bool:
     return not (is_number(cell) or is_missing_number(cell) or is_timestamp(cell))
+
+
+def is_summary(cell: str) -> bool:
+    return _SUMMARY.fullmatch(cell) is not None
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
@@ -236,13 +241,13 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
             )
 
     grid, numbers = collect(path, itertools.chain(head, rows), width)
-    is_summary = len(grid) > 1 and _SUMMARY.fullmatch(grid[-1, 0]) and options.tidy
-    if is_summary and grid[-1, 0] not in grid[:-1, 0]:
+    has_summary = len(grid) > 1 and is_summary(grid[-1, 0]) and options.tidy
+    if has_summary and grid[-1, 0] not in grid[:-1, 0]:
         notes.append(f"{path}: skipped row {numbers[-1]} as a summary: {grid[-1, 0]!r}. {KEEP}")
         grid, numbers = grid[:-1], numbers[:-1]
     if len(grid) == 0:
         raise ValueError(f"{path} has names but no rows of data.")
-    if options.tidy and (inside := sum(numbers[0] < number < numbers[-1] for number in empty)):
+    if options.tidy and (inside := int(sum(numbers[0] < own < numbers[-1] for own in empty))):
         notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]

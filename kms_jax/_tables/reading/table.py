@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -59,7 +59,9 @@ class Table:
     guessed_encoding: bool = False
     # The marks of the columns that were read straight into numbers.
     decimal_marks: set[str] = dataclasses.field(default_factory=set)
-    # By the column's position, where it is declared.
+    # By position, what gives such a column's text, should it turn out to hold categories.
+    spellings: dict[int, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
+    # By position, where it is declared.
     kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
 
     @property
@@ -80,7 +82,7 @@ def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listing(names: Sequence[object], most: int = 8) -> str:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import io
 import itertools
 import re
@@ -9,9 +10,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kms_jax._tables.reading.arff import is_arff, read_arff
+from kms_jax._tables.reading.bulk import read_in_bulk
 from kms_jax._tables.reading.cells import is_number, is_timestamp
 from kms_jax._tables.reading.formats import refuse_other_text
 from kms_jax._tables.reading.layout import (
+    COMMENT_MARKS,
     HEAD_ROWS,
     KEEP,
     Row,
@@ -30,7 +33,7 @@ _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
-_COMMENT_MARKS = ("#", "%", "//")
+_LARGE_BYTES = 2**21
 _END_OF_FILE = "\x1a\x00"
 
 
@@ -142,11 +145,11 @@ def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
     comments: list[Row] = []
     for row in lines:
         line = row[1][0].lstrip().removeprefix('"')
-        if line.startswith(_COMMENT_MARKS):
+        if line.startswith(COMMENT_MARKS):
             comments.append(row)
         elif line:
             head = [row, *itertools.islice(lines, HEAD_ROWS)]
-            marked = sum(own.startswith(_COMMENT_MARKS) for _, (own,) in head)
+            marked = sum(own.startswith(COMMENT_MARKS) for _, (own,) in head)
             # Cells may begin with such a mark, as colours and hashtags do.
             return ([], comments + head) if 2 * marked > len(head) else (comments, head)
     return [], comments
@@ -205,6 +208,20 @@ def _read_delimited(path: str, lines: Iterator[Row], options: ReadOptions) -> Ta
     return table
 
 
+def _read_carefully(path: str, options: ReadOptions, encoding: str, data: bytes) -> Table:
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding)
+    lines = (line.strip(_END_OF_FILE + "\ufeff") for line in stream)
+    texts = itertools.islice(lines, options.skip_rows, None)
+    start = list(itertools.islice(texts, HEAD_ROWS))
+    if not options.delimiter and is_json(start):
+        return read_json(path, "".join(itertools.chain(start, texts)))
+    numbered = enumerate(itertools.chain(start, texts), options.skip_rows + 1)
+    try:
+        return _read_delimited(path, ((number, [line]) for number, line in numbered), options)
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a well-formed table: {error}.") from None
+
+
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     encoding, guessed = _find_encoding(path, data, options.encoding)
     try:
@@ -212,19 +229,14 @@ def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     except LookupError:
         raise ValueError(f"--encoding: there is no encoding {encoding!r}.") from None
     try:
-        stream = io.TextIOWrapper(io.BytesIO(data), encoding)
-        texts = (line.strip(_END_OF_FILE + "\ufeff") for line in stream)
-        texts = itertools.islice(texts, options.skip_rows, None)  # type: ignore[assignment]
-        start = list(itertools.islice(texts, HEAD_ROWS))
-        if not options.delimiter and is_json(start):
-            table = read_json(path, "".join(itertools.chain(start, texts)))
-        else:
-            numbered = enumerate(itertools.chain(start, texts), options.skip_rows + 1)
-            table = _read_delimited(path, ((number, [line]) for number, line in numbered), options)
+        table = None
+        if len(data) > _LARGE_BYTES and not options.transpose:
+            plain = data if encoding == "utf-8" else data.decode(encoding).encode()
+            read_top = functools.partial(_read_carefully, path, options, "utf-8")
+            table = read_in_bulk(plain, read_top, options.decimal)
+        table = table or _read_carefully(path, options, encoding, data)
     except UnicodeError as error:
         raise ValueError(f"{path} is not {encoding} ({error}): pass --encoding.") from None
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a well-formed table: {error}.") from None
     table.guessed_encoding = guessed
     if guessed:
         table.notes.append(f"{path}: not UTF-8, so read as {encoding}; --encoding overrides that.")

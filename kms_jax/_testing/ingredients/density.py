@@ -3,7 +3,8 @@
     score(z) = mean over the landmarks of k(z, landmark)
 
 At the median distance this says how central a row is, so it sees scale, tails and outliers. Under
-the narrow kernels it says how crowded its neighbourhood is. It is the kernel form of the depth test of Liu and Singh (1993).
+the narrow kernels it says how crowded its neighbourhood is. It is the kernel form of the depth test
+of Liu and Singh (1993).
 """
 
 from typing import ClassVar

@@ -34,7 +34,7 @@ class Context(NamedTuple):
     # [landmarks, k] the ingredient's features of the landmarks themselves.
     landmarks: Array
     # The number of units, and the share of x among them.
-    count: Array
+    num_units: Array
     x_share: Array
 
 

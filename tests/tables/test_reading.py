@@ -4,14 +4,18 @@ import csv
 import gzip
 import io
 import pickle
+import types
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from kms_jax._tables.dataset import Selection, load
+from kms_jax._tables.dataset import prepare
 from kms_jax._tables.reading import table as limits
+from kms_jax._tables.reading.files import read_file
 from kms_jax._tables.reading.table import ReadOptions
+from kms_jax._tables.selection import Selection
+from kms_jax.cli._fields import as_arrays, reading_fields
 
 
 def frame(seed):
@@ -36,6 +40,17 @@ def write(path, content):
     return str(path)
 
 
+def load(paths, options, standardize=True, **choices):
+    selection = Selection(**{"missing": "error", "flags": True, "decimal": options[0].decimal} | choices)
+    prepared = as_arrays(
+        prepare(list(map(read_file, paths, options)), selection), standardize, stream=False
+    )
+    fields = reading_fields(prepared)
+    return types.SimpleNamespace(
+        **fields | {"labels": fields["samples"], "samples": prepared.samples}
+    )
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, first=None, selection=None, **options):
@@ -43,7 +58,7 @@ def read(tmp_path):
             write(tmp_path / "a", A.to_csv(index=False) if first is None else first),
             write(tmp_path / "b", content),
         ]
-        return load(paths, [ReadOptions(**options)] * 2, selection or Selection())
+        return load(paths, [ReadOptions(**options)] * 2, **selection or {})
 
     return read
 
@@ -112,7 +127,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_form_gives_the_clean_result(read, form):
     clean, found = read(CLEAN), read(FORMS[form])
-    assert found.sources == clean.sources
+    assert found.columns == clean.columns
     for own, expected in zip(found.samples, clean.samples, strict=True):
         np.testing.assert_allclose(own, expected, atol=1e-12)
 
@@ -125,24 +140,24 @@ def test_the_clean_result_is_standardised_and_encoded(read):
     )
     assert found.encoded == {"colour": ["grün", "light blue", "red"]}
     np.testing.assert_array_equal(
-        read(CLEAN, selection=Selection(standardize=False)).samples[1][:, :3], B[NUMBERS]
+        read(CLEAN, selection={"standardize": False}).samples[1][:, :3], B[NUMBERS]
     )
 
 
 def test_a_cyrillic_code_page(read):
     names = ["температура воздуха", "скорость ветра", "количество осадков"]
     first, second = (text(own[NUMBERS].set_axis(names, axis=1)) for own in (A, B))
-    assert read(second.encode("cp1251"), first).sources == names
-    assert read(second.encode("cp866"), first, encoding="cp866").sources == names
+    assert read(second.encode("cp1251"), first).columns == names
+    assert read(second.encode("cp866"), first, encoding="cp866").columns == names
 
 
 def test_what_is_left_out_is_reported_and_can_be_kept(read):
     numbered = FORMS["row numbers"]
     assert read(numbered).left_out == {"n": "row numbers"}
-    assert read(numbered, numbered, Selection(columns=["N", "count"])).sources == ["n", "count"]
+    assert read(numbered, numbered, {"columns": ["N", "count"]}).columns == ["n", "count"]
     assert "only one file has 'rot'" in read(CLEAN.replace("red", "rot", 1)).notes[0]
-    found = read(CLEAN, selection=Selection(exclude=["COLOUR"]))
-    assert (found.sources, found.left_out) == (NUMBERS, {"colour": "excluded"})
+    found = read(CLEAN, selection={"exclude": ["COLOUR"]})
+    assert (found.columns, found.left_out) == (NUMBERS, {"colour": "excluded"})
 
 
 def test_measurements_are_not_mistaken_for_bookkeeping(read):
@@ -165,11 +180,11 @@ def test_group_by(read, tmp_path):
         tmp_path / "both",
         text(pd.concat([A.assign(arm="x"), B.assign(arm="y")], ignore_index=True), index=True),
     )
-    found = load([path], [ReadOptions()], Selection(group_by="Arm"))
+    found = load([path], [ReadOptions()], group_by="Arm")
     assert found.labels == ["arm = x", "arm = y"]
     np.testing.assert_allclose(found.samples, read(CLEAN).samples, atol=1e-12)
     with pytest.raises(ValueError, match="must have two values, but has 3"):
-        load([path], [ReadOptions()], Selection(group_by="colour"))
+        load([path], [ReadOptions()], group_by="colour")
 
 
 def test_arrays_are_left_as_they_are(read):
@@ -191,7 +206,7 @@ def spoiled(cell, column="count"):
 def test_a_bad_cell_is_named_or_dropped(read, cell):
     with pytest.raises(ValueError, match=r"b, row 6, column 'count': .*--missing=drop"):
         read(spoiled(cell))
-    dropped = read(spoiled(cell), selection=Selection(drop_missing=True))
+    dropped = read(spoiled(cell), selection={"missing": "drop"})
     assert dropped.dropped_rows == [0, 1]
     np.testing.assert_allclose(dropped.samples[1], read(text(B.drop(index=4))).samples[1])
 
@@ -201,7 +216,7 @@ def test_a_bad_cell_is_named_or_dropped(read, cell):
     [
         ("a;b\n1,234;1\n2,500;5\n", "--decimal", {"decimal": ","}),
         ("1,5\n2,25\n3,0\n", "--delimiter", {"delimiter": ","}),
-        ("age,2019,2020\n1.5,2,3\n2.5,5,1\n", "--header", {"header": True}),
+        ("age,19,20\n1.5,2,3\n2.5,5,1\n", "--header", {"header": True}),
     ],
 )
 def test_an_ambiguous_form_names_the_flag_that_settles_it(read, content, message, options):

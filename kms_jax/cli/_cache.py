@@ -1,0 +1,30 @@
+"""Compiling takes longer than most runs, so the command keeps its programs for the next one."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+MOST_BYTES = 256 * 2**20
+
+
+def _prune(folder: Path) -> None:
+    """Deletes the least recently used programs. JAX's own limit fails on files from without one."""
+    files = [(path, path.stat()) for path in folder.glob("*-cache")]
+    total = 0
+    for path, stat in sorted(files, key=lambda own: -max(own[1].st_atime, own[1].st_mtime)):
+        total += stat.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def enable_cache() -> None:
+    """A folder that the user has given JAX is used as it is, and never pruned."""
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kms-jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            _prune(folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
