@@ -31,10 +31,26 @@ def with_explicit_sharding(mesh):
     return list(map(float, found))
 
 
+def large_samples(mesh):
+    """Under a mesh, each process makes only its own rows."""
+
+    def rows(seed, part):
+        numbers = range(6000)[part]
+        return np.float32([np.random.default_rng([seed, row]).normal(size=3) for row in numbers])
+
+    if mesh is None:
+        return [rows(seed, slice(None)) for seed in (0, 1)]
+    sharding = jax.NamedSharding(mesh, jax.P(mesh.axis_names))
+    return [
+        jax.make_array_from_callback((6000, 3), sharding, lambda at, s=seed: rows(s, at[0]))
+        for seed in (0, 1)
+    ]
+
+
 def run(mesh):
-    x, y = samples()
-    # 321 labellings make 6 chunks, which 4 devices cannot share evenly.
-    result = kms.two_sample_test(x, y + 0.2, key=jax.random.key(0), num_permutations=320, mesh=mesh)
+    # 321 labellings make 3 chunks, which 2 or 4 devices cannot share evenly.
+    options = {"num_permutations": 320, "rank": 16, "mesh": mesh}
+    result = kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
     return {"pvalue": float(result.pvalue), "null": np.asarray(result.null_distribution).tolist()}
 
 

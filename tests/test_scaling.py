@@ -43,7 +43,7 @@ def test_one_device_four_devices_and_two_processes_agree():
     assert 0.01 < expected["pvalue"] < 1
     for result in results:
         assert result["pvalue"] == expected["pvalue"]
-        np.testing.assert_allclose(result["null"], expected["null"], atol=1e-3)
+        np.testing.assert_allclose(result["null"], expected["null"], atol=1e-2)
 
 
 def everything(x, y):

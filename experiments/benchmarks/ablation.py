@@ -7,40 +7,29 @@ import functools
 from collections.abc import Iterable, Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 import kms_jax as kms
 from experiments.common import development, problems, style
+from experiments.common.ablation import ALL, ablate, all_scores, summarize
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.methods import map_trials, rejection_rate
 from experiments.common.problems import Draw
-
-_ALL = "all ingredients"
 
 
 def _problems(run: Run) -> dict[str, Draw]:
     return development.synthetic() | (development.real(run.data) if run["real"] else {})
 
 
-def _power(scores: Iterable[np.ndarray]) -> float:
-    statistics = logsumexp(list(scores), axis=0)
-    return float(np.mean(np.mean(statistics >= statistics[:, :1], axis=1) <= 0.05))
-
-
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     def scores(x: np.ndarray, y: np.ndarray, key: jax.Array) -> dict[str, jax.Array]:
-        result = kms.two_sample_test(x, y, key=key, num_permutations=run["permutations"])
-        return {
-            name: jnp.append(own, result.null_scores[name]) for name, own in result.scores.items()
-        }
+        return all_scores(kms.two_sample_test(x, y, key=key, num_permutations=run["permutations"]))
 
     if cell["problem"] == "time":
         x, y = problems.named("CIFAR-10", run.data)(run.rng(), run["timing_rows"])
         names = list(jax.eval_shape(scores, x, y, run.key()))
-        for dropped in [_ALL, *names]:
+        for dropped in [ALL, *names]:
             # The compiler removes whatever only the dropped ingredient needs.
             kept = [name for name in names if name != dropped]
             call = jax.jit(lambda *trial, kept=kept: list(map(scores(*trial).get, kept)))
@@ -49,11 +38,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         return
     draw, label = _problems(run)[cell["problem"]], cell["problem"]
     found = map_trials(run, scores, draw, run["n"], run["trials"], label)
-    for dropped in [_ALL, *found]:
-        yield {
-            "without": dropped,
-            "power": _power(own for name, own in found.items() if name != dropped),
-        }
+    yield from ablate(found)
     yield {
         "without": "MMD test",
         "power": rejection_rate(run, "MMD", draw, run["n"], label)["rate"],
@@ -64,14 +49,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     outputs: dict[str, pd.DataFrame] = {}
     if "results" in tables:
         power = style.wide(tables["results"], "problem", "without", "power")
-        losses = power.rsub(power[_ALL], axis=0)
-        summary = {
-            "mean power": power.mean(),
-            "largest loss": losses.max(),
-            "on": losses.idxmax(),
-            "largest gain": -losses.min(),
-        }
-        outputs |= {"power": power.reset_index(), "summary": pd.DataFrame(summary).reset_index()}
+        outputs |= {"power": power.reset_index(), "summary": summarize(power)}
     if "time" in tables:
         times = tables["time"].drop(columns="problem")
         outputs["time"] = times.assign(saved=1 - times.seconds / times.seconds[0])

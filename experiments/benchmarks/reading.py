@@ -1,41 +1,61 @@
-"""Time and memory of the command line as a table grows tenfold."""
+"""Time and memory of the command line's reading, beside pandas, as a table grows tenfold."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 
-_WRITERS = {"csv": "to_csv", "parquet": "to_parquet", "xlsx": "to_excel"}
+_PANDAS = {"csv": "csv", "parquet": "parquet", "xlsx": "excel"}
+# Each is timed in a new process, once its libraries are loaded. This order is refused only when
+# the file has been read, typed and split into its groups, so nothing else is timed.
+_OURS = """
+import sys, time, pyarrow.compute, pyarrow.csv, kms_jax.cli
+sys.argv[1:] = ["test", sys.argv[1], "--group_by=group", "--p=0"]
+start = time.perf_counter()
+try:
+    kms_jax.cli.run()
+finally:
+    print(time.perf_counter() - start)
+"""
+_THEIRS = """
+import sys, time, pandas
+start = time.perf_counter()
+getattr(pandas, sys.argv[2])(sys.argv[1])
+print(time.perf_counter() - start)
+"""
+
+
+def _measure(script: str, *arguments: str) -> tuple[float, float]:
+    """The seconds that a script prints, and its peak memory in MiB."""
+    command, pipe = [sys.executable, "-c", script, *arguments], subprocess.PIPE
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as process:
+        _, _, usage = os.wait4(process.pid, 0)
+        seconds, message = process.communicate()
+    if script is _OURS and "p must be" not in message:
+        raise RuntimeError(message)
+    # Linux counts in KiB, and macOS in bytes.
+    return float(seconds), usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     rng, kind = run.rng(), cell["format"]
-    table = pd.DataFrame(rng.normal(size=(cell["rows"], cell["columns"] - 1)).round(4)).add_prefix(
-        "c"
-    )
-    table["group"] = rng.choice(["a", "b"], len(table))
+    numbers = rng.normal(size=(cell["rows"], cell["columns"] - 1)).round(4)
+    table = pd.DataFrame(numbers).add_prefix("c").assign(group=rng.choice(["a", "b"], len(numbers)))
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/table.{kind}"
-        getattr(table, _WRITERS[kind])(path)
-        # This order is refused only once the file is read and prepared, so nothing else is timed.
-        command = [sys.executable, "-m", "kms_jax", "distance", path, "--group_by=group", "--p=0"]
-        start = time.perf_counter()
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-            _, _, usage = os.wait4(process.pid, 0)
-            seconds, (_, message) = time.perf_counter() - start, process.communicate()
-    if "p must be" not in message:
-        raise RuntimeError(message)
-    # Linux counts in KiB, and macOS in bytes.
-    yield {
-        "seconds": seconds,
-        "peak_mib": usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10),
-    }
+        getattr(table, f"to_{_PANDAS[kind]}")(path, index=False)
+        rounds = [
+            (*_measure(_OURS, path), _measure(_THEIRS, path, f"read_{_PANDAS[kind]}")[0])
+            for _ in range(run["repeats"])
+        ]
+    seconds, peak, theirs = np.median(rounds, axis=0)
+    yield {"seconds": seconds, "pandas": theirs, "ratio": seconds / theirs, "peak_mib": peak}
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
@@ -47,19 +67,16 @@ EXPERIMENT = Experiment(
     {
         "paper": {
             "tables": [
-                ["csv", 20, 20],
                 ["csv", 50_000, 20],
                 ["csv", 500_000, 20],
                 ["csv", 500, 2000],
-                ["csv", 500, 20_000],
-                ["parquet", 50_000, 20],
                 ["parquet", 500_000, 20],
                 ["xlsx", 5000, 20],
-                ["xlsx", 50_000, 20],
-            ]
+            ],
+            "repeats": 5,
         },
         "quick": {"tables": [["csv", 5000, 20], ["csv", 50_000, 20]]},
-        "smoke": {"tables": [["csv", 20, 3]]},
+        "smoke": {"tables": [["csv", 20, 3]], "repeats": 1},
     },
     lambda run: [
         dict(zip(("format", "rows", "columns"), own, strict=True)) for own in run["tables"]

@@ -106,8 +106,8 @@ def _second_rows(
     source: Population, change: str, others: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     if change == "selection":
-        ranks = source.ranks[list(rng.choice(source.measured, 3, replace=False))].to_numpy()
-        leaning = ranks @ rng.choice([-1, 1], 3)
+        ranks = source.ranks[list(rng.permutation(source.measured)[:3])].to_numpy()
+        leaning = ranks @ rng.choice([-1, 1], ranks.shape[1])
         chances = np.exp(0.3 * leaning / leaning.std())[others]
         return rng.choice(others, n, replace=False, p=chances / chances.sum())
     rows, spare = others[:n].copy(), others[n:]

@@ -73,14 +73,14 @@ def overview(comparison: Comparison) -> Figure:
         drawn, pvalue = bars(variable, evidence.sizes[0]), text.smaller_pvalue(finding)
         (_histogram if len(drawn.edges) else _categories)(axes, drawn)
         said = finding.description if pvalue <= evidence.alpha else "no change found"
-        said = textwrap.fill(text.shorten(said, 80), 42)
+        said = textwrap.fill(text.shorten(said, 80), 34)
         axes.set_title(f"{text.shorten(finding.name, 30)} (p = {pvalue:.2g})\n{said}", fontsize=10)
     _histogram(panels[count], witness_bars(evidence.held_out))
     panels[count].set_title(
         "All columns in one score\non rows that it was not fitted to", fontsize=10
     )
-    first, second = (text.shorten(label, 18) for label in evidence.labels)
-    panels[count].set(xticks=[], xlabel=f"← like {first}      like {second} →")
+    first, second = (text.shorten(label, 30) for label in evidence.labels)
+    panels[count].set(xticks=[], xlabel=f"← like {first}\nlike {second} →")
     for axes in panels[count + 1 :]:
         axes.remove()
     labels = [

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from kms_jax._base.checks import check_count, is_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.comparison import Comparison, Evidence
-from kms_jax._report.effect import Units, find_units, separate
+from kms_jax._report.effect import Units, find_units, separate, warm_up
 from kms_jax._report.findings import find_changes
 from kms_jax._tables import encoding
 from kms_jax._tables.cells import Cell, Kind, choose_cells, layout_of
@@ -174,6 +174,7 @@ def analyse(
     clusters, strata = (
         None if own is None else (own[:n], own[n:]) for own in (dataset.clusters, dataset.strata)
     )
+    warm_up()
     tested = ranked = encoding.ranked(dataset)
     cells = choose_cells(dataset, ranked)
     layout = layout_of(dataset, ranked, cells)

@@ -52,7 +52,7 @@ def _value(variable: Variable, value: float, n: int) -> str:
     a, b = rows[:n].mean(), rows[n:].mean()
     if a == 0:
         return f"new value {spelled}: {percent(b)}"
-    return f"{'' if variable.spellings else 'value '}{spelled} {_shares(a, b)}"
+    return f"{spelled if variable.spellings else f'value {spelled}:'} {_shares(a, b)}"
 
 
 def _most_changed(variable: Variable, rows: np.ndarray, n: int, count: int) -> list[float]:

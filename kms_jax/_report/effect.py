@@ -6,6 +6,8 @@ bias, and bound it from below.
 """
 
 import dataclasses
+import functools
+import threading
 from typing import NamedTuple
 
 import jax
@@ -130,6 +132,19 @@ def _fit(rows: np.ndarray, contrast: np.ndarray, rng: np.random.Generator, key: 
     return distance(*samples, x_weights=weights[0], y_weights=weights[1], **options).witness  # type: ignore[arg-type]
 
 
+@functools.cache
+def warm_up() -> threading.Thread:
+    """Compiles the witness's programs in the background, as they do not depend on the data."""
+
+    def run() -> None:
+        rows, contrast = np.eye(2, dtype=np.float32), np.array([1.0, -1.0])
+        _evaluate(_fit(rows, contrast, np.random.default_rng(0), jax.random.key(0)), rows)
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    return thread
+
+
 def _best_set(values: np.ndarray, contrast: np.ndarray) -> np.ndarray:
     """[rows] those above the threshold at which the contrast's two samples differ most."""
     rows = np.flatnonzero(contrast)
@@ -171,6 +186,7 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
     """Takes [n + m, d] label-free features of about unit spread."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
     is_held_out = _halve(units, rng)
+    warm_up().join()
     training = units.contrast(~is_held_out)
     if not training.any():
         return Separation(Effect(0.0, 0.0), np.zeros(len(features)), is_held_out[units.of_row])

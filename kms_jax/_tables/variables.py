@@ -63,7 +63,7 @@ def _as_categories(name: str, tables: Sequence[Table], parts: Sequence[Column]) 
 def _as_numbers(name: str, parts: Sequence[Column]) -> Variable:
     values = np.concatenate([part.numbers.values for part in parts])
     types = [np.dtype(float) if part.cells.dtype == TEXT else part.cells.dtype for part in parts]
-    values = round_like(values, functools.reduce(coarser_type, types)).astype(float)
+    values = round_like(values, functools.reduce(coarser_type, types)).astype(float, copy=False)
     values[np.isinf(values)] = np.nan
     if not (
         any(part.has_truth_values() for part in parts)
@@ -146,7 +146,10 @@ def _notes_on_numbers(
 
 def suspected_code(variable: Variable) -> float | None:
     """An extreme value that looks like a code for "missing", such as -999."""
-    if variable.spellings is not None:
+    ends = np.fmin.reduce(variable.values), np.fmax.reduce(variable.values)
+    if variable.spellings is not None or not any(
+        end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends
+    ):
         return None
     values, counts = np.unique(variable.values[~np.isnan(variable.values)], return_counts=True)
     if len(values) < 4:
@@ -155,8 +158,9 @@ def suspected_code(variable: Variable) -> float | None:
         value, gap, spread = values[end], abs(values[end] - rest[end]), np.ptp(rest)
         is_usual = _CODE.fullmatch(variable.spell(value)) is not None
         is_repeated = counts[end] > 1 and value == round(value)
+        is_common = is_repeated and counts[end] > 3
         stands_apart = gap > 5 * spread / len(rest)
-        if (is_usual and gap > spread / 2) or (is_repeated and value != 0 and gap > 3 * spread):
+        if (is_usual and gap > spread / 2) or (is_common and value != 0 and gap > 3 * spread):
             return value
         if (is_usual or is_repeated) and value < 0 <= rest[0] and stands_apart:
             return value

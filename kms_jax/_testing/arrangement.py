@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.padding import padded_size, stack_padded
-from kms_jax._base.programs import program
+from kms_jax._base.programs import light_program
 from kms_jax._testing.design import Design, Grouping
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
@@ -57,7 +57,7 @@ def _shuffled(key: Array, ranks: Array) -> Array:
     return lax.sort((ranks.astype(jnp.uint32) << 30 | high >> 2, low, places), num_keys=2)[2]
 
 
-@program
+@light_program
 def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrangement:
     n, m, rows_each, x_bins, y_bins = counts
     places, count = jnp.arange(size, dtype=jnp.int32), x_bins + y_bins
@@ -75,7 +75,7 @@ def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrange
     )
 
 
-@program
+@light_program
 def _in_groups(
     key: Array, counts: Array, clusters: Array, strata: Array, *, num_units: int
 ) -> Arrangement:

@@ -5,6 +5,7 @@ block of rows, two turn each block into features, one adds those to their units,
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from kms_jax._base.checks import is_inside_trace
 from kms_jax._base.numerics import nan_unless
 from kms_jax._base.padding import padded_size, window
-from kms_jax._base.programs import program
+from kms_jax._base.programs import Program, light_program, program
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
 from kms_jax._kernels.kernels import Kernel
@@ -50,8 +52,8 @@ class Outcome(NamedTuple):
 
 
 @program
-def _compare(kernel: Kernel, rows: Array, first: Array, *, num_landmarks: int) -> Array:
-    return compare_rows(kernel, rows, first[:num_landmarks])
+def _compare(kernel: Kernel, rows: Array, first: Array, *, rank: int) -> Array:
+    return compare_rows(kernel, rows, first[:rank])
 
 
 @program
@@ -68,7 +70,7 @@ def _fit(
     return scene, fit_ingredients(scene, rows, count, layout, only_findings=only_findings)
 
 
-@program
+@light_program
 def _refine(scene: Scene, to_landmarks: list[Array], count: Array) -> Scene:
     return refine_axes(scene, jnp.concatenate(to_landmarks), count)
 
@@ -170,56 +172,52 @@ def pooled_test(
     (order, units, design, is_sound), count = arrange(key, rows.n, rows.m, grouping, block_rows)
     starts = range(0, min(count, _HEAD_BLOCKS * block_rows), block_rows)
     head = [rows.take(window(order, start, block_rows)) for start in starts]
-    compare = functools.partial(_compare, num_landmarks=num_landmarks)
-    distances = [compare(kernel, block, head[0]) for block in head]
-    scene, ingredients = _fit(
-        kernel, head[0], distances[0], np.int32(count), layout, only_findings=only_findings
-    )
-    if num_landmarks < block_rows and not only_findings:
-        # One count of blocks, so that this compiles once.
-        padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
-        scene = _refine(scene, distances + padding, np.int32(count))
+    total, is_summed = np.int32(count), grouping is not None or rows.n + rows.m > block_rows
+    add = functools.partial(_add, num_units=len(design.sizes))
 
-    first = sums = _features(scene, ingredients, head[0], distances[0], np.int32(0))
-    if grouping is not None or rows.n + rows.m > block_rows:
-        add = functools.partial(_add, num_units=len(design.sizes))
-        sums = add(None, first, window(units, 0, block_rows))
-        for start, block, own in list(zip(starts, head, distances, strict=True))[1:]:
-            sums = add(
-                sums,
-                _features(scene, ingredients, block, own, np.int32(start)),
-                window(units, start, block_rows),
-            )
-
-        def add_block(sums: Features | None, fitted: tuple, block: Array, units: Array) -> Features:
-            scene, ingredients, first = fitted
-            own = compare(scene.kernel, block, first)
-            return add(sums, _features(scene, ingredients, block, own, np.int32(block_rows)), units)
-
-        fitted = scene, ingredients, head[0]
-        sums = rows.fold(
-            add_block,
-            sums,
-            fitted,
-            order,
-            units,
-            range(len(head) * block_rows, count, block_rows),
-            mesh,
+    def run(stage: Callable[[Program], Callable[..., Any]], add_rest: Callable[..., Any]) -> Any:
+        distances = [stage(_compare)(kernel, own, head[0], rank=num_landmarks) for own in head]
+        scene, ingredients = stage(_fit)(
+            kernel, head[0], distances[0], total, layout, only_findings=only_findings
+        )
+        if num_landmarks < block_rows and not only_findings:
+            # Few counts of blocks, so that this seldom compiles.
+            padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
+            scene = stage(_refine)(scene, distances + padding, total)
+        first = stage(_features)(scene, ingredients, head[0], distances[0], np.int32(0))
+        return ingredients, stage(_decide)(
+            scene,
+            ingredients,
+            add_rest(scene, ingredients, first, distances) if is_summed else first,
+            (head[0], distances[0], first),
+            design,
+            key,
+            alpha,
+            (rows.is_finite, is_sound),
+            num_permutations=num_permutations,
+            only_findings=only_findings,
+            mesh=mesh,
         )
 
-    arguments = (
-        scene,
-        ingredients,
-        sums,
-        (head[0], distances[0], first),
-        design,
-        key,
-        alpha,
-        (rows.is_finite, is_sound),
-    )
-    result, witness, details = _decide(
-        *arguments, num_permutations=num_permutations, only_findings=only_findings, mesh=mesh
-    )
+    def add_block(sums: Features | None, fitted: tuple, block: Array, units: Array) -> Features:
+        scene, ingredients, first = fitted
+        own = _compare(scene.kernel, block, first, rank=num_landmarks)
+        return add(sums, _features(scene, ingredients, block, own, np.int32(block_rows)), units)
+
+    def add_all(scene: Scene, ingredients: Any, first: Features, distances: list) -> Features:
+        sums = add(None, first, window(units, 0, block_rows))
+        for start, block, own in list(zip(starts, head, distances, strict=True))[1:]:
+            features = _features(scene, ingredients, block, own, np.int32(start))
+            sums = add(sums, features, window(units, start, block_rows))
+        rest = range(len(head) * block_rows, count, block_rows)
+        return rows.fold(add_block, sums, (scene, ingredients, head[0]), order, units, rest, mesh)
+
+    def shape_of_sums(_scene: Scene, _ingredients: Any, first: Any, _distances: list) -> Any:
+        return jax.tree.map(lambda own: own.update(shape=(len(design.sizes), own.shape[1])), first)
+
+    if mesh is None and not is_inside_trace(head, kernel, alpha, layout):
+        run(lambda own: own.ahead, shape_of_sums)
+    ingredients, (result, witness, details) = run(lambda own: own, add_all)
     if layout is not None:
         relation = ingredients["relation"]
         assert isinstance(relation, Relation)

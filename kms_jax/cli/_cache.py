@@ -27,4 +27,6 @@ def enable_cache() -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             _prune(folder)
+    # Nobody reads these programs' source locations, which take long to record.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

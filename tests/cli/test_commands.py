@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import re
 import time
 from xml.etree import ElementTree
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
+from kms_jax.cli import _cache
 from kms_jax.cli._main import main
 from kms_jax.cli._terminal import progress
 from tests.helpers import KEY, D, M, N, approx, pair
@@ -45,16 +47,44 @@ def test_json_is_the_librarys_result(run):
 
 
 def test_verdict_and_plot_keep_names_as_text(run, tmp_path):
-    status, output, _ = run("test a.csv b.csv --plot p.svg --fail_on_reject")
+    status, output, _ = run("test a.csv b.csv --plot p.svg --html p.html --fail_on_reject")
     assert status == 1
     assert output.startswith("The samples differ")
-    assert f"depends most on: {NAMES[0]}" in output
+    assert re.search(rf"  {re.escape(NAMES[0])}  median", output)
     assert "Left out 'column 1' (row numbers)" in output
-    assert "Standardised" in output
-    assert NAMES[0] in list(ElementTree.parse("p.svg").getroot().itertext())
+    assert NAMES[0] in "".join(ElementTree.parse("p.svg").getroot().itertext())
+    assert "$x_1$ &amp; &lt;b&gt;" in (tmp_path / "p.html").read_text()
     status, output, _ = run("distance a.csv b.csv --plot p.png")
+    assert "Standardised" in output
     assert "温度\\x1b[2J" in output
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_command_is_compare(run):
+    found = strict(run("test a.csv b.csv --json")[1])
+    expected = kms.compare(pd.read_csv("a.csv"), pd.read_csv("b.csv"), key=KEY).to_dict()
+    assert all(found[name] == expected[name] for name in ("pvalue", "findings", "effect"))
+
+
+def test_min_effect_lets_a_small_difference_pass(run):
+    statuses = [run(f"test a.csv b.csv --fail_on_reject --min_effect={e}")[0] for e in (0.1, 0.99)]
+    assert statuses == [1, 0]
+
+
+def test_distance_warns_of_a_dominating_value(run):
+    table = pd.read_csv("b.csv")
+    table.iloc[3, 1] = 2147483647
+    table.to_csv("b.csv", index=False)
+    assert "2147483647 in" in run("distance a.csv b.csv")[2]
+
+
+def test_the_cache_keeps_its_newest_programs(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "MOST_BYTES", 25)
+    for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    _cache._prune(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["a-cache", "b-cache", "notes"]
 
 
 def test_no_difference_exits_0(run):

@@ -17,7 +17,11 @@ from experiments.common import harness
 from tests.helpers import approx
 
 FOLDER = Path(experiments.__file__).parent
-NAMES = sorted(path.stem for path in FOLDER.glob("*.py") if "EXPERIMENT.main()" in path.read_text())
+NAMES = sorted(
+    ".".join(path.relative_to(FOLDER).with_suffix("").parts)
+    for path in FOLDER.rglob("*.py")
+    if "EXPERIMENT = " in path.read_text()
+)
 
 
 @pytest.fixture
@@ -50,6 +54,11 @@ def test_every_binary_runs_on_tiny_files(name, execute):
     assert {path.stem for path in folder.glob("*.png")} == {
         path.stem for path in folder.glob("*.pdf")
     }
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("benchmark_*.py")), ids=lambda path: path.stem)
+def test_the_short_benchmark_commands(path):
+    assert importlib.import_module(f"experiments.{path.stem}").EXPERIMENT.name == path.stem
 
 
 def test_resume_redraw_and_other_flags(execute):

@@ -41,7 +41,9 @@ def write(path, content):
 
 
 def load(paths, options, standardize=True, **choices):
-    selection = Selection(**{"missing": "error", "flags": True, "decimal": options[0].decimal} | choices)
+    selection = Selection(
+        **{"missing": "error", "flags": True, "decimal": options[0].decimal} | choices
+    )
     prepared = as_arrays(
         prepare(list(map(read_file, paths, options)), selection), standardize, stream=False
     )

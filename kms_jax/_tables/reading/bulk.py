@@ -3,20 +3,24 @@
 Wherever the two could disagree, this gives up, and the careful reader takes the whole file.
 """
 
-import codecs
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from kms_jax._tables.reading.cells import decimal_marks, is_missing_text
+from kms_jax._tables.reading import table as limits
+from kms_jax._tables.reading.cells import decimal_marks, read_plain
 from kms_jax._tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_summary
-from kms_jax._tables.reading.table import TEXT, Table, check_size
+from kms_jax._tables.reading.table import TEXT, Table
 
 _TOP_LINES = 3 * HEAD_ROWS
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**20
+_MOST_ATTEMPTS = 6
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]
 
 
 def _after_lines(data: bytes, count: int) -> int | None:
@@ -27,11 +31,15 @@ def _after_lines(data: bytes, count: int) -> int | None:
     return end
 
 
+def _blocks(body: memoryview) -> Iterator[np.ndarray]:
+    starts = range(0, len(body), _BLOCK_BYTES)
+    return (np.frombuffer(body[start : start + _BLOCK_BYTES], np.uint8) for start in starts)
+
+
 def _count_rows(body: memoryview) -> int:
     """The lines that are neither empty nor begun inside quotes."""
     count, quotes = 1, 0
-    for start in range(0, len(body), _BLOCK_BYTES):
-        block = np.frombuffer(body[start : start + _BLOCK_BYTES], np.uint8)
+    for block in _blocks(body):
         ends, marks = np.flatnonzero(block == ord("\n")), np.flatnonzero(block == ord('"'))
         before = block[ends - 1 - (block[ends - 1] == ord("\r"))]
         count += int(np.sum(((quotes + marks.searchsorted(ends)) % 2 == 0) & (before != ord("\n"))))
@@ -39,68 +47,65 @@ def _count_rows(body: memoryview) -> int:
     return count
 
 
-def _as_text(cells: Any) -> np.ndarray:
-    coded = cells.dictionary_encode().combine_chunks()
-    return np.array(coded.dictionary.to_pylist(), TEXT)[coded.indices.to_numpy()]
-
-
-def _as_numbers(cells: Any, mark: str) -> np.ndarray | None:
+def _split(
+    body: memoryview, top: Table, mark: str, numeric: set[int], wanted: Iterable[int]
+) -> list[np.ndarray]:
+    """The `wanted` columns, of which the `numeric` ones as numbers and the others as text."""
     import pyarrow as pa
-    import pyarrow.compute as pc
-
-    def cast(cells: Any) -> np.ndarray | None:
-        try:
-            return cells.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            return None
-
-    if mark == ",":
-        if _has(cells, "."):
-            return None
-        cells = pc.replace_substring(cells, ",", ".")
-    if (values := cast(cells)) is not None:
-        return values
-    short = cells.filter(pc.less_equal(pc.binary_length(cells), 4)).unique().to_pylist()
-    gaps = pa.array(list(filter(is_missing_text, short)), pa.string())
-    return cast(pc.if_else(pc.is_in(cells, gaps), None, cells))
-
-
-def _has(cells: Any, text: str) -> bool:
-    import pyarrow.compute as pc
-
-    return pc.any(pc.match_substring(cells, text)).as_py()
-
-
-def _split(body: memoryview, delimiter: str, width: int, block_bytes: int) -> list[Any] | None:
-    import pyarrow as pa
-    import pyarrow.compute as pc
     from pyarrow import csv
 
-    names = list(map(str, range(width)))
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(body),
-            csv.ReadOptions(column_names=names, block_size=block_bytes),
-            csv.ParseOptions(delimiter),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    return list(map(pc.utf8_trim_whitespace, table.columns))
+    def as_array(column: Any) -> np.ndarray:
+        if column.type == pa.float64():
+            return column.to_numpy()
+        coded = column.combine_chunks()
+        texts = np.strings.strip(np.array(coded.dictionary.to_pylist(), TEXT))
+        return texts[coded.indices.to_numpy()]
+
+    text, width = pa.dictionary(pa.int32(), pa.string()), len(top.columns)
+    table = csv.read_csv(
+        pa.py_buffer(body),
+        read_options=csv.ReadOptions(
+            column_names=list(map(str, range(width))), block_size=max(_BLOCK_BYTES, 2000 * width)
+        ),
+        parse_options=csv.ParseOptions(delimiter=top.delimiter),
+        convert_options=csv.ConvertOptions(
+            column_types={str(i): pa.float64() if i in numeric else text for i in range(width)},
+            null_values=_MISSING,
+            decimal_point=mark,
+            include_columns=list(map(str, wanted)),
+        ),
+    )
+    return list(map(as_array, table.columns))
 
 
-def _convert(top: Table, columns: list[Any], decimal: str | None) -> dict[int, np.ndarray]:
-    """The columns that are plain numbers, where there is no doubt of their decimal mark."""
+def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
+    return _split(body, top, ".", set(), [index])[0]
+
+
+def _plain_columns(top: Table, decimal: str | None) -> tuple[set[str], dict[int, np.ndarray]]:
+    """The decimal marks in use, and the columns that are plain numbers under the first for sure."""
     proofs = [decimal_marks(cells)[0] for cells in top.columns]
-    numbers = {
-        index: values
-        for index, (cells, proven) in enumerate(zip(columns, proofs, strict=True))
-        if (values := _as_numbers(cells, "," if proven == {","} else ".")) is not None
-    }
-    has_commas = decimal == "," or top.delimiter == ";" or {","} in proofs
-    if has_commas or any(_has(own, ",") for i, own in enumerate(columns) if i not in numbers):
-        return {i: own for i, own in numbers.items() if proofs[i] or not _has(columns[i], ".")}
-    return numbers
+    marks = set(decimal or "").union(*proofs)
+    is_clear = len(marks) == 1 or (not marks and top.delimiter != ";")
+    mark, plain = max(marks, default="."), {}
+    for index, (cells, proven) in enumerate(zip(top.columns, proofs, strict=True)):
+        values = read_plain(np.where(np.isin(cells, _MISSING), "", cells), mark)
+        if values is not None and (is_clear or proven == {mark}):
+            plain[index] = values
+    return marks, plain
+
+
+def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> list | None:
+    """Drops from `numeric` each column that turns out to hold something else further down."""
+    for attempt in itertools.count():
+        try:
+            return _split(body, top, mark, numeric, range(len(top.columns)))
+        except ValueError as error:
+            culprit = re.search(r"column #(\d+)", str(error))
+            if not culprit or int(culprit[1]) not in numeric:
+                break
+            numeric -= {int(culprit[1])} if attempt < _MOST_ATTEMPTS else set(numeric)
+    return None
 
 
 def read_in_bulk(
@@ -118,38 +123,41 @@ def read_in_bulk(
         return None
     end = len(data) - len(data[-4096:]) + len(data[-4096:].rstrip(b"\r\n"))
     body = memoryview(data)[start:end]
-    num_rows = _count_rows(body)
-    # The last row may be a total.
-    check_size(top.path, rows=num_rows - 1, columns=width)
+    num_lines = sum(np.count_nonzero(block == ord("\n")) for block in _blocks(body)) + 1
+    if num_lines > min(limits.MAX_ROWS, limits.MAX_CELLS / width):
+        # The last row may be a total.
+        limits.check_size(top.path, rows=_count_rows(body) - 1, columns=width)
+        return None
 
     is_regular = count == _TOP_LINES + 1 - first > HEAD_ROWS + 2
-    has_debris = any(data.find(own, 3) >= 0 for own in (b"\0", b"\x1a", codecs.BOM_UTF8))
+    has_debris = b"\0" in data or b"\x1a" in data
     if not is_regular or has_debris or top.delimiter == " " or not top.delimiter.isascii():
         return None
-    columns = _split(body, top.delimiter, width, max(_BLOCK_BYTES, cut))
-    if columns is None or not len(columns[0]) == num_rows == data.count(b"\n", start, end) + 1:
+    marks, plain = _plain_columns(top, decimal)
+    mark, numeric = max(marks, default="."), set(plain)
+    columns = _split_all(body, top, mark, numeric)
+    if columns is None or len(columns[0]) != num_lines or _needs_tidying(columns):
         return None
-    if any((_as_text(a[:count]) != b).any() for a, b in zip(columns, top.columns, strict=True)):
-        return None
-
-    numbers = _convert(top, columns, decimal)
-    cells = [numbers[i] if i in numbers else _as_text(own) for i, own in enumerate(columns)]
-    if _needs_tidying(cells):
-        return None
+    for index, own in enumerate(columns):
+        expected = plain[index] if index in numeric else top.columns[index]
+        if not np.array_equal(own[:count], expected, equal_nan=index in numeric):
+            return None
     return dataclasses.replace(
         top,
-        columns=cells,
-        row_numbers=first + np.arange(num_rows),
-        decimal_marks=set().union(*(decimal_marks(top.columns[i])[0] for i in numbers)),
-        spellings={i: functools.partial(_as_text, columns[i]) for i in numbers},
+        columns=columns,
+        row_numbers=first + np.arange(num_lines),
+        decimal_marks=marks,
+        spellings={index: functools.partial(_spelling, body, top, index) for index in numeric},
     )
 
 
 def _needs_tidying(cells: list[np.ndarray]) -> bool:
-    """Whether there are empty rows, comments, a total, or quotes after a space."""
+    """Whether there are empty rows, comments, a total, quotes after a space, or joined files."""
     is_empty = np.ones(len(cells[0]), bool)
     for own in cells:
         is_empty[is_empty] = own[is_empty] == "" if own.dtype == TEXT else np.isnan(own[is_empty])
-    marks = [(own, '"') for own in cells] + [(cells[0], mark) for mark in COMMENT_MARKS]
+    marks = [(own, '"') for own in cells] + [
+        (cells[0], mark) for mark in (*COMMENT_MARKS, "\ufeff")
+    ]
     is_marked = any(np.strings.startswith(*own).any() for own in marks if own[0].dtype == TEXT)
     return is_marked or bool(is_empty.any()) or is_summary(str(cells[0][-1]))

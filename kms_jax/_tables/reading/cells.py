@@ -12,6 +12,8 @@ _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 _MISSING_NUMBER = _ALWAYS_MISSING | {"none", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}"}
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
+_FIRST_CELLS = 100
+
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _CURRENCY = "$€£¥₹"
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
@@ -81,7 +83,9 @@ class Numbers(NamedTuple):
 def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
     """The quick way, for a column of plain numbers and blanks."""
     if cells.dtype != TEXT:
-        return cells.astype(np.float64)
+        return cells.astype(np.float64, copy=False)
+    if len(cells) > _FIRST_CELLS and read_plain(cells[:_FIRST_CELLS], decimal) is None:
+        return None
     if decimal == ",":
         if (np.strings.find(cells, ".") >= 0).any():
             return None
@@ -94,17 +98,20 @@ def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
     return None if (np.strings.find(cells, "_") >= 0).any() else values
 
 
+def distinct_cells(cells: list[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct cells in order of appearance, and each cell's place among them."""
+    place_of = {text: place for place, text in enumerate(dict.fromkeys(cells))}
+    return list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells))
+
+
 def read_column(cells: np.ndarray, decimal: str) -> Numbers:
     plain = read_plain(cells, decimal)
     if plain is not None:
         return Numbers(plain, np.zeros(len(cells), bool))
-    texts = cells.tolist()
-    read = {
-        text: np.nan if is_missing_number(text) else read_number(text, decimal)
-        for text in set(texts)
-    }
-    is_word = np.fromiter((read[text] is None for text in texts), bool, len(texts))
-    return Numbers(np.array([read[text] for text in texts], np.float64), is_word)
+    texts, places = distinct_cells(cells.tolist())
+    read = [np.nan if is_missing_number(text) else read_number(text, decimal) for text in texts]
+    is_word = np.array([value is None for value in read])
+    return Numbers(np.array(read, np.float64)[places], is_word[places])
 
 
 def decimal_marks(cells: np.ndarray) -> tuple[set[str], str | None]:

@@ -11,6 +11,7 @@ from kms_jax._base.frames import column_key
 from kms_jax._tables.reading.cells import (
     Numbers,
     decimal_marks,
+    distinct_cells,
     is_missing_text,
     is_truth,
     read_column,
@@ -63,20 +64,19 @@ class Column:
 
     def has_truth_values(self) -> bool:
         values = self.numbers.values
+        if self.cells.dtype != TEXT or np.isnan(values).all():
+            return False
         is_binary = bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
         return is_binary and any(map(is_truth, self.distinct_texts()))
 
 
 def categories(parts: Sequence[Column]) -> Categories:
     """The categories of a column over all tables, in sorted order."""
-    texts = [text for part in parts for text in part.texts().tolist()]
-    key_of = {
-        text: category_key(text) for text in dict.fromkeys(texts) if not is_missing_text(text)
-    }
+    texts, places = distinct_cells(np.concatenate([part.texts() for part in parts]).tolist())
+    key_of = {text: category_key(text) for text in texts if not is_missing_text(text)}
     spelling = {key: text for text, key in reversed(key_of.items())}
     code_of = {key: code for code, key in enumerate(sorted(spelling))}
-    code_of_text = {text: code_of[key] for text, key in key_of.items()}
-    codes = np.fromiter((code_of_text.get(text, -1) for text in texts), int, len(texts))
+    codes = np.array([code_of[key_of[text]] if text in key_of else -1 for text in texts])[places]
     shown = [key if re.fullmatch(r"-?\d+", key) else spelling[key] for key in code_of]
     return Categories(codes, list(code_of), shown)
 
@@ -143,21 +143,23 @@ def read_columns(
 
 def is_numeric(parts: Sequence[Column]) -> bool:
     """Whether a column, over all tables, holds numbers with at most some stray words."""
-    words = [word for part in parts for word in part.words()]
+    num_words = sum(int(part.numbers.is_word.sum()) for part in parts)
     if any(part.has_truth_values() for part in parts):
         # Beside yes and no, `none` or a dash is a third answer.
         texts = set().union(*(part.distinct_texts() for part in parts))
         return all(is_missing_text(text) or read_number(text, ".") is not None for text in texts)
     if any(part.kind is Kind.CATEGORIES for part in parts):
         return False
-    if not words:
+    if not num_words:
         return True
     values = np.concatenate([part.numbers.values for part in parts])
     values = values[~np.isnan(values)]
-    distinct = np.unique(values)
+    if not len(values):
+        return False
+    distinct, words = np.unique(values), set().union(*(part.words() for part in parts))
     if len(distinct) <= _MAX_CODES and (distinct == distinct.round()).all():
         # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
         are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in words)
-        if are_short or len(words) >= max(2, _CODE_SHARE * (len(words) + len(values))):
+        if are_short or num_words >= max(2, _CODE_SHARE * (num_words + len(values))):
             return False
-    return len(values) >= len(words) or len(distinct) > len(set(words))
+    return len(values) >= num_words or len(distinct) > len(words)

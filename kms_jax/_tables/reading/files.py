@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import math
+import os
 import warnings
 import zipfile
 import zlib
@@ -77,9 +78,10 @@ def _transpose(table: Table) -> Table:
 
 
 def _read_limited(path: str, file: IO[bytes]) -> bytes:
-    if isinstance(file, io.BufferedReader) and file.seekable():
+    if isinstance(file, io.BufferedReader) and os.path.isfile(path):
         check_size(path, unpacked=file.seek(0, io.SEEK_END))
         file.seek(0)
+        return file.read()
     data = io.BytesIO()
     while chunk := file.read(min(2**24, limits.MAX_UNPACKED_BYTES + 1)):
         data.write(chunk)

@@ -1,0 +1,120 @@
+"""What a user waits for: the first call, new sample sizes, and a whole command."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import kms_jax as kms
+from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, timed
+
+_COLUMNS = 30
+_TASKS: dict[str, Callable[..., Any]] = {
+    "two_sample_test": kms.two_sample_test,
+    "distance": kms.distance,
+    "compare": kms.compare,
+}
+
+
+def _peak_gib() -> float:
+    # Linux counts in KiB, and macOS in bytes.
+    unit = 1 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def _calls(task: str, sizes: list[tuple[int, int]]) -> Row:
+    jax.config.update("jax_enable_compilation_cache", False)
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+
+    def seconds(n: int, m: int) -> float:
+        x, y = rng.normal(size=(n, _COLUMNS)), rng.normal(size=(m, _COLUMNS))
+        return timed(lambda: _TASKS[task](x, y, key=key))[1]
+
+    first, before = seconds(*sizes[0]), _peak_gib()
+    later = sum(seconds(*own) for own in sizes[1:])
+    return {
+        "first": first,
+        "later": later,
+        "ratio": later / first,
+        "added_gib": _peak_gib() - before,
+    }
+
+
+def _in_new_process(task: str, sizes: list[tuple[int, int]]) -> Row:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_calls, task, sizes).result()
+
+
+def _start_up(run: Run) -> Iterable[Row]:
+    """The tasks take turns, so that a slow spell of the machine falls on all alike."""
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+
+        def python(*arguments: str) -> float:
+            command = [sys.executable, *arguments]
+            return timed(lambda: subprocess.run(command, env=env, check=True, capture_output=True))[
+                1
+            ]
+
+        def command(n: int) -> float:
+            paths = [f"{folder}/{name}.csv" for name in "xy"]
+            for path in paths:
+                np.savetxt(path, run.rng(path[-5:], n).normal(size=(n, _COLUMNS)), "%.4f", ",")
+            return python("-m", "kms_jax", "test", *paths)
+
+        n, cold = run["n"], command(run["n"] * 9 // 10)
+        for _ in range(run["repeats"]):
+            yield {"task": "import jax", "seconds": python("-c", "import jax")}
+            first = _in_new_process("two_sample_test", [(n, n)])["first"]
+            yield {"task": "first two_sample_test", "seconds": first}
+            yield {"task": "kms-jax test, cache of another size", "seconds": command(n)}
+        yield {"task": "kms-jax test, empty cache", "seconds": cold}
+
+
+def _compute(run: Run, cell: Cell) -> Iterable[Row]:
+    if cell["table"] == "start_up":
+        yield from _start_up(run)
+        return
+    others = np.linspace(40, max(400, 40 + cell["sizes"]), cell["sizes"]).astype(int).tolist()
+    yield _in_new_process(cell["task"], [(300, m) for m in (300, *others)])
+
+
+def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
+    outputs = dict(tables)
+    if "start_up" in tables:
+        medians = tables["start_up"].groupby("task", sort=False, as_index=False).seconds.median()
+        outputs["start_up"] = medians.assign(ratio=medians.seconds / medians.seconds[0])
+    return outputs
+
+
+EXPERIMENT = Experiment(
+    "benchmark_start",
+    {
+        "paper": {
+            "sweeps": [*([task, 40] for task in _TASKS), ["two_sample_test", 1000]],
+            "n": 500,
+            "repeats": 7,
+        },
+        "quick": {"sweeps": [["two_sample_test", 40]], "repeats": 3},
+        "smoke": {"sweeps": [["distance", 2]], "repeats": 0},
+    },
+    lambda run: [
+        *[{"table": "start_up"}] * bool(run["repeats"]),
+        *({"table": "sizes", "task": task, "sizes": count} for task, count in run["sweeps"]),
+    ],
+    _compute,
+    _draw,
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()

@@ -1,0 +1,83 @@
+"""Clusters and strata, under `jit` and `vmap`."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import kms_jax as kms
+from tests.helpers import KEY
+from tests.testing.test_level import MOST_REJECTIONS, TRIALS
+
+ROWS = 30
+ALONE, TOGETHER = np.arange(2 * ROWS), np.zeros(2 * ROWS, int)
+PAIRS = np.tile(np.arange(ROWS), 2)
+
+
+@functools.cache
+def batched(method):
+    def one(trial):
+        rows, clusters, strata, key = trial
+        options = {
+            "clusters": (clusters[:ROWS], clusters[ROWS:]),
+            "strata": (strata[:ROWS], strata[ROWS:]),
+        }
+        return kms.two_sample_test(
+            rows[:ROWS], rows[ROWS:], key=key, method=method, num_permutations=19, **options
+        ).reject
+
+    run = jax.jit(lambda *trials: kms.sharded_map(one, trials, batch_size=50))
+
+    def count(rows, clusters=ALONE, strata=TOGETHER):
+        labels = (np.broadcast_to(own, (TRIALS, 2 * ROWS)) for own in (clusters, strata))
+        return run(rows, *labels, jax.random.split(KEY, TRIALS)).sum()
+
+    return count
+
+
+def rows_sharing(groups, rng, noise=0.3):
+    effects = rng.normal(size=(TRIALS, 2 * ROWS, 2))
+    return effects[:, groups] + noise * rng.normal(size=effects.shape)
+
+
+methods = pytest.mark.parametrize("method", ["pooled", "split"])
+
+
+@methods
+def test_unequal_clusters_hold_the_level_and_keep_power(method):
+    sizes = [9, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 2, 7, 5, 3, 3, 3, 2, 2, 2]
+    clusters = np.repeat(np.arange(len(sizes)), sizes)
+    rows, count = rows_sharing(clusters, np.random.default_rng(0)), batched(method)
+    assert count(rows, clusters) <= MOST_REJECTIONS < count(rows) / 3
+    assert count(rows + 4 * (ALONE >= ROWS)[:, None], clusters) > 0.6 * TRIALS
+
+
+@methods
+def test_strata_remove_a_confounder(method):
+    sites = np.repeat([0, 1, 0, 1], [23, 7, 7, 23])
+    rows = 3 * sites[:, None] + np.random.default_rng(0).normal(size=(TRIALS, 2 * ROWS, 2))
+    assert batched(method)(rows, strata=sites) <= MOST_REJECTIONS < batched(method)(rows) / 3
+
+
+@pytest.mark.parametrize("option", ["strata", "clusters"])
+def test_pairing_finds_a_shift_that_the_unpaired_test_misses(option):
+    rows, count = rows_sharing(PAIRS, np.random.default_rng(0), 0.1), batched("pooled")
+    assert count(rows, **{option: PAIRS}) <= MOST_REJECTIONS
+    rows[:, ROWS:] += 0.15
+    assert count(rows) <= MOST_REJECTIONS
+    assert count(rows, **{option: PAIRS}) > 0.9 * TRIALS
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": ([1, 2], [3, 4, 5])}, "clusters"),
+        ({"strata": (list("aaa"), list("bbb"))}, "No stratum has rows of both"),
+        ({"clusters": ([1, 1, 2], [3, 4, 5]), "strata": ([0, 1, 0], [0, 1, 0])}, "one stratum"),
+        ({"strata": ([0, 1, 0], [0, 1, 0]), "method": "bound"}, "independent rows"),
+    ],
+)
+def test_bad_labels(options, message):
+    with pytest.raises(ValueError, match=message):
+        kms.two_sample_test(np.arange(3), np.arange(3), key=KEY, **options)
