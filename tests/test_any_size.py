@@ -70,7 +70,7 @@ def test_old_programs_are_dropped(monkeypatch):
     double(np.ones(1))
     client = jax.devices()[0].client
     alive, first = len(client.live_executables()), weakref.ref(*programs._recent.values())
-    assert [double(np.ones(size)).sum() for size in range(2, 12)] == list(range(4, 24, 2))
+    assert [sum(double(np.ones(size)).tolist()) for size in range(2, 12)] == list(range(4, 24, 2))
     assert first() is None
     assert len(client.live_executables()) <= alive + 3
 

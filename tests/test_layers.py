@@ -28,6 +28,7 @@ def test_underscore_names_stay_in_their_folder():
         nodes = [n for path in folder.rglob("*.py") for n in ast.walk(ast.parse(path.read_text()))]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
         own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {n.attr for n in nodes if isinstance(n, ast.Attribute) and type(n.ctx) is ast.Store}
         own |= {path.stem for path in folder.rglob("*.py")} | {"_replace", "_asdict", "_fields"}
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         used |= {node.name for node in nodes if isinstance(node, ast.alias)}

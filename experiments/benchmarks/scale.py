@@ -34,23 +34,28 @@ _CLEAR = {
     "scale 1.3": _normal(scale=1.3),
     "null": _normal(),
 }
-_FAINT = {
-    "null": _normal(),
-    "mean 0.015": _normal(0.015),
-    "scale 1.005": _normal(scale=1.005),
-    "spike 0.003": _normal(spike=0.003),
-}
 
 
-def _measure(task: str, n: int) -> Row:
-    x, y = np.random.default_rng(0).standard_normal((2, n, _DIMENSION), np.float32)
+def _faint(name: str, n: int) -> Draw:
+    """The changes shrink with the sample, so that they stay about as hard to see."""
+    unit = n**-0.5
+    sizes = {
+        "mean": (0.5 * unit, 1, 0),
+        "scale": (0, 1 + 0.3 * unit, 0),
+        "spike": (0, 1, 0.2 * unit),
+    }
+    return _normal(*sizes.get(name, ()))
+
+
+def _measure(task: str, n: int, columns: int) -> Row:
+    x, y = np.random.default_rng(0).standard_normal((2, n, columns), np.float32)
     y += 0.1
     call = (
         kms.distance
         if task == "distance"
         else functools.partial(kms.two_sample_test, key=jax.random.key(0))
     )
-    timing = time_calls(lambda: call(x, y), 1 if n > 50_000 else 3)
+    timing = time_calls(lambda: call(x, y), 1 if task == "distance" else 3)
     # Linux counts in KiB, and macOS in bytes.
     unit = 1 if sys.platform == "darwin" else 2**10
     return timing | {"peak_gib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30}
@@ -58,12 +63,15 @@ def _measure(task: str, n: int) -> Row:
 
 def _cells(run: Run) -> list[Cell]:
     cells: list[Cell] = [
-        {"table": "cost", "task": task, "n": n}
-        for task in ("distance", "test")
-        for n in run["sizes"]
+        {"table": "cost", "task": task, "n": n, "columns": columns}
+        for task, n, columns in run["costs"]
     ]
     cells += [{"table": "accuracy", "problem": name} for name in [*_CLEAR, *run["problems"]]]
-    cells += [{"table": "power", "problem": name} for name in _FAINT]
+    cells += [
+        {"table": "power", "n": n, "path": path, "problem": name}
+        for n, path in run["paths"]
+        for name in ("null", "mean", "scale", "spike")
+    ]
     return [cell for cell in cells if cell["table"] in run["tables"]]
 
 
@@ -72,7 +80,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         # Only a new process has a peak of its own.
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-            yield pool.submit(_measure, cell["task"], cell["n"]).result()
+            yield pool.submit(_measure, cell["task"], cell["n"], cell["columns"]).result()
         return
     name, n, rank = cell["problem"], run["n"], run["rank"]
     if cell["table"] == "accuracy":
@@ -80,21 +88,22 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         dense = kms.distance(x, y, rank=2 * n).value
         yield {"dense": dense, "share_kept": kms.distance(x, y, rank=rank).value / dense}
         return
-    low_rank = run.with_settings(trials=run["null_trials" if name == "null" else "trials"])
-    yield {
-        "low_rank": rejection_rate(low_rank, POOLED, _FAINT[name], n, name, rank=rank)["rate"],
-        "dense": None
-        if name == "null"
-        else rejection_rate(run, POOLED, _FAINT[name], n, name)["rate"],
-    }
+    run = run.with_settings(trials=run["null_trials" if name == "null" else "trials"])
+    n, draw = cell["n"], _faint(name, cell["n"])
+    yield rejection_rate(
+        run, POOLED, draw, n, name, rank=2 * n if cell["path"] == "dense" else None
+    )
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     outputs = dict(tables)
+    if "power" in tables:
+        rates = tables["power"].pivot(index=["n", "path"], columns="problem", values="rate")
+        outputs["power"] = rates.reset_index()
     if "cost" in tables:
         cost = tables["cost"]
         outputs["cost"] = cost.assign(
-            ratio=cost.seconds / cost.groupby("task").seconds.transform("first")
+            ratio=cost.seconds / cost.groupby(["task", "columns"]).seconds.transform("first")
         )
     return outputs
 
@@ -104,15 +113,20 @@ EXPERIMENT = Experiment(
     {
         "paper": {
             "tables": ["cost", "accuracy", "power"],
-            "sizes": [10_000, 100_000],
+            "costs": [
+                *(["distance", n, 100] for n in (10_000, 100_000)),
+                *(["test", n, 100] for n in (10_000, 100_000)),
+                *(["test", n, 30] for n in (100_000, 1_000_000)),
+            ],
+            "paths": [[750, "dense"], [750, "bins"], [20_000, "bins"]],
             "problems": ["circles", "covariance shift", "MNIST", "CIFAR-10"],
             "n": 2000,
             "rank": 512,
-            "trials": 40,
-            "null_trials": 200,
+            "trials": 100,
+            "null_trials": 400,
             "permutations": 99,
         },
-        "quick": {"tables": ["cost", "accuracy"], "sizes": [3000, 10_000]},
+        "quick": {"tables": ["cost", "accuracy"], "costs": [["test", 10_000, 30]]},
         "smoke": {"tables": ["accuracy"], "problems": [], "n": 20, "rank": 8},
     },
     _cells,

@@ -47,7 +47,10 @@ class Witness:
 
     @property
     def points(self) -> Array:
-        return self._offsets + self._origin[..., 1:, :] + self._origin[..., :1, :]
+        # Outside a trace, JAX would compile this sum once for each number of points.
+        read: Any = jnp.asarray if is_inside_trace(self) else np.asarray
+        offsets, origin = read(self._offsets), read(self._origin)
+        return jax.device_put(offsets + origin[..., 1:, :] + origin[..., :1, :])
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""

@@ -27,7 +27,6 @@ _MOST_RESIDUALS = 8
 _KINDS = {
     "mean": "typical rows differ, a little in many columns",
     "local": "one table has clumps of similar rows that the other lacks",
-    "cluster": "a group of similar rows has grown or shrunk",
     "detail": "groups of similar rows have changed their shape",
     "density": "one table's rows are more spread out",
     "novelty": "one table's rows follow the usual patterns less closely",

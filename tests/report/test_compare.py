@@ -48,20 +48,23 @@ def some(column, share, value):
 @pytest.mark.parametrize(
     ("name", "change", "words"),
     [
-        ("height", lambda own: own + 0.06, "median 1.7 -> 1.76"),
+        ("height", lambda own: own + 0.06, "median {:.3g} -> {:.3g}"),
         ("income", lambda own: some(own, 0.12, np.nan), "missing 0% -> 12%"),
         ("income", lambda own: some(own, 0.12, 22000), "new value 22000: 12%"),
         ("weight", lambda own: some(own, 0.08, 100 * own), "or more in 0% -> 8%"),
         ("colour", lambda own: some(own, 0.12, "pink"), "new value 'pink': 12%"),
-        ("height", lambda own: some(own + 0.3, 0.004, 2147483647), "median 1.7 -> 2"),
+        ("height", lambda own: some(own + 0.3, 0.004, 2147483647), "median {:.3g} -> {:.3g}"),
     ],
 )
 def test_the_changed_column_alone_is_named_in_its_own_units(name, change, words):
     before, after = tables()
-    found = kms.compare(before, after.assign(**{name: change(after[name])}), key=KEY)
+    after[name] = change(after[name])
+    found = kms.compare(before, after, key=KEY)
     assert found.reject
     assert flagged(found) == {name} == {found.columns[0].name}
-    assert words in found.columns[0].description
+    assert (
+        words.format(before.height.median(), after.height.median()) in found.columns[0].description
+    )
     assert found.columns[0].description in str(found)
 
 

@@ -23,8 +23,9 @@ def clusters(x, y, rng):
 
 
 def hidden_shift(x, y, rng):
-    thin = np.eye(COLUMNS) - 0.7 / COLUMNS
-    return x @ thin, (y + 0.3) @ thin
+    signs = np.resize([1, -1], COLUMNS)
+    thin = np.eye(COLUMNS) - 0.7 * np.outer(signs, signs) / COLUMNS
+    return x @ thin, (y + 0.3 * signs) @ thin
 
 
 CHANGES = {
@@ -34,7 +35,10 @@ CHANGES = {
         lambda x, y, rng: (x, y + 0.45 * rng.normal(size=(ROWS, 1))),
         {"spread", "covariance"},
     ),
-    "clump": (lambda x, y, rng: (x, np.vstack([y[30:], 0.8 + 0.02 * y[:30]])), {"local"}),
+    "clump": (
+        lambda x, y, rng: (x, np.vstack([y[30:], 0.8 + 0.02 * y[:30]])),
+        {"local", "covariance"},
+    ),
     "clusters": (clusters, {"detail"}),
     "thin direction": (hidden_shift, {"whitened"}),
     "small column": (

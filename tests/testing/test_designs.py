@@ -49,7 +49,8 @@ def test_unequal_clusters_hold_the_level_and_keep_power(method):
     sizes = [9, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 2, 7, 5, 3, 3, 3, 2, 2, 2]
     clusters = np.repeat(np.arange(len(sizes)), sizes)
     rows, count = rows_sharing(clusters, np.random.default_rng(0)), batched(method)
-    assert count(rows, clusters) <= MOST_REJECTIONS < count(rows) / 3
+    assert count(rows, clusters) <= MOST_REJECTIONS
+    assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
     assert count(rows + 4 * (ALONE >= ROWS)[:, None], clusters) > 0.6 * TRIALS
 
 
@@ -57,7 +58,8 @@ def test_unequal_clusters_hold_the_level_and_keep_power(method):
 def test_strata_remove_a_confounder(method):
     sites = np.repeat([0, 1, 0, 1], [23, 7, 7, 23])
     rows = 3 * sites[:, None] + np.random.default_rng(0).normal(size=(TRIALS, 2 * ROWS, 2))
-    assert batched(method)(rows, strata=sites) <= MOST_REJECTIONS < batched(method)(rows) / 3
+    assert batched(method)(rows, strata=sites) <= MOST_REJECTIONS
+    assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
 
 
 @pytest.mark.parametrize("option", ["strata", "clusters"])

@@ -8,7 +8,6 @@ from jax import Array
 
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._kernels.kernels import Linear
-from kms_jax._testing.ingredients.cluster import Cluster
 from kms_jax._testing.ingredients.column import Column
 from kms_jax._testing.ingredients.density import Density
 from kms_jax._testing.ingredients.local import Local
@@ -43,7 +42,7 @@ class Layout(NamedTuple):
 
 # Against their own odds, how much the ingredients count in a table. Its rows have no fine
 # structure to speak of, and its faults are mostly in single columns and their relations.
-TABLE_ODDS = {"mean": 3.0, "whitened": 1.5, "column": 2.0, "relation": 6.0, "value": 1.0}
+TABLE_ODDS = {"mean": 5.0, "whitened": 1.5, "column": 3.0, "relation": 6.0, "value": 1.0}
 OTHER_TABLE_ODDS = 0.2
 
 
@@ -64,7 +63,7 @@ def fit_ingredients(
         # A kernel with no open setting is the only one that the test may use.
         if scene.widths is None:
             return found
-        found |= {"local": Local(), "detail": Detail(), "cluster": Cluster(), "novelty": Novelty()}
+        found |= {"local": Local(), "detail": Detail(), "novelty": Novelty()}
     sample, dimension = rows[: sample_size(rows)], rows.shape[1]
     sources, is_measured = (
         layout[:2] if layout else (jnp.arange(dimension), jnp.ones(dimension, bool))

@@ -17,7 +17,7 @@ from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._testing.ingredients.protocol import Context, Form, Ingredient, Lead, Reading, Tests
 from kms_jax._testing.scene import Scene, View, ridge_root
 
-_ODDS = {"middle": 2.0, "narrow": 1.0}
+_ODDS = {"middle": 3.5, "narrow": 1.0}
 _RIDGE = 1e-4
 
 

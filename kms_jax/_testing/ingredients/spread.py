@@ -32,7 +32,7 @@ from kms_jax._testing.ingredients.protocol import (
 from kms_jax._testing.scene import Scene, View
 
 _FEW, _MANY = 4, 32
-_LARGEST_ODDS, _SINGLE_ODDS, _MANY_ODDS = 1.0, 1.5, 0.7
+_LARGEST_ODDS, _SINGLE_ODDS, _MANY_ODDS = 1.3, 2.0, 0.7
 
 
 class OnProducts(Ingredient):
