@@ -22,12 +22,16 @@ from kms_jax._kernels.kernels import Gaussian
 
 # The witness has one size, so that it compiles once: rows of each sample, columns, and landmarks.
 _ROWS, _COLUMNS, _RANK = 1024, 32, 128
-_SEARCH = Ascent(num_starts=2, num_steps=12)
+_SEARCH = Ascent(num_starts=1, num_steps=6)
 _BLOCK_ROWS = 2048
 _MAX_SCREENED_ROWS = 50_000
 _FEWEST_TO_SPLIT = 8
 # Columns are kept from these z-scores on, and the rows that choose the witness pick among them.
 _SCREENS = (0.0, 2.0, 3.3)
+# In spreads of the rows, with the noise that a witness fits in each column. A wide kernel's witness
+# is nearly linear.
+_WIDTHS = {8.0: 0.32, 1.0: 0.5}
+_TEMPERATURE, _SELECTION = 0.25, 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +124,9 @@ def _evaluate(witness: Witness, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(values)[: len(rows)]
 
 
-def _fit(rows: np.ndarray, contrast: np.ndarray, rng: np.random.Generator, key: Array) -> Witness:
+def _fit(
+    rows: np.ndarray, contrast: np.ndarray, width: float, rng: np.random.Generator, key: Array
+) -> Witness:
     samples, weights = [], []
     for sign in (1, -1):
         chosen = rng.permutation(np.flatnonzero(sign * contrast > 0))[:_ROWS]
@@ -128,7 +134,13 @@ def _fit(rows: np.ndarray, contrast: np.ndarray, rng: np.random.Generator, key: 
         samples.append(stack_padded([rows[np.resize(chosen, _ROWS)]], (_ROWS, _COLUMNS)))
         weights.append(stack_padded([sign * contrast[chosen]], (_ROWS,)))
     spread = float(np.sqrt(2 * np.concatenate(samples).var(axis=0).sum())) or 1.0
-    options = {"p": 1, "key": key, "solver": _SEARCH, "rank": _RANK, "kernel": Gaussian(spread)}
+    options = {
+        "p": 1,
+        "key": key,
+        "solver": _SEARCH,
+        "rank": _RANK,
+        "kernel": Gaussian(width * spread),
+    }
     return distance(*samples, x_weights=weights[0], y_weights=weights[1], **options).witness  # type: ignore[arg-type]
 
 
@@ -138,14 +150,14 @@ def warm_up() -> threading.Thread:
 
     def run() -> None:
         rows, contrast = np.eye(2, dtype=np.float32), np.array([1.0, -1.0])
-        _evaluate(_fit(rows, contrast, np.random.default_rng(0), jax.random.key(0)), rows)
+        _evaluate(_fit(rows, contrast, 1.0, np.random.default_rng(0), jax.random.key(0)), rows)
 
     thread = threading.Thread(target=run)
     thread.start()
     return thread
 
 
-def _best_set(values: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+def _best_set(values: np.ndarray, contrast: np.ndarray, noise: float) -> np.ndarray:
     """[rows] those above the threshold at which the contrast's two samples differ most."""
     rows = np.flatnonzero(contrast)
     order = rows[np.argsort(-values[rows])]
@@ -154,7 +166,10 @@ def _best_set(values: np.ndarray, contrast: np.ndarray) -> np.ndarray:
     can_cut = -np.diff(ordered) > 1e-5 * np.ptp(ordered)
     if not can_cut.any():
         return np.zeros(len(values), bool)
-    place = np.argmax(np.where(can_cut, gains[:-1], -np.inf))
+    # The middle of the cuts that are about as good as the best holds up better on new rows.
+    gains = np.where(can_cut, gains[:-1], -np.inf)
+    odds = np.cumsum(np.exp((gains - gains.max()) / (_TEMPERATURE * noise)))
+    place = np.searchsorted(odds, odds[-1] / 2)
     return values > (ordered[place] + ordered[place + 1]) / 2
 
 
@@ -192,19 +207,22 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
         return Separation(Effect(0.0, 0.0), np.zeros(len(features)), is_held_out[units.of_row])
     z = _z_scores(features, training, units)
     leading = np.argsort(-z)
-    # A witness that uses more columns fits more noise: about this much of a set's difference each.
-    noise = np.linalg.norm(np.bincount(units.of_row, training))
+    noise = float(np.linalg.norm(np.bincount(units.of_row, training)))
 
-    candidates = []
-    for count in sorted({max(int((z >= screen).sum()), 1) for screen in _SCREENS}):
+    candidates: list[tuple[float, np.ndarray, np.ndarray, int]] = []
+    for screen in _SCREENS:
+        count = max(int((z >= screen).sum()), 1) if screen else len(z)
+        if any(count == own[-1] for own in candidates):
+            continue
         rows = _compress(features[:, leading[:count]], training)
-        values = _evaluate(_fit(rows, training, rng, key), rows)
-        inside = _best_set(values, training)
-        fitted = max(float(training @ inside), 0)
-        # A normal shift of `delta` has a total variation near 0.4 delta, and noise adds its square.
-        overfit = 0.25 * noise**2 * np.sum(np.minimum(z[leading[:count]], 2.5) ** 2 + 1)
-        candidates.append((fitted**2 - overfit, values, inside))
-    _, values, inside = max(candidates, key=lambda own: own[0])
+        # Columns that were chosen for their z-scores fit more noise than their number says.
+        chosen = 2 * np.log(len(z) / count) * _SELECTION
+        for width, cost in _WIDTHS.items():
+            values = _evaluate(_fit(rows, training, width, rng, key), rows)
+            inside = _best_set(values, training, noise)
+            overfit = noise**2 * count * (cost + chosen)
+            candidates.append((max(training @ inside, 0) ** 2 - overfit, values, inside, count))
+    _, values, inside, _ = max(candidates, key=lambda own: own[0])
     return Separation(_bound(inside, units, is_held_out, alpha), values, is_held_out[units.of_row])
 
 
