@@ -1,6 +1,7 @@
-"""The detector's run length against the one asked for, and its delay beside MMD's."""
+"""The detector's run length against the one asked for, its delay beside others', and its speed."""
 
 import bisect
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -11,17 +12,13 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import kms_jax as kms
-from experiments.common import style
-from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
+from experiments.common import charts, style
+from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 
 _DIMENSION = 10
 _BURN_IN = 50
-# The AR(1) coefficient, the block size (None detects it), and the reference in run lengths.
-_REGIMES = {
-    "independent": (0.0, None, 2),
-    "AR(1) 0.8, blocks": (0.8, None, 10),
-    "AR(1) 0.8, rows shuffled singly": (0.8, 1, 10),
-}
+_OURS = "default"
+_FAULT_ROW, _LONGEST_DELAY = 160, 100
 _CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean 0.25": lambda rows: rows + 0.25,
     "mean 0.5": lambda rows: rows + 0.5,
@@ -36,13 +33,54 @@ def _rows(rng: np.random.Generator, count: int, coefficient: float = 0) -> np.nd
     return lfilter([np.sqrt(1 - coefficient**2)], [1, -coefficient], noise, axis=0)[_BURN_IN:]
 
 
+def _sticky_flag(rng: np.random.Generator, count: int) -> np.ndarray:
+    """The first column is on 70% of the time, and is drawn anew about every 20 rows."""
+    rows, last_draw = _rows(rng, count), np.arange(count) * (rng.random(count) < 0.05)
+    rows[:, 0] = (rng.random(count) < 0.7)[np.maximum.accumulate(last_draw)]
+    return rows
+
+
+def _garch(rng: np.random.Generator, count: int) -> np.ndarray:
+    rows, variances = _rows(rng, count), np.ones(_DIMENSION)
+    for row in rows:
+        row *= np.sqrt(variances)
+        variances = 0.05 + 0.1 * row**2 + 0.85 * variances
+    return rows
+
+
+def _daily_cycle(rng: np.random.Generator, count: int) -> np.ndarray:
+    days = np.arange(count)[:, None] / 24 + np.arange(_DIMENSION) / 7
+    return _rows(rng, count) + np.sin(2 * np.pi * days)
+
+
+# The rows, the block size (None detects it), and the reference in run lengths.
+_REGIMES: dict[str, tuple[Callable[..., np.ndarray], int | None, int]] = {
+    "independent": (_rows, None, 2),
+    "independent, t with 2 degrees": (lambda rng, n: rng.standard_t(2, (n, _DIMENSION)), None, 2),
+    "AR(1) 0.8, blocks": (lambda rng, n: _rows(rng, n, 0.8), None, 10),
+    "AR(1) 0.8, rows shuffled singly": (lambda rng, n: _rows(rng, n, 0.8), 1, 10),
+    "sticky flag": (_sticky_flag, None, 10),
+    "GARCH(1, 1)": (_garch, None, 10),
+    "daily cycle": (_daily_cycle, None, 10),
+}
+
+
 def _calibrate(
-    run: Run, reference: np.ndarray, key: jax.Array, **options: Any
+    run: Run, reference: np.ndarray, key: jax.Array, method: str, **options: Any
 ) -> kms.monitor.Monitor:
+    statistic = None if method == _OURS else getattr(kms.monitor, method)()
+    options |= {"window": run["window"], "run_length": run["run_length"], "statistic": statistic}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return kms.monitor.calibrate(
-            reference, key=key, window=run["window"], run_length=run["run_length"], **options
-        )
+        return kms.monitor.calibrate(reference, key=key, **options)
+
+
+def _chart(run: Run, method: str, reference: np.ndarray) -> charts.Chart:
+    """Any method's statistic, on standardised columns."""
+    if method in ("Hotelling", "EWMA"):
+        return (charts.weighted_chart if method == "EWMA" else charts.hotelling_chart)(reference)
+    mean, deviation = reference.mean(axis=0), reference.std(axis=0)
+    detector = _calibrate(run, (reference - mean) / deviation, run.key(), method, num_alarms=1)
+    return lambda stream: np.asarray(detector.run((stream - mean) / deviation).statistic)
 
 
 def _threshold_for(statistic: np.ndarray, alarms: int, window: int) -> float:
@@ -61,18 +99,15 @@ def _threshold_for(statistic: np.ndarray, alarms: int, window: int) -> float:
 
 def _delays(run: Run, name: str) -> Iterable[Row]:
     rng, window, length = run.rng("delay"), run["window"], run["run_length"]
-    statistic = kms.monitor.KMS() if name == "KMS" else kms.monitor.MMD()
-    detector = _calibrate(run, _rows(rng, 2 * length), run.key(), statistic=statistic, num_alarms=1)
-    quiet = np.asarray(detector.run(_rows(rng, run["alarms"] * length * 4)).statistic)
+    chart = _chart(run, name, _rows(rng, 2 * length))
+    quiet = chart(_rows(rng, run["alarms"] * length * 4))
     threshold = _threshold_for(quiet, 4 * run["alarms"], window)
     for change, apply in _CHANGES.items():
         streams = [
             np.vstack([_rows(rng, window), apply(_rows(rng, 8 * window))])
             for _ in range(run["streams"])
         ]
-        above = (
-            np.stack([detector.run(stream).statistic for stream in streams])[:, window:] > threshold
-        )
+        above = np.stack(list(map(chart, streams)))[:, window:] > threshold
         delays = np.where(above.any(axis=1), above.argmax(axis=1) + 1, 8 * window)
         yield {
             "change": change,
@@ -80,37 +115,83 @@ def _delays(run: Run, name: str) -> Iterable[Row]:
         }
 
 
+def _plant(run: Run) -> Iterable[Row]:
+    """Ours runs at its defaults. Each other threshold is the lowest with as few early alarms."""
+    reference, streams = run.data.plant(0), list(map(run.data.plant, run["faults"]))
+    detector = _calibrate(run, reference, run.key(), _OURS)
+    above = {_OURS: np.array([detector.run(own).statistic > detector.threshold for own in streams])}
+    allowed = above[_OURS][:, :_FAULT_ROW].any(axis=1).sum()
+    for method in (own for own in run["methods"] if own != _OURS):
+        statistics = np.array(list(map(_chart(run, method, reference), streams)))
+        above[method] = statistics > np.sort(statistics[:, :_FAULT_ROW].max(axis=1))[-1 - allowed]
+    for method, own in above.items():
+        late = own[:, _FAULT_ROW : _FAULT_ROW + _LONGEST_DELAY]
+        delays = np.where(late.any(axis=1), late.argmax(axis=1) + 1, _LONGEST_DELAY)
+        early = own[:, :_FAULT_ROW].any(axis=1).sum()
+        by_fault = dict(zip(map(str, run["faults"]), delays, strict=True))
+        yield {"method": method} | by_fault | {"mean": delays.mean(), "early": early}
+
+
+def _speed(run: Run) -> Iterable[Row]:
+    rng = run.rng()
+    for num_reference, num_stream in run["speeds"]:
+        detector = _calibrate(run, _rows(rng, num_reference), run.key(), _OURS)
+        stream, state = _rows(rng, num_stream), detector.init()
+        batch = time_calls(functools.partial(detector.update, state, stream), 3)
+        single = time_calls(functools.partial(detector.step, state, stream[0]), 200)
+        yield {
+            "reference": num_reference,
+            "stream": num_stream,
+            "rows_per_second": round(num_stream / batch["seconds"]),
+            "steps_per_second": round(1 / single["seconds"]),
+            "compiling_seconds": batch["first_seconds"] - batch["seconds"],
+        }
+
+
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
-    if cell["table"] == "delay":
-        yield from _delays(run, cell["method"])
+    if cell["table"] != "run_length":
+        others = {"plant": _plant, "speed": _speed}
+        yield from (
+            others[cell["table"]](run) if "method" not in cell else _delays(run, cell["method"])
+        )
         return
-    coefficient, block_size, multiple = _REGIMES[cell["regime"]]
-    rng, length = run.rng(cell), run["run_length"]
-    detector = _calibrate(
-        run, _rows(rng, multiple * length, coefficient), run.key(cell), block_size=block_size
-    )
-    stream = _rows(rng, run["alarms"] * length, coefficient)
-    yield {
-        "ratio": run["alarms"] / max(int(detector.run(stream).alarm.sum()), 1),
-        "block_size": detector.block_size,
-    }
+    draw, block_size, multiple = _REGIMES[cell["regime"]]
+    rng, length = run.rng(cell["regime"], cell["trial"]), run["run_length"]
+    reference = draw(rng, multiple * length)
+    detector = _calibrate(run, reference, run.key(cell), cell["method"], block_size=block_size)
+    alarms = int(detector.run(draw(rng, run["alarms"] * length)).alarm.sum())
+    yield {"ratio": run["alarms"] / max(alarms, 1), "block_size": detector.block_size}
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
-    ratios = (
-        tables["run_length"]
-        .groupby("regime", sort=False)
-        .agg(
+    outputs = dict(tables)
+    if (lengths := tables.get("run_length")) is not None:
+        # The first version of this table had one statistic, and did not name it.
+        groups = lengths.groupby(
+            [own for own in ("method", "regime") if own in lengths], sort=False
+        )
+        outputs["run_length"] = groups.agg(
             block_size=("block_size", "median"),
             measured_over_asked=("ratio", lambda ratio: 1 / (1 / ratio).mean()),
             lowest=("ratio", "min"),
             highest=("ratio", "max"),
-        )
-    )
-    return {
-        "run_length": ratios.reset_index(),
-        "delay": style.wide(tables["delay"], "change", "method", "delay").reset_index(),
-    }
+        ).reset_index()
+    if "delay" in tables:
+        outputs["delay"] = style.wide(tables["delay"], "change", "method", "delay").reset_index()
+    return outputs
+
+
+def _cells(run: Run) -> list[Cell]:
+    cells: list[Cell] = [
+        {"table": "run_length", "method": method, "regime": regime, "trial": trial}
+        for method in run["calibrated"]
+        for regime in run["regimes"]
+        for trial in range(run["references"])
+    ]
+    cells += [{"table": "delay", "method": method} for method in run["methods"]]
+    return cells + [
+        {"table": name} for name, own in (("plant", "faults"), ("speed", "speeds")) if run[own]
+    ]
 
 
 EXPERIMENT = Experiment(
@@ -123,25 +204,23 @@ EXPERIMENT = Experiment(
             "alarms": 80,
             "streams": 100,
             "regimes": list(_REGIMES),
-            "methods": ["KMS", "MMD"],
+            "calibrated": [_OURS, "KMS"],
+            "methods": [_OURS, "KMS", "MMD", "Hotelling", "EWMA"],
+            "faults": list(range(1, 22, 2)),
+            "speeds": [[2000, 10_000], [50_000, 10_000], [2000, 200_000]],
         },
-        "quick": {"references": 2, "alarms": 20, "streams": 20},
+        "quick": {"references": 2, "alarms": 20, "streams": 20, "speeds": []},
         "smoke": {
             "window": 5,
             "run_length": 20,
             "references": 1,
             "regimes": ["independent"],
-            "methods": ["KMS"],
+            "calibrated": [_OURS],
+            "methods": [_OURS, "EWMA"],
+            "faults": [],
         },
     },
-    lambda run: [
-        *(
-            {"table": "run_length", "regime": regime, "trial": trial}
-            for regime in run["regimes"]
-            for trial in range(run["references"])
-        ),
-        *({"table": "delay", "method": method} for method in run["methods"]),
-    ],
+    _cells,
     _compute,
     _draw,
 )

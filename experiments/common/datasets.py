@@ -99,6 +99,20 @@ class Store:
         records = np.concatenate(batches)
         return Images(records[:, 1:] / np.float32(255), records[:, 0])
 
+    def plant(self, fault: int) -> np.ndarray:
+        """[960, 52] a run of the Tennessee Eastman plant. Faults start at row 160; 0 is none."""
+        name = f"tep/d{fault:02d}_te.dat"
+        paths = [path for end in ("", ".gz") if (path := self.folder / (name + end)).exists()]
+        if not paths:
+            raise DataError(
+                f"There is no {self.folder / name}. It is one of the Tennessee Eastman runs of "
+                "Russell, Chiang and Braatz, which --download does not fetch."
+            )
+        try:
+            return np.loadtxt(paths[0], ndmin=2)
+        except (ValueError, OSError, EOFError) as error:
+            raise DataError(f"{paths[0]} is damaged or cut short ({error}).") from None
+
     def gesture(self, person: int, gesture: int) -> np.ndarray:
         """[frames, 80] a person's recordings of a gesture, without frames that lack a skeleton."""
         frames = []

@@ -32,9 +32,9 @@ def _mean_embedding(x: jax.Array, y: jax.Array, key: jax.Array) -> jax.Array:
 
 
 @functools.cache
-def _statistic(method: str) -> kms.monitor.KMS | kms.monitor.Divergence:
+def _statistic(method: str) -> kms.monitor.Divergence | None:
     if method == "KMS monitor":
-        return kms.monitor.KMS()
+        return None
     function: Divergence = _mean_embedding if method == "ME" else divergences()[method]
     return kms.monitor.Divergence(lambda x, y: function(x, y, jax.random.key(0)), num_rows=100)
 

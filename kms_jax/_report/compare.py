@@ -1,7 +1,6 @@
 """`compare`: encodes two tables on the host, tests them, and says what changed."""
 
 import math
-from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from kms_jax._tables.cells import Cell, Kind, choose_cells, layout_of
 from kms_jax._tables.dataset import Dataset, prepare
 from kms_jax._tables.dependence import serial_notes
 from kms_jax._tables.reading.frames import read_frame
-from kms_jax._tables.selection import MISSING, Selection
+from kms_jax._tables.selection import MISSING, Names, Selection, select
 from kms_jax._testing.api import Settings, check_test
 from kms_jax._testing.scene import is_adaptive
 
@@ -37,8 +36,6 @@ _KINDS = {
     "relation": "the columns predict each other better in one table",
     "value": "some values have become more or less common",
 }
-
-Names = str | int | Iterable[str | int]
 
 
 def compare(
@@ -107,30 +104,22 @@ def compare(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
-    by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
-    selection = Selection(
-        columns=None if columns is None else _texts(columns),
-        exclude=_texts(exclude),
-        categorical=_texts(categorical),
-        numeric=_texts(numeric),
+    selection = select(
+        columns,
+        exclude,
+        categorical,
+        numeric,
+        na_values,
         missing=missing,
-        na_values={None if c is None else str(c): _texts(own) for c, own in by_column.items()},
         decimal=decimal,
         clusters=clusters,
         strata=strata,
         block_size=None if block_size is None else check_count("block_size", block_size),
     )
-    if selection.columns == []:
-        raise ValueError("columns is empty: name some, or leave it as None for all.")
     tables = [read_frame("before", before), read_frame("after", after)]
     if standardize is None:
         standardize = all(table.array is None or table.array.ndim <= 2 for table in tables)
     return analyse(prepare(tables, selection), selection, settings, standardize).comparison
-
-
-def _texts(given: Any) -> list[str]:
-    is_one = isinstance(given, str) or not isinstance(given, Iterable)
-    return [str(given)] if is_one else list(map(str, given))
 
 
 class Analysis(NamedTuple):

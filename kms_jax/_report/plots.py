@@ -19,6 +19,7 @@ from kms_jax._report.charts import BLUE, ORANGE
 from kms_jax._report.text import shorten
 
 _GREY, _RED = "#999999", "#D55E00"
+_TALL = 10
 _FONT = "DejaVu Sans"
 # Each text as it was before its characters without a font were spelled out.
 _ORIGINALS: weakref.WeakKeyDictionary[Text, str] = weakref.WeakKeyDictionary()
@@ -88,17 +89,42 @@ def witness(
 
 
 def stream(
-    title: str, rows: np.ndarray, statistic: np.ndarray, alarm: np.ndarray, threshold: float
+    title: str,
+    rows: np.ndarray,
+    statistic: np.ndarray,
+    threshold: float,
+    alarms: Sequence[tuple[int, int]],
+    columns: Sequence[tuple[str, np.ndarray]],
 ) -> Figure:
-    """A detector's statistic along a stream, with its threshold and alarms."""
-    figure = Figure(figsize=(9, 3.7), layout="constrained")
+    """A detector's statistic along a stream, above the columns that its first alarm names.
+
+    Each alarm is its row, and the row at which its change began.
+    """
+    figure = Figure(figsize=(9, 3.2 + 1.3 * len(columns)), layout="constrained")
     figure.suptitle(textwrap.fill(title, 90))
-    axes = figure.subplots()
-    axes.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
-    axes.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
-    axes.plot(rows[alarm], statistic[alarm], "o", color=_RED, markersize=4, label="alarm")
-    axes.set(xlabel="row of the stream", ylabel="distance from the reference", ylim=(0, None))
-    axes.legend(frameon=False)
+    heights = [2, *[1] * len(columns)]
+    top, *others = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
+        :, 0
+    ]
+    top.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
+    top.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
+    is_alarm = np.isin(rows, [row for row, _ in alarms])
+    top.plot(rows[is_alarm], statistic[is_alarm], "o", color=_RED, markersize=4, label="alarm")
+    # A gross change would flatten all that came before it.
+    if statistic.max() > _TALL * threshold > 0:
+        top.set_yscale("symlog", linthresh=threshold)
+        top.yaxis.set_major_formatter("{x:g}")
+    top.set(ylabel="statistic", ylim=(0, None))
+    for axes, (name, values) in zip(others, columns, strict=True):
+        axes.plot(rows, values, color="0.3", linewidth=0.7)
+        axes.set_title(shorten(name, 100), fontsize=9, loc="left")
+    for axes in figure.axes if alarms else ():
+        row, began = alarms[0]
+        axes.axvspan(
+            began - 0.5, row + 0.5, color=ORANGE, alpha=0.35, label="change to first alarm"
+        )
+    figure.axes[-1].set_xlabel("row of the stream")
+    top.legend(frameon=False, fontsize=9)
     return finish(figure)
 
 

@@ -54,11 +54,9 @@ class Dataset:
 def _whole_arrays(tables: Sequence[Table], selection: Selection) -> Dataset | None:
     """Two arrays that need no work on their columns."""
     arrays = [table.array for table in tables if table.array is not None]
-    chosen = selection.columns, selection.exclude, selection.categorical, selection.na_values
-    if len(arrays) != 2 or any(chosen) or grouping.names_columns(selection):
+    if len(arrays) != 2 or selection.chooses_columns or grouping.names_columns(selection):
         return None
-    checked = arrays[:1] if selection.stream else arrays
-    if not all(np.isfinite(array).all() for array in checked):
+    if not all(np.isfinite(array).all() for array in arrays):
         return None
     rows = [array.reshape(len(array), -1) for array in arrays]
     if rows[0].shape[1] != rows[1].shape[1] or (
@@ -76,7 +74,7 @@ def _whole_arrays(tables: Sequence[Table], selection: Selection) -> Dataset | No
     return Dataset(labels, numbers, variables, {}, [0, 0], [], True, arrays)
 
 
-def _read(table: Table, selection: Selection) -> list[Column]:
+def read_table_columns(table: Table, selection: Selection) -> list[Column]:
     if table.array is not None:
         table.columns = list(table.array.reshape(len(table.array), -1).T)
         # Python counts from 0.
@@ -90,7 +88,7 @@ def _read(table: Table, selection: Selection) -> list[Column]:
 
 
 def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
-    files = [_read(table, selection) for table in tables]
+    files = [read_table_columns(table, selection) for table in tables]
     for option in ("categorical", "numeric", "na_values"):
         for name in filter(None, getattr(selection, option)):
             if not any(is_named(column, [name]) for columns in files for column in columns):
@@ -121,7 +119,9 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
         name = f"column {name}" if named is None and not selection.flags else name
         wanted = as_numbers if as_numbers or as_text else None
         variable, notes = make_variable(name, tables, parts, wanted, selection)
-        dataset.variables.append(variable)
+        dataset.variables.append(
+            dataclasses.replace(variable, position=own.position, unit=own.unit)
+        )
         dataset.notes += notes
     if len({table.is_named for table in tables}) == 2:
         dataset.notes.append("Only one table names its columns, so they were matched by position.")
@@ -134,7 +134,9 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
     if roles.groups is not None:
         rows, dataset.labels = list(roles.groups.values()), list(roles.groups)
         dataset = dataset.take(rows)
-    dataset.notes += roles.notes + grouping.dependence_notes(skipped, rows, selection)
+    dataset.notes += roles.notes
+    if not selection.stream:
+        dataset.notes += grouping.dependence_notes(skipped, rows, selection)
     return dataset
 
 
@@ -145,15 +147,14 @@ def _looks_transposed(table: Table, dataset: Dataset) -> bool:
 
 def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
     size = sum(map(len, dataset.row_numbers))
-    counted_rows = np.arange(size) < (dataset.n if selection.stream else size)
-    gaps = {v.name: np.isnan(v.values) & counted_rows for v in dataset.variables}
+    gaps = {v.name: np.isnan(v.values) for v in dataset.variables}
     incomplete = np.any(list(gaps.values()), axis=0)
     if not incomplete.any():
         return dataset
     counts = collections.Counter({name: int(own.sum()) for name, own in gaps.items() if own.any()})
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.most_common(8))
     causes += f" and {len(counts) - 8} more columns" * (len(counts) > 8)
-    rows = np.split(np.arange(size), [dataset.n])
+    rows = np.split(np.arange(size), [dataset.n])[: len(dataset.labels)]
     kept = dataset.take([own[~incomplete[own]] for own in rows])
     kept.dropped_rows = [int(incomplete[own].sum()) for own in rows]
     for label, numbers in zip(kept.labels, kept.row_numbers, strict=True):
@@ -185,7 +186,7 @@ def _code_notes(dataset: Dataset, selection: Selection) -> list[str]:
 
 
 def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
-    """Takes two tables, or one that `selection.group_by` splits."""
+    """Takes two tables, one that `selection.group_by` splits, or a stream's reference."""
     dataset = _whole_arrays(tables, selection) or _from_columns(tables, selection)
     sizes = list(map(len, dataset.row_numbers))
     for option in ("clusters", "strata"):

@@ -59,7 +59,6 @@ def _encode(
     numbers: Callable[[np.ndarray], np.ndarray],
     most_flags: int,
     dtype: type,
-    flag_gaps: bool = True,
 ) -> Encoded:
     blocks: list[tuple[np.ndarray, int, bool]] = []
     for index, variable in enumerate(dataset.variables):
@@ -70,7 +69,7 @@ def _encode(
             codes = flag_codes(variable, most_flags)
             flags = np.r_[codes, -1][np.where(gaps, -1, variable.values).astype(int)]
             blocks.append((flags[:, None] == np.arange(codes.max(initial=0) + 1), index, False))
-        if flag_gaps and gaps.any():
+        if gaps.any():
             blocks.append((gaps[:, None], index, False))
     widths = [block.shape[1] for block, _, _ in blocks]
     check_size(
@@ -86,32 +85,25 @@ def ranked(dataset: Dataset) -> Encoded:
     return _encode(dataset, normal_scores, RANKED_FLAGS, np.float32)
 
 
-def _standardize(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _standardize(values: np.ndarray) -> np.ndarray:
     # In sorted order the sums cannot depend on the labels. Subtracting a value first makes a
     # constant column exactly 0, and dividing avoids overflow.
-    basis = np.sort(basis)
+    basis = np.sort(values)
     first = basis[len(basis) // 2]
     reach = np.abs(basis - first).max() or 1
     scaled = (basis - first) / reach
     return (values - (first + reach * scaled.mean())) / (reach * scaled.std() or 1)
 
 
-def plain(dataset: Dataset, *, standardize: bool, stream: bool = False) -> Encoded:
-    """Numbers as they are or standardised, and flags. A missing number is the median and a flag.
-
-    A `stream` has no say in the scaling, and its rows with a missing value are NaN.
-    """
+def plain(dataset: Dataset, *, standardize: bool) -> Encoded:
+    """Numbers as they are or standardised, and flags. A missing number is the median and a flag."""
 
     def numbers(values: np.ndarray) -> np.ndarray:
-        basis = values[: dataset.n] if stream else values
-        basis = basis[~np.isnan(basis)] if not np.isnan(basis).all() else np.zeros(1)
-        values = np.where(np.isnan(values), np.median(basis), values)
-        return _standardize(values, basis) if standardize else values
+        gaps = np.isnan(values)
+        values = np.where(gaps, 0 if gaps.all() else np.median(values[~gaps]), values)
+        return _standardize(values) if standardize else values
 
-    encoded = _encode(dataset, numbers, PLAIN_FLAGS, float, flag_gaps=not stream)
-    if stream:
-        encoded.rows[np.any([np.isnan(own.values) for own in dataset.variables], axis=0)] = np.nan
-    return encoded
+    return _encode(dataset, numbers, PLAIN_FLAGS, float)
 
 
 def dominating_value(variable: Variable) -> float | None:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 MISSING = ("keep", "error", "drop")
+
+Names = str | int | Iterable[str | int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +30,46 @@ class Selection:
     groups: Sequence[str] | None = None
     # Whether to compare a column of text in which most values occur only once or twice.
     sparse_text: bool = True
-    # The second sample is a stream: its gaps stay as NaN, and it has no say in the scaling.
+    # The one table is a monitor's reference, and there is no second sample.
     stream: bool = False
     # Whether messages name flags, and not Python's arguments.
     flags: bool = False
+
+    @property
+    def chooses_columns(self) -> bool:
+        chosen = self.columns, self.exclude, self.categorical, self.numeric
+        return any(chosen) or any(self.na_values.values())
 
     def option(self, name: str, value: object = None) -> str:
         """An option as the user would write it."""
         if self.flags:
             return f"--{name}" if value is None else f"--{name}={shlex.quote(str(value))}"
         return f"{name}=" if value is None else f"{name}={value!r}"
+
+
+def _texts(given: Any) -> list[str]:
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    return [str(given)] if is_one else list(map(str, given))
+
+
+def select(
+    columns: Names | None,
+    exclude: Names,
+    categorical: Names,
+    numeric: Names,
+    na_values: Any,
+    **others: Any,
+) -> Selection:
+    """From Python's arguments, each of which may be one name or many."""
+    by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
+    selection = Selection(
+        columns=None if columns is None else _texts(columns),
+        exclude=_texts(exclude),
+        categorical=_texts(categorical),
+        numeric=_texts(numeric),
+        na_values={None if c is None else str(c): _texts(own) for c, own in by_column.items()},
+        **others,
+    )
+    if selection.columns == []:
+        raise ValueError("columns is empty: name some, or leave it as None for all.")
+    return selection

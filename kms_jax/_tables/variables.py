@@ -25,6 +25,10 @@ class Variable:
     levels: list[str] | None = None
     # How the user wrote each code, or the 0 and 1 of a column of yes and no.
     spellings: list[str] | None = None
+    # Its place among its table's columns, and the unit that stood after its numbers.
+    position: int = 0
+    unit: str | None = None
+    is_date: bool = False
 
     def spell(self, value: float) -> str:
         """One value, as the user knows it."""
@@ -81,9 +85,8 @@ def _as_days(name: str, parts: Sequence[Column]) -> Variable | None:
         times = np.array(cells.tolist(), "datetime64[s]")
     except ValueError:
         return None
-    return Variable(
-        f"{name} (days since 1970)", (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
-    )
+    days = (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+    return Variable(f"{name} (days since 1970)", days, is_date=True)
 
 
 def make_variable(
@@ -104,9 +107,7 @@ def make_variable(
     variable = _as_numbers(name, parts) if numeric else _as_categories(name, tables, parts)
 
     gaps = np.split(np.isnan(variable.values), np.cumsum([len(p.cells) for p in parts])[:-1])
-    for index, (table, part, bad) in enumerate(zip(tables, parts, gaps, strict=True)):
-        if selection.stream and index == 1:
-            bad = part.numbers.is_word & numeric
+    for table, part, bad in zip(tables, parts, gaps, strict=True):
         if selection.missing == "error" and bad.any():
             raise refuse_cell(table, part, int(np.argmax(bad)), selection)
     if not numeric:

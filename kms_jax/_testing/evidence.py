@@ -21,6 +21,12 @@ def from_z(z: Array, skew: Array) -> Array:
     return z**2 / (2 + 2 / 3 * jnp.maximum(skew * z, 0)) + TAIL_FACTOR
 
 
+def from_rare_z(z: Array, skew: Array) -> Array:
+    """Bennett's bound, which is sharper than `from_z` where one rare value makes the sum."""
+    lean = jnp.maximum(skew * z, 0.01)
+    return z**2 * ((1 + lean) * jnp.log1p(lean) - lean) / lean**2 + TAIL_FACTOR
+
+
 def as_odds(evidence: Array) -> Array:
     """`exp(evidence)`, which beyond all doubt grows only as its square, so as not to overflow."""
     return jnp.exp(jnp.minimum(evidence, _LARGE)) * jnp.maximum(evidence / _LARGE, 1) ** 2

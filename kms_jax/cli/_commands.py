@@ -15,7 +15,6 @@ from kms_jax._report import text
 from kms_jax._report.compare import analyse
 from kms_jax._tables import encoding
 from kms_jax._tables.dataset import Dataset
-from kms_jax._tables.reading.table import listing
 from kms_jax._tables.selection import Selection
 from kms_jax._testing.api import check_test
 from kms_jax.cli import _flags
@@ -134,7 +133,7 @@ def _warn_of_dominating_values(dataset: Dataset) -> None:
 
 def distance(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Report:
     _warn_of_dominating_values(dataset)
-    prepared = as_arrays(dataset, values.standardize, stream=False)
+    prepared = as_arrays(dataset, values.standardize)
     if values.certify:
         return _certify(values, prepared)
     x, y = prepared.samples
@@ -165,56 +164,3 @@ def _certify(values: flags.FlagValues, prepared: Prepared) -> Report:
         "converged": bool(found.converged),
     }
     return _explain(verdict, fields, found.witness, prepared)
-
-
-def monitor(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Report:
-    prepared = as_arrays(dataset, values.standardize, stream=True)
-    (reference, stream), row_numbers = prepared.samples, dataset.row_numbers[1]
-    detector = kms.monitor.calibrate(
-        reference,
-        key=jax.random.key(values.seed),
-        window=values.window,
-        run_length=values.run_length,
-        false_alarm_rate=values.false_alarm_rate,
-        statistic=kms.monitor.KMS(_flags.kernel(values)),
-        block_size=values.block_size,
-    )
-    threshold, trace = finite(detector.threshold), jax.tree.map(np.asarray, detector.run(stream))
-    if (usable := int((~trace.skipped).sum())) < values.window:
-        raise ValueError(
-            f"{dataset.labels[1]} is too small: it has {usable} usable rows, and --window is "
-            f"{values.window}."
-        )
-    alarms, skipped = row_numbers[trace.alarm].tolist(), row_numbers[trace.skipped].tolist()
-    verdict = f"No alarm in {len(stream):,} rows."
-    if alarms:
-        verdict = f"First alarm at row {alarms[0]} of {dataset.labels[1]}; {len(alarms)} in all."
-    spacing = values.run_length or 1 / (values.false_alarm_rate or 1e-3)
-    lines = [verdict, f"Without any change, expect one alarm in {spacing:,.0f} rows."]
-    if skipped:
-        lines.append(f"Skipped rows with a missing or non-finite value: {listing(skipped)}.")
-    fields = {
-        "alarm_rows": alarms,
-        "skipped_rows": skipped,
-        "threshold": threshold,
-        "statistic": trace.statistic.tolist(),
-        "alarm": trace.alarm.tolist(),
-        "window": values.window,
-        "block_size": int(detector.block_size),
-        "n_reference": len(reference),
-        "n_stream": len(stream),
-    } | reading_fields(prepared)
-
-    def plot(path: str) -> None:
-        from kms_jax._report import plots
-
-        full = np.cumsum(~trace.skipped) >= values.window
-        shown = row_numbers[full], trace.statistic[full], trace.alarm[full]
-        plots.save(plots.stream(verdict, *shown, threshold), path)
-
-    return Report(
-        lines + describe(prepared),
-        fields,
-        {"plot": plot},
-        failed=bool(alarms) and values.fail_on_reject,
-    )

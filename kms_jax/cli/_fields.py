@@ -25,11 +25,9 @@ class Prepared(NamedTuple):
         return self.dataset.arrays or np.split(self.encoded.rows, [self.dataset.n])
 
 
-def as_arrays(dataset: Dataset, standardize: bool, *, stream: bool) -> Prepared:
+def as_arrays(dataset: Dataset, standardize: bool) -> Prepared:
     standardize = standardize and not dataset.has_array
-    return Prepared(
-        dataset, encoding.plain(dataset, standardize=standardize, stream=stream), standardize
-    )
+    return Prepared(dataset, encoding.plain(dataset, standardize=standardize), standardize)
 
 
 def _categories(dataset: Dataset) -> dict[str, list[str]]:

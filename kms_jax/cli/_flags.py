@@ -22,14 +22,14 @@ KERNELS: dict[str, type[kms.Kernel]] = {
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def _define_reading(values: flags.FlagValues, missing: Sequence[str]) -> None:
+def _define_reading(values: flags.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": values}
     flags.DEFINE_list("columns", None, "Compare only these columns.", **own)
     flags.DEFINE_list("exclude", [], "Leave out these columns.", **own)
     flags.DEFINE_list("categorical", [], "Take these columns as categories.", **own)
     flags.DEFINE_list("numeric", [], "Take these columns as numbers.", **own)
     flags.DEFINE_list("na_values", [], "Codes for missing: -999, or COLUMN=-999.", **own)
-    flags.DEFINE_enum("missing", missing[0], missing, "What a missing value does.", **own)
+    flags.DEFINE_enum("missing", MISSING[0], MISSING, "What a missing value does.", **own)
     flags.DEFINE_bool("transpose", False, "Each column is a sample, and not each row.", **own)
     flags.DEFINE_integer("skip_rows", 0, "Lines to skip at the top of each file.", 0, **own)
     flags.DEFINE_bool("tidy", True, "Skip titles, comments, units, totals and empty rows.", **own)
@@ -45,7 +45,7 @@ def _define_reading(values: flags.FlagValues, missing: Sequence[str]) -> None:
 def define(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
     own: dict[str, Any] = {"flag_values": values}
-    _define_reading(values, MISSING[1:] if command == "monitor" else MISSING)
+    _define_reading(values)
     flags.DEFINE_bool("json", False, "Print only JSON.", **own)
     flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **own)
     flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **own)
@@ -69,10 +69,11 @@ def define(command: str) -> flags.FlagValues:
     if command == "distance":
         flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **own)
     if command == "monitor":
-        flags.DEFINE_integer("window", 50, "The number of latest rows to compare.", **own)
+        flags.DEFINE_integer("window", 50, "The most rows to look back on.", **own)
         flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **own)
         flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **own)
         flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **own)
+        flags.DEFINE_string("save", None, "Write the monitor and its state to this file.", **own)
     if command in ("test", "monitor"):
         flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **own)
     return values
@@ -133,7 +134,7 @@ def selection(values: flags.FlagValues, command: str) -> Selection:
         block_size=values.block_size if command == "test" else None,
         group_by=given("group_by"),
         groups=given("groups"),
-        sparse_text=command == "test",
+        sparse_text=command != "distance",
         stream=command == "monitor",
         flags=True,
     )

@@ -1,25 +1,23 @@
 """Parses the command line, runs a command, and prints its report."""
 
-import json
-import math
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from absl import flags
 
 from kms_jax import __version__
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.reading.files import read_file
+from kms_jax._tables.selection import Selection
 from kms_jax.cli import _commands, _flags
 from kms_jax.cli._cache import enable_cache
-from kms_jax.cli._terminal import progress, write
+from kms_jax.cli._terminal import progress, write, write_json
 
-_COMMANDS = {"test": _commands.test, "distance": _commands.distance, "monitor": _commands.monitor}
-_OUTPUTS = {"plot": (".png", ".pdf", ".svg"), "html": (".html", ".htm")}
+_COMMANDS = ("test", "distance", "monitor")
+_OUTPUTS = {"plot": (".png", ".pdf", ".svg"), "html": (".html", ".htm"), "save": ()}
 _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
 
@@ -27,6 +25,7 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
   kms-jax distance A B               How far apart are they?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
+                                     REFERENCE may be a file from --save, and STREAM may be -.
 
 Files: CSV, TSV or space-separated text (compressed too), JSON, JSON Lines, ARFF,
 xlsx, Parquet, Arrow, .npy, .npz.
@@ -37,19 +36,30 @@ def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
     path, endings = Path(name), _OUTPUTS[flag]
     if path.exists() and any(Path(own).exists() and path.samefile(own) for own in inputs):
         raise ValueError(f"--{flag} would overwrite the input {name}: choose another name.")
-    if path.suffix.lower() not in endings:
+    if endings and path.suffix.lower() not in endings:
         raise ValueError(f"--{flag} must end in {', '.join(endings)}, but is {name!r}.")
     if not path.parent.is_dir():
         raise ValueError(f"--{flag}: the folder {path.parent} does not exist.")
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _is_monitor(path: str) -> bool:
+    from kms_jax.monitor._storage import is_saved_monitor
+
+    return is_saved_monitor(path)
+
+
+def _compute(
+    command: str, values: flags.FlagValues, paths: Sequence[str], selection: Selection
+) -> _commands.Report:
+    if command == "monitor":
+        from kms_jax.cli._monitor import monitor
+
+        return monitor(values, paths, selection)
+    with progress("Reading"):
+        tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))
+        dataset = prepare(tables, selection)
+    with progress("Computing"):
+        return getattr(_commands, command)(values, dataset, selection)
 
 
 def _run(command: str, arguments: Sequence[str]) -> int:
@@ -59,22 +69,23 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         return 0
     paths = values(["kms-jax", *arguments])[1:]
     selection = _flags.selection(values, command)
-    if len(paths) != (2 if selection.group_by is None else 1):
-        wanted = "two files" if command == "monitor" else "two files, or one with --group_by"
-        raise ValueError(f"kms-jax {command} takes {wanted}, but got {len(paths)}.")
+    only_saves = command == "monitor" and values.save is not None and len(paths) == 1
+    if len(paths) != (2 if selection.group_by is None else 1) and not only_saves:
+        flag = "--save" if command == "monitor" else "--group_by"
+        raise ValueError(
+            f"kms-jax {command} takes two files, or one with {flag}, but got {len(paths)}."
+        )
     asked = {flag: values[flag].value for flag in _OUTPUTS if flag in values}
     outputs = {flag: name for flag, name in asked.items() if name is not None}
     for flag, name in outputs.items():
-        _check_output(flag, name, paths)
+        # A saved monitor is meant to be replaced by its next state.
+        _check_output(flag, name, paths[1:] if flag == "save" and _is_monitor(paths[0]) else paths)
     if values.cache:
         enable_cache()
 
-    with progress("Reading"):
-        tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))
-        dataset = prepare(tables, selection)
-    with progress("Computing"), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
-        report = _COMMANDS[command](values, dataset, selection)
+        report = _compute(command, values, paths, selection)
     cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
     with progress("Drawing"):
         for flag, name in outputs.items():
@@ -84,7 +95,7 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         write(f"kms-jax: warning: {caution}", sys.stderr)
     if values.json:
         fields = report.fields | {"warnings": cautions, "seed": values.seed}
-        print(json.dumps(_strict(fields), allow_nan=False))
+        write_json(fields)
     else:
         for line in [*report.lines, *(f"Wrote {name}." for name in outputs.values())]:
             write(line, sys.stdout)

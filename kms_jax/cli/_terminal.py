@@ -1,11 +1,13 @@
 """Writes to the terminal: users' text stays text, and long work shows progress."""
 
 import contextlib
+import json
+import math
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import TextIO
+from typing import Any, TextIO
 
 from kms_jax._report.text import printable
 
@@ -15,6 +17,19 @@ _PROGRESS_INTERVAL = 0.5
 def write(line: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(fields: dict[str, Any]) -> None:
+    print(json.dumps(_strict(fields), allow_nan=False))
 
 
 @contextlib.contextmanager

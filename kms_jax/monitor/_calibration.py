@@ -1,35 +1,45 @@
-"""Sets a detector's threshold by replaying shuffled parts of the reference as streams."""
+"""`calibrate`: checks its arguments, encodes the reference, and builds the detector."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from kms_jax._base.checks import check_count, check_key, check_number, check_probability, is_traced
-from kms_jax._base.frames import Columns, column_names
-from kms_jax._base.inputs import Data, as_rows, check_finite
-from kms_jax._base.numerics import epsilon, nan_unless
+from kms_jax._base.frames import column_names, is_frame
+from kms_jax._base.inputs import as_rows, check_finite
+from kms_jax._base.numerics import nan_unless
 from kms_jax._base.precision import find_origin, float_type, subtract_origin
 from kms_jax._base.programs import program
-from kms_jax._base.rounding import tie_tolerance
-from kms_jax._base.sharding import sharded_map
+from kms_jax._base.pytree import replace
 from kms_jax._kernels.kernels import as_kernel
-from kms_jax.monitor._dependence import block_shuffle, choose_block_size, serial_correlation
-from kms_jax.monitor._detector import Monitor, sound
+from kms_jax._tables.dataset import prepare
+from kms_jax._tables.fixed import Encoder, fix_encoding
+from kms_jax._tables.reading.frames import read_frame
+from kms_jax._tables.selection import Names, Selection, select
+from kms_jax.monitor._dependence import (
+    Dependence,
+    choose_block_size,
+    find_period,
+    measure_dependence,
+)
+from kms_jax.monitor._detector import Monitor
+from kms_jax.monitor._profile import fit_profile
+from kms_jax.monitor._replay import find_threshold, replay_windows
+from kms_jax.monitor._scan import Scan
 from kms_jax.monitor._statistics import KMS, MMD, Divergence, Statistic
 
 _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
-_MAX_REPLAY_WINDOWS = 20
 _MAX_SIMULATED_ROWS = 10**8
-_BATCH_SIZE = 64
 
 
 def calibrate(
-    reference: Data,
+    reference: Any,
     *,
     key: Array,
     window: int = 50,
@@ -38,20 +48,32 @@ def calibrate(
     statistic: Statistic | Callable[[Array, Array], Array] | None = None,
     block_size: int | None = None,
     num_alarms: int = 100,
+    columns: Names | None = None,
+    exclude: Names = (),
+    categorical: Names = (),
+    numeric: Names = (),
+    na_values: Any = (),
 ) -> Monitor:
     """Builds a detector that compares the latest rows of a stream with a reference.
 
     Args:
-        reference: [n, d] rows from before any change, in their order, with `n >= 4 * window`.
+        reference: At least `4 * window` rows from before any change, in their order: an array, or
+            any table that `compare` takes. It fixes how all later rows are encoded.
         key: Draws the shuffles.
-        window: The number of latest rows to compare.
+        window: The most rows that are looked back on.
         run_length: The expected number of rows from one false alarm to the next; by default 1000.
         false_alarm_rate: Instead, the share of windows that raise a false alarm, as in the paper.
-        statistic: `KMS()` by default, `MMD()`, or any function as in `Divergence`.
+        statistic: The default is free of units, and looks back over several lengths. Instead,
+            `KMS()`, `MMD()` or any function as in `Divergence` compares the whole window.
         block_size: Rows that stay together in a shuffle. By default it follows from the
-            reference's serial correlation, and is 1 for independent rows.
+            reference's serial dependence, and is 1 for independent rows.
         num_alarms: The number of false alarms to simulate. Time grows with it, and the relative
             error of the simulation is about one over its root.
+        columns: As in `compare`.
+        exclude: As in `compare`.
+        categorical: As in `compare`.
+        numeric: As in `compare`.
+        na_values: As in `compare`.
 
     Warns:
         UserWarning: If the reference looks dependent, or is too short for the run length.
@@ -62,6 +84,37 @@ def calibrate(
     >>> bool(detector.run(rows[600:] + 3).alarm.any())
     True
     """
+    plan = check_plan(window, run_length, false_alarm_rate, statistic, block_size, num_alarms)
+    selection = select(columns, exclude, categorical, numeric, na_values, stream=True)
+    rows = _as_array(reference, selection, plan)
+    if rows is not None:
+        return build(rows, Encoder.for_array(rows.shape, column_names(reference)), plan, key)
+    table = read_frame("reference", reference)
+    standardize = table.array is None and not isinstance(plan.statistic, Scan)
+    encoder, rows = fix_encoding(
+        table, prepare([table], selection), selection, standardize=standardize
+    )
+    return build(rows, encoder, plan, key)
+
+
+class Plan(NamedTuple):
+    statistic: Statistic | Scan
+    window: int
+    # The rows from one alarm to the earliest next one, and to the expected next false one.
+    pause: int
+    spacing: float
+    block_size: int | None
+    num_alarms: int
+
+
+def check_plan(
+    window: int,
+    run_length: float | None,
+    false_alarm_rate: float | None,
+    statistic: Any,
+    block_size: int | None,
+    num_alarms: int,
+) -> Plan:
     window = check_count("window", window, 2)
     if false_alarm_rate is None:
         spacing = _DEFAULT_RUN_LENGTH if run_length is None else run_length
@@ -79,100 +132,94 @@ def calibrate(
             f"{_MAX_SIMULATED_ROWS:,}, but is {num_alarms * spacing:,.0f}. Lower either."
         )
     if not isinstance(statistic, KMS | MMD | Divergence):
-        statistic = KMS() if statistic is None else Divergence(statistic)
+        statistic = Scan() if statistic is None else Divergence(statistic)
+    block_size = None if block_size is None else check_count("block_size", block_size)
+    pause = window if false_alarm_rate is None else 1
+    return Plan(statistic, window, pause, float(spacing), block_size, int(num_alarms))
 
-    rows = as_rows("reference", reference)
+
+def _as_array(reference: Any, selection: Selection, plan: Plan) -> Any:
+    """The reference's rows if they are used as they are, or None if they need encoding."""
+    if not is_frame(reference) and any(map(is_traced, jax.tree.leaves(reference))):
+        if selection.chooses_columns:
+            raise ValueError("Columns cannot be chosen or typed under jit or vmap.")
+        return as_rows("reference", reference)
+    if selection.chooses_columns or (is_frame(reference) and isinstance(plan.statistic, Scan)):
+        return None
+    try:
+        rows = as_rows("reference", reference)
+    except ValueError:
+        return None
+    return None if np.isnan(rows).any() else rows
+
+
+def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> Monitor:
+    """The detector for a reference that `encoder` has encoded."""
+    statistic, window = plan.statistic, plan.window
     if len(rows) < _MIN_WINDOWS * window or rows.size == 0:
         raise ValueError(
             f"reference is too small: a window of {window} needs {_MIN_WINDOWS * window} rows, "
             f"but it has shape {rows.shape}."
         )
-    columns = column_names(reference)
-    check_finite("reference", rows, columns)
+    names = tuple(field.name for field, _ in encoder.dimensions())
+    check_finite("reference", rows, encoder.names and names)
     origin = find_origin([rows], float_type(rows), always=True)
     # A function of the user's own may care where the origin is.
-    if isinstance(statistic, Divergence) or not as_kernel(statistic.kernel).ignores_origin:
+    if isinstance(statistic, Divergence) or not (
+        isinstance(statistic, Scan) or as_kernel(statistic.kernel).ignores_origin
+    ):
         origin = 0 * origin
     rows = subtract_origin(rows, origin)
-    check_finite("reference", rows, columns, f"a value too large for {origin.dtype}")
+    check_finite("reference", rows, names, f"a value too large for {origin.dtype}")
 
-    correlation = serial_correlation(rows)
-    blocks = choose_block_size(correlation, len(rows))
-    if not is_traced(correlation):
-        _warn(len(rows), window, spacing, float(correlation), int(blocks), block_size)
-    return _calibrate(
+    dependence = measure_dependence(rows)
+    blocks = choose_block_size(dependence, len(rows), window)
+    if not is_traced(blocks):
+        _warn(rows, names, plan, jax.device_get(dependence), int(blocks))
+    monitor = _calibrate(
         rows,
         origin,
         statistic,
         check_key(key),
-        blocks if block_size is None else jnp.int32(check_count("block_size", block_size)),
+        blocks if plan.block_size is None else np.int32(plan.block_size),
         window=window,
-        pause=window if false_alarm_rate is None else 1,
-        spacing=float(spacing),
-        num_alarms=int(num_alarms),
-        columns=columns,
+        pause=plan.pause,
+        spacing=plan.spacing,
+        num_alarms=plan.num_alarms,
     )
+    return replace(monitor, _encoder=encoder)
 
 
-def _warn(
-    count: int, window: int, spacing: float, correlation: float, blocks: int, given: int | None
-) -> None:
-    if correlation:
+def _warn(rows: Any, names: tuple[str, ...], plan: Plan, found: Dependence, blocks: int) -> None:
+    correlation, given, name = float(found.correlation), plan.block_size, names[found.column]
+    if correlation and (given is None or 2 * given < blocks):
+        what = f"the spread of {name!r}" if found.is_in_spread else repr(name)
+        cause = f"{what} has a correlation of {correlation:.2f} between nearby rows"
+        if period := find_period(rows[:, found.column]):
+            cause = f"{name!r} repeats about every {period} rows"
         used = f"Calibrating with blocks of {blocks} rows."
         if given is not None:
             used = f"Blocks of {given} rows will give too many false alarms; {blocks} would suit."
-        if given is None or 2 * given < blocks:
-            warnings.warn(
-                f"The reference looks serially dependent (correlation {correlation:.2f} between "
-                f"consecutive rows). {used}",
-                stacklevel=3,
-            )
+        warnings.warn(f"The reference looks serially dependent: {cause}. {used}", stacklevel=4)
     # Shuffled rows form new windows, but shuffled blocks mostly repeat those that were seen.
-    wanted = int(
-        max(
-            10 * window,
-            spacing * (4 if correlation else 0.5),
-            40 * correlation / (1.001 - correlation),
-        )
+    wanted = max(
+        10 * plan.window,
+        plan.spacing * (4 if correlation else 1 if isinstance(plan.statistic, Scan) else 0.5),
+        40 * correlation / (1.001 - correlation),
     )
-    if count < wanted:
+    if len(rows) < wanted:
         warnings.warn(
-            f"The reference is too short to trust the false-alarm rate: it has {count} rows, and "
-            f"about {wanted} are needed.",
-            stacklevel=3,
+            f"The reference is too short to trust the false-alarm rate: it has {len(rows)} rows, "
+            f"and about {wanted:.0f} are needed.",
+            stacklevel=4,
         )
-
-
-def _threshold(paths: Array, pause: int, spacing: float) -> Array:
-    """The lowest threshold at which [streams, steps] statistics alarm once in `spacing` rows."""
-    ordered = jnp.sort(paths.ravel())
-
-    def is_rare_enough(threshold: Array) -> Array:
-        def advance(muted: Array, above: Array) -> tuple[Array, Array]:
-            after, alarm = sound(muted, above, pause)
-            return after, jnp.stack([alarm, muted == 0])
-
-        start = jnp.zeros(len(paths), jnp.int32)
-        alarms, armed = lax.scan(advance, start, threshold < paths.T)[1].sum(axis=(0, 2))
-        return alarms * (spacing - pause + 1) <= armed
-
-    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = (low + high) // 2
-        rare = is_rare_enough(ordered[middle])
-        return jnp.where(rare, low, middle), jnp.where(rare, middle, high)
-
-    ends = jnp.array(0), jnp.array(paths.size - 1)
-    threshold = ordered[lax.fori_loop(0, paths.size.bit_length(), bisect, ends)[1]]
-    # Rounding alone must not lift a tied statistic over it.
-    return nan_unless(~jnp.isnan(paths).any(), threshold + tie_tolerance(threshold))
 
 
 @program
 def _calibrate(
     reference: Array,
     origin: Array,
-    statistic: Statistic,
+    statistic: Statistic | Scan,
     key: Array,
     block_size: Array,
     *,
@@ -180,42 +227,15 @@ def _calibrate(
     pause: int,
     spacing: float,
     num_alarms: int,
-    columns: Columns,
 ) -> Monitor:
-    valid = jnp.isfinite(reference).all()
-    fitted, unseen = statistic.fit(jnp.where(valid, reference, 0))
-    rows = statistic.embed(fitted, unseen)
-    length = min(max(len(rows) // 4, min(3 * window, len(rows) // 2)), _MAX_REPLAY_WINDOWS * window)
-    num_anchors = min(len(rows) - length, statistic.max_anchors() or len(rows))
-    anchor_key, replay_key = jax.random.split(key)
-    order = block_shuffle(anchor_key, len(rows), block_size)
-    summary = statistic.summarize(rows[order[:num_anchors]])
-    # Few anchors are far from typical in their own way, so the replays keep those very ones.
-    # Many leave too few other rows to stand for the future, so each replay draws its own.
-    keep_anchors = 2 * num_anchors <= len(rows)
-    if keep_anchors:
-        rows = rows[jnp.sort(order[num_anchors:])]
-
-    # Under a rate, overlapping windows say little that is new.
-    stride = 1 if pause > 1 else max(window // 4, 1)
-    starts = jnp.arange(0, length - window + 1, stride)
-
-    def replay(key: Array) -> Array:
-        order = block_shuffle(key, len(rows), block_size)
-        stream = rows[order[:length]]
-        own: Any = summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
-
-        def compare(start: Array) -> Array:
-            return statistic.compare(own, lax.dynamic_slice_in_dim(stream, start, window))
-
-        return sharded_map(compare, starts, batch_size=_BATCH_SIZE)
-
-    num_replays = -(-int(num_alarms * spacing) // len(starts))
-    paths = lax.map(replay, jax.random.split(replay_key, num_replays))
-    threshold = nan_unless(valid, _threshold(paths, pause, spacing))
-    if not isinstance(statistic, Divergence):
-        # After a constant reference, the features' rounding alone would raise alarms.
-        threshold = jnp.maximum(threshold, jnp.sqrt(epsilon(rows) * jnp.sum(rows**2) / len(rows)))
-    return Monitor(
-        threshold, block_size, statistic, fitted, summary, origin, window, pause, columns
-    )
+    valid, count = jnp.isfinite(reference).all(), int(num_alarms * spacing)
+    rows = jnp.where(valid, reference, 0)
+    if isinstance(statistic, Scan):
+        fitted, summary, paths = statistic.calibrate(rows, key, block_size, window, count)
+    else:
+        fitted, summary, paths = replay_windows(
+            statistic, rows, key, block_size, window, pause, count
+        )
+    threshold = nan_unless(valid, find_threshold(paths, pause, spacing))
+    parts = statistic, fitted, summary, fit_profile(rows), origin
+    return Monitor(threshold, block_size, *parts, window, spacing, pause)

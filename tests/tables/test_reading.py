@@ -44,9 +44,7 @@ def load(paths, options, standardize=True, **choices):
     selection = Selection(
         **{"missing": "error", "flags": True, "decimal": options[0].decimal} | choices
     )
-    prepared = as_arrays(
-        prepare(list(map(read_file, paths, options)), selection), standardize, stream=False
-    )
+    prepared = as_arrays(prepare(list(map(read_file, paths, options)), selection), standardize)
     fields = reading_fields(prepared)
     return types.SimpleNamespace(
         **fields | {"labels": fields["samples"], "samples": prepared.samples}

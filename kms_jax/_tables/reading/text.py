@@ -27,7 +27,7 @@ from kms_jax._tables.reading.records import is_json, read_json
 from kms_jax._tables.reading.table import ReadOptions, Table, counted
 
 # In order of preference, where two split a file equally well.
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+DELIMITERS = ("\t", ";", "|", ",", " ")
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -76,7 +76,7 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
     return guess.encoding, True
 
 
-def _split(lines: Iterable[Row], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
+def split_lines(lines: Iterable[Row], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
     """Splits numbered lines, each given as one cell."""
     pending: list[tuple[int, str]] = []
 
@@ -107,7 +107,7 @@ def _fit(head: list[Row], delimiter: str) -> tuple[int, float] | None:
     First comes how alike it splits the header and the rows, and then how many cells are values.
     """
     try:
-        rows = [cells for _, cells in _split(head, delimiter) if any(cells)]
+        rows = [cells for _, cells in split_lines(head, delimiter) if any(cells)]
     except csv.Error:
         return None
     width = usual_width(rows) if rows else 1
@@ -136,7 +136,7 @@ def _find_delimiter(path: str, head: list[Row], decimal: str | None) -> str:
                 f"{path}: a row like {max(body, key=len)!r} could be two columns or one number. "
                 "Pass --delimiter=, or --decimal=,."
             )
-    fits = {d: fit for d in _DELIMITERS if (fit := _fit(head, d)) is not None}
+    fits = {d: fit for d in DELIMITERS if (fit := _fit(head, d)) is not None}
     return max(fits, key=lambda delimiter: fits[delimiter]) if fits else ","
 
 
@@ -157,8 +157,8 @@ def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
 
 def _is_part_of_table(path: str, comment: Row, head: list[Row], delimiter: str) -> bool:
     """Whether a marked line is the header, as NumPy writes it, or even a row."""
-    (_, cells), *_ = _split([comment], delimiter)
-    rows = [own for _, own in _split(head, delimiter) if any(own)]
+    (_, cells), *_ = split_lines([comment], delimiter)
+    rows = [own for _, own in split_lines(head, delimiter) if any(own)]
     if len(cells) - (cells[0] == "#" and delimiter == " ") != usual_width(rows):
         return False
     try:
@@ -185,7 +185,7 @@ def _read_delimited(path: str, lines: Iterator[Row], options: ReadOptions) -> Ta
     marks = tuple({line.lstrip()[:2] for _, (line,) in comments if line.lstrip()[1:2].isspace()})
     while comments and (not options.tidy or _is_part_of_table(path, comments[-1], head, delimiter)):
         head.insert(0, comments.pop())
-        if options.tidy and all(map(is_word, next(_split(head, delimiter))[1])):
+        if options.tidy and all(map(is_word, next(split_lines(head, delimiter))[1])):
             break
 
     def content() -> Iterator[Row]:
@@ -200,7 +200,7 @@ def _read_delimited(path: str, lines: Iterator[Row], options: ReadOptions) -> Ta
                 is_quoted ^= line.count('"') % 2 == 1
                 yield row
 
-    table = find_table(path, _split(content(), delimiter, strict=True), options)
+    table = find_table(path, split_lines(content(), delimiter, strict=True), options)
     table.delimiter = delimiter
     if comments:
         skipped = counted(len(comments), "comment line")

@@ -100,6 +100,13 @@ def test_statistics_against_mmd_and_the_certificate():
     assert mmd <= bound <= kms.distance(anchors, window, kernel=kernel).value
 
 
+def test_a_kernel_sees_a_constant_column_move():
+    reference, stream = rows(0, REFERENCE_ROWS) * [1e3, 1e3, 0], rows(2, 100) * [1e3, 1e3, 0]
+    stream[60:, 2] = 1
+    (alarm, *_) = calibrate(reference).explain(stream)
+    assert (alarm.row, alarm.began, alarm.columns) == (60, 60, {"column 2": "median 0 -> 1"})
+
+
 def test_a_short_reference_warns_and_a_constant_one_works():
     with pytest.warns(UserWarning, match="too short"):
         own = calibrate(np.ones((80, 3)))
@@ -127,6 +134,8 @@ def test_bad_settings(options, message):
 
 def test_bad_rows():
     with pytest.raises(ValueError, match="reference must be finite"):
+        calibrate(np.full((100, 3), np.inf))
+    with pytest.raises(ValueError, match="empty"):
         calibrate(np.full((100, 3), np.nan))
     with pytest.raises(ValueError, match="dimension 3"):
         detector().run(np.zeros((5, 2)))

@@ -1,0 +1,243 @@
+"""An encoding that a reference table fixes once, for all the rows that come after it."""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kms_jax._base.checks import is_traced
+from kms_jax._base.frames import Columns, are_positions, column_key, is_frame, match_by_position
+from kms_jax._base.inputs import as_rows
+from kms_jax._tables.dataset import Dataset, read_table_columns
+from kms_jax._tables.encoding import RANKED_FLAGS, dominating_value, flag_codes
+from kms_jax._tables.reading.cells import decimal_marks, is_missing_text, is_truth, read_number
+from kms_jax._tables.reading.columns import Column, category_key
+from kms_jax._tables.reading.frames import read_frame
+from kms_jax._tables.reading.table import TEXT, Table, listing
+from kms_jax._tables.selection import Selection
+from kms_jax._tables.variables import Variable, refuse_cell
+
+MISSING, NEW = "missing", "rare or new values"
+
+
+class Field(NamedTuple):
+    """One column of the reference. It becomes a number or its categories' flags, and perhaps one
+    more flag for a missing value.
+    """
+
+    name: str
+    position: int
+    has_missing: bool = False
+    # What stands in for a missing number, and what standardises the numbers.
+    fill: float = 0.0
+    centre: float = 0.0
+    scale: float = 1.0
+    unit: str | None = None
+    # Each category's key and flag, and each flag's label. The last flag is for all other values.
+    keys: tuple[str, ...] = ()
+    flags: tuple[int, ...] = ()
+    labels: tuple[str, ...] = ()
+    is_yes_or_no: bool = False
+
+    def dimensions(self) -> list[str | None]:
+        """The label of each flag, and None for the number."""
+        return [*(self.labels or [None]), *[MISSING] * self.has_missing]
+
+    def codes(self, column: Column) -> np.ndarray:
+        """Each row's flag, or NaN."""
+        flag_of = dict(zip(self.keys, self.flags, strict=True))
+
+        def code(text: str) -> float:
+            is_answer = self.is_yes_or_no and is_truth(text)
+            key = category_key(str(read_number(text, ".")) if is_answer else text)
+            return np.nan if is_missing_text(text) else flag_of.get(key, len(self.labels) - 1)
+
+        texts = column.texts().tolist()
+        codes = {text: code(text) for text in set(texts)}
+        return np.array([codes[text] for text in texts], float)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Numbers or codes -> [rows, dimensions], with NaN where a gap is no known value."""
+        gaps = ~np.isfinite(values)
+        block = (np.where(gaps, self.fill, values)[:, None] - self.centre) / self.scale
+        if self.labels:
+            block = values[:, None] == np.arange(len(self.labels))
+        if self.has_missing:
+            return np.column_stack([block, gaps])
+        return np.where(gaps[:, None], np.nan, block)
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoder:
+    fields: tuple[Field, ...]
+    # Of all the reference's columns, those that were left out too.
+    names: Columns
+    width: int
+    decimal: str | None = None
+    na_values: tuple[tuple[str | None, tuple[str, ...]], ...] = ()
+    # What was guessed, and what the reference had.
+    notes: tuple[str, ...] = ()
+    left_out: tuple[tuple[str, str], ...] = ()
+    num_rows: int = 0
+    dropped_rows: int = 0
+
+    @classmethod
+    def for_array(cls, shape: tuple[int, ...], names: Columns) -> "Encoder":
+        fields = (Field(names[i] if names else f"column {i}", i) for i in range(shape[1]))
+        return cls(tuple(fields), names, shape[1], num_rows=shape[0])
+
+    def dimensions(self) -> Iterator[tuple[Field, str | None]]:
+        return ((field, label) for field in self.fields for label in field.dimensions())
+
+    def _places(self, label: str, names: Sequence[str] | None, count: int) -> list[int]:
+        """Where each field is among the columns of a stream."""
+        own = [field.position for field in self.fields]
+        if names and self.names and not match_by_position(names, self.names):
+            is_same = tuple(names) == self.names
+            return own if is_same else self._places_by_name(label, names, self.names)
+        if count not in (self.width, len(own)):
+            raise ValueError(
+                f"{label} must have the reference's dimension {self.width}, but has {count}."
+            )
+        return own if count == self.width else list(range(count))
+
+    def _places_by_name(self, label: str, names: Sequence[str], known: Sequence[str]) -> list[int]:
+        keys, known_keys = (list(map(column_key, own)) for own in (names, known))
+        wanted = {known[field.position]: known_keys[field.position] for field in self.fields}
+        counts = collections.Counter(keys) | collections.Counter(known_keys)
+        place_of = {key: place for place, key in enumerate(keys)}
+        extra = [name for name in names if name and column_key(name) not in set(known_keys)]
+        if absent := [name for name, key in wanted.items() if key not in place_of]:
+            instead = f"; only {label} has {listing(extra)}" * bool(extra)
+            raise ValueError(
+                f"The columns differ: only the reference has {listing(absent)}{instead}."
+            )
+        if twice := [name for name, key in wanted.items() if counts[key] > 1]:
+            raise ValueError(f"There are two columns named {twice[0]!r}: rename one.")
+        if extra:
+            message = f"The reference has no {listing(extra)}, so that is not watched in {label}."
+            warnings.warn(message, stacklevel=6)
+        return [place_of[key] for key in wanted.values()]
+
+    def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
+        """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
+        is_plain = not self.na_values and all(
+            not (own.labels or own.has_missing) and (own.centre, own.scale) == (0, 1)
+            for own in self.fields
+        )
+        is_inside = not is_frame(data) and any(map(is_traced, jax.tree.leaves(data)))
+        if is_inside and not is_plain:
+            raise ValueError(
+                "This monitor encodes categories, missing values or units on the host, so it "
+                "cannot take rows under jit or vmap."
+            )
+        if is_inside or (is_plain and _is_numbers(data)):
+            names = None
+            if isinstance(data, Mapping):
+                names, data = list(map(str, data)), jax.numpy.column_stack(list(data.values()))
+            rows = as_rows(label, data)
+            places = self._places(label, names, rows.shape[1])
+            return rows if places == list(range(rows.shape[1])) else rows[:, np.array(places)]
+        if hasattr(data, "__len__") and not len(data):
+            return np.zeros((0, len(list(self.dimensions()))))
+        table = data if isinstance(data, Table) else read_frame(label, data)
+        return self._encode_table(table, strict)
+
+    def _encode_table(self, table: Table, strict: Selection | None) -> np.ndarray:
+        cells = table.columns
+        if table.array is not None:
+            cells = list(table.array.reshape(len(table.array), -1).T)
+        places = self._places(table.path, table.names, len(cells))
+        chosen = dataclasses.replace(
+            table,
+            names=[field.name for field in self.fields],
+            columns=[
+                _without(own.unit, cells[i]) for own, i in zip(self.fields, places, strict=True)
+            ],
+            array=None,
+            kinds={},
+            spellings={k: table.spellings[i] for k, i in enumerate(places) if i in table.spellings},
+        )
+        selection = Selection(decimal=self.decimal, na_values=dict(self.na_values))
+        blocks = []
+        for field, column in zip(self.fields, read_table_columns(chosen, selection), strict=True):
+            if strict and not field.labels and column.numbers.is_word.any():
+                raise refuse_cell(table, column, int(np.argmax(column.numbers.is_word)), strict)
+            blocks.append(
+                field.encode(field.codes(column) if field.labels else column.numbers.values)
+            )
+        return np.concatenate(blocks, axis=1, dtype=float)
+
+
+def _is_numbers(data: Any) -> bool:
+    return (
+        isinstance(data, np.ndarray | jax.Array)
+        and data.dtype.kind not in "OSUT"
+        and not (data.dtype.names or np.ma.isMaskedArray(data))
+    )
+
+
+def _without(unit: str | None, cells: np.ndarray) -> np.ndarray:
+    if unit is None or cells.dtype != TEXT:
+        return cells
+    return np.strings.strip(np.strings.replace(cells, unit, ""))
+
+
+def _fix(variable: Variable, standardize: bool) -> tuple[Field, np.ndarray]:
+    """The field, and the reference's numbers or codes."""
+    values, present = variable.values.astype(float), ~np.isnan(variable.values)
+    field = Field(variable.name, variable.position, not present.all(), unit=variable.unit)
+    if variable.spellings is None:
+        field = field._replace(fill=float(np.median(values[present])))
+        if not standardize:
+            return field, values
+        usual = values[present & (values != dominating_value(variable))]
+        scale = float((usual - usual[0]).std()) or 1.0
+        return field._replace(
+            centre=float(usual[0] + (usual - usual[0]).mean()), scale=scale
+        ), values
+    keys = variable.levels or ["0", "1"]
+    codes = values[present].astype(int)
+    shared = flag_codes(dataclasses.replace(variable, levels=keys), RANKED_FLAGS)
+    # Values that were seen once say how often to expect a new one (Good, 1953).
+    is_rare = np.bincount(codes, minlength=len(keys)) < 2
+    flags = np.unique(np.where(is_rare, RANKED_FLAGS, shared), return_inverse=True)[1]
+    labels = [
+        listing([variable.spellings[code] for code in np.flatnonzero(flags == flag)], 1)
+        for flag in range(len(np.unique(flags[~is_rare])))
+    ]
+    values[present] = flags[codes]
+    return field._replace(
+        keys=tuple(keys),
+        flags=tuple(flags.tolist()),
+        labels=(*labels, NEW),
+        is_yes_or_no=variable.levels is None,
+    ), values
+
+
+def fix_encoding(
+    table: Table, dataset: Dataset, selection: Selection, *, standardize: bool
+) -> tuple[Encoder, np.ndarray]:
+    """The encoder of a data set that was prepared from one table, and its own encoded rows."""
+    if dated := [own.name for own in dataset.variables if own.is_date]:
+        raise ValueError(f"A monitor cannot watch {dated[0]!r}, which holds dates: leave it out.")
+    fixed = [_fix(variable, standardize) for variable in dataset.variables]
+    marks = table.decimal_marks.union(*(decimal_marks(cells)[0] for cells in table.columns))
+    encoder = Encoder(
+        fields=tuple(field for field, _ in fixed),
+        names=tuple(table.names) if table.names and not are_positions(table.names) else None,
+        width=len(table.columns),
+        decimal=selection.decimal or (marks.pop() if len(marks) == 1 else None),
+        na_values=tuple((name, tuple(own)) for name, own in selection.na_values.items() if own),
+        notes=tuple(dataset.notes),
+        left_out=tuple(dataset.left_out.items()),
+        num_rows=dataset.n,
+        dropped_rows=dataset.dropped_rows[0],
+    )
+    return encoder, np.concatenate(
+        [own.encode(values) for own, values in fixed], axis=1, dtype=float
+    )

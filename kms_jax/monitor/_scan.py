@@ -1,0 +1,189 @@
+"""The default statistic: the evidence of a change within the last 1, 2, 4, ... rows.
+
+For each length, every feature's sum over those rows becomes a z-score. Each kind of feature gives
+one statistic: its largest z-scores, or their sum of squares. As in the pooled test, that becomes
+evidence, about `-log(p)`, and the statistic is the log-sum-exp over all kinds and lengths.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._base.numerics import matmul
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._testing.evidence import from_chi_square, from_rare_z
+from kms_jax.monitor._features import Features, Model, features_of, fit_model, step_sizes
+
+# These kinds change in many entries at once, and the others in few.
+_DENSE = ("whitened", "products", "waves")
+_ODDS = {"whitened": 6, "waves": 0.5, "new_value": 0.2}
+_NEED_LAST_ROW = ("residual", "width", "distance", "whitened", "products")
+_LEAST_DEVIATION, _LEAST_FLAG_DEVIATION = 0.02, 1e-6
+_TAIL, _FLATTEST_TAIL = 0.05, 0.7
+_PILOT_ROWS, _FEWEST_REPLAYED_ROWS, _REPLAY_CELLS = 8192, 32_768, 2**20
+_AMPLE_WINDOWS, _STRETCHES, _WANDER, _DOUBT = 25, 4, 6.0, 3.5
+
+
+class Summary(NamedTuple):
+    # [k] of the reference's features.
+    means: Array
+    skews: Array
+    # [lengths, k] what makes a sum a z-score.
+    factors: Array
+    # [lengths, k] one over the number of independent values behind each factor, or 0 if it is sure.
+    doubts: Array
+    # [kinds] the number of features that varied.
+    freedoms: Array
+    # [lengths, kinds] the line that corrects the nominal evidence.
+    offsets: Array
+    slopes: Array
+
+
+def lengths_within(window: int) -> np.ndarray:
+    return np.array([2**i for i in range(window.bit_length()) if 1.4 * 2**i < window] + [window])
+
+
+def _spans(model: Model) -> dict[str, slice]:
+    shapes = jax.eval_shape(features_of, model, model.typical[None], model.typical[None])
+    ends = [0, *itertools.accumulate(own.shape[1] for own in shapes)]
+    return dict(
+        zip(Features._fields, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+    )
+
+
+def _nominal(model: Model, summary: Summary, sums: Array, lengths: np.ndarray) -> Array:
+    """[..., lengths, k] sums -> [..., lengths, kinds] evidence, were all features independent."""
+    z, found = sums * summary.factors, []
+    skews = summary.skews / jnp.sqrt(jnp.asarray(lengths, z.dtype))[:, None]
+
+    def temper(evidence: Array, span: slice) -> Array:
+        """From the normal law's tail to Student's."""
+        doubts = 2 * summary.doubts[:, span] + 1e-6
+        return jnp.log1p(doubts * evidence) / doubts
+
+    for (kind, span), freedoms in zip(_spans(model).items(), summary.freedoms, strict=True):
+        if kind in _DENSE:
+            found.append(
+                from_chi_square(2 * temper(z[..., span] ** 2 / 2, span).sum(axis=-1), freedoms)
+            )
+        else:
+            found.append(temper(from_rare_z(z[..., span], skews[:, span]), span).max(axis=-1))
+    return jnp.stack(found, axis=-1)
+
+
+def _combine(summary: Summary, nominal: Array) -> Array:
+    total = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=(-2, -1))
+    return jax.nn.softplus(total)
+
+
+def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
+    """[n, k] -> [n - window + 1, lengths, k]."""
+    totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
+    return jnp.stack([totals[window:] - totals[window - own : -own] for own in lengths], axis=1)
+
+
+def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
+    spans, means = _spans(model), rows.mean(axis=0)
+    floor = jnp.full_like(means, _LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
+    centred, deviations = rows - means, jnp.maximum(rows.std(axis=0), floor)
+    # A flag that was never raised is taken for a very rare one.
+    skews = jnp.mean((centred / deviations) ** 3, axis=0)
+    skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
+    totals = jnp.cumsum(centred / deviations, axis=0)
+    measured = jnp.stack([jnp.mean((totals[own:] - totals[:-own]) ** 2, axis=0) for own in lengths])
+    # Even between independent rows, two steps in a row share a row.
+    overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
+    sizes = jnp.asarray(lengths[:, None], rows.dtype)
+    variances = jnp.maximum(is_dependent * measured, sizes + 2 * (sizes - 1) * overlap)
+    freedoms = jnp.stack([jnp.sum(deviations[own] > floor[own]) for own in spans.values()])
+    ones = jnp.ones((len(lengths), len(spans)), rows.dtype)
+    factors = lax.rsqrt(variances) / deviations
+    return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
+
+
+def _allow_for_the_unseen(
+    summary: Summary, rows: Array, lengths: np.ndarray, caution: Array
+) -> Summary:
+    """Replays of a short, dependent reference only repeat what it showed, and a stream will not."""
+    # A feature that drifts through the whole reference will drift on.
+    stretches = rows[: len(rows) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1, rows.shape[1])
+    drift = stretches.mean(axis=1).var(axis=0) / (rows.var(axis=0) + _LEAST_DEVIATION**2)
+    factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
+    # And the variance of a long or slow sum rests on few independent values.
+    memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
+    spans = jnp.maximum(memories, jnp.asarray(lengths[:, None], rows.dtype))
+    return summary._replace(factors=factors, doubts=caution * _DOUBT * spans / len(rows))
+
+
+def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary:
+    """Gives every statistic an exponential tail of rate 1, from [rows, lengths, kinds] replays."""
+    largest = lax.top_k(jnp.moveaxis(nominal, 0, -1), int(_TAIL * len(nominal)))[0]
+    start = largest[..., -1]
+    slopes = 1 / jnp.maximum(largest.mean(axis=-1) - start, _FLATTEST_TAIL)
+    # Short lengths have more separate chances of a false alarm, so they get lower odds.
+    odds = lengths[:, None] * [_ODDS.get(kind, 1) for kind in Features._fields]
+    odds = jnp.asarray(odds / odds.sum() / _TAIL, start.dtype)
+    return summary._replace(offsets=jnp.log(odds) - slopes * start, slopes=slopes)
+
+
+@pytree_dataclass
+class Scan:
+    def calibrate(
+        self, reference: Array, key: Array, block_size: Array, window: int, num_rows: int
+    ) -> tuple[Model, Summary, Array]:
+        """The model, its summary, and the statistic along [streams, steps] without a change."""
+        model_key, pilot_key, replay_key = jax.random.split(key, 3)
+        lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
+        model, features = fit_model(reference, model_key, is_dependent)
+        rows, spans = jnp.concatenate(features, axis=1), _spans(model)
+        summary = _summarize(model, rows, lengths, is_dependent)
+        steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
+        # A stream also differs from the summary by the summary's own error.
+        stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
+
+        def replay(key: Array) -> Array:
+            start_key, cut_key = jax.random.split(key)
+            places = jnp.arange(steps + window - 1) + jax.random.randint(cut_key, (), 0, block_size)
+            starts = jax.random.randint(start_key, (len(places) + 1,), 0, count)
+            stream = rows[(starts[places // block_size] + places % block_size) % count]
+            levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
+            fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
+            stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
+            sums = _moving_sums(stream - summary.means, lengths) * stretch
+            return _nominal(model, summary, sums, lengths)
+
+        pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
+        summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
+        keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
+        paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
+        caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1)
+        return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
+
+    def embed_next(
+        self, model: Model, summary: Summary, row: Array, last_row: Array, is_first: Array
+    ) -> Array:
+        found = jnp.concatenate(features_of(model, row[None], last_row[None]), axis=1)[0]
+        is_dependent, unknown = model.predictor.persistence.any(), jnp.zeros(len(found), bool)
+        for kind, span in _spans(model).items():
+            unknown = unknown.at[span].set(
+                (kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent
+            )
+        return jnp.where(is_first & unknown, 0, found - summary.means)
+
+    def score(self, model: Model, summary: Summary, window: Array) -> Array:
+        lengths = lengths_within(len(window))
+        latest = jnp.asarray(np.arange(len(window))[::-1] < lengths[:, None], window.dtype)
+        return _combine(summary, _nominal(model, summary, matmul(latest, window), lengths))
+
+
+def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
+    """By kind, [window, d] the signed evidence of each column within the last 1, 2, 3, ... rows."""
+    known, lengths = lengths_within(len(window)), jnp.arange(1, len(window) + 1, dtype=window.dtype)
+    variances = jax.vmap(lambda own: jnp.interp(lengths, known, own), 1, 1)(summary.factors**-2)
+    z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
+    evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
+    return {kind: evidence[:, span] for kind, span in list(_spans(model).items())[:4]}

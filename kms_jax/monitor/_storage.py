@@ -1,0 +1,143 @@
+"""A monitor as one file: a zip archive of a JSON description and .npy arrays, with no pickle.
+
+The names of the parts below, and of their fields, are the format. A change to any needs a new
+`VERSION`, and a migration of the descriptions of all earlier ones.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from kms_jax._base.rounding import Noise
+from kms_jax._kernels import kernels
+from kms_jax._kernels.nystrom import FeatureMap
+from kms_jax._tables.fixed import Encoder, Field
+from kms_jax._testing.scene import Ruler
+from kms_jax.monitor._features import Model, Predictor
+from kms_jax.monitor._profile import Profile
+from kms_jax.monitor._scan import Scan, Summary
+from kms_jax.monitor._statistics import KMS, MMD, Moments
+
+VERSION = 1
+_FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
+_KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
+_PARTS: dict[str, Any] = {
+    own.__name__: own
+    for own in (
+        *(Encoder, Field, Profile, Ruler, Scan, Model, Predictor, Summary),
+        *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
+    )
+}
+
+PathLike = str | os.PathLike[str]
+
+
+def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if type(value) is tuple:
+        return [_describe(own, arrays) for own in value]
+    if _PARTS.get(type(value).__name__) is not type(value):
+        raise ValueError(
+            f"A monitor with a function of your own ({type(value).__name__}) cannot be saved, as "
+            "a file holds no code. Calibrate it again where it runs, or use a built-in statistic."
+        )
+    fields = {name: _describe(getattr(value, name), arrays) for name in _names(type(value))}
+    return {"part": type(value).__name__, "fields": fields}
+
+
+def _names(part: Any) -> list[str]:
+    return list(
+        part._fields if issubclass(part, tuple) else (f.name for f in dataclasses.fields(part))
+    )
+
+
+def _build(described: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(described, list):
+        return tuple(_build(own, archive) for own in described)
+    if not isinstance(described, dict):
+        return described
+    if "array" in described:
+        array = np.load(io.BytesIO(archive.read(f"{described['array']}.npy")), allow_pickle=False)
+        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            raise FloatingPointError
+        return jax.device_put(array)
+    part = _PARTS[described["part"]]
+    fields = {name: _build(described["fields"][name], archive) for name in _names(part)}
+    if issubclass(part, tuple):
+        return part(**fields)
+    node = object.__new__(part)
+    vars(node).update(fields)
+    return node
+
+
+def write(path: PathLike, entries: Mapping[str, Any]) -> None:
+    """Leaves either the whole new file, or whatever was there before."""
+    arrays: list[np.ndarray] = []
+    described = {name: _describe(own, arrays) for name, own in entries.items()}
+    target = Path(path).resolve()
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                header = {"format": _FORMAT, "version": VERSION}
+                archive.writestr(_DESCRIPTION, json.dumps(header | {"entries": described}))
+                for index, array in enumerate(arrays):
+                    with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def is_saved_monitor(path: PathLike) -> bool:
+    """By its first bytes, so that a file that was cut short counts too. A pipe is left unread."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(30 + len(_DESCRIPTION))
+    return start.startswith(b"PK") and start.endswith(_DESCRIPTION.encode())
+
+
+def damaged(path: PathLike, cause: object) -> ValueError:
+    return ValueError(f"{path} is a damaged or cut short monitor ({cause}): calibrate it again.")
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    data = Path(path).read_bytes()
+    if not is_saved_monitor(path):
+        raise ValueError(f"{path} is not a saved kms-jax monitor.")
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        header = json.loads(archive.read(_DESCRIPTION))
+        if header["format"] == _FORMAT and header["version"] <= VERSION:
+            return {name: _build(own, archive) for name, own in header["entries"].items()}
+    except FloatingPointError:
+        raise ValueError(f"{path} is in float64: load it under jax.enable_x64().") from None
+    except Exception as error:
+        if isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError):
+            raise damaged(path, error) from None
+        raise damaged(path, repr(error)) from error
+    if header["format"] != _FORMAT:
+        raise ValueError(f"{path} is not a saved kms-jax monitor.")
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this kms-jax reads up to {VERSION}: "
+        "upgrade kms-jax."
+    )
