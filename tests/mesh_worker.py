@@ -51,7 +51,10 @@ def run(mesh):
     # 321 labellings make 3 chunks, which 2 or 4 devices cannot share evenly.
     options = {"num_permutations": 320, "rank": 16, "mesh": mesh}
     result = kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
-    return {"pvalue": float(result.pvalue), "null": np.asarray(result.null_distribution).tolist()}
+    options = {"method": "refit", "num_permutations": 79, "solver": kms.Ascent(2, 3), "mesh": mesh}
+    refit = kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
+    null = np.concatenate([result.null_distribution, refit.null_distribution])
+    return {"pvalue": [float(result.pvalue), float(refit.pvalue)], "null": null.tolist()}
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def test_one_device_four_devices_and_two_processes_agree():
     results = [*run_workers([4]), *run_workers([1, port, 0], [1, port, 1])]
     assert [result["devices"] for result in results] == [4, 2, 2]
     assert results[0]["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
-    assert 0.01 < expected["pvalue"] < 1
+    assert 0.02 < min(expected["pvalue"]) <= max(expected["pvalue"]) < 1
     for result in results:
         assert result["pvalue"] == expected["pvalue"]
         np.testing.assert_allclose(result["null"], expected["null"], atol=1e-2)

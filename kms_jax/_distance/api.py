@@ -122,7 +122,7 @@ def _checked_distance(
     given, (samples, valid) = samples, samples.sanitized()
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
-    embedding, landmarks = _embed_samples(fixed_samples, fixed_kernel, key, rank)
+    embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
     found, residuals = search(embedding, fixed_samples, key, p, solver, init)
     optimum = Optimum(found.value, found.witness, residuals, landmarks)
     # The rows as given, so that a NaN among them shows in the gradient too.
@@ -152,7 +152,7 @@ def measure(
     )
 
 
-def _embed_samples(
+def embed_samples(
     samples: Samples, kernel: Kernel, key: Array, rank: int | None
 ) -> tuple[Embedding, Array | None]:
     rows, included = samples.pooled, included_rows(samples)
@@ -187,5 +187,5 @@ def fit(
     samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
 ) -> Distance:
     """`distance`, without gradients, for samples that are known to be good."""
-    embedding, _ = _embed_samples(samples, kernel, key, rank_for(samples, rank))
+    embedding, _ = embed_samples(samples, kernel, key, rank_for(samples, rank))
     return search(embedding, samples, key, p, solver)[0]

@@ -19,7 +19,7 @@ from kms_jax._base.numerics import (
     safe_divide,
     safe_root,
 )
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
@@ -51,6 +51,10 @@ class Dense:
     @property
     def dtype(self) -> jnp.dtype:
         return self.gram.dtype
+
+    def take(self, order: Array) -> "Dense":
+        """The same embedding, of the rows in `order`."""
+        return replace(self, rows=self.rows[order], gram=self.gram[order][:, order])
 
     def parameters(self, coefficients: Array) -> Array:
         return coefficients
@@ -99,6 +103,9 @@ class LowRank:
     @property
     def dtype(self) -> jnp.dtype:
         return self.features.dtype
+
+    def take(self, order: Array) -> "LowRank":
+        return replace(self, features=self.features[order])
 
     def parameters(self, coefficients: Array) -> Array:
         found = matmul(coefficients.T, self.features)

@@ -28,8 +28,10 @@ from kms_jax._kernels.kernels import (
 )
 from kms_jax._testing.bound import bound_test, check_constant
 from kms_jax._testing.design import check_grouping
+from kms_jax._testing.fitting import check_test_solver
 from kms_jax._testing.ingredients import Layout
 from kms_jax._testing.pooled import pooled_test
+from kms_jax._testing.refit import refit_test
 from kms_jax._testing.result import (
     TwoSampleResult,
     check_permutations,
@@ -37,9 +39,9 @@ from kms_jax._testing.result import (
 )
 from kms_jax._testing.rows import padded_width, read_rows
 from kms_jax._testing.scene import is_adaptive
-from kms_jax._testing.split import grouped_split_test, split_test
+from kms_jax._testing.split import split_test
 
-METHODS = ("pooled", "split", "bound")
+METHODS = ("pooled", "split", "refit", "bound")
 _PERMUTATIONS = 499
 
 
@@ -58,6 +60,7 @@ def two_sample_test(
     constant: ArrayLike = 1.0,
     clusters: tuple[Data, Data] | None = None,
     strata: tuple[Data, Data] | None = None,
+    solver: Any = None,
 ) -> TwoSampleResult:
     """Tests whether two samples come from one distribution.
 
@@ -68,6 +71,7 @@ def two_sample_test(
         key: Draws the permutations.
         method: `"pooled"` looks for many kinds of difference under every permutation of all rows.
             `"split"` is the paper's test, which fits the witness on half of the data.
+            `"refit"` finds the KMS distance itself anew under every permutation.
             `"bound"` compares the distance with `critical_value`, and needs thousands of rows.
         kernel: By default Gaussian. Without a bandwidth, the pooled test tries several and the
             others take the median distance. With one, that kernel alone is used.
@@ -81,6 +85,8 @@ def two_sample_test(
             label, such as a patient's visits, stay together, and each cluster counts once. A
             cluster with rows in both samples swaps its two parts.
         strata: Likewise. Rows are compared only within a stratum, such as a site or a pair.
+        solver: What finds the witness of `"split"` or `"refit"`: an `Ascent`, as by default, or a
+            solver of `kms.sdr`, which is then followed by rank reduction and rounding.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.
@@ -90,7 +96,7 @@ def two_sample_test(
     >>> bool(kms.two_sample_test(x, 3 * y, key=jax.random.key(0)).reject)
     True
     """
-    test = check_test(key, method, kernel, p, num_permutations, alpha, rank, mesh, constant)
+    test = check_test(key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver)
     return test.run(x, y, clusters, strata)[0]
 
 
@@ -106,6 +112,7 @@ class Settings(NamedTuple):
     rank: int | None
     mesh: Mesh | None
     constant: ArrayLike
+    solver: Any
 
     def run(
         self, x: Data, y: Data, clusters: Any, strata: Any, layout: Layout | None = None
@@ -126,6 +133,7 @@ class Settings(NamedTuple):
             self.constant,
             method=self.method,
             p=self.p,
+            solver=self.solver,
             rank=self.rank,
             num_permutations=self.num_permutations,
             mesh=self.mesh,
@@ -194,10 +202,12 @@ def check_test(
     rank: int | None,
     mesh: Mesh | None,
     constant: ArrayLike = 1.0,
+    solver: Any = None,
 ) -> Settings:
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
     check_constant(constant)
+    check_test_solver(solver, method, check_order(p), rank)
     check_probability("alpha", alpha)
     return Settings(
         check_key(key),
@@ -209,6 +219,7 @@ def check_test(
         None if rank is None else check_count("rank", rank, 2),
         check_mesh(mesh),
         constant,
+        solver,
     )
 
 
@@ -223,6 +234,7 @@ def _fit_and_test(
     *,
     method: str,
     p: float,
+    solver: Any,
     rank: int | None,
     num_permutations: int,
     mesh: Devices | None,
@@ -230,8 +242,7 @@ def _fit_and_test(
     def test(samples: Samples) -> TwoSampleResult:
         if method == "bound":
             return bound_test(samples, kernel, key, p, rank, constant)
-        if grouping is None:
-            return split_test(samples, kernel, key, p, rank, num_permutations, mesh)
-        return grouped_split_test(samples, grouping, kernel, key, p, rank, num_permutations, mesh)
+        run = split_test if method == "split" else refit_test
+        return run(samples, grouping, kernel, key, p, solver, rank, num_permutations, mesh)
 
     return decide(test, samples, alpha, kernel.is_valid())

@@ -2,26 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import nan_unless, safe_divide
+from kms_jax._base.numerics import nan_unless
 from kms_jax._base.ordering import argsort
-from kms_jax._base.padding import padded_size
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
-from kms_jax._distance.api import fit
 from kms_jax._distance.ascent import Ascent
-from kms_jax._distance.witness import values_on
+from kms_jax._distance.witness import Witness, values_on
 from kms_jax._kernels.features import DEFAULT_RANK
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.arrangement import arrange
-from kms_jax._testing.design import Design, Grouping, contrast
+from kms_jax._testing.fitting import prepare_fit
 from kms_jax._testing.permutation import map_labellings, pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._testing.weighting import Weighting
 from kms_jax.transport._line import labelled_distance, line_distance
 
 # Its last digits would fit noise, so the search is shorter than that of `distance`.
@@ -53,63 +51,46 @@ def distances_along(
     return labellings.map(lambda labels: labelled_distance(ordered, labels, labellings.n, p))
 
 
+def _fit_witness(
+    training: Samples, kernel: Kernel, key: Array, p: float, solver: Any, rank: int | None
+) -> Witness:
+    fit = prepare_fit(training, kernel, key, p, solver or _SHORT_SEARCH, rank)
+    return fit(training, slice(None)).witness
+
+
 def split_test(
     samples: Samples,
+    grouping: tuple[Array, Array] | None,
     kernel: Kernel,
     key: Array,
     p: float,
+    solver: Any,
     rank: int | None,
     num_permutations: int,
     mesh: Devices | None,
 ) -> TwoSampleResult:
     split_key, fit_key, test_key = jax.random.split(key, 3)
-    training, held_out = split_samples(split_key, samples)
-    witness = fit(training, kernel, fit_key, p, _SHORT_SEARCH, rank).witness
-    along = functools.partial(values_on, witness, origin=samples.origin)
-    return from_statistics(
-        distances_along(test_key, held_out, along, p, num_permutations, mesh), witness
-    )
+    if grouping is None:
+        training, held_out = split_samples(split_key, samples)
+        witness = _fit_witness(training, kernel, fit_key, p, solver, rank)
+        along = functools.partial(values_on, witness, origin=samples.origin)
+        statistics = distances_along(test_key, held_out, along, p, num_permutations, mesh)
+        return from_statistics(statistics, witness)
 
-
-def grouped_split_test(
-    samples: Samples,
-    grouping: tuple[Array, Array],
-    kernel: Kernel,
-    key: Array,
-    p: float,
-    rank: int | None,
-    num_permutations: int,
-    mesh: Devices | None,
-) -> TwoSampleResult:
-    """The split test for clusters and strata. The halves' sizes vary, so they are weights."""
-    order_key, fit_key, test_key = jax.random.split(key, 3)
-    size = len(samples.x) + len(samples.y)
-    (order, units, design, is_sound), _ = arrange(
-        order_key, len(samples.x), len(samples.y), Grouping(*grouping, size), padded_size(size, 1)
-    )
-    rows, is_held_out = samples.pooled[order[:size]], design.half()
-    training, held_out = design.only(~is_held_out), design.only(is_held_out)
-
-    def weights(labels: Array, own: Design) -> tuple[Array, Array]:
-        signed = contrast(labels, own, own.x_shares(rows.dtype))
-        signed = safe_divide(signed, own.sizes.astype(rows.dtype))[units[:size]]
-        # A half with nothing to compare gives a distance of 0.
-        parts = (jnp.maximum(sign * signed, 0) + ~signed.any() for sign in (1, -1))
-        x_weights, y_weights = (part / part.sum() for part in parts)
-        return x_weights, y_weights
-
-    x_weights, y_weights = weights(training.observed, training)
-    both = replace(samples, x=rows, y=rows, x_weights=x_weights, y_weights=y_weights)
-    witness = fit(
-        both, kernel, fit_key, p, _SHORT_SEARCH, rank or min(size // 2, DEFAULT_RANK)
-    ).witness
-    values = values_on(witness, rows, samples.origin)
+    weighting = Weighting.of(split_key, samples, grouping)
+    is_held_out = weighting.design.half()
+    fitted, tested = weighting.design.only(~is_held_out), weighting.design.only(is_held_out)
+    training = weighting.as_samples(samples, fitted.observed, fitted)
+    if isinstance(solver, Ascent | None):
+        rank = rank or min(len(weighting.rows) // 2, DEFAULT_RANK)
+    witness = _fit_witness(training, kernel, fit_key, p, solver, rank)
+    values = values_on(witness, weighting.rows, samples.origin)
     statistics = map_labellings(
-        lambda labels: line_distance(values, values, p, *weights(labels, held_out)),
-        held_out.draw,
-        held_out.observed,
+        lambda labels: line_distance(values, values, p, *weighting.weights(labels, tested)),
+        tested.draw,
+        tested.observed,
         test_key,
         num_permutations,
         mesh,
     )
-    return from_statistics(nan_unless(is_sound, statistics), witness)
+    return from_statistics(nan_unless(weighting.is_sound, statistics), witness)

@@ -50,6 +50,7 @@ def test(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Re
         values.alpha,
         values.rank,
         None,
+        solver=_flags.solver(values),
     )
     standardize = values.standardize and not dataset.has_array
     comparison, encoded = analyse(dataset, selection, settings, standardize)

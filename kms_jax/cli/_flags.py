@@ -59,6 +59,7 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **own)
     if command == "test":
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
+        flags.DEFINE_enum("solver", None, ["ascent", "mirror"], "For split and refit.", **own)
         flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
         flags.DEFINE_string("html", None, "Write the report to this .html file.", **own)
@@ -88,6 +89,13 @@ def kernel(values: flags.FlagValues) -> kms.Kernel | None:
     if kind in (kms.Linear, kms.Polynomial):
         raise ValueError(f"--bandwidth does not apply to the {values.kernel} kernel.")
     return kind(bandwidth=values.bandwidth)  # type: ignore[call-arg]
+
+
+def solver(values: flags.FlagValues) -> Any:
+    """`mirror` is the paper's pipeline, with at most a hundred steps."""
+    if values.solver == "mirror":
+        return kms.sdr.MirrorAscent(max_steps=100)
+    return values.solver and kms.Ascent()
 
 
 def read_options(values: flags.FlagValues, num_files: int) -> list[ReadOptions]:

@@ -71,7 +71,9 @@ def explain_window(
     kinds, signed = list(evidence), np.stack([own[: len(rows)] for own in evidence.values()])
     has_moved = profile.is_constant & (rows[::-1] != profile.quartiles[1])
     lengths = np.arange(1, len(rows) + 1)[:, None]
-    signed[0] += max(_CERTAIN, 2 * np.abs(signed[:, 0]).max()) * np.cumsum(has_moved, axis=0) ** 2 / lengths
+    signed[0] += (
+        max(_CERTAIN, 2 * np.abs(signed[:, 0]).max()) * np.cumsum(has_moved, axis=0) ** 2 / lengths
+    )
     strengths, chance = np.abs(signed), math.log(rows.shape[1])
     # Strong columns count in full, and many weak ones by their sum.
     totals = np.logaddexp(0, strengths - 1 - chance / 2).sum(axis=2).max(axis=0)

@@ -195,12 +195,16 @@ def check_samples(
     samples = as_samples(
         x, y, x_weights, y_weights, recentre=kernel.ignores_origin, keep_residues=True
     )
+    check_rows(samples)
+    return samples
+
+
+def check_rows(samples: Samples) -> None:
     if (count := len(samples.x) + len(samples.y)) > MAX_ROWS:
         raise ValueError(
             f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
             "as its time grows with their cube. Take a subsample, or use the distance alone."
         )
-    return samples
 
 
 def relax(
