@@ -8,7 +8,7 @@ FIGURES = toy time_quality testing_power type_one_error change_detection generat
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.demo --output_dir=out/demo
-	$(BIN)/kms-jax test out/demo/malignant.csv out/demo/benign.csv --plot out/demo/plot.png
+	cd out/demo && $(abspath $(BIN))/kms-jax test before.csv after.csv --plot plot.png --html report.html
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile $(FLAGS)
@@ -19,7 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.benchmarks
-	for name in power speed; do $(BIN)/python -m experiments.benchmarks.$$name $(FLAGS) || exit; done
+	for name in tables published; do $(BIN)/python -m experiments.benchmarks.$$name $(FLAGS) || exit; done
 
 figures: $(VENV)/.experiments
 	for name in $(FIGURES); do $(BIN)/python -m experiments.$$name $(FLAGS) || exit; done

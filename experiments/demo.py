@@ -1,7 +1,8 @@
-"""Writes the two files that `make demo` compares: malignant and benign breast tumours.
+"""Writes the two files that `make demo` compares: halves of one table, with faults in the second.
 
 The table is the Wisconsin Diagnostic Breast Cancer data of Wolberg, Street and Mangasarian, which
-ships inside scikit-learn.
+ships inside scikit-learn. The faults are made up. Its malignant and benign rows are also written
+as they are.
 """
 
 from pathlib import Path
@@ -14,13 +15,19 @@ _OUTPUT_DIR = flags.DEFINE_string("output_dir", "out/demo", "Where the files go.
 
 
 def main(_: list[str]) -> None:
-    folder = Path(_OUTPUT_DIR.value)
+    folder, data = Path(_OUTPUT_DIR.value), datasets.load_breast_cancer(as_frame=True)
+    table = data.data.filter(like="mean").assign(diagnosis=data.target_names[data.target])
+    table = table.sample(frac=1, random_state=0)
+    before, after = table[: len(table) // 2], table[len(table) // 2 :].copy()
+    luck = np.random.default_rng(0).random((3, len(after)))
+    after.loc[luck[0] < 0.1, "mean texture"] = np.nan
+    after.loc[luck[1] < 0.06, "mean smoothness"] *= 100
+    after.loc[luck[2] < 0.08, "diagnosis"] = "pending"
     folder.mkdir(parents=True, exist_ok=True)
-    table = datasets.load_breast_cancer()
-    header = ",".join(table.feature_names)
-    for label, name in enumerate(table.target_names):
-        rows = table.data[table.target == label]
-        np.savetxt(folder / f"{name}.csv", rows, "%g", ",", header=header, comments="")
+    for label, name in enumerate(data.target_names):
+        data.data[data.target == label].to_csv(folder / f"{name}.csv", index=False)
+    before.to_csv(folder / "before.csv", index=False, float_format="%g")
+    after.to_csv(folder / "after.csv", index=False, float_format="%g")
 
 
 if __name__ == "__main__":

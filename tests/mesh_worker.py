@@ -64,7 +64,7 @@ if __name__ == "__main__":
         _jax.make_gloo_tcp_collectives = functools.partial(
             _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
         )
-        # With a warm compilation cache, two CPU processes hang under JAX 0.12.
+        # Otherwise process 0 would load what process 1 compiles, and under JAX 0.12 they hang.
         jax.config.update("jax_enable_compilation_cache", False)
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(

@@ -118,7 +118,7 @@ EXPERIMENT = Experiment(
                 *(["test", n, 100] for n in (10_000, 100_000)),
                 *(["test", n, 30] for n in (100_000, 1_000_000)),
             ],
-            "paths": [[750, "dense"], [750, "bins"], [20_000, "bins"]],
+            "paths": [[600, "dense"], [600, "bins"], [10_000, "bins"]],
             "problems": ["circles", "covariance shift", "MNIST", "CIFAR-10"],
             "n": 2000,
             "rank": 512,

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +19,14 @@ _T = TypeVar("_T")
 def check_mesh(mesh: Any) -> Mesh | None:
     if not isinstance(mesh, Mesh | None):
         raise ValueError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r}.")
+    config: Any = jax.config
+    is_cached = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    if is_cached and mesh and mesh.is_multi_process and jax.default_backend() == "cpu":
+        warnings.warn(
+            "CPU processes can hang on JAX's compilation cache, which only process 0 fills. Set "
+            "jax_enable_compilation_cache to False.",
+            stacklevel=4,
+        )
     return mesh
 
 

@@ -22,7 +22,7 @@ from kms_jax._testing.api import Settings, check_test
 from kms_jax._testing.scene import is_adaptive
 
 _UNUSUAL_ROWS = 5
-_MOST_RESIDUALS = 8
+_MOST_RESIDUALS, _LEAST_DEVIATION = 8, 0.15
 _KINDS = {
     "mean": "typical rows differ, a little in many columns",
     "local": "one table has clumps of similar rows that the other lacks",
@@ -144,10 +144,15 @@ def _effect_features(
                 rows[:, used] @ (slopes[target][slopes[target] != 0] / spreads[used])
             )
         )
-    # At this size, a flag is as far from its absence as two typical numbers are from each other.
-    return np.column_stack(
-        [rows * np.where(encoded.is_number, 1, 2), *(2 * own for own in flags), *residuals]
-    ).astype(np.float32)
+    features = np.column_stack([rows, *flags, *residuals]).astype(np.float32)
+    return features / np.maximum(features.std(axis=0), _LEAST_DEVIATION)
+
+
+def _highest(values: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:
+    """The places of the highest values, as far as they are above most of the others."""
+    places = np.argsort(-values, kind="stable")[:count]
+    margin = 1e-4 * np.ptp(np.r_[values, others])
+    return places[values[places] > np.quantile(others, 0.75) + margin]
 
 
 def analyse(
@@ -185,10 +190,7 @@ def analyse(
         _effect_features(ranked, cells, details), units, alpha, settings.key
     )
     count = _UNUSUAL_ROWS * reject
-    unusual = (
-        np.argsort(-values[:n], kind="stable")[:count],
-        n + np.argsort(values[n:], kind="stable")[:count],
-    )
+    unusual = _highest(values[:n], values[n:], count), n + _highest(-values[n:], -values[:n], count)
     numbers = np.concatenate(dataset.row_numbers)
     notes = (
         dataset.notes

@@ -42,7 +42,7 @@ class Comparison:
         columns: A `Finding` for each compared column, the strongest first.
         effect: The share of rows that differ.
         unusual_rows: For each table, the rows that are most unlike the other table, counted from 0.
-            They are empty unless the test rejects.
+            There are at most five, and none unless the test rejects.
         left_out: The reason for each column that was not compared.
         notes: Every guess that was made, and how to override it.
     """

@@ -8,7 +8,7 @@ bias, and bound it from below.
 import dataclasses
 import functools
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ _SCREENS = (0.0, 2.0, 3.3)
 # In spreads of the rows, with the noise that a witness fits in each column. A wide kernel's witness
 # is nearly linear.
 _WIDTHS = {8.0: 0.32, 1.0: 0.5}
-_TEMPERATURE, _SELECTION = 0.25, 0.25
+_TEMPERATURE, _SELECTION, _DOUBT = 0.25, 0.25, 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +157,11 @@ def warm_up() -> threading.Thread:
     return thread
 
 
+def _doubt(share: Any, noise: float) -> Any:
+    """What chance adds to the difference of a set with this share of the rows."""
+    return _DOUBT * noise * np.sqrt(share * (1 - share))
+
+
 def _best_set(values: np.ndarray, contrast: np.ndarray, noise: float) -> np.ndarray:
     """[rows] those above the threshold at which the contrast's two samples differ most."""
     rows = np.flatnonzero(contrast)
@@ -167,7 +172,9 @@ def _best_set(values: np.ndarray, contrast: np.ndarray, noise: float) -> np.ndar
     if not can_cut.any():
         return np.zeros(len(values), bool)
     # The middle of the cuts that are about as good as the best holds up better on new rows.
-    gains = np.where(can_cut, gains[:-1], -np.inf)
+    gains = np.where(
+        can_cut, (gains - _doubt(np.arange(len(rows)) / len(rows), noise))[:-1], -np.inf
+    )
     odds = np.cumsum(np.exp((gains - gains.max()) / (_TEMPERATURE * noise)))
     place = np.searchsorted(odds, odds[-1] / 2)
     return values > (ordered[place] + ordered[place + 1]) / 2
@@ -209,6 +216,10 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
     leading = np.argsort(-z)
     noise = float(np.linalg.norm(np.bincount(units.of_row, training)))
 
+    # A flag can fit noise only in the rows where it is rare.
+    some = features[:: -(-len(features) // _MAX_SCREENED_ROWS)]
+    reaches = np.minimum(2 * np.mean(some != np.median(some, axis=0), axis=0), 1)
+
     candidates: list[tuple[float, np.ndarray, np.ndarray, int]] = []
     for screen in _SCREENS:
         count = max(int((z >= screen).sum()), 1) if screen else len(z)
@@ -220,8 +231,9 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
         for width, cost in _WIDTHS.items():
             values = _evaluate(_fit(rows, training, width, rng, key), rows)
             inside = _best_set(values, training, noise)
-            overfit = noise**2 * count * (cost + chosen)
-            candidates.append((max(training @ inside, 0) ** 2 - overfit, values, inside, count))
+            overfit = noise**2 * reaches[leading[:count]].sum() * (cost + chosen)
+            gain = max(training @ inside - _doubt(inside.mean(), noise), 0)
+            candidates.append((gain**2 - overfit, values, inside, count))
     _, values, inside, _ = max(candidates, key=lambda own: own[0])
     return Separation(_bound(inside, units, is_held_out, alpha), values, is_held_out[units.of_row])
 

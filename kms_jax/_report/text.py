@@ -88,12 +88,12 @@ def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
         lines.append(f"  {name:{widths[0]}}  {text:{widths[1]}}  p = {smaller_pvalue(own):.3g}")
     if more := [shorten(own.name, 20) for own in found[_MOST_COLUMNS:]]:
         lines.append(f"  and {listing(more, 3)}")
-    if comparison.reject:
-        lines.append("")
-        for label, rows in zip(comparison._evidence.labels, comparison.unusual_rows, strict=True):
-            lines.append(
-                f"Rows of {shorten(label)} least like the other: {', '.join(map(str, rows))}."
-            )
+    unusual = [
+        f"Rows of {shorten(label)} least like the other: {', '.join(map(str, rows))}."
+        for label, rows in zip(comparison._evidence.labels, comparison.unusual_rows, strict=True)
+        if rows
+    ]
+    lines += ["", *unusual] * bool(unusual)
     # Doubts about the p-values come first.
     notes = sorted(comparison.notes, key=lambda note: "p-values" not in note)
     if len(notes) > _MOST_NOTES:

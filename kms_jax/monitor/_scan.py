@@ -160,7 +160,7 @@ class Scan:
         summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
         keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
         paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
-        caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1)
+        caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
         return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
 
     def embed_next(
