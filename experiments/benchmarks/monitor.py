@@ -166,7 +166,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     outputs = dict(tables)
     if (lengths := tables.get("run_length")) is not None:
-        # The first version of this table had one statistic, and did not name it.
+        # Folders of format 1 have one statistic, and do not name it.
         groups = lengths.groupby(
             [own for own in ("method", "regime") if own in lengths], sort=False
         )

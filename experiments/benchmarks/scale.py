@@ -17,7 +17,7 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time
 from experiments.common.methods import POOLED, rejection_rate
 from experiments.common.problems import Draw, Pair
 
-_DIMENSION = 100
+_DIMENSION, _NARROW = 100, 30
 
 
 def _normal(shift: float = 0, scale: float = 1, spike: float = 0) -> Draw:
@@ -62,9 +62,10 @@ def _measure(task: str, n: int, columns: int) -> Row:
 
 
 def _cells(run: Run) -> list[Cell]:
+    costs = [(task, n, _DIMENSION) for task in ("distance", "test") for n in run["sizes"]]
+    costs += [("test", n, _NARROW) for n in run["narrow_sizes"]]
     cells: list[Cell] = [
-        {"table": "cost", "task": task, "n": n, "columns": columns}
-        for task, n, columns in run["costs"]
+        {"table": "cost", "task": task, "n": n, "columns": columns} for task, n, columns in costs
     ]
     cells += [{"table": "accuracy", "problem": name} for name in [*_CLEAR, *run["problems"]]]
     cells += [
@@ -97,11 +98,12 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     outputs = dict(tables)
-    if "power" in tables:
+    # Folders of format 1 have one number of columns, and their rates side by side already.
+    if "path" in tables.get("power", ()):
         rates = tables["power"].pivot(index=["n", "path"], columns="problem", values="rate")
         outputs["power"] = rates.reset_index()
     if "cost" in tables:
-        cost = tables["cost"]
+        cost = tables["cost"].assign(columns=tables["cost"].get("columns", _DIMENSION))
         outputs["cost"] = cost.assign(
             ratio=cost.seconds / cost.groupby(["task", "columns"]).seconds.transform("first")
         )
@@ -113,11 +115,8 @@ EXPERIMENT = Experiment(
     {
         "paper": {
             "tables": ["cost", "accuracy", "power"],
-            "costs": [
-                *(["distance", n, 100] for n in (10_000, 100_000)),
-                *(["test", n, 100] for n in (10_000, 100_000)),
-                *(["test", n, 30] for n in (100_000, 1_000_000)),
-            ],
+            "sizes": [10_000, 100_000],
+            "narrow_sizes": [100_000, 1_000_000],
             "paths": [[600, "dense"], [600, "bins"], [10_000, "bins"]],
             "problems": ["circles", "covariance shift", "MNIST", "CIFAR-10"],
             "n": 2000,
@@ -126,7 +125,7 @@ EXPERIMENT = Experiment(
             "null_trials": 400,
             "permutations": 99,
         },
-        "quick": {"tables": ["cost", "accuracy"], "costs": [["test", 10_000, 30]]},
+        "quick": {"tables": ["cost", "accuracy"], "sizes": [3000, 10_000], "narrow_sizes": []},
         "smoke": {"tables": ["accuracy"], "problems": [], "n": 20, "rank": 8},
     },
     _cells,

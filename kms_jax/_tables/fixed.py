@@ -142,7 +142,7 @@ class Encoder:
             rows = as_rows(label, data)
             places = self._places(label, names, rows.shape[1])
             return rows if places == list(range(rows.shape[1])) else rows[:, np.array(places)]
-        if hasattr(data, "__len__") and not len(data):
+        if _is_empty(data):
             return np.zeros((0, len(list(self.dimensions()))))
         table = data if isinstance(data, Table) else read_frame(label, data)
         return self._encode_table(table, strict)
@@ -181,6 +181,14 @@ def _is_numbers(data: Any) -> bool:
     )
 
 
+def _is_empty(data: Any) -> bool:
+    if isinstance(data, Mapping):
+        return all(map(_is_empty, data.values()))
+    if shape := getattr(data, "shape", None):
+        return shape[0] == 0
+    return isinstance(data, list | tuple) and not data
+
+
 def _without(unit: str | None, cells: np.ndarray) -> np.ndarray:
     if unit is None or cells.dtype != TEXT:
         return cells
@@ -191,7 +199,8 @@ def _fix(variable: Variable, standardize: bool) -> tuple[Field, np.ndarray]:
     """The field, and the reference's numbers or codes."""
     values, present = variable.values.astype(float), ~np.isnan(variable.values)
     field = Field(variable.name, variable.position, not present.all(), unit=variable.unit)
-    if variable.spellings is None:
+    # Unlike yes and no, booleans can have no third value.
+    if variable.levels is None and set(variable.spellings or ()) <= {"False", "True"}:
         field = field._replace(fill=float(np.median(values[present])))
         if not standardize:
             return field, values
@@ -200,14 +209,14 @@ def _fix(variable: Variable, standardize: bool) -> tuple[Field, np.ndarray]:
         return field._replace(
             centre=float(usual[0] + (usual - usual[0]).mean()), scale=scale
         ), values
-    keys = variable.levels or ["0", "1"]
+    keys, spellings = variable.levels or ["0", "1"], variable.spellings or []
     codes = values[present].astype(int)
     shared = flag_codes(dataclasses.replace(variable, levels=keys), RANKED_FLAGS)
     # Values that were seen once say how often to expect a new one (Good, 1953).
     is_rare = np.bincount(codes, minlength=len(keys)) < 2
     flags = np.unique(np.where(is_rare, RANKED_FLAGS, shared), return_inverse=True)[1]
     labels = [
-        listing([variable.spellings[code] for code in np.flatnonzero(flags == flag)], 1)
+        listing([spellings[code] for code in np.flatnonzero(flags == flag)], 1)
         for flag in range(len(np.unique(flags[~is_rare])))
     ]
     values[present] = flags[codes]

@@ -1,6 +1,7 @@
 import dataclasses
 import importlib
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ from experiments.common import harness
 from tests.helpers import approx
 
 FOLDER = Path(experiments.__file__).parent
+STORED = Path(__file__).parent.parent / "data" / "experiments_v1"
 NAMES = sorted(
     ".".join(path.relative_to(FOLDER).with_suffix("").parts)
     for path in FOLDER.rglob("*.py")
@@ -59,6 +61,20 @@ def test_every_binary_runs_on_tiny_files(name, execute):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("benchmark_*.py")), ids=lambda path: path.stem)
 def test_the_short_benchmark_commands(path):
     assert importlib.import_module(f"experiments.{path.stem}").EXPERIMENT.name == path.stem
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.iterdir()), ids=lambda path: path.name)
+def test_a_version_1_folder_is_drawn_as_it_was(stored, execute, tmp_path):
+    shutil.copytree(stored, tmp_path / stored.name, ignore=shutil.ignore_patterns("*.md"))
+    folder = execute(
+        importlib.import_module(f"experiments.{stored.name}").EXPERIMENT, "--plot_only"
+    )
+
+    def cells(path):
+        return set(path.read_text().replace("-0 ", "0 ").split("|"))
+
+    assert list(stored.glob("*.md"))
+    assert all(cells(path) <= cells(folder / path.name) for path in stored.glob("*.md"))
 
 
 def test_resume_redraw_and_other_flags(execute):

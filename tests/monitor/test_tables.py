@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 
 from kms_jax import monitor
 from tests.monitor.streams import calibrate, normal, table, table_detector
@@ -57,6 +58,15 @@ def test_rows_are_matched_by_name(kind, numeric):
         for row in ROWS[kind](stream.iloc[:, ::-1]):
             state, _ = detector.step(state, row)
         assert state.statistic == detector.run(stream).statistic[-1] > 0
+
+
+def test_empty_batches_and_sparse_matrices(numeric):
+    state = table_detector().init()
+    for empty in (table(1)[:0], table(1)[:0].to_dict("list"), []):
+        assert table_detector().update(state, empty)[1].alarm.shape == (0,)
+    detector, stream = numeric
+    found = detector.run(sparse.csr_array(stream.to_numpy())).statistic
+    np.testing.assert_array_equal(found, detector.run(stream).statistic)
 
 
 def test_other_columns_are_named():
