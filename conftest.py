@@ -1,5 +1,6 @@
 """Settings for the tests, and for the examples in docstrings and docs."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,10 @@ if jax.__version_info__ < (0, 11):
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_platforms", "cpu")
+# Tracing is the next largest part. These make it quicker.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

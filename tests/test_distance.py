@@ -203,7 +203,8 @@ def test_bad_input(changes, message):
 
 def test_low_rank_witness_is_a_true_unit_function_close_to_the_dense_one():
     x, y = pair(shift=0.8, n=1300, m=900)
-    low, dense = kms.distance(x, y, rank=64), kms.distance(x, y)
+    low = kms.distance(x, y, rank=64)
+    dense = kms.distance(x, y, kernel=low.witness.kernel)
     assert low.witness.points.shape == (64, D)
     gram = helpers.gaussian_gram(*[low.witness.points] * 2, low.witness.kernel.bandwidth)
     coefficients = np.asarray(low.witness.coefficients, float)

@@ -88,6 +88,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     race = tables["race"].assign(speed_up=lambda table: table.mirror_seconds / table.seconds)
     means = np.exp(np.log(race.speed_up).groupby(race.n).mean()).reset_index()
+    means = means.astype({"n": object})
     means.loc[len(means)] = ["all", np.exp(np.log(race.speed_up).mean())]
     for column in ("gap", "width", "mirror_gap"):
         race[column] = race[column].map("{:.3f}".format)

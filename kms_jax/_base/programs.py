@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
@@ -23,7 +24,12 @@ MOST_PROGRAMS = 96
 def _compiler_options(backend: str, level: int) -> dict[str, Any]:
     """On a CPU these halve the time to compile, and at level 1 cost almost none to run."""
     options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-    return {name: own for name, own in options.items() if backend == "cpu" and _is_known(name, own)}
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {
+        name: own
+        for name, own in options.items()
+        if backend == "cpu" and name not in chosen and _is_known(name, own)
+    }
 
 
 @functools.cache

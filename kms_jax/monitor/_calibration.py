@@ -80,7 +80,7 @@ def calibrate(
 
     >>> import jax, numpy as np, kms_jax as kms
     >>> rows = np.random.default_rng(0).normal(size=(700, 2))
-    >>> detector = kms.monitor.calibrate(rows[:600], key=jax.random.key(0), window=20)
+    >>> detector = kms.monitor.calibrate(rows[:600], key=jax.random.key(0), run_length=500)
     >>> bool(detector.run(rows[600:] + 3).alarm.any())
     True
     """

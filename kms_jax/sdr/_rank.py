@@ -83,7 +83,8 @@ def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
     num_free = len(rows) - len(constraints)
     draws = jax.random.uniform(key, (len(rows), len(rows)), jnp.float32, -1)
     noise = normalize(draws.astype(window.dtype), axis=1)
-    system = jnp.vstack([constraints + epsilon(window) * noise[num_free:], noise[:num_free]])
+    trace = epsilon(window) * len(rows) ** 0.5
+    system = jnp.vstack([constraints + trace * noise[num_free:], noise[:num_free]])
     entries = jnp.linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
     half = jnp.zeros((window.shape[1],) * 2, window.dtype).at[rows, columns].set(entries)
     return half + half.T
@@ -100,6 +101,7 @@ def step(window: Array, pairs: Array, key: Array) -> Array:
     vectors = jnp.where(forward, vectors, vectors[:, ::-1])
     moved = matmul(window, vectors[:, 1:] * safe_root(1 - values[1:] / values[0]))
     is_redundant = jnp.sum(window[:, -1] ** 2) <= epsilon(window) ** 2
+    is_redundant |= ~jnp.isfinite(moved).all()
     return jnp.where(is_redundant, window[:, :-1], _orthogonalize(moved))
 
 

@@ -40,7 +40,7 @@ CHANGES = {
         {"local", "covariance"},
     ),
     "clusters": (clusters, {"detail"}),
-    "thin direction": (hidden_shift, {"whitened"}),
+    "thin direction": (hidden_shift, {"whitened", "detail"}),
     "small column": (
         lambda x, y, rng: [own * np.append(1e-4, np.ones(11)) for own in (x, y + np.eye(12)[0])],
         {"column"},

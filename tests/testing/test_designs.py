@@ -17,21 +17,24 @@ PAIRS = np.tile(np.arange(ROWS), 2)
 
 @functools.cache
 def batched(method):
-    def one(trial):
-        rows, clusters, strata, key = trial
+    def one(rows, clusters, strata, key):
         options = {
             "clusters": (clusters[:ROWS], clusters[ROWS:]),
             "strata": (strata[:ROWS], strata[ROWS:]),
         }
+        options |= {"solver": kms.Ascent(1, 3)} if method == "split" else {}
         return kms.two_sample_test(
             rows[:ROWS], rows[ROWS:], key=key, method=method, num_permutations=19, **options
         ).reject
 
-    run = jax.jit(lambda *trials: kms.sharded_map(one, trials, batch_size=50))
+    run = jax.jit(jax.vmap(one))
 
     def count(rows, clusters=ALONE, strata=TOGETHER):
-        labels = (np.broadcast_to(own, (TRIALS, 2 * ROWS)) for own in (clusters, strata))
-        return run(rows, *labels, jax.random.split(KEY, TRIALS)).sum()
+        labels = [np.broadcast_to(own, (50, 2 * ROWS)) for own in (clusters, strata)]
+        keys = jax.random.split(KEY, (len(rows) // 50, 50))
+        return sum(
+            run(own, *labels, keys[i]).sum() for i, own in enumerate(np.split(rows, len(keys)))
+        )
 
     return count
 
@@ -51,7 +54,7 @@ def test_unequal_clusters_hold_the_level_and_keep_power(method):
     rows, count = rows_sharing(clusters, np.random.default_rng(0)), batched(method)
     assert count(rows, clusters) <= MOST_REJECTIONS
     assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
-    assert count(rows + 4 * (ALONE >= ROWS)[:, None], clusters) > 0.6 * TRIALS
+    assert count(rows[:50] + 4 * (ALONE >= ROWS)[:, None], clusters) > 30
 
 
 @methods

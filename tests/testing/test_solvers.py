@@ -17,7 +17,7 @@ ROWS, TRIALS = 8, 400
 
 
 def refit(solver, **options):
-    options |= {"method": "refit", "solver": solver, "num_permutations": 19}
+    options = {"method": "refit", "solver": solver, "num_permutations": 19} | options
     return functools.partial(kms.two_sample_test, **options)
 
 
@@ -39,7 +39,7 @@ def test_refit_is_the_distance_and_holds_its_level(solver):
 
 def test_refit_keeps_pairs_together():
     x, noise = pair(n=ROWS, m=ROWS)
-    pairs = {"strata": (np.arange(ROWS),) * 2}
+    pairs = {"strata": (np.arange(ROWS),) * 2, "num_permutations": 199}
     assert refit(None, **pairs)(x, x + 0.3 + 0.01 * noise, key=KEY).reject
     assert not refit(None)(x.astype(np.float32), (x + 0.3).astype(np.float32), key=KEY).reject
 
