@@ -1,5 +1,6 @@
 """`compare`: encodes two tables on the host, tests them, and says what changed."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -189,6 +190,7 @@ def analyse(
     effect, values, is_held_out = separate(
         _effect_features(ranked, cells, details), units, alpha, settings.key
     )
+    effect = effect if reject else dataclasses.replace(effect, lower=0.0)
     count = _UNUSUAL_ROWS * reject
     unusual = _highest(values[:n], values[n:], count), n + _highest(-values[n:], -values[:n], count)
     numbers = np.concatenate(dataset.row_numbers)

@@ -40,7 +40,8 @@ class Effect:
 
     Attributes:
         value: As measured on held-out rows. It errs low, as no witness is perfect.
-        lower: The true share is at least this, with confidence `1 - alpha`.
+        lower: The true share is at least this, with confidence `1 - alpha`. It is 0 unless the
+            test rejects.
     """
 
     value: float

@@ -56,6 +56,9 @@ def refit_test(
         return refit(labels).value
 
     chunk_size = min(max(_CHUNK_CELLS // len(rows) ** 2, 1), _LARGEST_CHUNK)
+    if mesh and not isinstance(solver, Ascent | None) and jax.default_backend() == "cpu":
+        # CPU devices share one pool of threads, in which their batched factorisations would hang.
+        chunk_size = 1
     if grouping is None:
         return from_statistics(
             labellings.map(value, chunk_size), refit(labellings.observed).witness

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
+from kms_jax._base.numerics import after, matmul, normal, safe_divide, safe_root
 from kms_jax._testing.scene import Ruler, fit_ruler
 
 # Wide rows are modelled in blocks of columns.
@@ -174,7 +174,7 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
         inverse_deviations,
         safe_divide(1, jnp.abs(now - last).mean(axis=0)),
         typical,
-        _leading_axes(now, axis_key),
+        _leading_axes(after(now, predictors.whitener), axis_key),
         normal(wave_key, (dimension, _NUM_WAVES // 2), now.dtype) * (2 / num_varying) ** 0.5,
         jax.tree.map(lambda own: own[-1], predictors),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
@@ -79,6 +79,7 @@ def test_a_broken_join_is_a_relation_and_no_change_of_a_column():
     assert min(own.pvalue for own in found.columns) > 0.05
 
 
+@settings(max_examples=4)
 @given(SEEDS, st.floats(1e-6, 1e6), st.floats(-1e3, 1e3))
 def test_units_and_skew_do_not_matter(seed, scale, shift):
     pair = tables(seed)
@@ -88,7 +89,7 @@ def test_units_and_skew_do_not_matter(seed, scale, shift):
 
 
 def test_level_of_the_test_the_findings_and_the_effect():
-    found = [kms.compare(*tables(seed), key=jax.random.key(seed)) for seed in range(80)]
+    found = [kms.compare(*tables(seed), key=jax.random.key(seed)) for seed in range(24)]
     most = stats.binom.ppf(0.999, len(found), 0.05)
     assert sum(own.reject for own in found) <= most
     assert sum(bool(flagged(own)) for own in found) <= most

@@ -9,10 +9,10 @@ distance to the fifth neighbour, and the other lies between that and the median 
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from kms_jax._base.numerics import matmul
+from kms_jax._base.numerics import after, matmul
 from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._testing.ingredients.protocol import Context, Form, Ingredient, Lead, Reading, Tests
 from kms_jax._testing.scene import Scene, View, ridge_root
@@ -34,8 +34,12 @@ class Local(Ingredient):
         return jnp.concatenate([scene.at(width, view.to_landmarks) for width in _ODDS], axis=1)
 
     def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
-        roots = ridge_root(_by_width(landmarks), scene.weights, _RIDGE)
-        whitened = solve_triangular(roots, scene.centre(_by_width(features)).mT, lower=True)
+        def whiten(own: tuple[Array, Array]) -> Array:
+            root = ridge_root(own[0], scene.weights, _RIDGE)
+            return solve_triangular(root, scene.centre(own[1]).T, lower=True)
+
+        # One factorisation at a time: see `after`.
+        whitened = lax.map(whiten, (after(_by_width(landmarks), scene.axes), _by_width(features)))
         return whitened.reshape(-1, len(features)).T
 
     def tests(self, context: Context) -> Tests:
@@ -43,13 +47,14 @@ class Local(Ingredient):
         masks = jnp.repeat(jnp.eye(len(_ODDS), dtype=context.landmarks.dtype), count, axis=1)
 
         def lead(reading: Reading) -> Lead:
-            roots = ridge_root(_by_width(context.landmarks), scene.weights, _RIDGE)
-            values = matmul(roots, reading.differences.reshape(-1, count, 1))[..., 0]
             # Under no difference, the squares are about those of the units over their number.
             excess = matmul(masks, reading.differences**2) / (
                 matmul(masks, context.moments.squares) + 1e-30
             )
             best = jnp.argmax(excess)
-            return Lead(values[best], jnp.stack([scene.width(name) for name in _ODDS])[best])
+            gram = after(_by_width(context.landmarks)[best], reading.differences)
+            root = ridge_root(gram, scene.weights, _RIDGE)
+            values = matmul(root, reading.differences.reshape(-1, count)[best])
+            return Lead(values, jnp.stack([scene.width(name) for name in _ODDS])[best])
 
         return Tests(lead, forms=list(map(Form, masks, _ODDS.values())))
