@@ -72,6 +72,7 @@ def test_forms_of_one_table(read, content, note):
     [
         ("NO", [1.5, 2.5, 3.5, 0.5, 1.0, 2.0], None),
         ("number", [14, 35, 6, 900, 730, 820], None),
+        ("balance", ["2.5-", "3", "(1)"] * 2, [-2.5, 3, -1] * 2),
         ("vote", ["Yes", "No", "Unsure"] * 2, None),
         ("phone", ["yes", "none", "yes"] * 2, None),
         ("chromosome", ["1", "2", "X", "1", "3", "Y"], None),

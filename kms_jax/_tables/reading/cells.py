@@ -52,13 +52,15 @@ def is_timestamp(cell: str) -> bool:
 
 
 def read_number(cell: str, decimal: str) -> float | None:
-    """The value of a cell such as `1,234.5`, `(3)`, `$4`, `12%` or `true`, if it has one."""
+    """The value of a cell such as `1,234.5`, `(3)`, `3-`, `$4`, `12%` or `true`, if it has one."""
     if cell.casefold() in _TRUTH_VALUES:
         return _TRUTH_VALUES[cell.casefold()]
     text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
     sign, exponent = 1, ""
     if text.startswith("(") and text.endswith(")"):
         sign, text = -1, text[1:-1]
+    elif text.endswith("-") and text[:1].isdigit():
+        sign, text = -1, text[:-1]
     if text.endswith("%") and "e" not in text.casefold():
         exponent, text = "e-2", text[:-1]
     text = re.sub(rf"^([+-]?)[{_CURRENCY}]\s*|\s*[{_CURRENCY}]$", r"\1", text).strip()
