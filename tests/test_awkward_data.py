@@ -93,6 +93,10 @@ def test_no_false_bound(name, d, seed):
     check_case(seed, name, 30, 30, d, 16)
 
 
+def test_near_copies_with_a_code_among_many_columns():
+    check_case(333, "Linear", 30, 30, 50, 16)
+
+
 if __name__ == "__main__":
     settings = [
         (name, *shape)

@@ -88,3 +88,8 @@ def share_tolerance(share: Array) -> Array:
 def smallest_smoothing(cost: Array) -> Array:
     """The regularisation at which `cost / regularization` still has two digits after the point."""
     return 100 * epsilon(cost) * jnp.abs(cost).max() + jnp.finfo(cost.dtype).tiny ** 0.5
+
+
+def sum_growth(count: int) -> float:
+    """A large term is rounded anew with each of the `count` that are added to it."""
+    return max(count**0.5 / 4, 1)

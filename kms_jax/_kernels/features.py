@@ -121,7 +121,8 @@ class LowRank:
         return length(parameters, axis=0)
 
     def value_error(self, parameters: Array) -> Array:
-        return length(self.errors * parameters)
+        growth = rounding.sum_growth(len(parameters)) if self.source is None else 1
+        return growth * length(self.errors * parameters)
 
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(self.parameters(coefficients) ** 2)
