@@ -4,13 +4,16 @@ BIN = $(VENV)/bin
 FIGURES = toy time_quality testing_power type_one_error change_detection generative \
 	rank_reduction running_time convergence
 
-.PHONY: demo test lint figures benchmarks
+.PHONY: demo test test-all lint figures benchmarks
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.demo --output_dir=out/demo
 	cd out/demo && $(abspath $(BIN))/kms-jax test before.csv after.csv --plot plot.png --html report.html
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(FLAGS)
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile $(FLAGS)
 
 lint: $(VENV)/.dev

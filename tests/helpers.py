@@ -20,6 +20,10 @@ SEEDS = st.integers(0, 2**31)
 REFERENCE = json.loads((Path(__file__).parent / "data" / "small_problems.json").read_text())
 
 
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def reference_kernel(problem):
     return kms.Linear() if problem["kernel"] == "linear" else kms.Gaussian(problem["bandwidth"])
 

@@ -7,12 +7,21 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.helpers import slow
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        own if own.stem == "quick_start" else slow(own)
+        for own in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_notebook_runs_and_draws(path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()

@@ -15,7 +15,7 @@ from absl.testing import flagsaver
 import experiments
 from experiments import fit_generator, generative
 from experiments.common import harness
-from tests.helpers import approx
+from tests.helpers import approx, slow
 
 FOLDER = Path(experiments.__file__).parent
 STORED = Path(__file__).parent.parent / "data" / "experiments_v1"
@@ -45,7 +45,7 @@ def execute(data_dir, tmp_path):
     return execute
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [slow(own) if "." in own else own for own in NAMES])
 def test_every_binary_runs_on_tiny_files(name, execute):
     folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT)
     options = {"keep_default_na": False, "na_values": [""]}
@@ -140,6 +140,7 @@ def test_frechet_distance_of_a_moved_and_scaled_sample():
     )
 
 
+@pytest.mark.slow
 def test_the_example_generator_learns():
     for before, after in fit_generator.train(300).values():
         assert after < before / 2

@@ -88,6 +88,7 @@ def test_units_and_skew_do_not_matter(seed, scale, shift):
     assert other == approx(plain, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_level_of_the_test_the_findings_and_the_effect():
     found = [kms.compare(*tables(seed), key=jax.random.key(seed)) for seed in range(24)]
     most = stats.binom.ppf(0.999, len(found), 0.05)

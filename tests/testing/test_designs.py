@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
-from tests.helpers import KEY
+from tests.helpers import KEY, slow
 from tests.testing.test_level import MOST_REJECTIONS, TRIALS
 
 ROWS = 30
@@ -44,7 +44,7 @@ def rows_sharing(groups, rng, noise=0.3):
     return effects[:, groups] + noise * rng.normal(size=effects.shape)
 
 
-methods = pytest.mark.parametrize("method", ["pooled", "split"])
+methods = pytest.mark.parametrize("method", ["pooled", slow("split")])
 
 
 @methods
@@ -65,7 +65,7 @@ def test_strata_remove_a_confounder(method):
     assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
 
 
-@pytest.mark.parametrize("option", ["strata", "clusters"])
+@pytest.mark.parametrize("option", ["strata", slow("clusters")])
 def test_pairing_finds_a_shift_that_the_unpaired_test_misses(option):
     rows, count = rows_sharing(PAIRS, np.random.default_rng(0), 0.1), batched("pooled")
     assert count(rows, **{option: PAIRS}) <= MOST_REJECTIONS

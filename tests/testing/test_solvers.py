@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import binom
 
 import kms_jax as kms
-from tests.helpers import KEY, approx, line_distance, pair, rkhs_norm
+from tests.helpers import KEY, approx, line_distance, pair, rkhs_norm, slow
 from tests.test_scaling import exported
 
 MIRROR = kms.sdr.MirrorAscent(kms.transport.Entropic(30), max_steps=10)
@@ -21,7 +21,7 @@ def refit(solver, **options):
     return functools.partial(kms.two_sample_test, **options)
 
 
-@SOLVERS
+@pytest.mark.parametrize("solver", [None, slow(MIRROR)], ids=["ascent", "mirror"])
 def test_refit_is_the_distance_and_holds_its_level(solver):
     test = refit(solver)
     for changes in ({"shift": 2}, {"scale": 4}):
