@@ -25,3 +25,8 @@ gc.set_threshold(200_000)
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_sessionfinish():
+    # Sweeping all that JAX has traced would keep a worker from ending in time.
+    gc.freeze()

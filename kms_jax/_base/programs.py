@@ -21,14 +21,14 @@ MOST_PROGRAMS = 96
 
 
 @functools.cache
-def _compiler_options(backend: str, level: int) -> dict[str, Any]:
+def _compiler_options(backend: str, level: int | None) -> dict[str, Any]:
     """On a CPU these halve the time to compile, and at level 1 cost almost none to run."""
     options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     chosen = os.environ.get("XLA_FLAGS", "")
     return {
         name: own
         for name, own in options.items()
-        if backend == "cpu" and name not in chosen and _is_known(name, own)
+        if backend == "cpu" and level is not None and name not in chosen and _is_known(name, own)
     }
 
 
@@ -61,8 +61,9 @@ class Program(Generic[_T]):
     Keyword-only parameters are static. One named `mesh` takes a mesh, and is given its `Devices`.
     """
 
-    def __init__(self, function: Callable[..., _T], *, is_light: bool = False) -> None:
-        self._function, self._level = function, 0 if is_light else 1
+    def __init__(self, function: Callable[..., _T], level: int | None) -> None:
+        """`level` is how far to optimise on a CPU. None leaves that to XLA."""
+        self._function, self._level = function, level
         # Only the outermost `jit` may have options.
         self._nested = self._jit(None)
 
@@ -121,9 +122,14 @@ def _compile(lowered: Any) -> None:
 
 
 def program(function: Callable[..., _T]) -> Program[_T]:
-    return Program(function)
+    return Program(function, 1)
+
+
+def heavy_program(function: Callable[..., _T]) -> Program[_T]:
+    """For work that XLA's slower optimisations speed up by more than they cost."""
+    return Program(function, None)
 
 
 def light_program(function: Callable[..., _T]) -> Program[_T]:
     """For work that is little, or is all in library calls, so that optimising it would not pay."""
-    return Program(function, is_light=True)
+    return Program(function, 0)

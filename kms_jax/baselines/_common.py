@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_key
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.programs import program
+from kms_jax._base.programs import heavy_program
 from kms_jax._base.sharding import Devices, check_mesh
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
@@ -29,7 +29,7 @@ def run_divergence(
     return _divergence(samples, arrays, function=function, settings=tuple(settings.items()))
 
 
-@program
+@heavy_program
 def _divergence(
     samples: Samples, arrays: tuple, *, function: Callable[..., _T], settings: tuple
 ) -> _T:
@@ -60,7 +60,7 @@ def run_test(
     )
 
 
-@program
+@heavy_program
 def _test(
     samples: Samples,
     key: Array,
