@@ -14,7 +14,13 @@ from kms_jax._base.frames import Columns, are_positions, column_key, is_frame, m
 from kms_jax._base.inputs import as_rows
 from kms_jax._tables.dataset import Dataset, read_table_columns
 from kms_jax._tables.encoding import RANKED_FLAGS, dominating_value, flag_codes
-from kms_jax._tables.reading.cells import decimal_marks, is_missing_text, is_truth, read_number
+from kms_jax._tables.reading.cells import (
+    decimal_marks,
+    distinct_cells,
+    is_missing_text,
+    is_truth,
+    read_number,
+)
 from kms_jax._tables.reading.columns import Column, category_key
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.reading.table import TEXT, Table, listing
@@ -56,9 +62,8 @@ class Field(NamedTuple):
             key = category_key(str(read_number(text, ".")) if is_answer else text)
             return np.nan if is_missing_text(text) else flag_of.get(key, len(self.labels) - 1)
 
-        texts = column.texts().tolist()
-        codes = {text: code(text) for text in set(texts)}
-        return np.array([codes[text] for text in texts], float)
+        texts, places = distinct_cells(column.texts().tolist())
+        return np.array(list(map(code, texts)), float)[places]
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Numbers or codes -> [rows, dimensions], with NaN where a gap is no known value."""
@@ -110,7 +115,8 @@ class Encoder:
         wanted = {known[field.position]: known_keys[field.position] for field in self.fields}
         counts = collections.Counter(keys) | collections.Counter(known_keys)
         place_of = {key: place for place, key in enumerate(keys)}
-        extra = [name for name in names if name and column_key(name) not in set(known_keys)]
+        new_keys = set(keys) - set(known_keys)
+        extra = [name for name, key in zip(names, keys, strict=True) if name and key in new_keys]
         if absent := [name for name, key in wanted.items() if key not in place_of]:
             instead = f"; only {label} has {listing(extra)}" * bool(extra)
             raise ValueError(

@@ -10,7 +10,7 @@ MOST_BYTES = 256 * 2**20
 
 
 def _prune(folder: Path) -> None:
-    """Deletes the least recently used programs. JAX's own limit fails on files from without one."""
+    """Deletes the least recently used programs. JAX's own limit cannot prune an older cache."""
     files = [(path, path.stat()) for path in folder.glob("*-cache")]
     total = 0
     for path, stat in sorted(files, key=lambda own: -max(own[1].st_atime, own[1].st_mtime)):
