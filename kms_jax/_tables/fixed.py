@@ -16,7 +16,6 @@ from kms_jax._tables.dataset import Dataset, read_table_columns
 from kms_jax._tables.encoding import RANKED_FLAGS, dominating_value, flag_codes
 from kms_jax._tables.reading.cells import (
     decimal_marks,
-    distinct_cells,
     is_missing_text,
     is_truth,
     read_number,
@@ -62,7 +61,7 @@ class Field(NamedTuple):
             key = category_key(str(read_number(text, ".")) if is_answer else text)
             return np.nan if is_missing_text(text) else flag_of.get(key, len(self.labels) - 1)
 
-        texts, places = distinct_cells(column.texts().tolist())
+        texts, places = column.distinct
         return np.array(list(map(code, texts)), float)[places]
 
     def encode(self, values: np.ndarray) -> np.ndarray:

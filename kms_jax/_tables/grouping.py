@@ -63,7 +63,11 @@ def _split(
     codes, keys, spellings = _labels([column])
     if selection.missing == "error" and (codes < 0).any():
         raise refuse_cell(table, column, int(np.argmax(codes < 0)), selection)
-    present = [code for code in dict.fromkeys(codes.tolist()) if code >= 0]
+    first_rows = np.full(len(keys) + 1, len(codes))
+    np.minimum.at(first_rows, codes, np.arange(len(codes)))
+    present = [
+        int(code) for code in codes[np.sort(first_rows[first_rows < len(codes)])] if code >= 0
+    ]
     shown = listing([spellings[code] for code in present])
     if selection.groups:
         by_key = {keys[code]: code for code in present}

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from kms_jax._tables.reading import table as limits
-from kms_jax._tables.reading.cells import decimal_marks, read_plain
+from kms_jax._tables.reading.cells import decimal_marks, distinct_cells, read_plain
 from kms_jax._tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_summary
-from kms_jax._tables.reading.table import TEXT, Table
+from kms_jax._tables.reading.table import TEXT, Distinct, Table
 
 _TOP_LINES = 3 * HEAD_ROWS
 _BLOCK_BYTES = 2**20
@@ -47,19 +47,37 @@ def _count_rows(body: memoryview) -> int:
     return count
 
 
+def _buffer(chunk: Any, dtype: type) -> np.ndarray:
+    """An Arrow array's values. Its own `to_numpy` would first import pandas, which is slow."""
+    return np.frombuffer(chunk.buffers()[1], dtype, chunk.offset + len(chunk))[chunk.offset :]
+
+
+def _as_numbers(column: Any) -> np.ndarray:
+    values, start = np.concatenate([_buffer(own, np.float64) for own in column.chunks]), 0
+    for chunk in column.chunks:
+        if chunk.null_count:
+            bits = np.unpackbits(np.frombuffer(chunk.buffers()[0], np.uint8), bitorder="little")
+            values[start + np.flatnonzero(bits[chunk.offset :][: len(chunk)] == 0)] = np.nan
+        start += len(chunk)
+    return values
+
+
+def _as_distinct(column: Any) -> Distinct:
+    coded = column.combine_chunks()
+    texts, places = distinct_cells([text.strip() for text in coded.dictionary.to_pylist()])
+    return Distinct(texts, places[_buffer(coded.indices, np.int32)])
+
+
+def _as_cells(column: np.ndarray | Distinct) -> np.ndarray:
+    return np.array(column.texts, TEXT)[column.places] if isinstance(column, Distinct) else column
+
+
 def _split(
     body: memoryview, top: Table, mark: str, numeric: set[int], wanted: Iterable[int]
-) -> list[np.ndarray]:
+) -> list[np.ndarray | Distinct]:
     """The `wanted` columns, of which the `numeric` ones as numbers and the others as text."""
     import pyarrow as pa
     from pyarrow import csv
-
-    def as_array(column: Any) -> np.ndarray:
-        if column.type == pa.float64():
-            return column.to_numpy()
-        coded = column.combine_chunks()
-        texts = np.strings.strip(np.array(coded.dictionary.to_pylist(), TEXT))
-        return texts[coded.indices.to_numpy()]
 
     text, width = pa.dictionary(pa.int32(), pa.string()), len(top.columns)
     table = csv.read_csv(
@@ -75,11 +93,11 @@ def _split(
             include_columns=list(map(str, wanted)),
         ),
     )
-    return list(map(as_array, table.columns))
+    return [_as_distinct(own) if own.type == text else _as_numbers(own) for own in table.columns]
 
 
 def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
-    return _split(body, top, ".", set(), [index])[0]
+    return _as_cells(_split(body, top, ".", set(), [index])[0])
 
 
 def _plain_columns(top: Table, decimal: str | None) -> tuple[set[str], dict[int, np.ndarray]]:
@@ -135,8 +153,11 @@ def read_in_bulk(
         return None
     marks, plain = _plain_columns(top, decimal)
     mark, numeric = max(marks, default="."), set(plain)
-    columns = _split_all(body, top, mark, numeric)
-    if columns is None or len(columns[0]) != num_lines or _needs_tidying(columns):
+    if (found := _split_all(body, top, mark, numeric)) is None:
+        return None
+    columns = list(map(_as_cells, found))
+    distinct = {index: own for index, own in enumerate(found) if isinstance(own, Distinct)}
+    if len(columns[0]) != num_lines or _needs_tidying(columns, distinct):
         return None
     for index, own in enumerate(columns):
         expected = plain[index] if index in numeric else top.columns[index]
@@ -147,17 +168,19 @@ def read_in_bulk(
         columns=columns,
         row_numbers=first + np.arange(num_lines),
         decimal_marks=marks,
+        distinct=distinct,
         spellings={index: functools.partial(_spelling, body, top, index) for index in numeric},
     )
 
 
-def _needs_tidying(cells: list[np.ndarray]) -> bool:
+def _needs_tidying(cells: list[np.ndarray], distinct: dict[int, Distinct]) -> bool:
     """Whether there are empty rows, comments, a total, quotes after a space, or joined files."""
-    is_empty = np.ones(len(cells[0]), bool)
+    empty = np.arange(len(cells[0]))
     for own in cells:
-        is_empty[is_empty] = own[is_empty] == "" if own.dtype == TEXT else np.isnan(own[is_empty])
-    marks = [(own, '"') for own in cells] + [
-        (cells[0], mark) for mark in (*COMMENT_MARKS, "\ufeff")
-    ]
-    is_marked = any(np.strings.startswith(*own).any() for own in marks if own[0].dtype == TEXT)
-    return is_marked or bool(is_empty.any()) or is_summary(str(cells[0][-1]))
+        empty = empty[own[empty] == "" if own.dtype == TEXT else np.isnan(own[empty])]
+    is_marked = any(
+        text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff"))
+        for index, own in distinct.items()
+        for text in own.texts
+    )
+    return is_marked or len(empty) > 0 or is_summary(str(cells[0][-1]))

@@ -1,11 +1,12 @@
 """Reads a column of text cells as numbers, however they were spelled."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._tables.reading.table import TEXT
+from kms_jax._tables.reading.table import TEXT, Distinct
 
 _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 # In a column of text these can be categories.
@@ -80,6 +81,7 @@ class Numbers(NamedTuple):
     # NaN where a cell is missing or a word.
     values: np.ndarray
     is_word: np.ndarray
+    words: frozenset[str] = frozenset()
 
 
 def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
@@ -100,20 +102,20 @@ def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
     return None if (np.strings.find(cells, "_") >= 0).any() else values
 
 
-def distinct_cells(cells: list[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct cells in order of appearance, and each cell's place among them."""
+def distinct_cells(cells: list[str]) -> Distinct:
     place_of = {text: place for place, text in enumerate(dict.fromkeys(cells))}
-    return list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells))
+    return Distinct(list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells)))
 
 
-def read_column(cells: np.ndarray, decimal: str) -> Numbers:
+def read_column(cells: np.ndarray, decimal: str, distinct: Distinct | None = None) -> Numbers:
     plain = read_plain(cells, decimal)
     if plain is not None:
         return Numbers(plain, np.zeros(len(cells), bool))
-    texts, places = distinct_cells(cells.tolist())
+    texts, places = distinct or distinct_cells(cells.tolist())
     read = [np.nan if is_missing_number(text) else read_number(text, decimal) for text in texts]
-    is_word = np.array([value is None for value in read])
-    return Numbers(np.array(read, np.float64)[places], is_word[places])
+    is_word = [value is None for value in read]
+    words = frozenset(itertools.compress(texts, is_word))
+    return Numbers(np.array(read, np.float64)[places], np.array(is_word)[places], words)
 
 
 def decimal_marks(cells: np.ndarray) -> tuple[set[str], str | None]:

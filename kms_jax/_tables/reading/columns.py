@@ -1,6 +1,7 @@
 """Decides whether each column of a table holds numbers or categories."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from kms_jax._tables.reading.cells import (
     read_column,
     read_number,
 )
-from kms_jax._tables.reading.table import TEXT, Kind, Table
+from kms_jax._tables.reading.table import TEXT, Distinct, Kind, Table
 
 SAMPLE_CELLS = 2000
 
@@ -50,17 +51,19 @@ class Column:
     # The unit that stood after every number.
     unit: str | None = None
     spelling: Callable[[], np.ndarray] | None = None
+    known_distinct: Distinct | None = None
 
     def texts(self) -> np.ndarray:
         if self.spelling is None:
             return self.cells.astype(TEXT)
         return np.where(np.isnan(self.cells), "", self.spelling())
 
-    def words(self) -> list[str]:
-        return self.cells[self.numbers.is_word].tolist()
+    @functools.cached_property
+    def distinct(self) -> Distinct:
+        return self.known_distinct or distinct_cells(self.texts().tolist())
 
     def distinct_texts(self) -> set[str]:
-        return set(self.cells.tolist()) if self.cells.dtype == TEXT else set()
+        return set(self.distinct.texts) if self.cells.dtype == TEXT else set()
 
     def has_truth_values(self) -> bool:
         values = self.numbers.values
@@ -72,11 +75,16 @@ class Column:
 
 def categories(parts: Sequence[Column]) -> Categories:
     """The categories of a column over all tables, in sorted order."""
-    texts, places = distinct_cells(np.concatenate([part.texts() for part in parts]).tolist())
+    texts = dict.fromkeys(text for part in parts for text in part.distinct.texts)
     key_of = {text: category_key(text) for text in texts if not is_missing_text(text)}
     spelling = {key: text for text, key in reversed(key_of.items())}
     code_of = {key: code for code, key in enumerate(sorted(spelling))}
-    codes = np.array([code_of[key_of[text]] if text in key_of else -1 for text in texts])[places]
+    codes = np.concatenate(
+        [
+            np.array([code_of[key_of[text]] if text in key_of else -1 for text in own])[places]
+            for own, places in (part.distinct for part in parts)
+        ]
+    )
     shown = [key if re.fullmatch(r"-?\d+", key) else spelling[key] for key in code_of]
     return Categories(codes, list(code_of), shown)
 
@@ -98,9 +106,8 @@ def _blank(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     return np.where(np.isin(cells, np.array(gone, TEXT)), "", cells)
 
 
-def _without_unit(cells: np.ndarray, numbers: Numbers) -> tuple[np.ndarray, str | None]:
+def _without_unit(cells: np.ndarray, words: frozenset[str]) -> tuple[np.ndarray, str | None]:
     """The cells less their unit, if many are numbers with one and the same, such as `12 kg`."""
-    words = set(cells[numbers.is_word].tolist())
     if len(words) <= _MIN_QUANTITIES:
         return cells, None
     first = _QUANTITY.fullmatch(next(iter(words)))
@@ -113,10 +120,19 @@ def read_columns(
     table: Table, decimal: str | None, missing_codes: Callable[[str], Sequence[str]]
 ) -> list[Column]:
     """Reads every column with the decimal mark that it, or else the rest of its table, proves."""
-    evidence = [decimal_marks(cells) for cells in table.columns]
+    evidence = [
+        decimal_marks(np.array(table.distinct[i].texts, TEXT) if i in table.distinct else cells)
+        for i, cells in enumerate(table.columns)
+    ]
     file_marks = table.decimal_marks.union(*(proven for proven, _ in evidence))
 
-    def read(name: str, cells: np.ndarray, proven: set[str], ambiguous: str | None) -> Numbers:
+    def read(
+        name: str,
+        cells: np.ndarray,
+        distinct: Distinct | None,
+        proven: set[str],
+        ambiguous: str | None,
+    ) -> Numbers:
         marks = proven or (set(decimal) if decimal else file_marks)
         if ambiguous and len(marks) != 1 and ("," in ambiguous or table.delimiter == ";"):
             flag = "--decimal=. or --decimal=," if table.delimiter else "decimal '.' or ','"
@@ -124,20 +140,23 @@ def read_columns(
                 f"{table.path}, column {name!r}: {ambiguous!r} could be a fraction or thousands. "
                 f"Pass {flag}."
             )
-        readings = [read_column(cells, mark) for mark in sorted(marks or ".", reverse=True)]
+        readings = [
+            read_column(cells, mark, distinct) for mark in sorted(marks or ".", reverse=True)
+        ]
         return min(readings, key=lambda reading: reading.is_word.sum())
 
     columns = []
     for position, cells in enumerate(table.columns):
         name = table.names[position] if table.names else f"column {position + 1}"
+        distinct = table.distinct.get(position)
         if codes := missing_codes(name):
-            cells = _blank(cells, codes)
-        numbers = read(name, cells, *evidence[position])
-        bare, unit = _without_unit(cells, numbers)
+            cells, distinct = _blank(cells, codes), None
+        numbers = read(name, cells, distinct, *evidence[position])
+        bare, unit = _without_unit(cells, numbers.words)
         if unit:
-            numbers = read(name, bare, *decimal_marks(bare))
+            numbers = read(name, bare, None, *decimal_marks(bare))
         kind, spelling = table.kinds.get(position), table.spellings.get(position)
-        columns.append(Column(name, position, cells, numbers, kind, unit, spelling))
+        columns.append(Column(name, position, cells, numbers, kind, unit, spelling, distinct))
     return columns
 
 
@@ -156,7 +175,7 @@ def is_numeric(parts: Sequence[Column]) -> bool:
     values = values[~np.isnan(values)]
     if not len(values):
         return False
-    distinct, words = np.unique(values), set().union(*(part.words() for part in parts))
+    distinct, words = np.unique(values), set().union(*(part.numbers.words for part in parts))
     if len(distinct) <= _MAX_CODES and (distinct == distinct.round()).all():
         # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
         are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in words)

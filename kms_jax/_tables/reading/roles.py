@@ -25,7 +25,7 @@ _ID_NAME = re.compile(
 )
 _TIMESTAMP_NAME = re.compile(r"(.*[ _.-])?(time[ _]?stamp|date[ _]?time|date)|ts|.*ed_at")
 _TIME_NAME = re.compile(r"t|time([ _(\[].*)?|epoch|frame|step")
-_MIN_PATTERN_ROWS = 5
+_MIN_PATTERN_ROWS, _FIRST_ROWS = 5, 100
 _NEARLY_ALL = 0.95
 
 
@@ -35,7 +35,7 @@ def bookkeeping_role(parts: Sequence[Column], *, alone: bool, sparse_text: bool)
         return role
     if is_numeric(parts) or any(part.kind is Kind.CATEGORIES for part in parts):
         return None
-    counts = [(len(set(words)), len(words)) for words in (part.words() for part in parts)]
+    counts = [(len(part.numbers.words), int(part.numbers.is_word.sum())) for part in parts]
     # A small sample of a category may have no repeat by chance, so every table must agree.
     distinct = all(own >= _NEARLY_ALL * total for own, total in counts)
     if distinct and max(total for _, total in counts) >= 2 * _MIN_PATTERN_ROWS:
@@ -56,7 +56,7 @@ def _role_in_one_table(column: Column, alone: bool) -> str | None:
         return "neither numbers nor text"
     if is_numeric([column]):
         return None if alone else _numeric_role(column, key)
-    sample = column.words()[:SAMPLE_CELLS]
+    sample = column.cells[np.flatnonzero(column.numbers.is_word)[:SAMPLE_CELLS]].tolist()
     return "timestamps" if 2 * sum(map(is_timestamp, sample)) > len(sample) else None
 
 
@@ -65,6 +65,11 @@ def _is_distinct_whole(values: np.ndarray) -> bool:
 
 
 def _numeric_role(column: Column, key: str) -> str | None:
+    start = column.numbers.values[:_FIRST_ROWS]
+    start = start[np.isfinite(start)]
+    if (np.diff(start) < 0).any() and (start != start.round()).any():
+        # Neither a clock nor a counter, whatever follows.
+        return None
     values = column.numbers.values[np.isfinite(column.numbers.values)]
     is_counter = _COUNTER_NAME.fullmatch(key) is not None
     if len(values) < (2 if is_counter else _MIN_PATTERN_ROWS):

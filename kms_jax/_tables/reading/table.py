@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,13 @@ class Kind(enum.Enum):
     OTHER = enum.auto()
 
 
+class Distinct(NamedTuple):
+    """A column's distinct cells in order of appearance, and each row's place among them."""
+
+    texts: list[str]
+    places: np.ndarray
+
+
 @dataclasses.dataclass
 class Table:
     """The cells of one file or data frame."""
@@ -63,6 +71,8 @@ class Table:
     spellings: dict[int, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
     # By position, where it is declared.
     kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
+    # By position, where the parser found them on its way.
+    distinct: dict[int, Distinct] = dataclasses.field(default_factory=dict)
 
     @property
     def is_named(self) -> bool:
