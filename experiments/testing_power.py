@@ -9,6 +9,7 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 from experiments.common.methods import TESTS, rejection_rate
 
 _SHIFT = "covariance shift"
+_SLOW = ["KMS pipeline", "KMS refit"]
 
 
 def _cells(run: Run) -> list[Cell]:
@@ -18,6 +19,7 @@ def _cells(run: Run) -> list[Cell]:
         {"method": method, "problem": name, "x": x}
         for method in run["methods"]
         for name, x in points
+        if method not in _SLOW or (run["n"] if name == _SHIFT else x) <= run["slow_rows"]
     ]
 
 
@@ -31,30 +33,39 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     yield rejection_rate(run, cell["method"], draw, n, (name, x))
 
 
+def _means(table: pd.DataFrame) -> pd.DataFrame:
+    means = table.groupby(["problem", "method"], sort=False).rate.mean().reset_index()
+    return style.wide(means, "problem", "method", "rate").map("{:.2f}".format).reset_index()
+
+
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     table = tables["results"]
-    figure, axes = style.grid(1, table.problem.nunique(), width=2.8, sharey=True)
+    figure, axes = style.grid(1, table.problem.nunique(), width=2.8, height=3, sharey=True)
     for panel, (name, own) in zip(axes, table.groupby("problem", sort=False), strict=True):
         panel.axhline(0.05, color="0.7", linewidth=0.8, linestyle=":")
         for method, rows in own.groupby("method", sort=False):
             style.curve(panel, method, rows.x, rows.rate, rows.error)
         panel.set(title=name, xlabel="$\\rho$" if name == _SHIFT else "rows per sample")
     axes[0].set(ylabel="power", ylim=(0, 1.04))
-    style.legend(figure)
-    means = table[table.x > 0].groupby(["problem", "method"], sort=False).rate.mean().reset_index()
-    return {
+    style.legend(figure, min(table.method.nunique(), 6))
+    changed = table[table.x > 0]
+    outputs = {
         "testing_power": figure,
-        "mean_power": style.wide(means, "problem", "method", "rate")
-        .map("{:.2f}".format)
-        .reset_index(),
+        "mean_power": _means(changed[~changed.method.isin(_SLOW)]),
     }
+    points = changed[changed.method.isin(_SLOW)][["problem", "x"]].drop_duplicates()
+    if len(points):
+        outputs["mean_power_where_all_ran"] = _means(changed.merge(points))
+    return outputs
 
 
 EXPERIMENT = Experiment(
     "testing_power",
     {
         "paper": {
-            "methods": list(TESTS),
+            "methods": [*TESTS, *_SLOW],
+            # The most rows per sample for the two methods that take seconds a trial.
+            "slow_rows": 1000,
             "n": 200,
             "rhos": [0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06],
             "mixture": [100, 300, 500, 700],
@@ -64,6 +75,7 @@ EXPERIMENT = Experiment(
             "permutations": 499,
         },
         "quick": {
+            "slow_rows": 100,
             "n": 100,
             "rhos": [0, 0.03, 0.06],
             "mixture": [200],

@@ -1,4 +1,4 @@
-"""Prints one test's result on a mesh: `mesh_worker DEVICES [PORT PROCESS]`."""
+"""Prints one test's result on a mesh: `mesh_worker DEVICES [mirror | PORT PROCESS]`."""
 
 import functools
 import json
@@ -57,9 +57,16 @@ def run(mesh):
     return {"pvalue": [float(result.pvalue), float(refit.pvalue)], "null": null.tolist()}
 
 
+def refit_by_mirror_ascent(mesh):
+    solver = kms.sdr.MirrorAscent(kms.transport.Entropic(30), max_steps=10)
+    options = {"method": "refit", "num_permutations": 79, "solver": solver, "mesh": mesh}
+    result = kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
+    return {"pvalue": float(result.pvalue), "null": result.null_distribution.tolist()}
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
-    if len(sys.argv) > 2:
+    if len(sys.argv) > 3:
         # Gloo would listen on whatever the host's name resolves to, and JAX has no option for it.
         _jax.make_gloo_tcp_collectives = functools.partial(
             _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
@@ -76,5 +83,8 @@ if __name__ == "__main__":
             initialization_timeout=120,
         )
     mesh = jax.make_mesh((2, jax.device_count() // 2), ("hosts", "cores"))
+    if sys.argv[2:] == ["mirror"]:
+        print(json.dumps(refit_by_mirror_ascent(mesh)))
+        sys.exit()
     explicit = with_explicit_sharding(mesh) if len(sys.argv) == 2 else []
     print(json.dumps(run(mesh) | {"devices": jax.device_count(), "explicit": explicit}))

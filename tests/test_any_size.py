@@ -1,6 +1,7 @@
 """Outside `jit`, a few padded programs serve all sizes, and the padding never shows."""
 
 import contextlib
+import functools
 import weakref
 
 import jax
@@ -45,6 +46,21 @@ def test_nearby_sizes_compile_nothing_and_keep_their_shapes():
         assert found.witness.kernel.bandwidth == approx(median_bandwidth(x, y), rel=1e-5)
         assert found.value == approx(line_distance(found.witness(x), found.witness(y)), rel=1e-4)
         assert rkhs_norm(found.witness) == approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["split", "refit", "bound"])
+def test_the_other_methods_pad_too_and_agree_with_jit(method):
+    test = functools.partial(kms.two_sample_test, key=KEY, method=method, num_permutations=19)
+    test(*pair(shift=1))
+    x, y = (own.astype(np.float32) for own in pair(shift=1, n=19, m=27))
+    with no_compiling():
+        padded = test(x, y)
+    plain = jax.jit(test)(x, y)
+    assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, plain)
+    assert padded.statistic == approx(plain.statistic, rel=1e-3)
+    assert padded.pvalue == approx(plain.pvalue)
+    np.testing.assert_allclose(padded.null_distribution, plain.null_distribution, rtol=1e-2)
+    assert rkhs_norm(padded.witness) == approx(1, rel=1e-3)
 
 
 def test_the_check_for_compiling_can_fail():

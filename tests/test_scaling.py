@@ -46,6 +46,14 @@ def test_one_device_four_devices_and_two_processes_agree():
         np.testing.assert_allclose(result["null"], expected["null"], atol=1e-2)
 
 
+@pytest.mark.slow
+def test_refit_with_mirror_ascent_agrees_across_meshes():
+    (found,) = run_workers([4, "mirror"])
+    expected = mesh_worker.refit_by_mirror_ascent(None)
+    assert 0.02 < found["pvalue"] == expected["pvalue"] < 1
+    np.testing.assert_allclose(found["null"], expected["null"], rtol=1e-3)
+
+
 def everything(x, y):
     return (
         jax.value_and_grad(lambda x: kms.distance(x, y).value)(x),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
+from experiments.common.processes import peak_gib
 
 _PANDAS = {"csv": "csv", "parquet": "parquet", "xlsx": "excel"}
 # Each is timed in a new process, once its libraries are loaded. This order is refused only when
@@ -40,8 +41,7 @@ def _measure(script: str, *arguments: str) -> tuple[float, float]:
         seconds, message = process.communicate()
     if script is _OURS and "p must be" not in message:
         raise RuntimeError(message)
-    # Linux counts in KiB, and macOS in bytes.
-    return float(seconds), usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    return float(seconds), 1024 * peak_gib(usage)
 
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:

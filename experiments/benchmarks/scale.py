@@ -1,10 +1,6 @@
 """Time, memory, accuracy, level and power on the low-rank path."""
 
-import concurrent.futures
 import functools
-import multiprocessing
-import resource
-import sys
 from collections.abc import Iterable, Mapping
 
 import jax
@@ -16,6 +12,7 @@ from experiments.common import problems
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.methods import POOLED, rejection_rate
 from experiments.common.problems import Draw, Pair
+from experiments.common.processes import in_new_process, peak_gib
 
 _DIMENSION, _NARROW = 100, 30
 
@@ -56,9 +53,7 @@ def _measure(task: str, n: int, columns: int) -> Row:
         else functools.partial(kms.two_sample_test, key=jax.random.key(0))
     )
     timing = time_calls(lambda: call(x, y), 1 if task == "distance" else 3)
-    # Linux counts in KiB, and macOS in bytes.
-    unit = 1 if sys.platform == "darwin" else 2**10
-    return timing | {"peak_gib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30}
+    return timing | {"peak_gib": peak_gib()}
 
 
 def _cells(run: Run) -> list[Cell]:
@@ -78,10 +73,7 @@ def _cells(run: Run) -> list[Cell]:
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     if cell["table"] == "cost":
-        # Only a new process has a peak of its own.
-        context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-            yield pool.submit(_measure, cell["task"], cell["n"], cell["columns"]).result()
+        yield in_new_process(_measure, cell["task"], cell["n"], cell["columns"])
         return
     name, n, rank = cell["problem"], run["n"], run["rank"]
     if cell["table"] == "accuracy":

@@ -1,9 +1,6 @@
 """What a user waits for: the first call, new sample sizes, and a whole command."""
 
-import concurrent.futures
-import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,6 +13,7 @@ import pandas as pd
 
 import kms_jax as kms
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, timed
+from experiments.common.processes import in_new_process, peak_gib
 
 _COLUMNS = 30
 _TASKS: dict[str, Callable[..., Any]] = {
@@ -23,12 +21,6 @@ _TASKS: dict[str, Callable[..., Any]] = {
     "distance": kms.distance,
     "compare": kms.compare,
 }
-
-
-def _peak_gib() -> float:
-    # Linux counts in KiB, and macOS in bytes.
-    unit = 1 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
 def _calls(task: str, sizes: list[tuple[int, int]]) -> Row:
@@ -39,20 +31,14 @@ def _calls(task: str, sizes: list[tuple[int, int]]) -> Row:
         x, y = rng.normal(size=(n, _COLUMNS)), rng.normal(size=(m, _COLUMNS))
         return timed(lambda: _TASKS[task](x, y, key=key))[1]
 
-    first, before = seconds(*sizes[0]), _peak_gib()
+    first, before = seconds(*sizes[0]), peak_gib()
     later = sum(seconds(*own) for own in sizes[1:])
     return {
         "first": first,
         "later": later,
         "ratio": later / first,
-        "added_gib": _peak_gib() - before,
+        "added_gib": peak_gib() - before,
     }
-
-
-def _in_new_process(task: str, sizes: list[tuple[int, int]]) -> Row:
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_calls, task, sizes).result()
 
 
 def _start_up(run: Run) -> Iterable[Row]:
@@ -62,9 +48,8 @@ def _start_up(run: Run) -> Iterable[Row]:
 
         def python(*arguments: str) -> float:
             command = [sys.executable, *arguments]
-            return timed(lambda: subprocess.run(command, env=env, check=True, capture_output=True))[
-                1
-            ]
+            options: dict[str, Any] = {"env": env, "check": True, "capture_output": True}
+            return timed(lambda: subprocess.run(command, **options))[1]
 
         def command(n: int) -> float:
             paths = [f"{folder}/{name}.csv" for name in "xy"]
@@ -75,7 +60,7 @@ def _start_up(run: Run) -> Iterable[Row]:
         n, cold = run["n"], command(run["n"] * 9 // 10)
         for _ in range(run["repeats"]):
             yield {"task": "import jax", "seconds": python("-c", "import jax")}
-            first = _in_new_process("two_sample_test", [(n, n)])["first"]
+            first = in_new_process(_calls, "two_sample_test", [(n, n)])["first"]
             yield {"task": "first two_sample_test", "seconds": first}
             yield {"task": "kms-jax test, cache of another size", "seconds": command(n)}
         yield {"task": "kms-jax test, empty cache", "seconds": cold}
@@ -86,7 +71,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         yield from _start_up(run)
         return
     others = np.linspace(40, max(400, 40 + cell["sizes"]), cell["sizes"]).astype(int).tolist()
-    yield _in_new_process(cell["task"], [(300, m) for m in (300, *others)])
+    yield in_new_process(_calls, cell["task"], [(300, m) for m in (300, *others)])
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:

@@ -30,6 +30,16 @@ TESTS: dict[str, Callable[..., kms.TwoSampleResult]] = {
     "ME": baselines.mean_embedding_test,
 }
 
+# The same statistic in other ways. The last two take seconds for each trial.
+VARIANTS: dict[str, Callable[..., kms.TwoSampleResult]] = {
+    "KMS plain": functools.partial(TESTS["KMS"], solver=kms.Ascent(num_starts=8, num_steps=45)),
+    "KMS pipeline": functools.partial(TESTS["KMS"], solver=kms.sdr.MirrorAscent(max_steps=100)),
+    # Under `jit` its rows are not padded.
+    "KMS refit": jax.jit(
+        functools.partial(kms.two_sample_test, method="refit"), static_argnames="num_permutations"
+    ),
+}
+
 _SHORT_SEARCH = kms.Ascent(num_starts=2, num_steps=9)
 
 Divergence = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
@@ -70,7 +80,8 @@ def map_trials(
 
 def rejection_rate(run: Run, method: str, draw: Draw, n: int, label: object, **options: Any) -> Row:
     def rejects(x: np.ndarray, y: np.ndarray, key: jax.Array) -> jax.Array:
-        return TESTS[method](x, y, key=key, num_permutations=run["permutations"], **options).reject
+        test = (TESTS | VARIANTS)[method]
+        return test(x, y, key=key, num_permutations=run["permutations"], **options).reject
 
     rate = float(map_trials(run, rejects, draw, n, run["trials"], label).mean())
     return {"rate": rate, "error": (rate * (1 - rate) / run["trials"]) ** 0.5}

@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 _LOOKS = {
     "KMS pooled": ("#000000", "*"),
     "KMS": ("#D55E00", "o"),
+    "KMS plain": ("#F0A070", "o"),
+    "KMS pipeline": ("#7F2704", "<"),
+    "KMS refit": ("#332288", ">"),
     "Sinkhorn": ("#E69F00", "s"),
     "MMD": ("#0072B2", "^"),
     "SW": ("#009E73", "v"),

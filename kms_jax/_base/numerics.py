@@ -137,12 +137,3 @@ def map_blocks(function: Callable[[_T], _U], rows: _T, block_size: int) -> _U:
     shapes = block_at.eval_shape(jnp.int32(0))
     empty = jax.tree.map(lambda own: jnp.zeros((count, *own.shape[1:]), own.dtype), shapes)
     return lax.fori_loop(0, num_blocks, fill, empty)
-
-
-def after(values: Array, earlier: Array) -> Array:
-    """`values`, which XLA may not use until the finite `earlier` is ready.
-
-    On a CPU, a batched factorisation holds one thread of a pool while it waits for the others. So
-    on two cores, two of them side by side wait for each other for ever.
-    """
-    return values + 0 * earlier.ravel()[0]

@@ -122,6 +122,7 @@ def _compile(lowered: Any) -> None:
 
 
 def program(function: Callable[..., _T]) -> Program[_T]:
+    """In place of `jax.jit`, for the work of a public function."""
     return Program(function, 1)
 
 

@@ -155,6 +155,7 @@ def measure(
 def embed_samples(
     samples: Samples, kernel: Kernel, key: Array, rank: int | None
 ) -> tuple[Embedding, Array | None]:
+    """The embedding, and the rows that seeded its landmarks, if it has any."""
     rows, included = samples.pooled, included_rows(samples)
     key, sizes = jax.random.fold_in(key, 1), (len(samples.x), len(samples.y))
     landmarks = None if rank is None else choose_landmarks(key, sizes, rank, included)
@@ -181,11 +182,3 @@ def search(
     parameters, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
     value, witness, sign = measure(embedding, samples, parameters, p)
     return Distance(value, witness, converged), sign * residuals
-
-
-def fit(
-    samples: Samples, kernel: Kernel, key: Array, p: float, solver: Ascent, rank: int | None
-) -> Distance:
-    """`distance`, without gradients, for samples that are known to be good."""
-    embedding, _ = embed_samples(samples, kernel, key, rank_for(samples, rank))
-    return search(embedding, samples, key, p, solver)[0]

@@ -95,20 +95,21 @@ def beyond_rounding(distance: Array, value_error: Array) -> Array:
     return distance * safe_root(1 - safe_divide(2 * value_error, distance) ** 2)
 
 
-def _to_sphere(embedding: Embedding, parameters: Array, values: Array) -> tuple[Array, Array]:
+def to_sphere(embedding: Embedding, parameters: Array, values: Array) -> tuple[Array, Array]:
     scale = safe_divide(1, embedding.norm(parameters, values))
     return scale * parameters, scale * values
 
 
-def _unit_function(embedding: Embedding, coefficients: Array) -> tuple[Array, Array]:
+def unit_function(embedding: Embedding, coefficients: Array) -> tuple[Array, Array]:
+    """The parameters and values of each column's function, scaled to norm 1."""
     parameters = embedding.parameters(coefficients)
     # Scaling first keeps the values finite where their squares would not be.
     parameters = safe_divide(parameters, jnp.abs(parameters).max(axis=0))
-    return _to_sphere(embedding, parameters, embedding.values(parameters))
+    return to_sphere(embedding, parameters, embedding.values(parameters))
 
 
 def init(embedding: Embedding, starts: Array) -> State:
-    parameters, values = _unit_function(embedding, starts)
+    parameters, values = unit_function(embedding, starts)
     zeros = jnp.zeros(starts.shape[1], starts.dtype)
     return State(parameters, values, parameters, zeros - 1, jnp.zeros_like(starts), zeros)
 
@@ -126,8 +127,8 @@ def step(
         (state.parameters, distance),
         (state.best_parameters, state.best_distance),
     )
-    direction, direction_values = _unit_function(embedding, residuals)
-    parameters, values = _to_sphere(
+    direction, direction_values = unit_function(embedding, residuals)
+    parameters, values = to_sphere(
         embedding, state.parameters + size * direction, state.values + size * direction_values
     )
     sums = (state.residual_sum + size * residuals, state.weight_sum + size)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import rounding
+from kms_jax._base import linalg, rounding
 from kms_jax._base.numerics import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._kernels.geometry import distances
@@ -57,7 +57,7 @@ def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
     shares = safe_divide(overlaps, squared_mean)
     rest = gram - means[:, None] - overlaps - overlaps[:, None] * shares
     # This sinks the constant vector, which is no part of the rest, below every other eigenvector.
-    eigenvalues, vectors = jnp.linalg.eigh(rest - (jnp.abs(rest).max() + noise) / count)
+    eigenvalues, vectors = linalg.eigh(rest - (jnp.abs(rest).max() + noise) / count)
     # Raising each eigenvalue by its possible error keeps every norm at or below 1.
     noise += rounding.eigenvalue_error(eigenvalues) + level * rounding.level_noise(gram)
     vectors, eigenvalues = vectors[:, :0:-1], eigenvalues[:0:-1]

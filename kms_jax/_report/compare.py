@@ -1,5 +1,6 @@
 """`compare`: encodes two tables on the host, tests them, and says what changed."""
 
+import collections
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ from kms_jax._report.comparison import Comparison, Evidence
 from kms_jax._report.effect import Units, find_units, separate, warm_up
 from kms_jax._report.findings import find_changes
 from kms_jax._tables import encoding
-from kms_jax._tables.cells import Cell, Kind, choose_cells, layout_of
 from kms_jax._tables.dataset import Dataset, prepare
 from kms_jax._tables.dependence import serial_notes
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.selection import MISSING, Names, Selection, select
+from kms_jax._tables.value_cells import Cell, CellKind, choose_cells, layout_of
 from kms_jax._testing.api import Settings, check_test
 from kms_jax._testing.scene import is_adaptive
 
@@ -134,7 +135,7 @@ def _effect_features(
 ) -> np.ndarray:
     """The encoded columns, and what a smooth function of them would miss."""
     rows = encoded.rows
-    sharp = [cell for cell in cells if cell.kind in (Kind.REPEATED, Kind.FAR)]
+    sharp = [cell for cell in cells if cell.kind in (CellKind.REPEATED, CellKind.FAR)]
     flags = [(rows[:, c.column] >= c.low) & (rows[:, c.column] <= c.high) for c in sharp]
     columns, slopes, priors = (np.asarray(own) for own in details["relations"])
     residuals, spreads = [], np.abs(rows - rows.mean(axis=0)).mean(axis=0)
@@ -159,6 +160,7 @@ def _highest(values: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:
 def analyse(
     dataset: Dataset, selection: Selection, settings: Settings, standardize: bool
 ) -> Analysis:
+    """`compare`, once the tables are read. The command line enters here."""
     for label, numbers in zip(dataset.labels, dataset.row_numbers, strict=True):
         if len(numbers) < 2:
             raise ValueError(
@@ -230,9 +232,10 @@ def _design_notes(units: Units, dataset: Dataset, alpha: float) -> list[str]:
                 "strata, so the test could not use them."
             )
     is_mixed = (in_x > 0) & (in_x < sizes)
+    kinds = collections.Counter(zip(sizes[is_mixed].tolist(), in_x[is_mixed].tolist(), strict=True))
     log_ways = sum(
-        math.lgamma(a + 1) - math.lgamma(b + 1) - math.lgamma(a - b + 1)
-        for a, b in zip(sizes[is_mixed].tolist(), in_x[is_mixed].tolist(), strict=True)
+        count * (math.lgamma(a + 1) - math.lgamma(b + 1) - math.lgamma(a - b + 1))
+        for (a, b), count in kinds.items()
     )
     # With equal sizes, swapping all labels gives the same statistic.
     log_ways -= math.log(2) * (2 * in_x == sizes)[is_mixed].all()

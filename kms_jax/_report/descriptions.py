@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._tables.cells import Cell, Kind
+from kms_jax._tables.value_cells import Cell, CellKind
 from kms_jax._tables.variables import Variable
 
 Aspect = Cell | str
@@ -95,9 +95,9 @@ def _width(x: np.ndarray, y: np.ndarray) -> str:
 
 def _cell(variable: Variable, cell: Cell, encoded: np.ndarray, n: int) -> str:
     rows = (encoded[:, cell.column] >= cell.low) & (encoded[:, cell.column] <= cell.high)
-    if cell.kind is Kind.MISSING:
+    if cell.kind is CellKind.MISSING:
         return f"missing {_shares(rows[:n].mean(), rows[n:].mean())}"
-    if cell.kind in (Kind.CATEGORY, Kind.REPEATED):
+    if cell.kind in (CellKind.CATEGORY, CellKind.REPEATED):
         return _value(variable, _most_changed(variable, rows, n, 1)[0], n)
     inside = variable.values[rows]
     is_high = inside.max() == np.nanmax(variable.values)
@@ -125,7 +125,7 @@ def describe(
     if not ranking:
         return location if is_number else _categories(variable, n)
 
-    def kind_of(aspect: Aspect) -> Kind | str:
+    def kind_of(aspect: Aspect) -> CellKind | str:
         return aspect.kind if isinstance(aspect, Cell) else aspect
 
     def spell(aspect: Aspect) -> str:
@@ -135,17 +135,17 @@ def describe(
             return _categories(variable, n)
         return location if aspect == "shift" else _width(x, y)
 
-    best: dict[Kind | str, tuple[Aspect, float]] = {}
+    best: dict[CellKind | str, tuple[Aspect, float]] = {}
     for aspect, evidence in ranking:
         best.setdefault(kind_of(aspect), (aspect, evidence))
     first, top = ranking[0]
     # A tail or a single value also changes when the whole column moves or widens.
-    for whole in ("width", "shift") if kind_of(first) in (Kind.TAIL, Kind.CATEGORY) else ():
-        is_apt = kind_of(first) is Kind.TAIL if whole == "width" else is_visible
+    for whole in ("width", "shift") if kind_of(first) in (CellKind.TAIL, CellKind.CATEGORY) else ():
+        is_apt = kind_of(first) is CellKind.TAIL if whole == "width" else is_visible
         if whole in best and is_apt and best[whole][1] > top / 2:
             first = whole
     # And the reverse: a block of equal or far values moves the rest's ranks.
-    for part in (Kind.FAR, Kind.REPEATED, Kind.MISSING):
+    for part in (CellKind.FAR, CellKind.REPEATED, CellKind.MISSING):
         if (
             isinstance(first, str)
             and not (first == "shift" and is_visible)
@@ -153,6 +153,10 @@ def describe(
             and best[part][1] > top / 2 > 0
         ):
             first = best[part][0]
-    others = [Kind.MISSING, *(["shift"] * is_visible), *([Kind.REPEATED] * (first != "shift"))]
+    others = [
+        CellKind.MISSING,
+        *(["shift"] * is_visible),
+        *([CellKind.REPEATED] * (first != "shift")),
+    ]
     extra = [best[own][0] for own in others if own in best and best[own][1] > _STRONG]
     return "; ".join(list(dict.fromkeys(map(spell, [first, *extra])))[:2])

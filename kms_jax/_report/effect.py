@@ -131,7 +131,7 @@ def _fit(
     samples, weights = [], []
     for sign in (1, -1):
         chosen = rng.permutation(np.flatnonzero(sign * contrast > 0))[:_ROWS]
-        # Padding repeats rows and not zeros, as it may serve as landmarks.
+        # `distance` would pad to the nearest size only. Rows repeat, as they may become landmarks.
         samples.append(stack_padded([rows[np.resize(chosen, _ROWS)]], (_ROWS, _COLUMNS)))
         weights.append(stack_padded([sign * contrast[chosen]], (_ROWS,)))
     spread = float(np.sqrt(2 * np.concatenate(samples).var(axis=0).sum())) or 1.0

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kms_jax._report.descriptions import Aspect, describe
-from kms_jax._tables.cells import Cell
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import Encoded
+from kms_jax._tables.value_cells import Cell
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
 _ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0}

@@ -103,9 +103,8 @@ def stream(
     figure = Figure(figsize=(9, 3.2 + 1.3 * len(columns)), layout="constrained")
     figure.suptitle(textwrap.fill(title, 90))
     heights = [2, *[1] * len(columns)]
-    top, *others = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[
-        :, 0
-    ]
+    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+    top, *others = panels[:, 0]
     top.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
     top.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
     is_alarm = np.isin(rows, [row for row, _ in alarms])

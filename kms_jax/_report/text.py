@@ -43,9 +43,8 @@ def summary(comparison: Comparison) -> list[str]:
     lines = [f"Compared {a} ({n:,} rows) with {b} ({m:,} rows) in {columns}."]
     value, lower = comparison.effect.value, comparison.effect.lower
     if comparison.reject and lower > 0:
-        confidence = (
-            f"{1 - comparison._evidence.alpha:.{0 if comparison._evidence.alpha >= 0.01 else 2}%}"
-        )
+        alpha = comparison._evidence.alpha
+        confidence = f"{1 - alpha:.{0 if alpha >= 0.01 else 2}%}"
         lines.append(
             f"About {percent(value)} of rows differ, and at least {percent(lower)} with "
             f"{confidence} confidence."

@@ -144,9 +144,8 @@ def dependence_notes(
         return []
     notes = []
     for name, (reason, parts) in skipped.items():
-        if not reason.startswith(IDENTIFIERS) or sum(len(p.cells) for p in parts) <= max(
-            map(np.max, rows)
-        ):
+        is_in_every_table = sum(len(part.cells) for part in parts) > max(map(np.max, rows))
+        if not (reason.startswith(IDENTIFIERS) and is_in_every_table):
             continue
         codes = _labels(parts).codes
         x, y = (codes[own][codes[own] >= 0] for own in rows)

@@ -13,11 +13,10 @@ from kms_jax._base.checks import (
     check_probability,
     is_inside_trace,
 )
-from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.inputs import Data, as_samples
 from kms_jax._base.padding import crop
-from kms_jax._base.programs import program
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices, check_mesh
+from kms_jax._base.sharding import check_mesh
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.kernels import (
     Gaussian,
@@ -26,20 +25,18 @@ from kms_jax._kernels.kernels import (
     as_kernel,
     ignores_zero_columns,
 )
-from kms_jax._testing.bound import bound_test, check_constant
+from kms_jax._testing.bound import check_constant
 from kms_jax._testing.design import check_grouping
-from kms_jax._testing.fitting import check_test_solver
+from kms_jax._testing.fitting import Recipe, check_test_solver
 from kms_jax._testing.ingredients import Layout
 from kms_jax._testing.pooled import pooled_test
-from kms_jax._testing.refit import refit_test
 from kms_jax._testing.result import (
     TwoSampleResult,
     check_permutations,
-    decide,
 )
-from kms_jax._testing.rows import padded_width, read_rows
+from kms_jax._testing.rows import padded_width, pool_rows
 from kms_jax._testing.scene import is_adaptive
-from kms_jax._testing.split import split_test
+from kms_jax._testing.witnessed import witnessed_test
 
 METHODS = ("pooled", "split", "refit", "bound")
 _PERMUTATIONS = 499
@@ -85,8 +82,9 @@ def two_sample_test(
             label, such as a patient's visits, stay together, and each cluster counts once. A
             cluster with rows in both samples swaps its two parts.
         strata: Likewise. Rows are compared only within a stratum, such as a site or a pair.
-        solver: What finds the witness of `"split"` or `"refit"`: an `Ascent`, as by default, or a
-            solver of `kms.sdr`, which is then followed by rank reduction and rounding.
+        solver: What finds the witness of `"split"` or `"refit"`: an `Ascent`, or a solver of
+            `kms.sdr`, which is then followed by rank reduction and rounding. The default is a short
+            ascent, which the split test regularises.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.
@@ -122,21 +120,9 @@ class Settings(NamedTuple):
             return self._pooled(x, y, clusters, strata, layout)
         samples = as_samples(x, y, min_rows=2, recentre=self.kernel.ignores_origin)
         grouping = check_grouping(len(samples.x), len(samples.y), clusters, strata)
-        if grouping and self.method == "bound":
-            raise ValueError('method="bound" needs independent rows, without clusters or strata.')
-        result = _fit_and_test(
-            samples,
-            grouping and grouping[:2],
-            self.kernel,
-            self.key,
-            self.alpha,
-            self.constant,
-            method=self.method,
-            p=self.p,
-            solver=self.solver,
-            rank=self.rank,
-            num_permutations=self.num_permutations,
-            mesh=self.mesh,
+        recipe = Recipe(self.method, self.p, self.solver, self.rank, self.num_permutations)
+        result = witnessed_test(
+            samples, grouping, self.kernel, self.key, self.alpha, self.constant, recipe, self.mesh
         )
         return result, {}
 
@@ -162,7 +148,7 @@ class Settings(NamedTuple):
         kernel = self.kernel
         if is_adaptive(kernel):
             kernel = replace(kernel, column_weights=None)
-        rows, samples = read_rows(
+        rows, samples = pool_rows(
             x,
             y,
             recentre=kernel.ignores_origin,
@@ -221,28 +207,3 @@ def check_test(
         constant,
         solver,
     )
-
-
-@program
-def _fit_and_test(
-    samples: Samples,
-    grouping: tuple[Array, Array] | None,
-    kernel: Kernel,
-    key: Array,
-    alpha: ArrayLike,
-    constant: ArrayLike,
-    *,
-    method: str,
-    p: float,
-    solver: Any,
-    rank: int | None,
-    num_permutations: int,
-    mesh: Devices | None,
-) -> TwoSampleResult:
-    def test(samples: Samples) -> TwoSampleResult:
-        if method == "bound":
-            return bound_test(samples, kernel, key, p, rank, constant)
-        run = split_test if method == "split" else refit_test
-        return run(samples, grouping, kernel, key, p, solver, rank, num_permutations, mesh)
-
-    return decide(test, samples, alpha, kernel.is_valid())

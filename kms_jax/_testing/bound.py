@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_number, check_order, check_positive, check_probability
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
-from kms_jax._distance.api import fit
+from kms_jax._distance.api import embed_samples, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult
@@ -53,13 +53,14 @@ def critical_value(
 def bound_test(
     samples: Samples, kernel: Kernel, key: Array, p: float, rank: int | None, constant: ArrayLike
 ) -> TwoSampleResult:
-    found = fit(samples, kernel, key, p, Ascent(), rank)
-    rows = samples.pooled
+    embedding, _ = embed_samples(samples, kernel, key, rank)
+    found, _ = search(embedding, samples, key, p, Ascent())
+    rows, are_present = samples.pooled, [own > 0 for own in samples.weights]
     if kernel.ignores_origin:
-        rows -= rows.mean(axis=0)
+        rows -= rows.mean(axis=0, where=jnp.concatenate(are_present)[:, None])
     kernel_bound = safe_root(found.witness.kernel.diagonal(rows).max())
     # Each sample adds half of its own critical value. Solved for alpha, that gives the p-value.
-    rates = sum(len(sample) ** (-0.5 / p) for sample in (samples.x, samples.y))
+    rates = sum(own.sum(dtype=rows.dtype) ** (-0.5 / p) for own in are_present)
     deviation = safe_divide(found.value, 2 * kernel_bound * rates) ** p
     excess = jnp.maximum(deviation - jnp.asarray(constant, deviation.dtype), 0)
     pvalue = nan_unless(jnp.asarray(constant) >= 1, jnp.minimum(2 * jnp.exp(-(excess**2) / 16), 1))

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, normalize, safe_root
 from kms_jax._base.pytree import replace
 from kms_jax._base.rounding import MAX_CANCELLATION, gram_noise
@@ -42,7 +42,7 @@ def imitate(scene: Scene, lead: Lead, points: Array, among: Array) -> tuple[Kern
         )
         gram = kernel.at_distances(apart)
     root = ridge_root(gram / scene.unit, scene.weights, _RIDGE)
-    coefficients = scene.centre(cho_solve((root, True), normalize(scene.centre(lead.values))))
+    coefficients = scene.centre(linalg.solve_cholesky(root, normalize(scene.centre(lead.values))))
     coefficients = normalize(coefficients / jnp.maximum(jnp.abs(coefficients).max(), 1e-30))
     if isinstance(kernel, Linear):
         centre, unit = frame(points)

@@ -6,15 +6,20 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from kms_jax._base.checks import is_traced
+from kms_jax._base.inputs import Samples, included_rows
 from kms_jax._base.ordering import kth_smallest
+from kms_jax._base.padding import padded_size, window
+from kms_jax._base.programs import light_program
 from kms_jax._base.rounding import tie_tolerance
 from kms_jax._base.sharding import Devices, map_batches
 
 _T = TypeVar("_T")
 
-_CHUNK_SIZE = 64
+_CHUNK_SIZE, _FEWEST_ROWS = 64, 64
 
 
 class Labellings(NamedTuple):
@@ -23,9 +28,11 @@ class Labellings(NamedTuple):
     key: Array
     # [n + m] True for the rows of `x`.
     observed: Array
-    n: int
+    n: Array | int
     num_permutations: int
     mesh: Devices | None = None
+    # [n + m] False for padding, which comes last and is never in `x`.
+    among: Array | bool = True
 
     def contrast(self, labels: Array, like: Array) -> Array:
         """`1 / n` on the rows of x and `-1 / m` on the rest, in the type of `like`."""
@@ -33,7 +40,8 @@ class Labellings(NamedTuple):
 
     def map(self, statistic: Callable[[Array], _T], chunk_size: int = _CHUNK_SIZE) -> _T:
         """`statistic(labels)` of every labelling, stacked with the observed one first."""
-        draw = functools.partial(random_labels, size=len(self.observed), count=self.n)
+        size = len(self.observed)
+        draw = functools.partial(random_labels, size=size, count=self.n, among=self.among)
         return map_labellings(
             statistic, draw, self.observed, self.key, self.num_permutations, self.mesh, chunk_size
         )
@@ -69,24 +77,51 @@ def random_labels(key: Array, size: int, count: Array | int, among: Array | bool
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
 
 
+def _random_order(key: Array, sizes: tuple[int, ...], included: Array | None) -> Array:
+    """The included places at random, and then the rest. Padding a part does not change them."""
+    keys = jax.random.split(key, len(sizes))
+    high, low = jnp.concatenate(
+        [jax.random.bits(own, (size, 2), jnp.uint32) for own, size in zip(keys, sizes, strict=True)]
+    ).T
+    high = high >> 1 if included is None else jnp.where(included, high >> 1, np.uint32(2**31))
+    return lax.sort((high, low, jnp.arange(len(high), dtype=jnp.int32)), num_keys=2)[2]
+
+
+def shuffled_pool(key: Array, samples: Samples) -> Array:
+    """[n + m] the pooled rows' places in random order, with any padding last."""
+    return _random_order(key, (len(samples.x), len(samples.y)), included_rows(samples))
+
+
 def pool(
-    key: Array, x: Array, y: Array, num_permutations: int, mesh: Devices | None
+    key: Array, samples: Samples, num_permutations: int, mesh: Devices | None
 ) -> tuple[Array, Labellings]:
-    """The pooled rows in random order, and their labellings.
+    """The pooled rows in random order, and their labellings. Weights may only mark padding.
 
     After the shuffle the observed labels are one more random labelling, so the test is exact
     even if its procedure depends on the order of the rows.
     """
     order_key, label_key = jax.random.split(key)
-    order = jax.random.permutation(order_key, len(x) + len(y))
-    labellings = Labellings(label_key, order < len(x), len(x), num_permutations, mesh)
-    return jnp.concatenate([x, y])[order], labellings
+    order, n = shuffled_pool(order_key, samples), len(samples.x)
+    labellings = Labellings(label_key, order < n, n, num_permutations, mesh)
+    if (included := included_rows(samples)) is not None:
+        among = included[order]
+        labellings = labellings._replace(
+            observed=(order < n) & among, n=included[:n].sum(dtype=jnp.int32), among=among
+        )
+    return samples.pooled[order], labellings
+
+
+@light_program
+def _shuffle(key: Array, count: Array, *, size: int) -> Array:
+    return _random_order(key, (size,), jnp.arange(size) < count)
 
 
 def split(key: Array, rows: Array) -> tuple[Array, Array]:
     """Random halves to fit and to test on. Users' rows are often sorted."""
-    shuffled = jax.random.permutation(key, rows, axis=0)
-    return shuffled[: len(rows) // 2], shuffled[len(rows) // 2 :]
+    count = len(rows)
+    order = window(_shuffle(key, np.int32(count), size=padded_size(count, _FEWEST_ROWS)), 0, count)
+    rows = jnp.asarray(rows) if is_traced(order) else rows
+    return rows[order[: count // 2]], rows[order[count // 2 :]]
 
 
 def pvalue(statistics: Array) -> Array:

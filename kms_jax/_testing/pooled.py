@@ -168,6 +168,7 @@ def pooled_test(
     *,
     only_findings: bool = False,
 ) -> Outcome:
+    """With `only_findings`, it computes just the details of a table's columns."""
     block_rows, num_landmarks = _shapes(rows.n + rows.m, rank)
     (order, units, design, is_sound), count = arrange(key, rows.n, rows.m, grouping, block_rows)
     starts = range(0, min(count, _HEAD_BLOCKS * block_rows), block_rows)
@@ -176,6 +177,7 @@ def pooled_test(
     add = functools.partial(_add, num_units=len(design.sizes))
 
     def run(stage: Callable[[Program], Callable[..., Any]], add_rest: Callable[..., Any]) -> Any:
+        """Goes through the programs: once on shapes, to start compiling, and once for real."""
         distances = [stage(_compare)(kernel, own, head[0], rank=num_landmarks) for own in head]
         scene, ingredients = stage(_fit)(
             kernel, head[0], distances[0], total, layout, only_findings=only_findings

@@ -25,6 +25,8 @@ AddBlock = Callable[[_T | None, Any, Any, Any], _T]
 
 
 class Rows(Protocol):
+    """The `n` rows of x and then the `m` of y."""
+
     @property
     def n(self) -> int: ...
     @property
@@ -170,6 +172,7 @@ class HeldRows:
         shared = jax.tree.map(
             lambda *parts: sum(parts), zeros, *jax.device_get(list(totals.values()))
         )
+        # Each process has summed its own rows, or its share of the blocks.
         if self._is_shared or (
             mesh is not None and mesh.is_multi_process and not self._pieces[0].device
         ):
@@ -223,7 +226,7 @@ def _read_shards(x: Array, y: Array, pads: bool) -> tuple[Rows, Samples]:
     return HeldRows(len(x), len(y), pieces, samples.x, width, is_shared=is_shared), samples
 
 
-def read_rows(
+def pool_rows(
     x: Data, y: Data, *, recentre: bool, pads: bool, is_inside: bool
 ) -> tuple[Rows, Samples]:
     """The rows, and samples that have their origin and columns. `is_inside` means a trace."""

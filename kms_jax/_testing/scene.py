@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved
@@ -53,16 +54,15 @@ def sample_size(rows: Array) -> int:
 def centred_gram(gram: Array, weights: Array) -> tuple[Array, Array]:
     """The matrix centred on the rows that have weight and 0 elsewhere, and its rows' means."""
     means = matmul(gram, weights)
-    centred = gram - means[..., None, :] - (means - matmul(means, weights)[..., None])[..., None]
+    centred = gram - means - (means - matmul(means, weights))[:, None]
     return jnp.where((weights[:, None] > 0) & (weights > 0), centred, 0), means
 
 
 def ridge_root(gram: Array, weights: Array, ridge: float) -> Array:
     """The Cholesky factor of the centred matrix, with this share of its trace on the diagonal."""
     centred = centred_gram(gram, weights)[0]
-    trace = jnp.trace(centred, axis1=-2, axis2=-1)[..., None, None]
-    extra = ridge * jnp.abs(trace) + jnp.finfo(gram.dtype).tiny ** 0.5
-    return jnp.linalg.cholesky(centred + extra * jnp.eye(len(weights), dtype=gram.dtype))
+    extra = ridge * jnp.abs(jnp.trace(centred)) + jnp.finfo(gram.dtype).tiny ** 0.5
+    return linalg.cholesky(centred + extra * jnp.eye(len(weights), dtype=gram.dtype))
 
 
 class View(NamedTuple):
@@ -159,7 +159,7 @@ def survey(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Sc
     else:
         unit = jnp.where(among.any(), jnp.abs(among).mean(), 1)
     centred, means = centred_gram(_spectral(among, widths) / unit, weights)
-    eigenvalues, eigenvectors = jnp.linalg.eigh(centred)
+    eigenvalues, eigenvectors = linalg.eigh(centred)
     eigenvalues, eigenvectors = jnp.maximum(eigenvalues[::-1], 0), eigenvectors[:, ::-1]
     variances = eigenvalues * is_resolved(eigenvalues) * eigenvalues[0] * weights[0]
     axes = safe_divide(1, safe_root(variances))
@@ -172,5 +172,5 @@ def refine_axes(scene: Scene, to_landmarks: Array, count: Array) -> Scene:
     present = (jnp.arange(len(to_landmarks)) < count).astype(to_landmarks.dtype)
     values = scene.components(scene.view(scene.ruler.centre[None], to_landmarks, 0).coordinates)
     values = (values - matmul(present, values) / present.sum()) * present[:, None]
-    rotation = jnp.linalg.eigh(matmul(values.T, values))[1][:, ::-1]
+    rotation = linalg.eigh(matmul(values.T, values))[1][:, ::-1]
     return replace(scene, axes=scene.axes[:, None] * rotation)

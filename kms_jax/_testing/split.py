@@ -2,21 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import nan_unless
+from kms_jax._base.numerics import nan_unless, select
 from kms_jax._base.ordering import argsort
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
+from kms_jax._distance.api import embed_samples, measure, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness, values_on
-from kms_jax._kernels.features import DEFAULT_RANK
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.fitting import prepare_fit
+from kms_jax._testing.components import search_components
+from kms_jax._testing.fitting import Recipe, prepare_fit
 from kms_jax._testing.permutation import map_labellings, pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.weighting import Weighting
@@ -43,54 +44,70 @@ def distances_along(
 ) -> Array:
     """The distance between the samples along a function of rows, and then under random labels."""
     # A product rounds its last rows differently, so the shuffle must come first.
-    rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, mesh)
     values = function(rows)
-    order = argsort(values)
+    # Padding comes last before the sort, and after it.
+    order = argsort(jnp.where(labellings.among, values, jnp.inf))
     ordered = values[order]
     labellings = labellings._replace(observed=labellings.observed[order])
-    return labellings.map(lambda labels: labelled_distance(ordered, labels, labellings.n, p))
+    return labellings.map(
+        lambda labels: labelled_distance(ordered, labels, labellings.n, p, samples.ranks)
+    )
 
 
-def _fit_witness(
-    training: Samples, kernel: Kernel, key: Array, p: float, solver: Any, rank: int | None
-) -> Witness:
-    fit = prepare_fit(training, kernel, key, p, solver or _SHORT_SEARCH, rank)
+def _plain_witness(training: Samples, kernel: Kernel, key: Array, recipe: Recipe) -> Witness:
+    fit = prepare_fit(training, kernel, key, recipe._replace(solver=recipe.solver or _SHORT_SEARCH))
     return fit(training, slice(None)).witness
 
 
+def _regularized_witness(training: Samples, kernel: Kernel, key: Array, recipe: Recipe) -> Witness:
+    embedding, _ = embed_samples(training, kernel, key, recipe.rank)
+    free = search(embedding, training, key, recipe.p, _SHORT_SEARCH)[0].witness
+    parameters, is_better = search_components(embedding, training, key, recipe.p)
+    _, restricted, _ = measure(embedding, training, parameters, recipe.p)
+    coefficients, points = select(
+        is_better, *((own.coefficients, own._offsets) for own in (restricted, free))
+    )
+    return replace(free, coefficients=coefficients, _offsets=points)
+
+
 def split_test(
-    samples: Samples,
-    grouping: tuple[Array, Array] | None,
+    training: Samples,
+    held_out: Samples,
     kernel: Kernel,
     key: Array,
-    p: float,
-    solver: Any,
-    rank: int | None,
-    num_permutations: int,
+    recipe: Recipe,
+    mesh: Devices | None,
+) -> TwoSampleResult:
+    fit_key, test_key = jax.random.split(key)
+    fit = _regularized_witness if recipe.solver is None else _plain_witness
+    witness = fit(training, kernel, fit_key, recipe)
+    along = functools.partial(values_on, witness, origin=training.origin)
+    statistics = distances_along(test_key, held_out, along, recipe.p, recipe.num_permutations, mesh)
+    return from_statistics(statistics, witness)
+
+
+def grouped_split_test(
+    samples: Samples,
+    grouping: tuple[Array, Array],
+    kernel: Kernel,
+    key: Array,
+    recipe: Recipe,
     mesh: Devices | None,
 ) -> TwoSampleResult:
     split_key, fit_key, test_key = jax.random.split(key, 3)
-    if grouping is None:
-        training, held_out = split_samples(split_key, samples)
-        witness = _fit_witness(training, kernel, fit_key, p, solver, rank)
-        along = functools.partial(values_on, witness, origin=samples.origin)
-        statistics = distances_along(test_key, held_out, along, p, num_permutations, mesh)
-        return from_statistics(statistics, witness)
-
     weighting = Weighting.of(split_key, samples, grouping)
     is_held_out = weighting.design.half()
     fitted, tested = weighting.design.only(~is_held_out), weighting.design.only(is_held_out)
     training = weighting.as_samples(samples, fitted.observed, fitted)
-    if isinstance(solver, Ascent | None):
-        rank = rank or min(len(weighting.rows) // 2, DEFAULT_RANK)
-    witness = _fit_witness(training, kernel, fit_key, p, solver, rank)
+    witness = _plain_witness(training, kernel, fit_key, recipe)
     values = values_on(witness, weighting.rows, samples.origin)
     statistics = map_labellings(
-        lambda labels: line_distance(values, values, p, *weighting.weights(labels, tested)),
+        lambda labels: line_distance(values, values, recipe.p, *weighting.weights(labels, tested)),
         tested.draw,
         tested.observed,
         test_key,
-        num_permutations,
+        recipe.num_permutations,
         mesh,
     )
     return from_statistics(nan_unless(weighting.is_sound, statistics), witness)

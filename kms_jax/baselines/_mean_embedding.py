@@ -107,7 +107,7 @@ def _test(
     parameters = _fit(
         (training.pooled - centre) / unit, len(training.x), fit_key, num_locations, num_steps
     )
-    rows, labellings = pool(pool_key, held_out.x, held_out.y, num_permutations, mesh)
+    rows, labellings = pool(pool_key, held_out, num_permutations, mesh)
     features = _whitened_features(parameters, (rows - centre) / unit)
 
     def statistic(labels: Array) -> Array:

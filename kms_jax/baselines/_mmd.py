@@ -50,7 +50,7 @@ def mmd_test(
 def _test(
     samples: Samples, key: Array, kernel: Kernel, num_permutations: int, mesh: Devices | None
 ) -> TwoSampleResult:
-    rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, mesh)
     embedding = embed(kernel, rows, None)
     squares = labellings.map(
         lambda labels: embedding.squared_norm(labellings.contrast(labels, rows))

@@ -179,7 +179,7 @@ def _test(
     num_permutations: int,
     mesh: Devices | None,
 ) -> TwoSampleResult:
-    rows, labellings = pool(key, samples.x, samples.y, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, mesh)
     cost, median = _scaled_cost(rows)
     epsilon = jnp.asarray(regularization, cost.dtype)
 
@@ -198,7 +198,7 @@ def _test(
     def by_logarithms() -> Array:
         def statistic(labels: Array) -> Array:
             order = jnp.argsort(~labels)
-            return _divergence_of(cost[order][:, order], labellings.n, epsilon, num_steps)[0]
+            return _divergence_of(cost[order][:, order], len(samples.x), epsilon, num_steps)[0]
 
         return labellings.map(statistic, chunk_size=1)
 

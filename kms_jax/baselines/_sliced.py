@@ -62,7 +62,7 @@ def _test(
     mesh: Devices | None,
 ) -> TwoSampleResult:
     pool_key, direction_key = jax.random.split(key)
-    rows, labellings = pool(pool_key, samples.x, samples.y, num_permutations, mesh)
+    rows, labellings = pool(pool_key, samples, num_permutations, mesh)
     slices = slicer(rows, random_directions(direction_key, count, rows))
     orders = jax.vmap(argsort)(slices)
     ordered = jnp.take_along_axis(slices, orders, axis=1)

@@ -62,7 +62,7 @@ def reading_fields(prepared: Prepared) -> dict[str, Any]:
 
 def witness_fields(witness: kms.Witness, prepared: Prepared) -> dict[str, Any]:
     dataset, (rows, sources, _) = prepared.dataset, prepared.encoded
-    # One count of rows, so that this compiles once.
+    # Enough rows for a ranking, and always as many, so that the cached program fits.
     some = rows[np.linspace(0, len(rows) - 1, _RANKING_ROWS).round().astype(int)]
     shares = np.bincount(sources, np.asarray(witness.column_shares(some)))
     leading = [i for i in np.argsort(-shares, kind="stable")[:_TOP_COLUMNS] if shares[i] > 0]

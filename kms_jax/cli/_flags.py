@@ -59,7 +59,9 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **own)
     if command == "test":
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
-        flags.DEFINE_enum("solver", None, ["ascent", "mirror"], "For split and refit.", **own)
+        flags.DEFINE_enum(
+            "solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.", **own
+        )
         flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
         flags.DEFINE_string("html", None, "Write the report to this .html file.", **own)

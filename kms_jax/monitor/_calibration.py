@@ -98,6 +98,8 @@ def calibrate(
 
 
 class Plan(NamedTuple):
+    """The checked arguments of `calibrate`."""
+
     statistic: Statistic | Scan
     window: int
     # The rows from one alarm to the earliest next one, and to the expected next false one.

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import after, matmul, normal, safe_divide, safe_root
+from kms_jax._base import linalg
+from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
 from kms_jax._testing.scene import Ruler, fit_ruler
 
 # Wide rows are modelled in blocks of columns.
@@ -94,9 +95,9 @@ def _fit_predictor(
     size = errors.shape[-1]
     crowding, identity = size / weights.sum(), jnp.eye(size, dtype=now.dtype)
     lagged = moment(before, before) + (_LEAST_RIDGE + _LAG_RIDGE * crowding) * identity
-    from_last = is_dependent * jnp.linalg.solve(lagged, moment(before, errors))
+    from_last = is_dependent * jax.vmap(linalg.solve)(lagged, moment(before, errors))
     errors -= matmul(before, from_last)
-    variances, vectors = jnp.linalg.eigh(moment(errors, errors))
+    variances, vectors = jax.vmap(linalg.eigh)(moment(errors, errors))
     variances = jnp.maximum(variances, 0)
     ridge = _LEAST_RIDGE + _RIDGE * crowding**2 * variances.mean(axis=-1, keepdims=True)
     # Of all whiteners, the symmetric one stays the same when a few rows are left out.
@@ -139,7 +140,9 @@ def features_of(model: Model, rows: Array, last_rows: Array) -> Features:
 
 def _leading_axes(rows: Array, key: Array) -> Array:
     axes = normal(key, (rows.shape[1], min(_NUM_AXES, rows.shape[1])), rows.dtype)
-    return lax.fori_loop(0, 3, lambda _, a: jnp.linalg.qr(matmul(rows.T, matmul(rows, a)))[0], axes)
+    return lax.fori_loop(
+        0, 3, lambda _, a: linalg.orthonormalize(matmul(rows.T, matmul(rows, a))), axes
+    )
 
 
 def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model, Features]:
@@ -174,7 +177,7 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
         inverse_deviations,
         safe_divide(1, jnp.abs(now - last).mean(axis=0)),
         typical,
-        _leading_axes(after(now, predictors.whitener), axis_key),
+        _leading_axes(now, axis_key),
         normal(wave_key, (dimension, _NUM_WAVES // 2), now.dtype) * (2 / num_varying) ** 0.5,
         jax.tree.map(lambda own: own[-1], predictors),
     )

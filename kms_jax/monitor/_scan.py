@@ -132,6 +132,8 @@ def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary
 
 @pytree_dataclass
 class Scan:
+    """Unlike the other statistics, it has a value before the window is full."""
+
     def calibrate(
         self, reference: Array, key: Array, block_size: Array, window: int, num_rows: int
     ) -> tuple[Model, Summary, Array]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from kms_jax._base import linalg
 from kms_jax._base.checks import check_count
 from kms_jax._base.numerics import matmul, normal, normalize, select
 from kms_jax.sdr._problem import Problem, Solution
@@ -56,7 +57,7 @@ def _estimate_largest_value(problem: Problem, plan: Array, start: Array) -> Arra
 
     basis = jnp.zeros((depth, len(start)), start.dtype).at[0].set(normalize(start))
     basis, images = lax.scan(extend, basis, jnp.arange(depth))
-    return jnp.linalg.eigvalsh(matmul(basis, images.T))[-1]
+    return linalg.largest_eigenvalue(matmul(basis, images.T))
 
 
 class State(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import expm
 from jax.typing import ArrayLike
 
+from kms_jax._base import linalg
 from kms_jax._base.checks import check_count, check_positive, check_solver
 from kms_jax._base.numerics import safe_divide, select
 from kms_jax.sdr._problem import Problem, Solution, factorize
@@ -53,10 +53,10 @@ def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
     shift = lax.cond(
         growth <= _SAFE_EXPONENT,
         lambda: jnp.zeros_like(growth),
-        lambda: jnp.linalg.eigvalsh(log_matrix)[-1],
+        lambda: linalg.largest_eigenvalue(log_matrix),
     )
     identity = jnp.eye(len(log_matrix), dtype=log_matrix.dtype)
-    matrix = expm(log_matrix - shift * identity, max_squarings=40)
+    matrix = linalg.exponential(log_matrix - shift * identity)
     trace = jnp.trace(matrix)
     return (matrix + matrix.T) / (2 * trace), shift + jnp.log(trace)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from kms_jax._base import linalg
 from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
 from kms_jax._base.numerics import (
     length,
@@ -94,7 +95,7 @@ class Problem:
 
     def _largest_value(self, plan: Array) -> Array:
         """`max_S <V(plan), S>`, from the whole spectrum: an iterative estimate would err low."""
-        return jnp.linalg.eigvalsh(self.supergradient(plan))[-1]
+        return linalg.largest_eigenvalue(self.supergradient(plan))
 
     def _root(self, squared: Array) -> Array:
         """The distance that a value of `F` stands for."""
@@ -151,7 +152,7 @@ def bounds(problem: Problem, solution: Solution) -> tuple[Array, Array]:
 
 def factorize(matrix: Array) -> Array:
     """A factor of a positive semidefinite matrix, with orthogonal columns, the longest first."""
-    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix)
+    eigenvalues, eigenvectors = linalg.eigh(matrix)
     return (eigenvectors * safe_root(eigenvalues))[:, ::-1]
 
 

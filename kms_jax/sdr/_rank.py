@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kms_jax._base import linalg
 from kms_jax._base.checks import check_count, check_number
 from kms_jax._base.numerics import epsilon, matmul, normalize, safe_root
 from kms_jax._base.pytree import STATIC, pytree_dataclass
@@ -67,7 +68,7 @@ class RankReduction:
 
 def _orthogonalize(factor: Array) -> Array:
     """The same `S` with orthogonal columns, the longest first."""
-    return matmul(factor, jnp.linalg.eigh(matmul(factor.T, factor))[1][:, ::-1])
+    return matmul(factor, linalg.eigh(matmul(factor.T, factor))[1][:, ::-1])
 
 
 def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
@@ -85,7 +86,7 @@ def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
     noise = normalize(draws.astype(window.dtype), axis=1)
     trace = epsilon(window) * len(rows) ** 0.5
     system = jnp.vstack([constraints + trace * noise[num_free:], noise[:num_free]])
-    entries = jnp.linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
+    entries = linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
     half = jnp.zeros((window.shape[1],) * 2, window.dtype).at[rows, columns].set(entries)
     return half + half.T
 
@@ -93,7 +94,7 @@ def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
 def step(window: Array, pairs: Array, key: Array) -> Array:
     """[r, bound + 1] orthogonal columns -> [r, bound], given the [n, r] assigned `M_ij`."""
     window = _orthogonalize(window)
-    values, vectors = jnp.linalg.eigh(_null_direction(window, pairs, key))
+    values, vectors = linalg.eigh(_null_direction(window, pairs, key))
     # In the columns' own units `S` is the identity, so the boundary is at `-1 / values[0]`, or at
     # `-1 / values[-1]` the other way. The nearer one changes less.
     forward = -values[0] >= values[-1]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._base import linalg
 from kms_jax._base.checks import check_count
 from kms_jax._base.numerics import matmul, nan_unless, normal
 from kms_jax._distance.api import Distance, measure
@@ -16,7 +17,7 @@ from kms_jax.sdr._problem import Problem
 
 def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int) -> Array:
     """[n + m, 1 + num_draws] coefficients: the top eigenvector of `S`, then draws of N(0, S)."""
-    leading = jnp.linalg.eigh(matmul(factor.T, factor))[1][:, -1]
+    leading = linalg.eigh(matmul(factor.T, factor))[1][:, -1]
     draws = normal(key, (factor.shape[1], num_draws), factor.dtype)
     return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))
 

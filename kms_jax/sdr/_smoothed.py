@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, normalize, safe_divide, safe_root, select
 from kms_jax._base.rounding import sum_error
 from kms_jax.sdr._problem import Problem, pulls
@@ -49,8 +49,8 @@ def _potential_units(plan: Array, rows: Array, columns: Array) -> Array:
     """
     scaled = safe_divide(plan, safe_root(rows)[:, None])
     diagonal = plan.sum(axis=0) + _DAMPING * (columns + 1e-3 / len(columns))
-    root = jnp.linalg.cholesky(jnp.diag(diagonal) - matmul(scaled.T, scaled))
-    return solve_triangular(root, jnp.eye(len(columns), dtype=plan.dtype), lower=True)
+    root = linalg.cholesky(jnp.diag(diagonal) - matmul(scaled.T, scaled))
+    return linalg.solve_lower(root, jnp.eye(len(columns), dtype=plan.dtype))
 
 
 def climb(problem: Problem, point: Point, strength: Array, scale: Array, num_steps: Array) -> Point:

@@ -1,6 +1,6 @@
 """Exact optimal transport on the real line, where the best plan matches quantiles."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,13 +97,18 @@ def line_distance(
     return matched_distance(x, y, match(x, y, x_weights, y_weights), p)
 
 
-def labelled_distance(sorted_values: Array, labels: Array, n: int, p: float) -> Array:
-    """The distance between the `n` values labelled True and the rest, without sorting again."""
+def labelled_distance(
+    sorted_values: Array, labels: Array, n: Any, p: float, ranks: Matching | None = None
+) -> Array:
+    """The distance between the `n` values labelled True and the rest, without sorting again.
+
+    Values with padding at their end need the `ranks` of `match_ranks`.
+    """
     x_count = jnp.cumsum(labels, dtype=jnp.int32)
     place = jnp.where(labels, x_count - 1, n + jnp.arange(len(labels), dtype=jnp.int32) - x_count)
     grouped = jnp.zeros_like(sorted_values).at[place].set(sorted_values, unique_indices=True)
-    ranks = match_ranks(n, len(labels) - n, grouped.dtype)
-    return matched_distance(grouped[:n], grouped[n:], ranks, p)
+    x_index, y_index, mass = ranks or match_ranks(n, len(labels) - n, grouped.dtype)
+    return gap_norm(grouped[x_index] - grouped[n + y_index], mass, p)
 
 
 def wasserstein_1d(

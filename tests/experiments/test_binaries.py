@@ -1,6 +1,7 @@
 import dataclasses
 import importlib
 import json
+import multiprocessing
 import shutil
 import subprocess
 import sys
@@ -13,8 +14,8 @@ from absl import flags
 from absl.testing import flagsaver
 
 import experiments
-from experiments import fit_generator, generative
-from experiments.common import harness
+from experiments import fit_generator, generative, time_quality
+from experiments.common import harness, processes
 from tests.helpers import approx, slow
 
 FOLDER = Path(experiments.__file__).parent
@@ -116,6 +117,17 @@ def test_sharded_trials_give_the_same_numbers(execute):
         for flag in ("--noshard", "--shard")
     )
     np.testing.assert_allclose(sharded.value, plain.value, rtol=1e-3)
+
+
+def never_finishes(connection):
+    connection.send("started")
+    connection.recv()
+
+
+def test_a_solver_over_its_budget_is_stopped():
+    with processes.worker(never_finishes) as connection:
+        assert time_quality._await_trial(connection, 0.01) is None
+    assert not multiprocessing.active_children()
 
 
 def test_missing_data_is_one_line(tmp_path):

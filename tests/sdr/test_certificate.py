@@ -1,3 +1,5 @@
+import re
+
 import cvxpy
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 import kms_jax as kms
 from kms_jax import sdr
 from tests.helpers import (
+    KEY,
     REFERENCE,
     SEEDS,
     D,
@@ -65,6 +68,19 @@ def test_equal_samples():
     x = pair()[0][:6]
     for found in (constant, kms.certify(np.tile(x, (4, 1)), np.tile(x, (3, 1)))):
         assert 0 <= found.lower <= found.upper < 5e-3
+
+
+def test_vmap_batches_no_factorisation_on_a_cpu():
+    # Two batched ones at once hang a machine with two cores.
+    def everything(x, y):
+        detector = kms.monitor.calibrate(x, key=KEY, window=4, run_length=10)
+        return kms.certify(x, y), kms.two_sample_test(x, y, key=KEY), detector.threshold
+
+    batches = (np.stack([own] * 7) for own in pair())
+    text = jax.jit(jax.vmap(everything)).lower(*batches).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)f32", text)
+    assert len(operands) > 5
+    assert all(own.count("x") == 2 for own in operands)
 
 
 def test_vmap_float64_and_nan():

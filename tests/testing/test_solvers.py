@@ -44,6 +44,21 @@ def test_refit_keeps_pairs_together():
     assert not refit(None)(x.astype(np.float32), (x + 0.3).astype(np.float32), key=KEY).reject
 
 
+def test_two_components_find_a_faint_factor_that_the_plain_search_misses():
+    rng, found = np.random.default_rng(0), []
+    for seed in range(40):
+        x, y = rng.normal(size=(2, 256, 64))
+        y[:, 0] *= 1.7
+        split = functools.partial(
+            kms.two_sample_test, x, y, key=jax.random.key(seed), method="split"
+        )
+        results = split(), split(solver=kms.Ascent(8, 45))
+        assert rkhs_norm(results[0].witness) == approx(1, rel=1e-2)
+        found.append([own.reject for own in results])
+    regularized, plain = np.mean(found, axis=0)
+    assert regularized > plain + 0.15
+
+
 def test_split_with_the_papers_pipeline():
     x, y = pair(shift=3, n=20, m=20)
     found = kms.two_sample_test(x, y, key=KEY, method="split", solver=kms.sdr.MirrorAscent())

@@ -28,11 +28,10 @@ def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Ro
     while is_open:
         is_open = bool(data := source.read1(_CHUNK_BYTES))
         try:
-            *lines, rest = (rest + decoder.decode(data, not is_open) + "\n" * (not is_open)).split(
-                "\n"
-            )
+            text = rest + decoder.decode(data, not is_open) + "\n" * (not is_open)
         except UnicodeError as error:
             raise ValueError(f"{label} cannot be decoded ({error}): pass --encoding.") from None
+        *lines, rest = text.split("\n")
         if len(rest) > _LONGEST_ROW:
             raise ValueError(f"{label} has a row of more than {_LONGEST_ROW:,} characters.")
         yield [

@@ -10,9 +10,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from kms_jax._base.numerics import after, matmul
+from kms_jax._base import linalg
+from kms_jax._base.numerics import matmul
 from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._testing.ingredients.protocol import Context, Form, Ingredient, Lead, Reading, Tests
 from kms_jax._testing.scene import Scene, View, ridge_root
@@ -36,10 +36,9 @@ class Local(Ingredient):
     def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
         def whiten(own: tuple[Array, Array]) -> Array:
             root = ridge_root(own[0], scene.weights, _RIDGE)
-            return solve_triangular(root, scene.centre(own[1]).T, lower=True)
+            return linalg.solve_lower(root, scene.centre(own[1]).T)
 
-        # One factorisation at a time: see `after`.
-        whitened = lax.map(whiten, (after(_by_width(landmarks), scene.axes), _by_width(features)))
+        whitened = lax.map(whiten, (_by_width(landmarks), _by_width(features)))
         return whitened.reshape(-1, len(features)).T
 
     def tests(self, context: Context) -> Tests:
@@ -52,7 +51,7 @@ class Local(Ingredient):
                 matmul(masks, context.moments.squares) + 1e-30
             )
             best = jnp.argmax(excess)
-            gram = after(_by_width(context.landmarks)[best], reading.differences)
+            gram = _by_width(context.landmarks)[best]
             root = ridge_root(gram, scene.weights, _RIDGE)
             values = matmul(root, reading.differences.reshape(-1, count)[best])
             return Lead(values, jnp.stack([scene.width(name) for name in _ODDS])[best])

@@ -51,7 +51,8 @@ class Value(Ingredient):
         return ((self.low <= values) & (values <= self.high)).astype(values.dtype)
 
     def tests(self, context: Context) -> Tests:
-        scene, (_, factors, skews), count, x_share = context.scene, context.moments, *context[-2:]
+        scene, count, x_share = context.scene, context.num_units, context.x_share
+        factors, skews = context.moments.factors, context.moments.skews
         # Averaged over clusters, a cell is no longer 0 or 1. It counts as the flag that has its
         # skewness, which for single rows is the cell itself.
         share = (1 - skews / jnp.sqrt(4 + skews**2)) / 2

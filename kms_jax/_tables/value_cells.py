@@ -1,4 +1,7 @@
-"""Chooses, from the pooled rows, the sets of values whose shares are worth comparing."""
+"""Chooses, from the pooled rows, the sets of values whose shares are worth comparing.
+
+Each set is a *cell* in the sense of a contingency table, and no cell of a file.
+"""
 
 import collections
 import enum
@@ -13,7 +16,7 @@ from kms_jax._testing.ingredients import Layout
 from kms_jax._testing.ingredients.value import Value
 
 
-class Kind(enum.Enum):
+class CellKind(enum.Enum):
     MISSING = enum.auto()
     CATEGORY = enum.auto()
     # One value of a measurement that many rows share, such as a default.
@@ -24,7 +27,13 @@ class Kind(enum.Enum):
 
 
 # Each kind's cells share these prior odds, so a kind with few cells needs less evidence.
-_ODDS = {Kind.MISSING: 2.0, Kind.CATEGORY: 2.0, Kind.REPEATED: 2.0, Kind.FAR: 3.0, Kind.TAIL: 0.6}
+_ODDS = {
+    CellKind.MISSING: 2.0,
+    CellKind.CATEGORY: 2.0,
+    CellKind.REPEATED: 2.0,
+    CellKind.FAR: 3.0,
+    CellKind.TAIL: 0.6,
+}
 # A numeric column with at most this many values is also a set of categories.
 FEW_VALUES = 12
 _FEWEST_ROWS = 3
@@ -37,7 +46,7 @@ _TAILS = (0.02, 0.06, 0.2)
 class Cell(NamedTuple):
     """The rows with `low <= encoded.rows[:, column] <= high`."""
 
-    kind: Kind
+    kind: CellKind
     column: int
     low: float
     high: float
@@ -53,7 +62,9 @@ def _repeated(column: int, scores: np.ndarray, counts: np.ndarray) -> Iterator[C
     excess = (counts[candidates] - usual) / np.sqrt(counts[candidates] + usual)
     for place in np.argsort(-excess, kind="stable")[:_MOST_REPEATED]:
         score = scores[candidates[place]]
-        yield Cell(Kind.REPEATED, column, score, score, 1 if excess[place] > _STANDS_OUT else 0.1)
+        yield Cell(
+            CellKind.REPEATED, column, score, score, 1 if excess[place] > _STANDS_OUT else 0.1
+        )
 
 
 def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> Iterator[Cell]:
@@ -69,7 +80,9 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
         )
         for place in kept:
             if counts[place] >= _FEWEST_ROWS:
-                yield Cell(Kind.CATEGORY, column, scores[place], scores[place], len(kept) ** -0.5)
+                yield Cell(
+                    CellKind.CATEGORY, column, scores[place], scores[place], len(kept) ** -0.5
+                )
         return
     yield from _repeated(column, scores, counts)
     shares = np.cumsum(counts) / counts.sum()
@@ -77,17 +90,19 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
     def quantiles(share: float) -> np.ndarray:
         return distinct[np.searchsorted(shares, [share, 1 - share])]
 
-    def outside(kind: Kind, low: float, high: float, weight: float) -> Iterator[Cell]:
+    def outside(kind: CellKind, low: float, high: float, weight: float) -> Iterator[Cell]:
         for chosen in (distinct < low, distinct > high):
             if counts[chosen].sum() >= _FEWEST_ROWS + 1:
                 yield Cell(kind, column, scores[chosen][0], scores[chosen][-1], weight)
 
     low, high = quantiles(0.1)
     low, high = (low, high) if high > low else np.quantile(distinct, [0.1, 0.9])
-    far = (outside(Kind.FAR, low - f * (high - low), high + f * (high - low), f) for f in _FENCES)
+    far = (
+        outside(CellKind.FAR, low - f * (high - low), high + f * (high - low), f) for f in _FENCES
+    )
     yield from {cell[:4]: cell for cells in far for cell in cells}.values()
     for share in _TAILS:
-        yield from outside(Kind.TAIL, *quantiles(share), 1)  # type: ignore[call-arg]
+        yield from outside(CellKind.TAIL, *quantiles(share), 1)  # type: ignore[call-arg]
 
 
 def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
@@ -97,14 +112,14 @@ def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
     for variable, start, end in zip(dataset.variables, starts, starts[1:], strict=False):
         if np.isnan(variable.values).any():
             end -= 1
-            cells.append(Cell(Kind.MISSING, end, 1, 1))
+            cells.append(Cell(CellKind.MISSING, end, 1, 1))
         if variable.levels is None:
             cells += _cells_of_numbers(start, variable.values, encoded.rows[:, start])
             continue
         counts = encoded.rows[:, start:end].sum(axis=0)
         kept = [np.argmin(counts)] if len(counts) == 2 else np.flatnonzero(counts > 1)
-        cells += [Cell(Kind.CATEGORY, start + int(i), 1, 1, len(kept) ** -0.5) for i in kept]
-    totals: dict[Kind, float] = collections.defaultdict(float)
+        cells += [Cell(CellKind.CATEGORY, start + int(i), 1, 1, len(kept) ** -0.5) for i in kept]
+    totals: dict[CellKind, float] = collections.defaultdict(float)
     for cell in cells:
         totals[cell.kind] += cell.weight
     return [own._replace(weight=_ODDS[own.kind] * own.weight / totals[own.kind]) for own in cells]
@@ -116,7 +131,7 @@ def layout_of(dataset: Dataset, encoded: Encoded, cells: list[Cell]) -> Layout:
     has_middle = ((encoded.rows > low) & (encoded.rows < high)).any(axis=0)
     columns = np.array([cell.column for cell in cells], np.int32)
     low, high, odds = np.array([cell[2:] for cell in cells], np.float32).reshape(-1, 3).T
-    is_category = np.array([cell.kind is Kind.CATEGORY for cell in cells], bool)
+    is_category = np.array([cell.kind is CellKind.CATEGORY for cell in cells], bool)
     # Groups count from 1, as padding is 0.
     groups = ((1 + encoded.sources[columns]) * is_category).astype(np.int32)
     is_measured = encoded.is_number & has_order & has_middle

@@ -1,0 +1,42 @@
+"""Work in a process of its own: for a peak memory that is its alone, or to be able to stop it."""
+
+import concurrent.futures
+import contextlib
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+def peak_gib(usage: resource.struct_rusage | None = None) -> float:
+    """The peak memory of this process, or of the one that `usage` is from."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    # Linux counts in KiB, and macOS in bytes.
+    return usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def in_new_process(function: Callable[..., _T], *arguments: Any) -> _T:
+    with concurrent.futures.ProcessPoolExecutor(1, _SPAWN) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+@contextlib.contextmanager
+def worker(serve: Callable[..., None], *arguments: Any) -> Iterator[Connection]:
+    """A line to `serve(connection, *arguments)`, which is killed when the block ends."""
+    ours, theirs = _SPAWN.Pipe()
+    process = _SPAWN.Process(target=serve, args=(theirs, *arguments))
+    process.start()
+    # With this end closed, a worker that dies shows as EOFError.
+    theirs.close()
+    try:
+        yield ours
+    finally:
+        process.kill()
+        process.join()
+        ours.close()

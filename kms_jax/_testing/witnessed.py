@@ -1,0 +1,108 @@
+"""Runs the tests that measure along one witness: split, refit and bound."""
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from kms_jax._base.checks import is_inside_trace
+from kms_jax._base.inputs import Samples
+from kms_jax._base.programs import program
+from kms_jax._base.pytree import replace
+from kms_jax._base.sharding import Devices
+from kms_jax._distance.api import rank_for
+from kms_jax._distance.padding import crop_witness, pad_samples
+from kms_jax._kernels.features import DEFAULT_RANK, choose_rank
+from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
+from kms_jax._testing.bound import bound_test
+from kms_jax._testing.design import Grouping
+from kms_jax._testing.fitting import Recipe
+from kms_jax._testing.refit import grouped_refit_test, refit_test
+from kms_jax._testing.result import TwoSampleResult, decide
+from kms_jax._testing.split import grouped_split_test, split_samples, split_test
+
+
+def witnessed_test(
+    samples: Samples,
+    grouping: Grouping | None,
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    constant: ArrayLike,
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> TwoSampleResult:
+    if grouping is not None:
+        return _with_groups(samples, grouping, kernel, key, alpha, recipe, mesh)
+    # The witness is fitted on the first part, and the split test has a second.
+    parts: tuple[Samples, ...] = (samples,)
+    if recipe.method == "split":
+        split_key, key = jax.random.split(key)
+        parts = split_samples(split_key, samples)
+    recipe = recipe._replace(rank=rank_for(parts[0], recipe.rank))
+    # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
+    if recipe.relaxes or is_inside_trace(parts, kernel, key, alpha, constant):
+        return _run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
+    padded = tuple(pad_samples(own, pads_columns=ignores_zero_columns(kernel)) for own in parts)
+    result = _run(padded, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
+    assert result.witness is not None
+    return replace(result, witness=crop_witness(result.witness, parts[0], padded[0], recipe.rank))
+
+
+@program
+def _run(
+    parts: tuple[Samples, ...],
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    constant: ArrayLike,
+    *,
+    recipe: Recipe,
+    mesh: Devices | None,
+) -> TwoSampleResult:
+    held_out, is_finite = parts[-1].sanitized()
+
+    def test(samples: Samples) -> TwoSampleResult:
+        if recipe.method == "split":
+            return split_test(samples, held_out, kernel, key, recipe, mesh)
+        if recipe.method == "refit":
+            return refit_test(samples, kernel, key, recipe, mesh)
+        return bound_test(samples, kernel, key, recipe.p, recipe.rank, constant)
+
+    return decide(test, parts[0], alpha, is_finite & kernel.is_valid())
+
+
+def _with_groups(
+    samples: Samples,
+    grouping: Grouping,
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> TwoSampleResult:
+    if recipe.method == "bound":
+        raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+    count, rank = len(samples.x) + len(samples.y), recipe.rank
+    if recipe.method == "split":
+        # Each sample is all the rows, with weights, of which half are 0.
+        count, rank = 2 * count, rank or min(count // 2, DEFAULT_RANK)
+    recipe = recipe._replace(rank=choose_rank(count, rank))
+    return _run_grouped(samples, grouping[:2], kernel, key, alpha, recipe=recipe, mesh=mesh)
+
+
+@program
+def _run_grouped(
+    samples: Samples,
+    grouping: tuple[Array, Array],
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    *,
+    recipe: Recipe,
+    mesh: Devices | None,
+) -> TwoSampleResult:
+    run = grouped_split_test if recipe.method == "split" else grouped_refit_test
+    return decide(
+        lambda own: run(own, grouping, kernel, key, recipe, mesh), samples, alpha, kernel.is_valid()
+    )
