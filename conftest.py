@@ -11,6 +11,8 @@ from hypothesis import settings
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 os.environ["JAX_PLATFORMS"] = "cpu"
+# The workers inherit this. Each has a core, and idle BLAS threads would spin on the other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # These compile five times faster. XLA aborts on a flag that it does not know, hence the version.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):

@@ -24,6 +24,11 @@ def slow(*values, **options):
     return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
+def optimized_jit(function):
+    """For thousands of trials, which gain more from optimised code than compiling it costs."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def reference_kernel(problem):
     return kms.Linear() if problem["kernel"] == "linear" else kms.Gaussian(problem["bandwidth"])
 

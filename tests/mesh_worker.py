@@ -1,4 +1,4 @@
-"""Prints one test's result on a mesh: `mesh_worker DEVICES [mirror | PORT PROCESS]`."""
+"""Prints one test's result on a mesh: `mesh_worker DEVICES TEST [PORT PROCESS]`."""
 
 import functools
 import json
@@ -16,7 +16,8 @@ def samples():
 
 
 def split_pvalue(x, y, mesh=None):
-    return kms.two_sample_test(x, y, key=jax.random.key(0), method="split", mesh=mesh).pvalue
+    options = {"method": "split", "solver": kms.Ascent(1, 3), "mesh": mesh}
+    return kms.two_sample_test(x, y, key=jax.random.key(0), **options).pvalue
 
 
 def with_explicit_sharding(mesh):
@@ -47,20 +48,26 @@ def large_samples(mesh):
     ]
 
 
-def run(mesh):
+def pooled(mesh):
     # 321 labellings make 3 chunks, which 2 or 4 devices cannot share evenly.
     options = {"num_permutations": 320, "rank": 16, "mesh": mesh}
-    result = kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
-    options = {"method": "refit", "num_permutations": 79, "solver": kms.Ascent(2, 3), "mesh": mesh}
-    refit = kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
-    null = np.concatenate([result.null_distribution, refit.null_distribution])
-    return {"pvalue": [float(result.pvalue), float(refit.pvalue)], "null": null.tolist()}
+    return kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
 
 
-def refit_by_mirror_ascent(mesh):
-    solver = kms.sdr.MirrorAscent(kms.transport.Entropic(30), max_steps=10)
+def refit(solver, mesh):
     options = {"method": "refit", "num_permutations": 79, "solver": solver, "mesh": mesh}
-    result = kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
+    return kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
+
+
+TESTS = {
+    "pooled": pooled,
+    "ascent": functools.partial(refit, kms.Ascent(2, 3)),
+    "mirror": lambda mesh: refit(kms.sdr.MirrorAscent(kms.transport.Entropic(30), 10), mesh),
+}
+
+
+def run(name, mesh):
+    result = TESTS[name](mesh)
     return {"pvalue": float(result.pvalue), "null": result.null_distribution.tolist()}
 
 
@@ -73,18 +80,17 @@ if __name__ == "__main__":
         )
         # Otherwise process 0 would load what process 1 compiles, and under JAX 0.12 they hang.
         jax.config.update("jax_enable_compilation_cache", False)
-        address = f"127.0.0.1:{sys.argv[2]}"
+        address = f"127.0.0.1:{sys.argv[3]}"
         jax.distributed.initialize(
             coordinator_address=address,
             coordinator_bind_address=address,
             num_processes=2,
-            process_id=int(sys.argv[3]),
+            process_id=int(sys.argv[4]),
             cluster_detection_method="deactivate",
             initialization_timeout=120,
         )
     mesh = jax.make_mesh((2, jax.device_count() // 2), ("hosts", "cores"))
-    if sys.argv[2:] == ["mirror"]:
-        print(json.dumps(refit_by_mirror_ascent(mesh)))
-        sys.exit()
-    explicit = with_explicit_sharding(mesh) if len(sys.argv) == 2 else []
-    print(json.dumps(run(mesh) | {"devices": jax.device_count(), "explicit": explicit}))
+    explicit = with_explicit_sharding(mesh) if sys.argv[1:] == ["4", "pooled"] else []
+    print(
+        json.dumps(run(sys.argv[2], mesh) | {"devices": jax.device_count(), "explicit": explicit})
+    )

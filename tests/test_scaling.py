@@ -11,7 +11,7 @@ import pytest
 
 import kms_jax as kms
 from tests import mesh_worker
-from tests.helpers import KEY, pair
+from tests.helpers import KEY, pair, slow
 
 
 def run_workers(*arguments):
@@ -32,26 +32,33 @@ def run_workers(*arguments):
             worker.kill()
 
 
-def test_one_device_four_devices_and_two_processes_agree():
+def assert_agree(name, results):
+    expected = mesh_worker.run(name, None)
+    assert 0.02 < expected["pvalue"] < 1
+    # The pooled statistic is a logarithm, and so may be near 0.
+    margin = 1e-2 if name == "pooled" else 0
+    for result in results:
+        assert result["pvalue"] == expected["pvalue"]
+        np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
+
+
+@pytest.mark.parametrize("name", ["pooled", "ascent", slow("mirror")])
+def test_four_devices_agree_with_one(name):
+    (result,) = run_workers([4, name])
+    assert result["devices"] == 4
+    assert_agree(name, [result])
+    if name == "pooled":
+        assert result["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
+
+
+@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("mirror")])
+def test_two_processes_agree_with_one(name):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    expected = mesh_worker.run(None)
-    results = [*run_workers([4]), *run_workers([1, port, 0], [1, port, 1])]
-    assert [result["devices"] for result in results] == [4, 2, 2]
-    assert results[0]["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
-    assert 0.02 < min(expected["pvalue"]) <= max(expected["pvalue"]) < 1
-    for result in results:
-        assert result["pvalue"] == expected["pvalue"]
-        np.testing.assert_allclose(result["null"], expected["null"], atol=1e-2)
-
-
-@pytest.mark.slow
-def test_refit_with_mirror_ascent_agrees_across_meshes():
-    (found,) = run_workers([4, "mirror"])
-    expected = mesh_worker.refit_by_mirror_ascent(None)
-    assert 0.02 < found["pvalue"] == expected["pvalue"] < 1
-    np.testing.assert_allclose(found["null"], expected["null"], rtol=1e-3)
+    results = run_workers([1, name, port, 0], [1, name, port, 1])
+    assert [result["devices"] for result in results] == [2, 2]
+    assert_agree(name, results)
 
 
 def everything(x, y):

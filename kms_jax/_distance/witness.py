@@ -16,7 +16,7 @@ from kms_jax._base.inputs import (
     as_numbers,
     as_rows,
 )
-from kms_jax._base.numerics import map_blocks, matmul, safe_divide
+from kms_jax._base.numerics import map_blocks, matmul, safe_divide, select
 from kms_jax._base.padding import crop, repeat_rows, snug_size, stack_padded
 from kms_jax._base.precision import subtract_origin
 from kms_jax._base.programs import program
@@ -124,6 +124,14 @@ def _column_shares(witness: Witness, offsets: Array, count: Array | int) -> Arra
     spreads = jnp.std(offsets - offsets[0], axis=0, where=present)
     effects = jnp.mean((slopes * spreads) ** 2, axis=0, where=present)
     return safe_divide(effects, effects.sum())
+
+
+def choose_witness(condition: Array, if_true: Witness, if_false: Witness) -> Witness:
+    """Takes two witnesses of one kernel and one origin."""
+    coefficients, points = select(
+        condition, *((own.coefficients, own._offsets) for own in (if_true, if_false))
+    )
+    return replace(if_true, coefficients=coefficients, _offsets=points)
 
 
 def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Samples) -> Witness:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import nan_unless, select
+from kms_jax._base.numerics import nan_unless
 from kms_jax._base.ordering import argsort
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
 from kms_jax._distance.api import embed_samples, measure, search
 from kms_jax._distance.ascent import Ascent
-from kms_jax._distance.witness import Witness, values_on
+from kms_jax._distance.witness import Witness, choose_witness, values_on
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.components import search_components
 from kms_jax._testing.fitting import Recipe, prepare_fit
@@ -65,10 +65,7 @@ def _regularized_witness(training: Samples, kernel: Kernel, key: Array, recipe: 
     free = search(embedding, training, key, recipe.p, _SHORT_SEARCH)[0].witness
     parameters, is_better = search_components(embedding, training, key, recipe.p)
     _, restricted, _ = measure(embedding, training, parameters, recipe.p)
-    coefficients, points = select(
-        is_better, *((own.coefficients, own._offsets) for own in (restricted, free))
-    )
-    return replace(free, coefficients=coefficients, _offsets=points)
+    return choose_witness(is_better, restricted, free)
 
 
 def split_test(

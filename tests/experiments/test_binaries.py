@@ -119,14 +119,15 @@ def test_sharded_trials_give_the_same_numbers(execute):
     np.testing.assert_allclose(sharded.value, plain.value, rtol=1e-3)
 
 
-def never_finishes(connection):
-    connection.send("started")
-    connection.recv()
-
-
 def test_a_solver_over_its_budget_is_stopped():
-    with processes.worker(never_finishes) as connection:
-        assert time_quality._await_trial(connection, 0.01) is None
+    ours, theirs = multiprocessing.Pipe()
+    for message in ("started", "finished", {"seconds": 1}, "started"):
+        theirs.send(message)
+    assert time_quality._await_trial(ours, 0.01) == {"seconds": 1}
+    assert time_quality._await_trial(ours, 0.01) is None
+    # This worker would wait for ever.
+    with processes.worker(type(ours).recv):
+        assert multiprocessing.active_children()
     assert not multiprocessing.active_children()
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from kms_jax import sdr
-from tests.helpers import approx, pair
+from tests.helpers import approx, optimized_jit, pair
 
 SIZE = 30
 
@@ -54,7 +54,7 @@ def test_safeguard_keeps_the_objective(tolerance):
 def test_safeguard_says_when_it_stops_above_the_bound():
     # No solution of so low a rank comes this close to the optimum.
     problem = sdr.relax(*pair(1, n=SIZE, m=SIZE, d=25))
-    factor = sdr.MirrorAscent().solve(problem, 1e-3).factor
+    factor = optimized_jit(lambda own: sdr.MirrorAscent().solve(own, 1e-3).factor)(problem)
     result = sdr.reduce_rank(problem, factor, tolerance=1e-4)
     assert not result.reached_bound
     assert result.rank > result.bound

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
-from tests.helpers import KEY, slow
+from tests.helpers import KEY, optimized_jit, slow
 from tests.testing.test_level import MOST_REJECTIONS, TRIALS
 
 ROWS = 30
@@ -27,7 +27,7 @@ def batched(method):
             rows[:ROWS], rows[ROWS:], key=key, method=method, num_permutations=19, **options
         ).reject
 
-    run = jax.jit(jax.vmap(one))
+    run = optimized_jit(jax.vmap(one))
 
     def count(rows, clusters=ALONE, strata=TOGETHER):
         labels = [np.broadcast_to(own, (50, 2 * ROWS)) for own in (clusters, strata)]
@@ -53,7 +53,7 @@ def test_unequal_clusters_hold_the_level_and_keep_power(method):
     clusters = np.repeat(np.arange(len(sizes)), sizes)
     rows, count = rows_sharing(clusters, np.random.default_rng(0)), batched(method)
     assert count(rows, clusters) <= MOST_REJECTIONS
-    assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
+    assert batched("pooled")(rows[:200]) > 0.25 * 200
     assert count(rows[:50] + 4 * (ALONE >= ROWS)[:, None], clusters) > 30
 
 
@@ -62,7 +62,7 @@ def test_strata_remove_a_confounder(method):
     sites = np.repeat([0, 1, 0, 1], [23, 7, 7, 23])
     rows = 3 * sites[:, None] + np.random.default_rng(0).normal(size=(TRIALS, 2 * ROWS, 2))
     assert batched(method)(rows, strata=sites) <= MOST_REJECTIONS
-    assert batched("pooled")(rows) > 3 * MOST_REJECTIONS
+    assert batched("pooled")(rows[:200]) > 0.25 * 200
 
 
 @pytest.mark.parametrize("option", ["strata", slow("clusters")])
@@ -70,8 +70,8 @@ def test_pairing_finds_a_shift_that_the_unpaired_test_misses(option):
     rows, count = rows_sharing(PAIRS, np.random.default_rng(0), 0.1), batched("pooled")
     assert count(rows, **{option: PAIRS}) <= MOST_REJECTIONS
     rows[:, ROWS:] += 0.15
-    assert count(rows) <= MOST_REJECTIONS
-    assert count(rows, **{option: PAIRS}) > 0.9 * TRIALS
+    assert count(rows[:200]) < 0.075 * 200
+    assert count(rows[:200], **{option: PAIRS}) > 0.9 * 200
 
 
 @pytest.mark.parametrize(

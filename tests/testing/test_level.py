@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import kms_jax as kms
 from experiments.common.methods import TESTS
-from tests.helpers import KEY
+from tests.helpers import KEY, optimized_jit
 
 TRIALS = 1000
 MOST_REJECTIONS = binom.ppf(0.9995, TRIALS, 0.05)
@@ -39,7 +39,7 @@ def batched(test):
         return result.pvalue, result.reject
 
     keys = jax.random.split(KEY, TRIALS)
-    return jax.jit(lambda x, y: kms.sharded_map(one, (x, y, keys), batch_size=50))
+    return optimized_jit(lambda x, y: kms.sharded_map(one, (x, y, keys), batch_size=50))
 
 
 def lighter(name):

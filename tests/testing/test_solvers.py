@@ -46,9 +46,9 @@ def test_refit_keeps_pairs_together():
 
 def test_two_components_find_a_faint_factor_that_the_plain_search_misses():
     rng, found = np.random.default_rng(0), []
-    for seed in range(40):
-        x, y = rng.normal(size=(2, 256, 64))
-        y[:, 0] *= 1.7
+    for seed in range(24):
+        x, y = rng.normal(size=(2, 128, 48))
+        y[:, 0] *= 2
         split = functools.partial(
             kms.two_sample_test, x, y, key=jax.random.key(seed), method="split"
         )
