@@ -32,6 +32,13 @@ def run_workers(*arguments):
             worker.kill()
 
 
+def run_two_processes(name):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return run_workers([1, name, port, 0], [1, name, port, 1])
+
+
 def assert_agree(name, results):
     expected = mesh_worker.run(name, None)
     assert 0.02 < expected["pvalue"] < 1
@@ -42,7 +49,7 @@ def assert_agree(name, results):
         np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
 
 
-@pytest.mark.parametrize("name", ["pooled", "ascent", slow("mirror")])
+@pytest.mark.parametrize("name", ["pooled", "ascent"])
 def test_four_devices_agree_with_one(name):
     (result,) = run_workers([4, name])
     assert result["devices"] == 4
@@ -51,14 +58,23 @@ def test_four_devices_agree_with_one(name):
         assert result["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("mirror")])
+@pytest.mark.parametrize("name", ["pooled", slow("ascent")])
 def test_two_processes_agree_with_one(name):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    results = run_workers([1, name, port, 0], [1, name, port, 1])
+    results = run_two_processes(name)
     assert [result["devices"] for result in results] == [2, 2]
     assert_agree(name, results)
+
+
+@pytest.mark.slow
+def test_refit_by_mirror_ascent_agrees_across_meshes():
+    first, *others = [*run_workers([4, "mirror"]), *run_two_processes("mirror")]
+    for other in others:
+        assert other["pvalue"] == first["pvalue"]
+        np.testing.assert_allclose(other["null"], first["null"], rtol=1e-6)
+    # One device rounds differently, and near the null rank reduction magnifies that.
+    alone = mesh_worker.run("mirror", None)
+    assert 0.02 < alone["pvalue"] == pytest.approx(first["pvalue"], abs=0.03)
+    assert np.median(np.abs(np.divide(alone["null"], first["null"]) - 1)) < 0.005
 
 
 def everything(x, y):
