@@ -1,6 +1,7 @@
 """Time and held-out distance of the paper's three solvers, and of `kms.distance`."""
 
 import functools
+import warnings
 from collections.abc import Iterable, Mapping
 from multiprocessing.connection import Connection
 from typing import Any
@@ -37,6 +38,8 @@ def _witness(method: str, steps: int, x: jax.Array, y: jax.Array, key: jax.Array
 
 def _serve(connection: Connection, method: str, steps: int) -> None:
     """For each trial, says when the compiled solver starts, and then sends its row."""
+    # The time of a solver that gave up must not be drawn.
+    warnings.filterwarnings("error", "The interior point method failed")
     fit, programs = jax.jit(functools.partial(_witness, method, steps)), dict[int, Any]()
     while True:
         (x, x_test), (y, y_test), seed = connection.recv()

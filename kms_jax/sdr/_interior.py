@@ -18,6 +18,8 @@ from kms_jax.sdr._problem import Problem, Solution, factorize
 MAX_ROWS = 160
 # The program is degenerate, and the solver stalls before its default of 1e-8.
 _TOLERANCES = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
+# At its default ridge of 1e-8, the first factorisation often fails from about 80 pooled rows on.
+_RIDGES = (1e-7, 1e-5)
 
 
 def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -39,9 +41,12 @@ def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...
         cp.Maximize(cp.sum(rows @ f) + cp.sum(g @ columns)),
         [feasible, left == features @ matrix, cp.trace(matrix) == 1],
     )
-    # The bounds are verified afterwards, so an inaccurate solution needs no warning.
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
-        program.solve(solver=cp.CLARABEL, max_iter=max_steps, accept_unknown=True, **_TOLERANCES)
+    options = {"solver": cp.CLARABEL, "max_iter": max_steps, "accept_unknown": True, **_TOLERANCES}
+    for ridge in _RIDGES:
+        # The bounds are verified afterwards, so an inaccurate solution needs no warning.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+            program.solve(static_regularization_constant=ridge, **options)
+            break
     if matrix.value is None or g.value is None:
         warnings.warn("The interior point method failed, so its bounds are wide.", stacklevel=1)
         found, num_steps = (np.eye(x.shape[1]), 0 * columns, np.outer(rows, columns)), 0
