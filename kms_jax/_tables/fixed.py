@@ -166,6 +166,11 @@ class Encoder:
             array=None,
             kinds={},
             spellings={k: table.spellings[i] for k, i in enumerate(places) if i in table.spellings},
+            distinct={
+                k: table.distinct[i]
+                for k, i in enumerate(places)
+                if i in table.distinct and self.fields[k].unit is None
+            },
         )
         selection = Selection(decimal=self.decimal, na_values=dict(self.na_values))
         blocks = []

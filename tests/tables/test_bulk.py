@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from kms_jax._tables.dataset import prepare
+from kms_jax._tables.fixed import fix_encoding
 from kms_jax._tables.reading import bulk, text
 from kms_jax._tables.reading import table as limits
 from kms_jax._tables.reading.table import ReadOptions
@@ -100,3 +101,18 @@ def test_a_file_past_the_limit_is_refused_before_it_is_split(monkeypatch):
 def test_line_breaks_in_cells_do_not_count_as_rows(monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", ROWS)
     assert len(outcome(with_cell("town", "a\n" * 99), monkeypatch, 0)[1][2][0]) == ROWS
+
+
+def test_a_large_stream_with_its_columns_in_another_order(monkeypatch):
+    monkeypatch.setattr(text, "_LARGE_BYTES", 0)
+    table = TABLE.assign(zone="z" + TABLE.zone)
+    reference, stream = (
+        text.read_text("a", own.to_csv(index=False).encode(), ReadOptions())
+        for own in (table, table[["zone", "count", "town", "size"]])
+    )
+    selection = Selection(stream=True)
+    encoder, expected = fix_encoding(
+        reference, prepare([reference], selection), selection, standardize=False
+    )
+    assert stream.distinct
+    np.testing.assert_array_equal(encoder.encode("stream", stream), expected)
