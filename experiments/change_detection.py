@@ -47,17 +47,17 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     for hand, colour in zip(("left", "right"), style.NEUTRAL[1::2], strict=True):
         axes[0].plot(hands.frame, hands[hand], color=colour, linewidth=1, label=f"{hand} hand")
     axes[0].set(title=f"Person {hands.person[0]}", ylabel="height (m)")
-    for panel, (method, own) in zip(axes[1:], traces.groupby("method", sort=False), strict=False):
-        panel.plot(own.frame, own.statistic, color=style.colour(method), linewidth=1.2)
+    for panel, (method, trace) in zip(axes[1:], traces.groupby("method", sort=False), strict=False):
+        panel.plot(trace.frame, trace.statistic, color=style.colour(method), linewidth=1.2)
         panel.axhline(
-            own.blocks.iloc[0],
+            trace.blocks.iloc[0],
             color="0.4",
             linestyle="--",
             linewidth=0.9,
             label="threshold from blocks",
         )
         panel.axhline(
-            own.hindsight.iloc[0],
+            trace.hindsight.iloc[0],
             color="0.4",
             linestyle=":",
             linewidth=0.9,
@@ -70,8 +70,8 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
         panel.set_xlabel("frame")
     style.legend(figure)
 
-    def summary(own: pd.DataFrame) -> str:
-        return f"{own.delay.mean():.1f} ± {own.delay.std():.1f} ({own.false_alarms.mean():.0%})"
+    def summary(people: pd.DataFrame) -> str:
+        return f"{people.delay.mean():.1f} ± {people.delay.std():.1f} ({people.false_alarms.mean():.0%})"
 
     delays = (
         tables["results"]

@@ -37,9 +37,9 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     table, slopes = tables["results"], []
     figure, axes = style.grid(1, table.p.nunique(), width=4.2, height=3.2, sharey=True)
-    for panel, (p, own) in zip(axes, table.groupby("p"), strict=True):
+    for panel, (p, of_order) in zip(axes, table.groupby("p"), strict=True):
         for (dimension, rows), colour in zip(
-            own.groupby("dimension"), itertools.cycle(style.NEUTRAL)
+            of_order.groupby("dimension"), itertools.cycle(style.NEUTRAL)
         ):
             law = "two points" if dimension == _TWO_POINTS else f"normal, d = {dimension}"
             slope = np.polyfit(np.log(rows.n), np.log(rows.value), 1)[0]
@@ -54,12 +54,12 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
                 capsize=2,
                 label=f"{law}: {slope:.2f}",
             )
-        sizes = own.n.unique()
-        guide = 1.4 * own.value.max() * (sizes / sizes[0]) ** (-0.5 / p)
+        sizes = of_order.n.unique()
+        guide = 1.4 * of_order.value.max() * (sizes / sizes[0]) ** (-0.5 / p)
         panel.plot(sizes, guide, "--", color="0.6", label=f"slope of the bound: {-0.5 / p:.2f}")
         panel.set(title=f"$p = {p}$", xlabel="rows per sample", yscale="log")
         panel.legend(frameon=False, fontsize="small", loc="lower left")
-        style.log_sizes(panel, own.n)
+        style.log_sizes(panel, of_order.n)
     axes[0].set(ylabel="KMS distance", ylim=(table.value.min() / 3, None))
     return {
         "convergence": figure,

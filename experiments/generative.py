@@ -63,10 +63,10 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     figure, axes = style.grid(2, 3, width=2.4, height=2.4)
     for panel in axes:
         panel.set_axis_off()
-    for panel, (method, own) in zip(
+    for panel, (method, images) in zip(
         axes, tables["images"].groupby("method", sort=False), strict=False
     ):
-        tiles = own.filter(like="pixel_").to_numpy().reshape(_GRID_SIDE, _GRID_SIDE, 28, 28)
+        tiles = images.filter(like="pixel_").to_numpy().reshape(_GRID_SIDE, _GRID_SIDE, 28, 28)
         panel.imshow(
             tiles.swapaxes(1, 2).reshape(28 * _GRID_SIDE, -1), cmap="gray", vmin=0, vmax=255
         )

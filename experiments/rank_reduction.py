@@ -39,8 +39,8 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     spectra, axes = style.grid(1, 4, width=2.6, height=2.3, sharex=True, sharey=True)
-    for panel, (step, own) in zip(axes, tables["spectra"].groupby("step"), strict=False):
-        kept = own[own.eigenvalue > _RANK_TOLERANCE]
+    for panel, (step, spectrum) in zip(axes, tables["spectra"].groupby("step"), strict=False):
+        kept = spectrum[spectrum.eigenvalue > _RANK_TOLERANCE]
         panel.fill_between(
             kept["index"],
             _RANK_TOLERANCE,

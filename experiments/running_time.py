@@ -43,7 +43,9 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
-    table = tables["results"].assign(compile_seconds=lambda own: own.first_seconds - own.seconds)
+    table = tables["results"].assign(
+        compile_seconds=lambda timings: timings.first_seconds - timings.seconds
+    )
     table["task"] = [
         f"CIFAR-10 test, n = {task}" if str(task).isdigit() else task for task in table.task
     ]

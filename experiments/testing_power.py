@@ -41,9 +41,9 @@ def _means(table: pd.DataFrame) -> pd.DataFrame:
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     table = tables["results"]
     figure, axes = style.grid(1, table.problem.nunique(), width=2.8, height=3, sharey=True)
-    for panel, (name, own) in zip(axes, table.groupby("problem", sort=False), strict=True):
+    for panel, (name, of_problem) in zip(axes, table.groupby("problem", sort=False), strict=True):
         panel.axhline(0.05, color="0.7", linewidth=0.8, linestyle=":")
-        for method, rows in own.groupby("method", sort=False):
+        for method, rows in of_problem.groupby("method", sort=False):
             style.curve(panel, method, rows.x, rows.rate, rows.error)
         panel.set(title=name, xlabel="$\\rho$" if name == _SHIFT else "rows per sample")
     axes[0].set(ylabel="power", ylim=(0, 1.04))

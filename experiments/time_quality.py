@@ -76,7 +76,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
             rng, spent = run.rng(cell["problem"], n), 0.0
             for trial in range(run["trials"]):
                 both = draw(rng, n + run["held_out"])
-                parts = (np.split(own.astype(np.float32), [n]) for own in both)
+                parts = (np.split(sample.astype(np.float32), [n]) for sample in both)
                 connection.send((*parts, int(rng.integers(2**31))))
                 if (row := _await_trial(connection, run["budget_seconds"])) is None:
                     yield {
@@ -108,19 +108,19 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     finished, count = table[~table.overrun], table.problem.nunique()
     shared = _on_shared_trials(finished)
     figure, axes = style.grid(2, count, sharex=True)
-    for column, (name, own) in enumerate(table.groupby("problem", sort=False)):
+    for column, (name, of_problem) in enumerate(table.groupby("problem", sort=False)):
         top, bottom = axes[column], axes[count + column]
         for panel, rows, value in ((top, finished, "seconds"), (bottom, shared, "held_out")):
             for method, part in rows[rows.problem == name].groupby("method", sort=False):
                 values = part.groupby("n")[value]
                 style.curve(panel, method, list(values.groups), values.mean(), values.sem())
-        for method, rows in own[own.overrun].groupby("method", sort=False):
+        for method, rows in of_problem[of_problem.overrun].groupby("method", sort=False):
             # Folders of format 1 do not tell an overrun that was seen from one that was foreseen.
             label = f"{method}, " + ("stopped" if "trial" in table else "stopped or not run")
             top.plot(rows.n, rows.seconds, "x", color=style.colour(method), ms=8, label=label)
         top.set(title=name, yscale="log", ylabel="seconds")
         bottom.set(xlabel="rows per sample", ylabel="held-out $W_2$")
-        style.log_sizes(bottom, own.n)
+        style.log_sizes(bottom, of_problem.n)
     style.legend(figure)
 
     def summarize(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

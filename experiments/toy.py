@@ -31,13 +31,13 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     points, distances = tables["results"], tables["distances"].set_index("method").value
     figure, axes = style.grid(2, 3)
     for group, colour in _GROUPS.items():
-        own = points[points.group == group]
-        axes[0].scatter(own.u, own.v, s=6, color=colour, label=f"{group} circle")
+        circle = points[points.group == group]
+        axes[0].scatter(circle.u, circle.v, s=6, color=colour, label=f"{group} circle")
         for panel, method in zip(axes[1:3], ("MS", "KMS"), strict=True):
             values = points[points.group != "grid"][method]
             margin = 0.2 * np.ptp(values)
             line = np.linspace(values.min() - margin, values.max() + margin, 300)
-            panel.fill_between(line, gaussian_kde(own[method])(line), color=colour, alpha=0.6)
+            panel.fill_between(line, gaussian_kde(circle[method])(line), color=colour, alpha=0.6)
             panel.set(
                 title=f"{method} Wasserstein: {distances[method]:.2f}",
                 xlabel="projection",

@@ -119,15 +119,17 @@ def _plant(run: Run) -> Iterable[Row]:
     """Ours runs at its defaults. Each other threshold is the lowest with as few early alarms."""
     reference, streams = run.data.plant(0), list(map(run.data.plant, run["faults"]))
     detector = _calibrate(run, reference, run.key(), _OURS)
-    above = {_OURS: np.array([detector.run(own).statistic > detector.threshold for own in streams])}
+    above = {
+        _OURS: np.array([detector.run(stream).statistic > detector.threshold for stream in streams])
+    }
     allowed = above[_OURS][:, :_FAULT_ROW].any(axis=1).sum()
-    for method in (own for own in run["methods"] if own != _OURS):
+    for method in (method for method in run["methods"] if method != _OURS):
         statistics = np.array(list(map(_chart(run, method, reference), streams)))
         above[method] = statistics > np.sort(statistics[:, :_FAULT_ROW].max(axis=1))[-1 - allowed]
-    for method, own in above.items():
-        late = own[:, _FAULT_ROW : _FAULT_ROW + _LONGEST_DELAY]
+    for method, is_above in above.items():
+        late = is_above[:, _FAULT_ROW : _FAULT_ROW + _LONGEST_DELAY]
         delays = np.where(late.any(axis=1), late.argmax(axis=1) + 1, _LONGEST_DELAY)
-        early = own[:, :_FAULT_ROW].any(axis=1).sum()
+        early = is_above[:, :_FAULT_ROW].any(axis=1).sum()
         by_fault = dict(zip(map(str, run["faults"]), delays, strict=True))
         yield {"method": method} | by_fault | {"mean": delays.mean(), "early": early}
 
@@ -168,7 +170,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     if (lengths := tables.get("run_length")) is not None:
         # Folders of format 1 have one statistic, and do not name it.
         groups = lengths.groupby(
-            [own for own in ("method", "regime") if own in lengths], sort=False
+            [column for column in ("method", "regime") if column in lengths], sort=False
         )
         outputs["run_length"] = groups.agg(
             block_size=("block_size", "median"),
@@ -190,7 +192,9 @@ def _cells(run: Run) -> list[Cell]:
     ]
     cells += [{"table": "delay", "method": method} for method in run["methods"]]
     return cells + [
-        {"table": name} for name, own in (("plant", "faults"), ("speed", "speeds")) if run[own]
+        {"table": name}
+        for name, setting in (("plant", "faults"), ("speed", "speeds"))
+        if run[setting]
     ]
 
 

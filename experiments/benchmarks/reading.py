@@ -80,7 +80,7 @@ EXPERIMENT = Experiment(
         "smoke": {"tables": [["csv", 20, 3]], "repeats": 1},
     },
     lambda run: [
-        dict(zip(("format", "rows", "columns"), own, strict=True)) for own in run["tables"]
+        dict(zip(("format", "rows", "columns"), table, strict=True)) for table in run["tables"]
     ],
     _compute,
     _draw,

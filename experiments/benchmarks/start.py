@@ -32,7 +32,7 @@ def _calls(task: str, sizes: list[tuple[int, int]]) -> Row:
         return timed(lambda: _TASKS[task](x, y, key=key))[1]
 
     first, before = seconds(*sizes[0]), peak_gib()
-    later = sum(seconds(*own) for own in sizes[1:])
+    later = sum(seconds(*pair) for pair in sizes[1:])
     return {
         "first": first,
         "later": later,

@@ -27,16 +27,16 @@ def _trials(run: Run, cell: Cell) -> Iterable[drifts.Trial]:
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     if cell["method"] != _OURS:
         peer, rng = PEERS[cell["method"]], run.rng(cell)
-        yield {"rate": np.mean([peer(*own[:2], rng) <= _LEVEL for own in _trials(run, cell)])}
+        yield {"rate": np.mean([peer(*trial[:2], rng) <= _LEVEL for trial in _trials(run, cell)])}
         return
     outcomes, scores = [], []
     for index, (before, after, changed) in enumerate(_trials(run, cell)):
         key = run.key(cell, index)
         found = kms.compare(before, after, key=key, num_permutations=run["permutations"])
-        own = {column.name for column in found.columns if column.pvalue <= _LEVEL}
-        flagged = own | {c.name for c in found.columns if c.relation_pvalue <= _LEVEL}
+        by_itself = {column.name for column in found.columns if column.pvalue <= _LEVEL}
+        flagged = by_itself | {c.name for c in found.columns if c.relation_pvalue <= _LEVEL}
         outcomes.append(
-            (found.reject, changed in own, changed in flagged, any(flagged - {changed}))
+            (found.reject, changed in by_itself, changed in flagged, any(flagged - {changed}))
         )
         scores.append(all_scores(found.test))
     rate, *shares = np.mean(outcomes, axis=0)
@@ -57,11 +57,11 @@ def _means(table: pd.DataFrame, rows: str, columns: str, values: str) -> pd.Data
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     results, outputs = tables["results"], {}
     real = results[results.change != _NONE]
-    for name, rows, own in (
+    for name, rows, part in (
         ("power", "method", real),
         ("by_table", "source", real[real.method == _OURS]),
     ):
-        power = _means(own, rows, "change", "rate")
+        power = _means(part, rows, "change", "rate")
         outputs[name] = power.assign(mean=power.mean(axis=1)).map("{:.2f}".format).reset_index()
     if len(null := results[results.change == _NONE]):
         outputs["level"] = null.groupby("method", sort=False).rate.mean().reset_index()

@@ -16,13 +16,16 @@ ALL = "all ingredients"
 
 def all_scores(result: kms.TwoSampleResult) -> dict[str, jax.Array]:
     """Each ingredient's score under every labelling, the observed one first."""
-    return {name: jnp.append(own, result.null_scores[name]) for name, own in result.scores.items()}
+    return {
+        name: jnp.append(observed, result.null_scores[name])
+        for name, observed in result.scores.items()
+    }
 
 
 def ablate(scores: Mapping[str, np.ndarray]) -> Iterator[Row]:
     """Takes [trials, labellings] scores by name."""
     for dropped in [ALL, *scores]:
-        statistics = logsumexp([own for name, own in scores.items() if name != dropped], axis=0)
+        statistics = logsumexp([score for name, score in scores.items() if name != dropped], axis=0)
         pvalues = np.mean(statistics >= statistics[:, :1] - 1e-5, axis=1)
         yield {"without": dropped, "power": np.mean(pvalues <= 0.05)}
 

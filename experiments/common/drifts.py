@@ -48,15 +48,17 @@ class Population:
         """The numeric columns with many values, none of which fills half of the rows."""
         return [
             name
-            for name, own in self.rows.select_dtypes(float).items()
-            if own.nunique() > 20
-            and own.isna().mean() < 0.2
-            and own.value_counts().max() < own.count() / 2
+            for name, values in self.rows.select_dtypes(float).items()
+            if values.nunique() > 20
+            and values.isna().mean() < 0.2
+            and values.value_counts().max() < values.count() / 2
         ]
 
     @functools.cached_property
     def coded(self) -> list[str]:
-        return [n for n, own in self.rows.items() if own.dtype != float or own.nunique() <= 10]
+        return [
+            n for n, values in self.rows.items() if values.dtype != float or values.nunique() <= 10
+        ]
 
     @functools.cached_property
     def ranks(self) -> pd.DataFrame:
@@ -153,9 +155,9 @@ def draw(source: Population, change: str, rng: np.random.Generator, n: int) -> T
     elif change == "units":
         after[name] = column.mask(luck < 0.04, 100 * column)
     else:
-        for own in source.measured if change == "noise" else ():
-            after[own] = _on_normal_scale(
-                after[own], whole[own], lambda z: rng.normal(0.968 * z, 0.25), rng
+        for measured in source.measured if change == "noise" else ():
+            after[measured] = _on_normal_scale(
+                after[measured], whole[measured], lambda z: rng.normal(0.968 * z, 0.25), rng
             )
         return Trial(before, after, None)
     return Trial(before, after, name)

@@ -11,7 +11,9 @@ def _chi_square(values: pd.Series, in_x: np.ndarray) -> float:
     """Rare values are pooled, without which the test would lose power and level alike."""
     codes = pd.factorize(values, use_na_sentinel=False)[0]
     codes = np.where(np.bincount(codes)[codes] < _RARE, codes.max() + 1, codes)
-    counts = np.array([np.bincount(codes[own], minlength=codes.max() + 1) for own in (in_x, ~in_x)])
+    counts = np.array(
+        [np.bincount(codes[side], minlength=codes.max() + 1) for side in (in_x, ~in_x)]
+    )
     return stats.chi2_contingency(counts[:, counts.any(axis=0)], correction=False).pvalue
 
 
@@ -34,8 +36,10 @@ def boosted(before: pd.DataFrame, after: pd.DataFrame, rng: np.random.Generator)
     import lightgbm
 
     both = pd.concat([before, after])
-    is_text = [own.dtype != float for _, own in both.items()]
-    codes = both.apply(lambda own: own if own.dtype == float else pd.factorize(own)[0] + 1)
+    is_text = [values.dtype != float for _, values in both.items()]
+    codes = both.apply(
+        lambda values: values if values.dtype == float else pd.factorize(values)[0] + 1
+    )
     rows, in_x = codes.to_numpy(float), np.arange(len(both)) < len(before)
     fit, held_out = np.array_split(rng.permutation(len(both)), 2)
     options = {

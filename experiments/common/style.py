@@ -38,15 +38,23 @@ def grid(
     """A figure and its flat array of axes."""
     figure = Figure(figsize=(width * columns, height * rows + 0.4), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
-    for own in axes:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
 def curve(axes: Axes, method: str, x: Any, y: Any, error: Any = None) -> None:
-    own, marker = _LOOKS[method]
+    shade, marker = _LOOKS[method]
     axes.errorbar(
-        x, y, error, color=own, marker=marker, markersize=5, linewidth=1.2, capsize=2, label=method
+        x,
+        y,
+        error,
+        color=shade,
+        marker=marker,
+        markersize=5,
+        linewidth=1.2,
+        capsize=2,
+        label=method,
     )
 
 

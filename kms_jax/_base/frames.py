@@ -97,7 +97,7 @@ def _as_numbers(owner: str, name: str, column: Any) -> np.ndarray:
 def frame_as_array(owner: str, data: Any) -> tuple[np.ndarray, list[np.dtype]]:
     """A table of numbers as one array, and the type that each column had."""
     types: list[Any] = list(data.dtypes) if hasattr(data, "iloc") else [None]
-    if all(isinstance(own, np.dtype) and own.kind in "biuf" for own in types):
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
         return np.asarray(data, np.result_type(*{*types, np.dtype(bool)})), types
     columns = [_as_numbers(owner, name, column) for name, column in frame_columns(data)]
     array = np.column_stack(columns) if columns else np.zeros((0, 0))

@@ -187,7 +187,7 @@ def as_samples(
 ) -> Samples:
     """Checks two samples. `recentre` says that moving both does not change the result."""
     read = {"x": read_rows("x", x), "y": read_rows("y", y, column_names(x))}
-    given = {name: own.array for name, own in read.items()}
+    given = {name: sample.array for name, sample in read.items()}
     for name, array in given.items():
         if array.size == 0:
             raise ValueError(f"{name} is empty: it has shape {array.shape}.")
@@ -203,9 +203,9 @@ def as_samples(
 
     dtype = float_type(*given.values())
     rows = {}
-    for (name, own), other in zip(read.items(), reversed(read.values()), strict=True):
-        check_finite(name, flatten_rows(own.array), own.names)
-        rows[name] = share_precision(flatten_rows(own.array), own.types, other.types)
+    for (name, given_rows), other in zip(read.items(), reversed(read.values()), strict=True):
+        check_finite(name, flatten_rows(given_rows.array), given_rows.names)
+        rows[name] = share_precision(flatten_rows(given_rows.array), given_rows.types, other.types)
     origin = np.zeros((2, math.prod(x_shape)), dtype)
     if recentre:
         origin = find_origin(list(rows.values()), dtype)

@@ -13,8 +13,8 @@ def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:
     """[n + m] codes below `n + m`, equal where a pair of vectors' labels are."""
     if not isinstance(labels, tuple | list) or len(labels) != 2:
         raise ValueError(f"{name} must be a pair: a label for each row of either sample.")
-    parts = [own if is_traced(own) else np.asarray(own) for own in labels]
-    if [own.shape for own in parts] != [(size,) for size in sizes]:
+    parts = [part if is_traced(part) else np.asarray(part) for part in labels]
+    if [part.shape for part in parts] != [(size,) for size in sizes]:
         raise ValueError(
             f"{name} must have one label per row, {sizes[0]} and {sizes[1]}, but has shapes "
             f"{parts[0].shape} and {parts[1].shape}."
@@ -22,10 +22,10 @@ def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:
     if any(map(is_traced, parts)):
         pooled = jnp.concatenate(parts)
         return jnp.searchsorted(jnp.sort(pooled), pooled).astype(jnp.int32)
-    if all(own.dtype.kind in "biu" for own in parts):
+    if all(part.dtype.kind in "biu" for part in parts):
         return np.unique(np.concatenate(parts), return_inverse=True)[1].astype(np.int32)
     codes: dict[Any, int] = {}
-    cells = [cell for own in parts for cell in own.tolist()]
+    cells = [cell for part in parts for cell in part.tolist()]
     if any(cell is None or type(cell).__name__ == "NAType" or cell != cell for cell in cells):
         raise ValueError(f"{name} has a missing label: give every row one.")
     return np.array([codes.setdefault(cell, len(codes)) for cell in cells], np.int32)

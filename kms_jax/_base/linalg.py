@@ -31,7 +31,9 @@ exponential = _one_at_a_time(lambda matrix: jax.scipy.linalg.expm(matrix, max_sq
 largest_eigenvalue = _one_at_a_time(lambda matrix: jnp.linalg.eigvalsh(matrix)[-1])
 orthonormalize = _one_at_a_time(lambda columns: jnp.linalg.qr(columns)[0])
 solve = _one_at_a_time(lambda matrix, values: jnp.linalg.solve(matrix, values))
-solve_cholesky = _one_at_a_time(lambda root, own: jax.scipy.linalg.cho_solve((root, True), own))
+solve_cholesky = _one_at_a_time(
+    lambda root, values: jax.scipy.linalg.cho_solve((root, True), values)
+)
 solve_lower = _one_at_a_time(
     lambda root, values: jax.scipy.linalg.solve_triangular(root, values, lower=True)
 )

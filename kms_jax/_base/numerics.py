@@ -135,5 +135,5 @@ def map_blocks(function: Callable[[_T], _U], rows: _T, block_size: int) -> _U:
         return jax.tree.map(place, result, block_at(start))
 
     shapes = block_at.eval_shape(jnp.int32(0))
-    empty = jax.tree.map(lambda own: jnp.zeros((count, *own.shape[1:]), own.dtype), shapes)
+    empty = jax.tree.map(lambda like: jnp.zeros((count, *like.shape[1:]), like.dtype), shapes)
     return lax.fori_loop(0, num_blocks, fill, empty)

@@ -50,7 +50,7 @@ def stack_padded(parts: Sequence[Any], shape: Sequence[int]) -> Any:
     if any(map(is_traced, parts)):
         stacked = jnp.concatenate(parts)
         return jnp.pad(stacked, [(0, a - b) for a, b in zip(shape, stacked.shape, strict=True)])
-    padded, start = np.zeros(shape, np.result_type(*(own.dtype for own in parts))), 0
+    padded, start = np.zeros(shape, np.result_type(*(part.dtype for part in parts))), 0
     for part in parts:
         padded[(slice(start, start + len(part)), *map(slice, part.shape[1:]))] = part
         start += len(part)

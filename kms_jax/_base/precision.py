@@ -46,15 +46,15 @@ def round_like(values: Any, dtype: np.dtype) -> Any:
     return rounded if fits.all() else np.where(fits, rounded.astype(np.float64), values)
 
 
-def share_precision(rows: Any, own: Sequence[np.dtype], other: Sequence[np.dtype]) -> Any:
+def share_precision(rows: Any, types: Sequence[np.dtype], other: Sequence[np.dtype]) -> Any:
     """Rounds each column to the other sample's type, if that is coarser.
 
     Otherwise 0.1 in float32 and 0.1 in float64 would be two values, one in each sample.
     """
-    wanted = [coarser_type(a, b) for a, b in zip(own, other, strict=True)]
+    wanted = [coarser_type(a, b) for a, b in zip(types, other, strict=True)]
     if len(set(wanted)) == 1:
         return round_like(rows, wanted[0])
-    for dtype in {b for a, b in zip(own, wanted, strict=True) if a != b}:
+    for dtype in {b for a, b in zip(types, wanted, strict=True) if a != b}:
         chosen = np.array([each == dtype for each in wanted])
         where: Any = jnp.where if is_traced(rows) else np.where
         rows = where(chosen, round_like(rows, dtype), rows)
@@ -68,9 +68,9 @@ def _representatives(samples: Sequence[np.ndarray]) -> np.ndarray:
     for sample in samples:
         bits = np.asarray(sample, np.float64).view(np.uint64)
         # Small whole numbers have only high bits, which a product would push out.
-        own = np.einsum("ij,j->i", bits ^ (bits >> 32), 2 * factors + 1)
-        own, places = np.unique(own, return_index=True)
-        hashes.append(own[:_CHOSEN_ROWS])
+        row_hashes = np.einsum("ij,j->i", bits ^ (bits >> 32), 2 * factors + 1)
+        row_hashes, places = np.unique(row_hashes, return_index=True)
+        hashes.append(row_hashes[:_CHOSEN_ROWS])
         rows.append(sample[places[:_CHOSEN_ROWS]].astype(np.float64))
     return np.concatenate(rows)[
         np.unique(np.concatenate(hashes), return_index=True)[1][:_CHOSEN_ROWS]

@@ -26,9 +26,9 @@ def _compiler_options(backend: str, level: int | None) -> dict[str, Any]:
     options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     chosen = os.environ.get("XLA_FLAGS", "")
     return {
-        name: own
-        for name, own in options.items()
-        if backend == "cpu" and level is not None and name not in chosen and _is_known(name, own)
+        name: value
+        for name, value in options.items()
+        if backend == "cpu" and level is not None and name not in chosen and _is_known(name, value)
     }
 
 
@@ -71,8 +71,8 @@ class Program(Generic[_T]):
         @functools.wraps(self._function)
         def run(*arrays: Any, **settings: Any) -> _T:
             def call(arrays: tuple, devices: Devices | None) -> _T:
-                own = {"mesh": devices} if "mesh" in settings else {}
-                return self._function(*arrays, **settings | own)
+                placed = {"mesh": devices} if "mesh" in settings else {}
+                return self._function(*arrays, **settings | placed)
 
             return on_each_device(call, arrays, settings.get("mesh"))
 

@@ -49,8 +49,10 @@ def gram_noise(gram: Array, error: Array | float) -> Noise:
     Independent errors of size `s` have a spectral norm near `s sqrt(n)`. Repeated rows repeat
     their errors, so `n` is the number of pairs that coincide.
     """
-    size, own = jnp.abs(gram).mean(), jnp.diagonal(gram)
-    coinciding = jnp.sum(own[:, None] + own - 2 * gram <= _COINCIDENT * size, dtype=gram.dtype)
+    size, diagonal = jnp.abs(gram).mean(), jnp.diagonal(gram)
+    coinciding = jnp.sum(
+        diagonal[:, None] + diagonal - 2 * gram <= _COINCIDENT * size, dtype=gram.dtype
+    )
     typical = size * jnp.sqrt(jnp.mean((error * safe_divide(gram, size)) ** 2))
     return Noise(epsilon(gram) * typical, epsilon(gram) * typical * jnp.sqrt(coinciding))
 

@@ -42,7 +42,7 @@ def _on_their_mesh(inputs: Any) -> contextlib.AbstractContextManager:
     """Sets the mesh that the inputs' types name, as the arrays made from them must share it."""
     leaves = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
-    mesh = next((own for own in meshes if not own.empty), None)
+    mesh = next((named for named in meshes if not named.empty), None)
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(mesh)
@@ -65,7 +65,7 @@ def on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, m
         # JAX allows no mesh but the one that is set, and any gives the same result.
         mesh = Mesh(mesh.devices.ravel(), ("devices",)) if current.empty else current
         return jax.shard_map(
-            lambda own: function(own, Devices(mesh.axis_names, mesh.size)),
+            lambda copies: function(copies, Devices(mesh.axis_names, mesh.size)),
             mesh=mesh if current.empty else None,
             in_specs=PartitionSpec(),
             out_specs=PartitionSpec(),
@@ -96,7 +96,7 @@ def sharded_map(
         raise ValueError(f"inputs must have one length, above 0, but have {sorted(lengths)}.")
     batch_size = check_count("batch_size", batch_size)
     return on_each_device(
-        lambda own, devices: map_batches(function, own, batch_size, devices),
+        lambda copies, devices: map_batches(function, copies, batch_size, devices),
         jax.tree.map(jnp.asarray, inputs),
         mesh,
     )
@@ -123,8 +123,8 @@ def map_batches(
     if devices is None:
         results = lax.map(run_batch, indices)
     else:
-        own = indices.reshape(devices.size, -1, size)[lax.axis_index(devices.axes)]
-        results = lax.all_gather(lax.map(run_batch, own), devices.axes, tiled=True)
+        local = indices.reshape(devices.size, -1, size)[lax.axis_index(devices.axes)]
+        results = lax.all_gather(lax.map(run_batch, local), devices.axes, tiled=True)
     return jax.tree.map(
         lambda leaf: leaf.reshape(num_batches * size, *leaf.shape[2:])[:count], results
     )

@@ -132,7 +132,7 @@ def step(
         embedding, state.parameters + size * direction, state.values + size * direction_values
     )
     sums = (state.residual_sum + size * residuals, state.weight_sum + size)
-    return State(parameters, values, *best, *(fading * own for own in sums))
+    return State(parameters, values, *best, *(fading * total for total in sums))
 
 
 def default_starts(key: Array, samples: Samples, num_starts: int) -> Array:

@@ -18,8 +18,8 @@ def pad_samples(samples: Samples, *, pads_columns: bool) -> Samples:
     sizes = padded_pair(n, m)
     width = snug_size(dimension, _FEWEST_COLUMNS) if pads_columns else dimension
     x_weights, y_weights = (
-        stack_padded([np.ones(count, dtype) if own is None else own], (size,))
-        for own, count, size in zip(
+        stack_padded([np.ones(count, dtype) if weights is None else weights], (size,))
+        for weights, count, size in zip(
             (samples.x_weights, samples.y_weights), (n, m), sizes, strict=True
         )
     )
@@ -27,7 +27,7 @@ def pad_samples(samples: Samples, *, pads_columns: bool) -> Samples:
     if samples.x_weights is None and samples.y_weights is None:
         # Equal samples have half the plan, which is worth its own program only if they are large.
         length = sizes[0] if n == m > 512 else sum(sizes)
-        ranks = tuple(stack_padded([own], (length,)) for own in match_ranks(n, m, dtype))
+        ranks = tuple(stack_padded([part], (length,)) for part in match_ranks(n, m, dtype))
     x, y = repeat_rows(samples.x, sizes[0], width), repeat_rows(samples.y, sizes[1], width)
     origin = repeat_rows(samples.origin, 2, width)
     return Samples(x, y, x_weights, y_weights, origin, ranks=ranks)  # type: ignore[arg-type]

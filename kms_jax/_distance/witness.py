@@ -129,7 +129,7 @@ def _column_shares(witness: Witness, offsets: Array, count: Array | int) -> Arra
 def choose_witness(condition: Array, if_true: Witness, if_false: Witness) -> Witness:
     """Takes two witnesses of one kernel and one origin."""
     coefficients, points = select(
-        condition, *((own.coefficients, own._offsets) for own in (if_true, if_false))
+        condition, *((witness.coefficients, witness._offsets) for witness in (if_true, if_false))
     )
     return replace(if_true, coefficients=coefficients, _offsets=points)
 

@@ -152,7 +152,10 @@ def choose_landmarks(
     # Each sample has its own draws, which padding therefore leaves as they are.
     keys = jax.random.split(key, len(sizes))
     scores = jnp.concatenate(
-        [jax.random.uniform(own, (n,), jnp.float32) for own, n in zip(keys, sizes, strict=True)]
+        [
+            jax.random.uniform(sample_key, (n,), jnp.float32)
+            for sample_key, n in zip(keys, sizes, strict=True)
+        ]
     )
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 

@@ -72,15 +72,15 @@ def _subtract_again(
         return jnp.sum(_in_units(differences, unit) ** 2, axis=-1)
 
     def mend(block: tuple[Array, Array, Array]) -> Array:
-        own, squared, doubtful = block
+        some, squared, doubtful = block
 
         def few_pairs() -> Array:
             _, partners = lax.top_k(doubtful.astype(jnp.float32), min(_FEW_PAIRS, len(others)))
-            found = summed(own[:, None] - others[partners])
-            return squared.at[jnp.arange(len(own))[:, None], partners].set(found)
+            found = summed(some[:, None] - others[partners])
+            return squared.at[jnp.arange(len(some))[:, None], partners].set(found)
 
         most = largest_in_batch(doubtful.sum(axis=1).max())
-        ways = [lambda: squared, few_pairs, lambda: summed(own[:, None] - others)]
+        ways = [lambda: squared, few_pairs, lambda: summed(some[:, None] - others)]
         mended = lax.switch((most > 0).astype(int) + (most > _FEW_PAIRS), ways)
         return jnp.where(doubtful, mended, squared)
 

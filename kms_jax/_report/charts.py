@@ -33,8 +33,9 @@ def _categories(variable: Variable, distinct: np.ndarray, n: int) -> dict[str, n
     values = variable.values
     if len(distinct) > (FEW_VALUES if variable.levels is None else _MOST_CATEGORIES + 1):
         counts = [
-            np.bincount(own[~np.isnan(own)].astype(int), minlength=int(distinct[-1]) + 1) / len(own)
-            for own in np.split(values, [n])
+            np.bincount(sample[~np.isnan(sample)].astype(int), minlength=int(distinct[-1]) + 1)
+            / len(sample)
+            for sample in np.split(values, [n])
         ]
         distinct = np.argsort(-np.abs(counts[0] - counts[1]), kind="stable")[:_MOST_CATEGORIES]
     spell = variable.spell if variable.spellings is None else lambda v: variable.spellings[int(v)]  # type: ignore[index]
@@ -61,8 +62,8 @@ def bars(variable: Variable, n: int) -> Bars:
             edges = np.arange(inside[0] - 0.5, inside[-1] + step, step)
         shares = np.array(
             [
-                np.histogram(own[~np.isnan(own)], edges)[0] / max(len(own), 1)
-                for own in np.split(values, [n])
+                np.histogram(sample[~np.isnan(sample)], edges)[0] / max(len(sample), 1)
+                for sample in np.split(values, [n])
             ]
         )
         first, last = numbers(inside[0], inside[-1])
@@ -80,5 +81,7 @@ def witness_bars(held_out: tuple[np.ndarray, np.ndarray]) -> Bars:
     """With the first sample on the left."""
     values = -np.concatenate(held_out).astype(float)
     edges = np.histogram_bin_edges(values, int(np.clip(np.sqrt(len(values)), 8, 30)))
-    shares = [np.histogram(-own.astype(float), edges)[0] / max(len(own), 1) for own in held_out]
+    shares = [
+        np.histogram(-sample.astype(float), edges)[0] / max(len(sample), 1) for sample in held_out
+    ]
     return Bars(edges, np.array(shares), [], np.zeros((2, 0)))

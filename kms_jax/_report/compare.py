@@ -137,7 +137,7 @@ def _effect_features(
     rows = encoded.rows
     sharp = [cell for cell in cells if cell.kind in (CellKind.REPEATED, CellKind.FAR)]
     flags = [(rows[:, c.column] >= c.low) & (rows[:, c.column] <= c.high) for c in sharp]
-    columns, slopes, priors = (np.asarray(own) for own in details["relations"])
+    columns, slopes, priors = (np.asarray(part) for part in details["relations"])
     residuals, spreads = [], np.abs(rows - rows.mean(axis=0)).mean(axis=0)
     for target in np.flatnonzero(priors[:_MOST_RESIDUALS] > 0):
         used = columns[target][slopes[target] != 0]
@@ -168,7 +168,8 @@ def analyse(
             )
     n, alpha = dataset.n, float(settings.alpha)  # type: ignore[arg-type]
     clusters, strata = (
-        None if own is None else (own[:n], own[n:]) for own in (dataset.clusters, dataset.strata)
+        None if codes is None else (codes[:n], codes[n:])
+        for codes in (dataset.clusters, dataset.strata)
     )
     warm_up()
     tested = ranked = encoding.ranked(dataset)

@@ -67,7 +67,8 @@ class Comparison:
             "n_x": self._evidence.sizes[0],
             "n_y": self._evidence.sizes[1],
             "findings": [
-                dataclasses.asdict(own) | {"related": list(own.related)} for own in self.columns
+                dataclasses.asdict(finding) | {"related": list(finding.related)}
+                for finding in self.columns
             ],
             "effect": dataclasses.asdict(self.effect),
             "unusual_rows": list(map(list, self.unusual_rows)),

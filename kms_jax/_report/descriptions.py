@@ -25,7 +25,7 @@ def percent(share: float, decimals: int = 0) -> str:
 
 
 def _shares(a: float, b: float) -> str:
-    decimals = next((own for own in range(4) if percent(a, own) != percent(b, own)), 0)
+    decimals = next((places for places in range(4) if percent(a, places) != percent(b, places)), 0)
     return f"{percent(a, decimals)} -> {percent(b, decimals)}"
 
 
@@ -40,7 +40,7 @@ def numbers(*values: float) -> list[str]:
         return text.rstrip("0").rstrip(".") if decimals else text
 
     spellings = ([spell(value, digits) for value in values] for digits in range(3, 18))
-    return next(own for own in spellings if len(set(own)) == len(set(values)))
+    return next(spelled for spelled in spellings if len(set(spelled)) == len(set(values)))
 
 
 def _change(name: str, a: float, b: float) -> str:
@@ -67,7 +67,7 @@ def _most_changed(variable: Variable, rows: np.ndarray, n: int, count: int) -> l
 
 def _categories(variable: Variable, n: int) -> str:
     present = ~np.isnan(variable.values)
-    x, y = (own[~np.isnan(own)] for own in np.split(variable.values, [n]))
+    x, y = (sample[~np.isnan(sample)] for sample in np.split(variable.values, [n]))
     leading = [_value(variable, value, n) for value in _most_changed(variable, present, n, 2)]
     new, unseen = np.setdiff1d(y, x), np.isin(y, x, invert=True).sum() / (len(present) - n)
     if len(new) > 2 and unseen > 0.2:
@@ -77,7 +77,7 @@ def _categories(variable: Variable, n: int) -> str:
 
 def _location(x: np.ndarray, y: np.ndarray) -> tuple[str, bool]:
     """How the values moved, and whether by enough to see."""
-    a, b = (np.quantile(own, [0.25, 0.5, 0.75]) for own in (x, y))
+    a, b = (np.quantile(sample, [0.25, 0.5, 0.75]) for sample in (x, y))
     is_visible = bool(abs(a[1] - b[1]) > _VISIBLE * (a[2] - a[0]))
     # With few distinct values, a median jumps or stays put, and the mean says more.
     if a[1] == b[1] or (len(np.unique(x)) <= 5 and len(np.unique(y)) <= 5 < len(x)):
@@ -87,7 +87,7 @@ def _location(x: np.ndarray, y: np.ndarray) -> tuple[str, bool]:
 
 def _width(x: np.ndarray, y: np.ndarray) -> str:
     for name, share in (("middle half", 0.25), ("middle 90%", 0.05), ("range", 0)):
-        ends = np.concatenate([np.quantile(own, [share, 1 - share]) for own in (x, y)])
+        ends = np.concatenate([np.quantile(sample, [share, 1 - share]) for sample in (x, y)])
         if (ends[:2] != ends[2:]).any():
             return "{} {} to {} -> {} to {}".format(name, *numbers(*ends))
     return _change("standard deviation", x.std(), y.std())
@@ -115,7 +115,7 @@ def describe(
     variable: Variable, ranking: Sequence[tuple[Aspect, float]], encoded: np.ndarray, n: int
 ) -> str:
     """The leading change, and perhaps one more. `ranking` has the evidence, the strongest first."""
-    x, y = (own[~np.isnan(own)].astype(float) for own in np.split(variable.values, [n]))
+    x, y = (sample[~np.isnan(sample)].astype(float) for sample in np.split(variable.values, [n]))
     if not len(x) or not len(y):
         return f"missing {_shares(1 - len(x) / n, 1 - len(y) / (len(variable.values) - n))}"
     if not ranking and min(x.min(), y.min()) == max(x.max(), y.max()):
@@ -158,5 +158,5 @@ def describe(
         *(["shift"] * is_visible),
         *([CellKind.REPEATED] * (first != "shift")),
     ]
-    extra = [best[own][0] for own in others if own in best and best[own][1] > _STRONG]
+    extra = [best[kind][0] for kind in others if kind in best and best[kind][1] > _STRONG]
     return "; ".join(list(dict.fromkeys(map(spell, [first, *extra])))[:2])

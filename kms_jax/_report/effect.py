@@ -73,7 +73,7 @@ class Units(NamedTuple):
 
 
 def _codes(*labels: np.ndarray) -> np.ndarray:
-    combined = np.ravel_multi_index(labels, [int(own.max()) + 1 for own in labels])
+    combined = np.ravel_multi_index(labels, [int(codes.max()) + 1 for codes in labels])
     return np.unique(combined, return_inverse=True)[1]
 
 
@@ -200,7 +200,7 @@ def _bound(inside: np.ndarray, units: Units, kept: np.ndarray, alpha: float) -> 
         return Effect(max(value, 0.0), 0.0)
     # As if each sample had one more row of either kind (Agresti and Caffo, 2000).
     centre = value * fewest / (fewest + 2)
-    variance = variance * fewest / (fewest - 1) + sum(own**-2 for own in counts)
+    variance = variance * fewest / (fewest - 1) + sum(count**-2 for count in counts)
     lower = centre - stdtrit(max(sum(counts) - 2, 1), 1 - alpha) * np.sqrt(variance)
     return Effect(min(max(value, 0.0), 1.0), float(np.clip(lower, 0, max(value, 0))))
 
@@ -224,7 +224,7 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
     candidates: list[tuple[float, np.ndarray, np.ndarray, int]] = []
     for screen in _SCREENS:
         count = max(int((z >= screen).sum()), 1) if screen else len(z)
-        if any(count == own[-1] for own in candidates):
+        if any(count == candidate[-1] for candidate in candidates):
             continue
         rows = _compress(features[:, leading[:count]], training)
         # Columns that were chosen for their z-scores fit more noise than their number says.
@@ -235,7 +235,7 @@ def separate(features: np.ndarray, units: Units, alpha: float, key: Array) -> Se
             overfit = noise**2 * reaches[leading[:count]].sum() * (cost + chosen)
             gain = max(training @ inside - _doubt(inside.mean(), noise), 0)
             candidates.append((gain**2 - overfit, values, inside, count))
-    _, values, inside, _ = max(candidates, key=lambda own: own[0])
+    _, values, inside, _ = max(candidates, key=lambda candidate: candidate[0])
     return Separation(_bound(inside, units, is_held_out, alpha), values, is_held_out[units.of_row])
 
 

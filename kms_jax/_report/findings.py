@@ -107,7 +107,7 @@ def _relation_tests(
     details: dict[str, Any], encoded: Encoded
 ) -> tuple[_Tests, dict[int, _Relation]]:
     """The tests, and each column's strongest."""
-    columns, slopes, priors = (np.asarray(own) for own in details["relations"])
+    columns, slopes, priors = (np.asarray(part) for part in details["relations"])
     kept, z = np.flatnonzero(priors > 0), np.asarray(details["relation z"])[0]
     odds = _ODDS["relation"] * priors[kept] / priors.sum()
     tests = _weighted(details["relation"], kept, odds, encoded.sources[columns[kept, 0]])
@@ -128,11 +128,11 @@ def find_changes(
     alpha: float,
 ) -> list[tuple[int, Finding]]:
     """Each variable's index and its finding, the strongest first."""
-    count, names = len(dataset.variables), [own.name for own in dataset.variables]
+    count, names = len(dataset.variables), [variable.name for variable in dataset.variables]
     own_tests, aspects = _own_tests(details, encoded, is_measured, cells)
     relation_tests, relations = _relation_tests(details, encoded)
     statistics = np.hstack([own_tests.by_column(count), relation_tests.by_column(count)])
-    (pvalues, relation_pvalues), (own, joint) = (
+    (pvalues, relation_pvalues), (alone, joint) = (
         np.split(step_down(statistics), 2),
         np.split(statistics[0], 2),
     )
@@ -142,7 +142,7 @@ def find_changes(
     for index, relation in relations.items():
         for partner in relation.partners:
             is_stronger = joint[partner] > _CLEARLY_MORE * joint[index] > 0
-            if pvalues[partner] <= alpha or is_stronger or own[partner] > joint[index] / 2 > 0:
+            if pvalues[partner] <= alpha or is_stronger or alone[partner] > joint[index] / 2 > 0:
                 relation_pvalues[index] = 1
 
     findings = []
@@ -162,7 +162,7 @@ def find_changes(
 
     def strength(entry: tuple[int, Finding]) -> tuple[float, float]:
         index, finding = entry
-        evidence = max(own[index], joint[index] if finding.relation_pvalue < 1 else -np.inf)
+        evidence = max(alone[index], joint[index] if finding.relation_pvalue < 1 else -np.inf)
         return min(finding.pvalue, finding.relation_pvalue), -evidence
 
     return sorted(findings, key=strength)

@@ -48,7 +48,9 @@ def _chart(drawn: Bars, ends: list[str] | None = None) -> str:
     if len(drawn.edges):
         step, tallest = _WIDTH / drawn.shares.shape[1], drawn.shares.max() or 1
         for shares, colour in zip(drawn.shares, (BLUE, ORANGE), strict=True):
-            steps = "".join(f"V{_HEIGHT * (1 - own / tallest):.1f}h{step:.2f}" for own in shares)
+            steps = "".join(
+                f"V{_HEIGHT * (1 - share / tallest):.1f}h{step:.2f}" for share in shares
+            )
             shapes.append(
                 f'<path d="M0 {_HEIGHT}{steps}V{_HEIGHT}z" fill="{colour}" opacity=".55"/>'
             )
@@ -120,10 +122,10 @@ def _unusual_rows(comparison: Comparison) -> str:
                 for v in variables
             ),
         ]
-        for label, own, places in zip(
+        for label, row_numbers, places in zip(
             evidence.labels, comparison.unusual_rows, evidence.unusual, strict=True
         )
-        for number, place in zip(own, places, strict=True)
+        for number, place in zip(row_numbers, places, strict=True)
     ]
     table = _table(["sample", "row", *(variable.name for variable in variables)], rows)
     return f"<h2>The rows least like the other sample</h2>{table}" if rows else ""
@@ -131,8 +133,13 @@ def _unusual_rows(comparison: Comparison) -> str:
 
 def _all_columns(comparison: Comparison) -> str:
     rows = [
-        [own.name, own.description, f"{own.pvalue:.3g}", f"{own.relation_pvalue:.3g}"]
-        for own in comparison.columns[:_MOST_LISTED]
+        [
+            finding.name,
+            finding.description,
+            f"{finding.pvalue:.3g}",
+            f"{finding.relation_pvalue:.3g}",
+        ]
+        for finding in comparison.columns[:_MOST_LISTED]
     ]
     title = (
         "All columns" if len(rows) == len(comparison.columns) else f"The first {len(rows)} columns"

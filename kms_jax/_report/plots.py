@@ -71,8 +71,8 @@ def witness(
     along, columns = figure.subplots(1, 2)
 
     bars = [
-        _histogram(along, own, np.concatenate(values), color=colour, alpha=0.6)
-        for own, colour in zip(values, (BLUE, ORANGE), strict=True)
+        _histogram(along, sample, np.concatenate(values), color=colour, alpha=0.6)
+        for sample, colour in zip(values, (BLUE, ORANGE), strict=True)
     ]
     along.legend(bars, [shorten(label) for label in labels], frameon=False)
     along.set(title="Along the witness", xlabel="witness value", ylabel="share of rows")

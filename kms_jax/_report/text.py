@@ -28,7 +28,11 @@ def smaller_pvalue(finding: Finding) -> float:
 
 
 def changed(comparison: Comparison) -> list[Finding]:
-    return [own for own in comparison.columns if smaller_pvalue(own) <= comparison._evidence.alpha]
+    return [
+        finding
+        for finding in comparison.columns
+        if smaller_pvalue(finding) <= comparison._evidence.alpha
+    ]
 
 
 def headline(comparison: Comparison) -> str:
@@ -68,7 +72,7 @@ def columns_heading(comparison: Comparison) -> str | None:
 
 def left_out_lines(left_out: Mapping[str, str]) -> list[str]:
     parts = [
-        f"{listing([name for name, own in left_out.items() if own == reason], 4)} ({reason})"
+        f"{listing([name for name, cause in left_out.items() if cause == reason], 4)} ({reason})"
         for reason in dict.fromkeys(left_out.values())
     ]
     return [f"Left out {', '.join(parts)}."] if parts else []
@@ -80,12 +84,14 @@ def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
     if heading := columns_heading(comparison):
         lines += ["", heading]
     shown = found[:_MOST_COLUMNS]
-    names = [shorten(printable(own.name), 28) for own in shown]
-    texts = [shorten(printable(own.description), 64) for own in shown]
-    for name, text, own in zip(names, texts, shown, strict=True):
+    names = [shorten(printable(finding.name), 28) for finding in shown]
+    texts = [shorten(printable(finding.description), 64) for finding in shown]
+    for name, text, changed_column in zip(names, texts, shown, strict=True):
         widths = max(map(len, names)), max(map(len, texts))
-        lines.append(f"  {name:{widths[0]}}  {text:{widths[1]}}  p = {smaller_pvalue(own):.3g}")
-    if more := [shorten(own.name, 20) for own in found[_MOST_COLUMNS:]]:
+        lines.append(
+            f"  {name:{widths[0]}}  {text:{widths[1]}}  p = {smaller_pvalue(changed_column):.3g}"
+        )
+    if more := [shorten(finding.name, 20) for finding in found[_MOST_COLUMNS:]]:
         lines.append(f"  and {listing(more, 3)}")
     unusual = [
         f"Rows of {shorten(label)} least like the other: {', '.join(map(str, rows))}."
@@ -101,5 +107,5 @@ def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
         wrapper = textwrap.TextWrapper(
             _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
         )
-        lines += ["", *(line for own in remarks for line in wrapper.wrap(printable(own)))]
+        lines += ["", *(line for remark in remarks for line in wrapper.wrap(printable(remark)))]
     return lines

@@ -43,7 +43,7 @@ class Dataset:
         both, numbers = np.concatenate(rows), np.concatenate(self.row_numbers)
         return dataclasses.replace(
             self,
-            row_numbers=[numbers[own] for own in rows],
+            row_numbers=[numbers[kept] for kept in rows],
             variables=[dataclasses.replace(v, values=v.values[both]) for v in self.variables],
             arrays=None,
             clusters=None if self.clusters is None else self.clusters[both],
@@ -67,9 +67,11 @@ def _whole_arrays(tables: Sequence[Table], selection: Selection) -> Dataset | No
             f"have shapes {arrays[0].shape[1:]} and {arrays[1].shape[1:]}."
         )
     narrow = coarser_type(*(array.dtype for array in arrays))
-    pooled = np.concatenate([round_like(own, narrow) for own in rows])
+    pooled = np.concatenate([round_like(sample, narrow) for sample in rows])
     first = 1 if selection.flags else 0
-    variables = [Variable(f"column {index}", own) for index, own in enumerate(pooled.T, first)]
+    variables = [
+        Variable(f"column {index}", values) for index, values in enumerate(pooled.T, first)
+    ]
     labels, numbers = [t.path for t in tables], [t.row_numbers for t in tables]
     return Dataset(labels, numbers, variables, {}, [0, 0], [], True, arrays)
 
@@ -79,7 +81,7 @@ def read_table_columns(table: Table, selection: Selection) -> list[Column]:
         table.columns = list(table.array.reshape(len(table.array), -1).T)
         # Python counts from 0.
         table.names = None if selection.flags else [str(i) for i in range(len(table.columns))]
-    codes = {name and column_key(name): own for name, own in selection.na_values.items()}
+    codes = {name and column_key(name): codes for name, codes in selection.na_values.items()}
 
     def missing_codes(name: str) -> list[str]:
         return [*codes.get(None, ()), *codes.get(column_key(name), ())]
@@ -101,7 +103,7 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
         labels=[table.path for table in tables],
         row_numbers=[table.row_numbers for table in tables],
         variables=[],
-        left_out={name: own.reason for name, own in skipped.items()},
+        left_out={name: skip.reason for name, skip in skipped.items()},
         dropped_rows=[0, 0],
         notes=[note for table in tables for note in table.notes],
         has_array=any(table.array is not None for table in tables),
@@ -109,18 +111,18 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
         strata=roles.strata,
     )
     for parts in chosen:
-        own = parts[named or 0]
+        leading = parts[named or 0]
         as_numbers, as_text = (
-            is_named(own, names) for names in (selection.numeric, selection.categorical)
+            is_named(leading, names) for names in (selection.numeric, selection.categorical)
         )
         if as_numbers and as_text:
-            raise ValueError(f"Column {own.name!r} cannot be both numeric and categorical.")
-        name = own.name or f"column {own.position + 1}"
+            raise ValueError(f"Column {leading.name!r} cannot be both numeric and categorical.")
+        name = leading.name or f"column {leading.position + 1}"
         name = f"column {name}" if named is None and not selection.flags else name
         wanted = as_numbers if as_numbers or as_text else None
         variable, notes = make_variable(name, tables, parts, wanted, selection)
         dataset.variables.append(
-            dataclasses.replace(variable, position=own.position, unit=own.unit)
+            dataclasses.replace(variable, position=leading.position, unit=leading.unit)
         )
         dataset.notes += notes
     if len({table.is_named for table in tables}) == 2:
@@ -151,12 +153,14 @@ def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
     incomplete = np.any(list(gaps.values()), axis=0)
     if not incomplete.any():
         return dataset
-    counts = collections.Counter({name: int(own.sum()) for name, own in gaps.items() if own.any()})
+    counts = collections.Counter(
+        {name: int(is_gap.sum()) for name, is_gap in gaps.items() if is_gap.any()}
+    )
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.most_common(8))
     causes += f" and {len(counts) - 8} more columns" * (len(counts) > 8)
     rows = np.split(np.arange(size), [dataset.n])[: len(dataset.labels)]
-    kept = dataset.take([own[~incomplete[own]] for own in rows])
-    kept.dropped_rows = [int(incomplete[own].sum()) for own in rows]
+    kept = dataset.take([kept[~incomplete[kept]] for kept in rows])
+    kept.dropped_rows = [int(incomplete[kept].sum()) for kept in rows]
     for label, numbers in zip(kept.labels, kept.row_numbers, strict=True):
         if len(numbers) < 2:
             raise ValueError(

@@ -19,11 +19,11 @@ def serial_notes(dataset: Dataset, encoded: Encoded, selection: Selection) -> li
         return []
 
     samples = [
-        own[:_MAX_ROWS] - own[:_MAX_ROWS].mean(axis=0)
-        for own in np.split(encoded.rows, [dataset.n])
+        sample[:_MAX_ROWS] - sample[:_MAX_ROWS].mean(axis=0)
+        for sample in np.split(encoded.rows, [dataset.n])
     ]
-    products = np.concatenate([own[1:] * own[:-1] for own in samples])
-    squares = sum(np.sum(own**2, axis=0) for own in samples) + 1e-6
+    products = np.concatenate([sample[1:] * sample[:-1] for sample in samples])
+    squares = sum(np.sum(sample**2, axis=0) for sample in samples) + 1e-6
     correlations = products.sum(axis=0) / squares
     # Scaled by the products themselves, two rare flags in a row are no surprise.
     z = products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-6)

@@ -99,18 +99,18 @@ class Encoder:
 
     def _places(self, label: str, names: Sequence[str] | None, count: int) -> list[int]:
         """Where each field is among the columns of a stream."""
-        own = [field.position for field in self.fields]
+        positions = [field.position for field in self.fields]
         if names and self.names and not match_by_position(names, self.names):
             is_same = tuple(names) == self.names
-            return own if is_same else self._places_by_name(label, names, self.names)
-        if count not in (self.width, len(own)):
+            return positions if is_same else self._places_by_name(label, names, self.names)
+        if count not in (self.width, len(positions)):
             raise ValueError(
                 f"{label} must have the reference's dimension {self.width}, but has {count}."
             )
-        return own if count == self.width else list(range(count))
+        return positions if count == self.width else list(range(count))
 
     def _places_by_name(self, label: str, names: Sequence[str], known: Sequence[str]) -> list[int]:
-        keys, known_keys = (list(map(column_key, own)) for own in (names, known))
+        keys, known_keys = (list(map(column_key, listed)) for listed in (names, known))
         wanted = {known[field.position]: known_keys[field.position] for field in self.fields}
         counts = collections.Counter(keys) | collections.Counter(known_keys)
         place_of = {key: place for place, key in enumerate(keys)}
@@ -131,8 +131,8 @@ class Encoder:
     def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
         """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
         is_plain = not self.na_values and all(
-            not (own.labels or own.has_missing) and (own.centre, own.scale) == (0, 1)
-            for own in self.fields
+            not (field.labels or field.has_missing) and (field.centre, field.scale) == (0, 1)
+            for field in self.fields
         )
         is_inside = not is_frame(data) and any(map(is_traced, jax.tree.leaves(data)))
         if is_inside and not is_plain:
@@ -161,7 +161,7 @@ class Encoder:
             table,
             names=[field.name for field in self.fields],
             columns=[
-                _without(own.unit, cells[i]) for own, i in zip(self.fields, places, strict=True)
+                _without(field.unit, cells[i]) for field, i in zip(self.fields, places, strict=True)
             ],
             array=None,
             kinds={},
@@ -242,7 +242,7 @@ def fix_encoding(
     table: Table, dataset: Dataset, selection: Selection, *, standardize: bool
 ) -> tuple[Encoder, np.ndarray]:
     """The encoder of a data set that was prepared from one table, and its own encoded rows."""
-    if dated := [own.name for own in dataset.variables if own.is_date]:
+    if dated := [variable.name for variable in dataset.variables if variable.is_date]:
         raise ValueError(f"A monitor cannot watch {dated[0]!r}, which holds dates: leave it out.")
     fixed = [_fix(variable, standardize) for variable in dataset.variables]
     marks = table.decimal_marks.union(*(decimal_marks(cells)[0] for cells in table.columns))
@@ -251,12 +251,14 @@ def fix_encoding(
         names=tuple(table.names) if table.names and not are_positions(table.names) else None,
         width=len(table.columns),
         decimal=selection.decimal or (marks.pop() if len(marks) == 1 else None),
-        na_values=tuple((name, tuple(own)) for name, own in selection.na_values.items() if own),
+        na_values=tuple(
+            (name, tuple(codes)) for name, codes in selection.na_values.items() if codes
+        ),
         notes=tuple(dataset.notes),
         left_out=tuple(dataset.left_out.items()),
         num_rows=dataset.n,
         dropped_rows=dataset.dropped_rows[0],
     )
     return encoder, np.concatenate(
-        [own.encode(values) for own, values in fixed], axis=1, dtype=float
+        [field.encode(values) for field, values in fixed], axis=1, dtype=float
     )

@@ -28,7 +28,7 @@ class Roles(NamedTuple):
 def _column_names(given: Any) -> list[str]:
     if isinstance(given, str | int):
         return [str(given)]
-    is_list = isinstance(given, list | tuple) and all(isinstance(own, str) for own in given)
+    is_list = isinstance(given, list | tuple) and all(isinstance(entry, str) for entry in given)
     return list(given) if is_list else []
 
 
@@ -71,18 +71,19 @@ def _split(
     shown = listing([spellings[code] for code in present])
     if selection.groups:
         by_key = {keys[code]: code for code in present}
-        if unknown := [own for own in selection.groups if category_key(own) not in by_key]:
+        if unknown := [group for group in selection.groups if category_key(group) not in by_key]:
             raise ValueError(
                 f"--groups: column {column.name!r} has no {unknown[0]!r}. It has {shown}."
             )
-        present = [by_key[category_key(own)] for own in selection.groups]
+        present = [by_key[category_key(group)] for group in selection.groups]
         if len(present) != 2 or present[0] == present[1]:
             raise ValueError(
                 f"--groups takes two different values, but got {listing(selection.groups)}."
             )
     elif len(present) != 2:
         quoted = (
-            f'"{own}"' if "," in own else own for own in map(spellings.__getitem__, present[:2])
+            f'"{spelled}"' if "," in spelled else spelled
+            for spelled in map(spellings.__getitem__, present[:2])
         )
         way_on = f" Choose two, as in {selection.option('groups', ','.join(quoted))}."
         raise ValueError(
@@ -111,8 +112,8 @@ def find_roles(
         columns = []
         for name in _column_names(getattr(selection, option)):
             parts = [
-                find_column(table, own, name, selection.option(option))
-                for table, own in zip(tables, files, strict=True)
+                find_column(table, columns, name, selection.option(option))
+                for table, columns in zip(tables, files, strict=True)
             ]
             reasons.setdefault(column_key(parts[0].name), option)
             columns.append(_labels(parts).codes)
@@ -130,10 +131,10 @@ def given_labels(name: str, given: Any, sizes: Sequence[int]) -> np.ndarray | No
 
 def blocks(sizes: Sequence[int], block_size: int) -> np.ndarray:
     """Clusters of consecutive rows. A sample's remainder joins its last block."""
-    own = [
+    blocks = [
         np.minimum(np.arange(size) // block_size, max(size // block_size - 1, 0)) for size in sizes
     ]
-    return np.concatenate([own[0], own[0][-1] + 1 + own[1]])
+    return np.concatenate([blocks[0], blocks[0][-1] + 1 + blocks[1]])
 
 
 def dependence_notes(
@@ -148,7 +149,7 @@ def dependence_notes(
         if not (reason.startswith(IDENTIFIERS) and is_in_every_table):
             continue
         codes = _labels(parts).codes
-        x, y = (codes[own][codes[own] >= 0] for own in rows)
+        x, y = (codes[kept][codes[kept] >= 0] for kept in rows)
         distinct = len(np.unique(x)) + len(np.unique(y))
         if 2 < distinct < 0.95 * (len(x) + len(y)):
             notes.append(

@@ -58,7 +58,10 @@ def choose_columns(
             for table, columns in zip(tables, files, strict=True)
         ]
     unspoken = {key for key, reason in taken.items() if reason is None}
-    files = [[own for own in columns if column_key(own.name) not in unspoken] for columns in files]
+    files = [
+        [column for column in columns if column_key(column.name) not in unspoken]
+        for columns in files
+    ]
 
     names = [table.names or [] for table in tables]
     by_name = all(table.is_named for table in tables)
@@ -102,11 +105,15 @@ def choose_columns(
                 first.name or f"column {first.position + 1}", LeftOut(reason, same[key])
             )
     kept = [
-        [own for index, own in enumerate(columns) if not reasons[identity(file, index, own)]]
+        [
+            column
+            for index, column in enumerate(columns)
+            if not reasons[identity(file, index, column)]
+        ]
         for file, columns in enumerate(files)
     ]
     if not all(kept):
-        described = listing([f"{name}: {own.reason}" for name, own in left_out.items()])
+        described = listing([f"{name}: {skip.reason}" for name, skip in left_out.items()])
         raise ValueError(
             f"No column is left to compare ({described}). {selection.option('columns')} keeps any."
         )

@@ -67,7 +67,7 @@ def select(
         exclude=_texts(exclude),
         categorical=_texts(categorical),
         numeric=_texts(numeric),
-        na_values={None if c is None else str(c): _texts(own) for c, own in by_column.items()},
+        na_values={None if c is None else str(c): _texts(codes) for c, codes in by_column.items()},
         **others,
     )
     if selection.columns == []:

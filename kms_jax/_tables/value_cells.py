@@ -122,11 +122,15 @@ def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
     totals: dict[CellKind, float] = collections.defaultdict(float)
     for cell in cells:
         totals[cell.kind] += cell.weight
-    return [own._replace(weight=_ODDS[own.kind] * own.weight / totals[own.kind]) for own in cells]
+    return [
+        cell._replace(weight=_ODDS[cell.kind] * cell.weight / totals[cell.kind]) for cell in cells
+    ]
 
 
 def layout_of(dataset: Dataset, encoded: Encoded, cells: list[Cell]) -> Layout:
-    has_order = np.array([own.spellings is None for own in dataset.variables])[encoded.sources]
+    has_order = np.array([variable.spellings is None for variable in dataset.variables])[
+        encoded.sources
+    ]
     low, high = encoded.rows.min(axis=0), encoded.rows.max(axis=0)
     has_middle = ((encoded.rows > low) & (encoded.rows < high)).any(axis=0)
     columns = np.array([cell.column for cell in cells], np.int32)

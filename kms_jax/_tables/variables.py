@@ -54,7 +54,7 @@ def _as_categories(name: str, tables: Sequence[Table], parts: Sequence[Column]) 
     first, last = found.codes[: len(parts[0].cells)], found.codes[-len(parts[-1].cells) :]
     if any(table.guessed_encoding for table in tables):
         alone = [np.setdiff1d(a, [*b, -1]) for a, b in ((first, last), (last, first))]
-        foreign = [[found.keys[i] for i in own if not found.keys[i].isascii()] for own in alone]
+        foreign = [[found.keys[i] for i in codes if not found.keys[i].isascii()] for codes in alone]
         if all(foreign):
             raise ValueError(
                 f"Column {name!r} has {foreign[0][0]!r} in one file and {foreign[1][0]!r} in the "

@@ -107,7 +107,7 @@ def arrange(
     is_one_block = n + m <= block_rows
     size = -(-padded_size(n + m, 1) // block_rows) * block_rows
     if grouping is not None:
-        codes = (stack_padded([own], (size,)) for own in grouping[:2])
+        codes = (stack_padded([labels], (size,)) for labels in grouping[:2])
         num_units = block_rows if is_one_block else padded_size(grouping.num_units, _BINS)
         return _in_groups(key, np.int32([n, m]), *codes, num_units=num_units), n + m  # type: ignore[arg-type]
     bins = Bins(1, n, m) if is_one_block else choose_bins(n, m)

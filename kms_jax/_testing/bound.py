@@ -55,12 +55,12 @@ def bound_test(
 ) -> TwoSampleResult:
     embedding, _ = embed_samples(samples, kernel, key, rank)
     found, _ = search(embedding, samples, key, p, Ascent())
-    rows, are_present = samples.pooled, [own > 0 for own in samples.weights]
+    rows, are_present = samples.pooled, [weights > 0 for weights in samples.weights]
     if kernel.ignores_origin:
         rows -= rows.mean(axis=0, where=jnp.concatenate(are_present)[:, None])
     kernel_bound = safe_root(found.witness.kernel.diagonal(rows).max())
     # Each sample adds half of its own critical value. Solved for alpha, that gives the p-value.
-    rates = sum(own.sum(dtype=rows.dtype) ** (-0.5 / p) for own in are_present)
+    rates = sum(is_present.sum(dtype=rows.dtype) ** (-0.5 / p) for is_present in are_present)
     deviation = safe_divide(found.value, 2 * kernel_bound * rates) ** p
     excess = jnp.maximum(deviation - jnp.asarray(constant, deviation.dtype), 0)
     pvalue = nan_unless(jnp.asarray(constant) >= 1, jnp.minimum(2 * jnp.exp(-(excess**2) / 16), 1))

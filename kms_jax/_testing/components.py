@@ -53,9 +53,9 @@ def _leading_components(embedding: Embedding, samples: Samples, key: Array) -> t
 
 def _labellings(samples: Samples, key: Array) -> Array:
     """[1 + shuffles, n + m] the row at each place: first its own, and then random ones."""
-    own = jnp.argsort(jnp.concatenate(samples.weights) == 0, stable=True)
+    observed = jnp.argsort(jnp.concatenate(samples.weights) == 0, stable=True)
     others = jax.vmap(lambda key: shuffled_pool(key, samples))(jax.random.split(key, _SHUFFLES))
-    return jnp.vstack([own, others])[:, jnp.argsort(own)]
+    return jnp.vstack([observed, others])[:, jnp.argsort(observed)]
 
 
 def search_components(
@@ -77,9 +77,11 @@ def search_components(
     def climb(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], tuple]:
         parameters, values = carry
         distances, residuals = jax.vmap(
-            lambda own, order: distance_and_residuals(own[order], samples, p)
+            lambda function, order: distance_and_residuals(function[order], samples, p)
         )(values.T, orders)
-        moved = (own + size * step for own, step in zip(carry, direction(residuals), strict=True))
+        moved = (
+            current + size * step for current, step in zip(carry, direction(residuals), strict=True)
+        )
         return to_sphere(embedding, *moved), (distances, parameters[:, :_STARTS])
 
     first = direction(default_starts(start_key, samples, _STARTS).T[start])

@@ -32,8 +32,8 @@ def imitate(scene: Scene, lead: Lead, points: Array, among: Array) -> tuple[Kern
         assert isinstance(kernel, Radial)
         is_focused, chosen = lead.factors.any(), points[:, lead.columns].T
         gaps = (
-            jnp.clip(f * (own[:, None] - own), -1e15, 1e15)
-            for f, own in zip(lead.factors, chosen, strict=True)
+            jnp.clip(f * (column[:, None] - column), -1e15, 1e15)
+            for f, column in zip(lead.factors, chosen, strict=True)
         )
         apart = jnp.where(is_focused, safe_root(jnp.asarray(sum(gap**2 for gap in gaps))), among)
         focus = safe_root(jnp.zeros_like(points[0]).at[lead.columns].add(lead.factors**2))

@@ -81,7 +81,10 @@ def _random_order(key: Array, sizes: tuple[int, ...], included: Array | None) ->
     """The included places at random, and then the rest. Padding a part does not change them."""
     keys = jax.random.split(key, len(sizes))
     high, low = jnp.concatenate(
-        [jax.random.bits(own, (size, 2), jnp.uint32) for own, size in zip(keys, sizes, strict=True)]
+        [
+            jax.random.bits(part_key, (size, 2), jnp.uint32)
+            for part_key, size in zip(keys, sizes, strict=True)
+        ]
     ).T
     high = high >> 1 if included is None else jnp.where(included, high >> 1, np.uint32(2**31))
     return lax.sort((high, low, jnp.arange(len(high), dtype=jnp.int32)), num_keys=2)[2]

@@ -53,7 +53,7 @@ def refit_test(
         x, y = jnp.split(rows[order], [len(samples.x)])
         return fit(replace(samples, x=x, y=y), order)
 
-    statistics = labellings.map(lambda own: refit(own).value, _chunk_size(len(rows)))
+    statistics = labellings.map(lambda labels: refit(labels).value, _chunk_size(len(rows)))
     return from_statistics(statistics, refit(labellings.observed).witness)
 
 
@@ -75,7 +75,7 @@ def grouped_refit_test(
         return fit(weighting.as_samples(samples, labels, design), twice)
 
     statistics = map_labellings(
-        lambda own: refit(own).value,
+        lambda labels: refit(labels).value,
         design.draw,
         design.observed,
         label_key,

@@ -77,9 +77,11 @@ class TracedRows:
         if not starts:
             return sums
         end = starts[-1] + starts.step
-        blocks = [own[starts.start : end].reshape(len(starts), -1) for own in (order, units)]
+        blocks = [array[starts.start : end].reshape(len(starts), -1) for array in (order, units)]
         return lax.scan(
-            lambda sums, own: (add(sums, fitted, self.take(own[0]), own[1]), None), sums, blocks
+            lambda sums, block: (add(sums, fitted, self.take(block[0]), block[1]), None),
+            sums,
+            blocks,
         )[0]
 
 
@@ -120,14 +122,14 @@ class HeldRows:
             held: dict[Any, Any] = {}
             for piece in self._pieces:
                 held[piece.device] = held.get(piece.device, False) | _holds(piece, order)
-            return {device: np.flatnonzero(own) for device, own in held.items()}
+            return {device: np.flatnonzero(is_held) for device, is_held in held.items()}
         if mesh is None:
             return {None: np.arange(len(order))}
         shares = zip(
             mesh.devices.flat, np.array_split(np.arange(len(order)), mesh.size), strict=True
         )
         return {
-            device: own for device, own in shares if device.process_index == jax.process_index()
+            device: share for device, share in shares if device.process_index == jax.process_index()
         }
 
     def fold(
@@ -143,7 +145,7 @@ class HeldRows:
         if not starts:
             return sums
         size, beyond = starts.step, len(jax.tree.leaves(sums)[0])
-        order, units = (np.asarray(own)[starts.start : starts.stop] for own in (order, units))
+        order, units = (np.asarray(array)[starts.start : starts.stop] for array in (order, units))
         # A device cannot work under a mesh of many.
         shares = self._shares(order, mesh if jax.sharding.get_abstract_mesh().empty else None)
         copies = {
@@ -154,16 +156,20 @@ class HeldRows:
         rounds = range(0, max(map(len, shares.values()), default=0), size)
         for start in progress_of(rounds, "Testing"):
             # Without this wait, blocks would pile up in memory ahead of the work.
-            waiting = [jax.tree.leaves(own)[0] for own in totals.values()]
+            waiting = [jax.tree.leaves(total)[0] for total in totals.values()]
             blocks = {
-                device: own[start : start + size]
-                for device, own in shares.items()
-                if start < len(own)
+                device: share[start : start + size]
+                for device, share in shares.items()
+                if start < len(share)
             }
-            gathered = {device: self._gather(order[own], size) for device, own in blocks.items()}
+            gathered = {
+                device: self._gather(order[share], size) for device, share in blocks.items()
+            }
             jax.block_until_ready(waiting)
-            for device, own in blocks.items():
-                padded = np.concatenate([units[own], np.full(size - len(own), beyond, units.dtype)])
+            for device, places in blocks.items():
+                padded = np.concatenate(
+                    [units[places], np.full(size - len(places), beyond, units.dtype)]
+                )
                 totals[device] = add(totals.get(device), copies[device], gathered[device], padded)
         sums = totals.pop(None)
         if set(shares) == {None}:
@@ -187,7 +193,7 @@ def _holds(piece: Piece, places: np.ndarray) -> np.ndarray:
 def sum_over_processes(tree: _T) -> _T:
     from jax.experimental.multihost_utils import process_allgather
 
-    return jax.tree.map(lambda own: own.sum(axis=0, dtype=own.dtype), process_allgather(tree))
+    return jax.tree.map(lambda parts: parts.sum(axis=0, dtype=parts.dtype), process_allgather(tree))
 
 
 def padded_width(dimension: int) -> int:
@@ -197,14 +203,16 @@ def padded_width(dimension: int) -> int:
 def _is_row_sharded(array: Any) -> bool:
     if not isinstance(array, jax.Array) or is_traced(array) or array.ndim == 0:
         return False
-    own = array.sharding.shard_shape(array.shape)
-    return own[0] < len(array) and own[1:] == array.shape[1:]
+    shard = array.sharding.shard_shape(array.shape)
+    return shard[0] < len(array) and shard[1:] == array.shape[1:]
 
 
 def _read_shards(x: Array, y: Array, pads: bool) -> tuple[Rows, Samples]:
     """Each device works on the rows that it holds, and no process sees the others' rows."""
     # Stand-ins of the right shapes and types go through the usual checks.
-    stand_ins = (np.zeros((min(len(own), 2), *own.shape[1:]), own.dtype) for own in (x, y))
+    stand_ins = (
+        np.zeros((min(len(sample), 2), *sample.shape[1:]), sample.dtype) for sample in (x, y)
+    )
     samples = as_samples(*stand_ins, min_rows=2, recentre=False)  # type: ignore[misc]
     dimension, narrow = samples.x.shape[1], coarser_type(x.dtype, y.dtype)
     pieces = [

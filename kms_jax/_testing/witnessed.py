@@ -43,7 +43,7 @@ def witnessed_test(
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
     if recipe.relaxes or is_inside_trace(parts, kernel, key, alpha, constant):
         return _run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
-    padded = tuple(pad_samples(own, pads_columns=ignores_zero_columns(kernel)) for own in parts)
+    padded = tuple(pad_samples(part, pads_columns=ignores_zero_columns(kernel)) for part in parts)
     result = _run(padded, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
     assert result.witness is not None
     return replace(result, witness=crop_witness(result.witness, parts[0], padded[0], recipe.rank))
@@ -104,5 +104,8 @@ def _run_grouped(
 ) -> TwoSampleResult:
     run = grouped_split_test if recipe.method == "split" else grouped_refit_test
     return decide(
-        lambda own: run(own, grouping, kernel, key, recipe, mesh), samples, alpha, kernel.is_valid()
+        lambda checked: run(checked, grouping, kernel, key, recipe, mesh),
+        samples,
+        alpha,
+        kernel.is_valid(),
     )

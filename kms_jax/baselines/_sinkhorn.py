@@ -103,11 +103,11 @@ def _transport(
 def _divergence_of(cost: Array, n: int, epsilon: Array, num_steps: int) -> tuple[Array, Array]:
     epsilon = jnp.maximum(jnp.asarray(epsilon, cost.dtype), 1e-8)
     between, error = _transport(cost[:n, n:], epsilon, num_steps, symmetric=False)
-    own = (
+    within = (
         _transport(part, epsilon, num_steps, symmetric=True)[0]
         for part in (cost[:n, :n], cost[n:, n:])
     )
-    return between - sum(own) / 2, error
+    return between - sum(within) / 2, error
 
 
 def _divergence(samples: Samples, regularization: Array, num_steps: int) -> tuple[Array, Array]:
@@ -190,8 +190,8 @@ def _test(
         def statistic(labels: Array) -> Array:
             contrast = labellings.contrast(labels, rows)
             a, b = jnp.maximum(contrast, 0), jnp.maximum(-contrast, 0)
-            own = transport(a, a, symmetric=True) + transport(b, b, symmetric=True)
-            return epsilon * (transport(a, b, symmetric=False) - own / 2)
+            within = transport(a, a, symmetric=True) + transport(b, b, symmetric=True)
+            return epsilon * (transport(a, b, symmetric=False) - within / 2)
 
         return labellings.map(statistic)
 

@@ -68,8 +68,8 @@ def _test(
     ordered = jnp.take_along_axis(slices, orders, axis=1)
 
     def statistic(labels: Array) -> Array:
-        def along(own: tuple[Array, Array]) -> Array:
-            return labelled_distance(own[0], labels[own[1]], labellings.n, p)
+        def along(sorted_slice: tuple[Array, Array]) -> Array:
+            return labelled_distance(sorted_slice[0], labels[sorted_slice[1]], labellings.n, p)
 
         return _average(lax.map(along, (ordered, orders)), p)
 

@@ -13,7 +13,7 @@ def _prune(folder: Path) -> None:
     """Deletes the least recently used programs. JAX's own limit cannot prune an older cache."""
     files = [(path, path.stat()) for path in folder.glob("*-cache")]
     total = 0
-    for path, stat in sorted(files, key=lambda own: -max(own[1].st_atime, own[1].st_mtime)):
+    for path, stat in sorted(files, key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
         total += stat.st_size
         if total > MOST_BYTES:
             path.unlink(missing_ok=True)

@@ -94,7 +94,7 @@ def _explain(
 ) -> Report:
     """Adds the sizes, the witness's kernel and columns, and the plot to a distance."""
     fields |= reading_fields(prepared) | witness_fields(witness, prepared)
-    ranking = [(own["name"], own["share"]) for own in fields["top_columns"]]
+    ranking = [(column["name"], column["share"]) for column in fields["top_columns"]]
     x_label, y_label = labels = prepared.dataset.labels
     lines = [
         *verdict,
@@ -118,12 +118,18 @@ def _warn_of_dominating_values(dataset: Dataset) -> None:
     variables = dataset.variables
     if dataset.has_array:
         # Arrays share one scale, which a nearly constant pixel does not set.
-        variables = [max(variables, key=lambda own: np.nanmax(np.abs(own.values.astype(float))))]
+        variables = [
+            max(variables, key=lambda variable: np.nanmax(np.abs(variable.values.astype(float))))
+        ]
     found = [
-        (own, value) for own in variables if (value := encoding.dominating_value(own)) is not None
+        (variable, value)
+        for variable in variables
+        if (value := encoding.dominating_value(variable)) is not None
     ]
     if found:
-        named = ", ".join(f"{own.spell(value)} in {own.name!r}" for own, value in found[:4])
+        named = ", ".join(
+            f"{variable.spell(value)} in {variable.name!r}" for variable, value in found[:4]
+        )
         more = f" and {len(found) - 4} more" * (len(found) > 4)
         warnings.warn(
             f"One value dominates its column's scale, and hides other changes there: {named}"

@@ -31,7 +31,11 @@ def as_arrays(dataset: Dataset, standardize: bool) -> Prepared:
 
 
 def _categories(dataset: Dataset) -> dict[str, list[str]]:
-    return {own.name: own.levels for own in dataset.variables if own.levels is not None}
+    return {
+        variable.name: variable.levels
+        for variable in dataset.variables
+        if variable.levels is not None
+    }
 
 
 def _one_sided(dataset: Dataset) -> list[str]:
@@ -39,7 +43,7 @@ def _one_sided(dataset: Dataset) -> list[str]:
     for variable in dataset.variables:
         if variable.levels is not None:
             alone = np.setxor1d(
-                *(own[~np.isnan(own)] for own in np.split(variable.values, [dataset.n]))
+                *(sample[~np.isnan(sample)] for sample in np.split(variable.values, [dataset.n]))
             )
             shown = listing([variable.levels[int(code)] for code in alone])
             notes += [f"In column {variable.name!r}, only one file has {shown}."] * bool(len(alone))

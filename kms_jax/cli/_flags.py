@@ -23,62 +23,68 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 def _define_reading(values: flags.FlagValues) -> None:
-    own: dict[str, Any] = {"flag_values": values}
-    flags.DEFINE_list("columns", None, "Compare only these columns.", **own)
-    flags.DEFINE_list("exclude", [], "Leave out these columns.", **own)
-    flags.DEFINE_list("categorical", [], "Take these columns as categories.", **own)
-    flags.DEFINE_list("numeric", [], "Take these columns as numbers.", **own)
-    flags.DEFINE_list("na_values", [], "Codes for missing: -999, or COLUMN=-999.", **own)
-    flags.DEFINE_enum("missing", MISSING[0], MISSING, "What a missing value does.", **own)
-    flags.DEFINE_bool("transpose", False, "Each column is a sample, and not each row.", **own)
-    flags.DEFINE_integer("skip_rows", 0, "Lines to skip at the top of each file.", 0, **own)
-    flags.DEFINE_bool("tidy", True, "Skip titles, comments, units, totals and empty rows.", **own)
-    flags.DEFINE_bool("standardize", True, "Scale a table's numeric columns alike.", **own)
-    flags.DEFINE_bool("header", None, "Whether the first row is names. Default: detect.", **own)
-    flags.DEFINE_string("delimiter", None, "A character, 'tab' or 'space'. Default: detect.", **own)
-    flags.DEFINE_enum("decimal", None, [".", ","], "The decimal mark, where unclear.", **own)
-    flags.DEFINE_string("encoding", None, "The code page of text that is not Unicode.", **own)
-    flags.DEFINE_multi_string("sheet", [], "The xlsx sheet. Repeat it for the second file.", **own)
-    flags.DEFINE_multi_string("array", [], "The .npz array. Repeat it for the second file.", **own)
+    into: dict[str, Any] = {"flag_values": values}
+    flags.DEFINE_list("columns", None, "Compare only these columns.", **into)
+    flags.DEFINE_list("exclude", [], "Leave out these columns.", **into)
+    flags.DEFINE_list("categorical", [], "Take these columns as categories.", **into)
+    flags.DEFINE_list("numeric", [], "Take these columns as numbers.", **into)
+    flags.DEFINE_list("na_values", [], "Codes for missing: -999, or COLUMN=-999.", **into)
+    flags.DEFINE_enum("missing", MISSING[0], MISSING, "What a missing value does.", **into)
+    flags.DEFINE_bool("transpose", False, "Each column is a sample, and not each row.", **into)
+    flags.DEFINE_integer("skip_rows", 0, "Lines to skip at the top of each file.", 0, **into)
+    flags.DEFINE_bool("tidy", True, "Skip titles, comments, units, totals and empty rows.", **into)
+    flags.DEFINE_bool("standardize", True, "Scale a table's numeric columns alike.", **into)
+    flags.DEFINE_bool("header", None, "Whether the first row is names. Default: detect.", **into)
+    flags.DEFINE_string(
+        "delimiter", None, "A character, 'tab' or 'space'. Default: detect.", **into
+    )
+    flags.DEFINE_enum("decimal", None, [".", ","], "The decimal mark, where unclear.", **into)
+    flags.DEFINE_string("encoding", None, "The code page of text that is not Unicode.", **into)
+    flags.DEFINE_multi_string("sheet", [], "The xlsx sheet. Repeat it for the second file.", **into)
+    flags.DEFINE_multi_string("array", [], "The .npz array. Repeat it for the second file.", **into)
 
 
 def define(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
-    own: dict[str, Any] = {"flag_values": values}
+    into: dict[str, Any] = {"flag_values": values}
     _define_reading(values)
-    flags.DEFINE_bool("json", False, "Print only JSON.", **own)
-    flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **own)
-    flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **own)
-    flags.DEFINE_enum("kernel", None, list(KERNELS), "The kernel. Default: gaussian.", **own)
-    flags.DEFINE_float("bandwidth", None, "Default: chosen from the data.", **own)
-    flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **own)
+    flags.DEFINE_bool("json", False, "Print only JSON.", **into)
+    flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **into)
+    flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **into)
+    flags.DEFINE_enum("kernel", None, list(KERNELS), "The kernel. Default: gaussian.", **into)
+    flags.DEFINE_float("bandwidth", None, "Default: chosen from the data.", **into)
+    flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **into)
     if command in ("test", "distance"):
-        flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **own)
-        flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **own)
-        flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **own)
-        flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **own)
+        flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **into)
+        flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **into)
+        flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **into)
+        flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **into)
     if command == "test":
-        flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **own)
+        flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **into)
         flags.DEFINE_enum(
-            "solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.", **own
+            "solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.", **into
         )
-        flags.DEFINE_float("alpha", 0.05, "The level of the test.", **own)
-        flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **own)
-        flags.DEFINE_string("html", None, "Write the report to this .html file.", **own)
-        flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **own)
-        flags.DEFINE_list("strata", None, "The column within whose values to compare.", **own)
-        flags.DEFINE_integer("block_size", None, "Consecutive rows that belong together.", 1, **own)
-        flags.DEFINE_float("min_effect", 0, "Fail only if this share of rows differs.", 0, 1, **own)
+        flags.DEFINE_float("alpha", 0.05, "The level of the test.", **into)
+        flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **into)
+        flags.DEFINE_string("html", None, "Write the report to this .html file.", **into)
+        flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **into)
+        flags.DEFINE_list("strata", None, "The column within whose values to compare.", **into)
+        flags.DEFINE_integer(
+            "block_size", None, "Consecutive rows that belong together.", 1, **into
+        )
+        flags.DEFINE_float(
+            "min_effect", 0, "Fail only if this share of rows differs.", 0, 1, **into
+        )
     if command == "distance":
-        flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **own)
+        flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **into)
     if command == "monitor":
-        flags.DEFINE_integer("window", 50, "The most rows to look back on.", **own)
-        flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **own)
-        flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **own)
-        flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **own)
-        flags.DEFINE_string("save", None, "Write the monitor and its state to this file.", **own)
+        flags.DEFINE_integer("window", 50, "The most rows to look back on.", **into)
+        flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **into)
+        flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **into)
+        flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **into)
+        flags.DEFINE_string("save", None, "Write the monitor and its state to this file.", **into)
     if command in ("test", "monitor"):
-        flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **own)
+        flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **into)
     return values
 
 

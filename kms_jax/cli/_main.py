@@ -34,7 +34,7 @@ xlsx, Parquet, Arrow, .npy, .npz.
 
 def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
     path, endings = Path(name), _OUTPUTS[flag]
-    if path.exists() and any(Path(own).exists() and path.samefile(own) for own in inputs):
+    if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
         raise ValueError(f"--{flag} would overwrite the input {name}: choose another name.")
     if endings and path.suffix.lower() not in endings:
         raise ValueError(f"--{flag} must end in {', '.join(endings)}, but is {name!r}.")

@@ -74,7 +74,7 @@ class _Watch:
         def number(row: int) -> int:
             return int(numbers[row] if row >= 0 else numbers[0] + row)
 
-        alarms = [Alarm(number(own.row), number(own.began), own.columns) for own in alarms]
+        alarms = [Alarm(number(alarm.row), number(alarm.began), alarm.columns) for alarm in alarms]
         return encoded, jax.device_get(trace), alarms
 
 
@@ -86,9 +86,9 @@ def _reference_lines(detector: Monitor) -> list[str]:
         + detector.notes
         + left_out_lines(detector.left_out)
         + [
-            f"Took {own.name!r} as {len(own.keys)} categories."
-            for own in encoder.fields
-            if own.keys
+            f"Took {field.name!r} as {len(field.keys)} categories."
+            for field in encoder.fields
+            if field.keys
         ]
     )
 
@@ -102,11 +102,12 @@ def _fields(detector: Monitor, paths: Sequence[str]) -> dict[str, Any]:
         "n_reference": encoder.num_rows,
         "samples": list(paths),
         "dim": len(list(encoder.dimensions())),
-        "columns": [own.name for own in encoder.fields],
+        "columns": [field.name for field in encoder.fields],
         "left_out": detector.left_out,
-        "encoded": {own.name: list(own.keys) for own in encoder.fields if own.keys},
+        "encoded": {field.name: list(field.keys) for field in encoder.fields if field.keys},
         "dropped_rows": [encoder.dropped_rows, 0],
-        "standardized": is_ready_at_once(detector) or any(own.scale != 1 for own in encoder.fields),
+        "standardized": is_ready_at_once(detector)
+        or any(field.scale != 1 for field in encoder.fields),
         "notes": detector.notes,
     }
 
@@ -130,7 +131,7 @@ def _watch_file(watch: _Watch, table: Table, must_fill: bool) -> Report:
     skipped = numbers[trace.skipped].tolist()
     lines = [verdict, *map(str, alarms[:_SPOKEN_ALARMS]), *[_skipped_line(skipped)] * bool(skipped)]
     fields = {
-        "alarm_rows": [own.row for own in alarms],
+        "alarm_rows": [alarm.row for alarm in alarms],
         "alarms": list(map(dataclasses.asdict, alarms)),
         "skipped_rows": skipped,
         "statistic": trace.statistic.tolist(),
@@ -143,7 +144,7 @@ def _watch_file(watch: _Watch, table: Table, must_fill: bool) -> Report:
 
         named = list(alarms[0].columns.items())[:_PLOTTED_COLUMNS] if alarms else []
         columns = [(f"{name}: {how}", _series(detector, encoded, name, how)) for name, how in named]
-        marks = [(own.row, own.began) for own in alarms]
+        marks = [(alarm.row, alarm.began) for alarm in alarms]
         threshold = float(detector.threshold)
         plots.save(plots.stream(verdict, numbers, trace.statistic, threshold, marks, columns), path)
 
@@ -153,8 +154,10 @@ def _watch_file(watch: _Watch, table: Table, must_fill: bool) -> Report:
 def _series(detector: Monitor, encoded: np.ndarray, name: str, how: str) -> np.ndarray:
     """The flag that a description names, or else the column's numbers in their own units."""
     dimensions = enumerate(encoder_of(detector).dimensions())
-    own = [(i, field, label) for i, (field, label) in dimensions if field.name == name]
-    index, field, label = next((e for e in own if e[2] and how.startswith(f"{e[2]} ")), own[0])
+    matching = [(i, field, label) for i, (field, label) in dimensions if field.name == name]
+    index, field, label = next(
+        (e for e in matching if e[2] and how.startswith(f"{e[2]} ")), matching[0]
+    )
     return encoded[:, index] if label else field.centre + field.scale * encoded[:, index]
 
 
@@ -187,12 +190,12 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
         table = read_file(paths[1], options[1]) if len(paths) == 2 and not is_followed else None
     with progress("Calibrating"), warnings.catch_warnings(record=True) as caught:
         detector, state = _open(values, paths[0], options[0], selection)
-    for own in caught:
+    for caution in caught:
         # A followed stream may never end, so its warnings cannot wait.
         if is_followed:
-            write(f"kms-jax: warning: {own.message}", sys.stderr)
+            write(f"kms-jax: warning: {caution.message}", sys.stderr)
         else:
-            warnings.warn(own.message, stacklevel=1)
+            warnings.warn(caution.message, stacklevel=1)
 
     watch = _Watch(detector, state, selection if selection.missing == "error" else None)
     report = Report([f"Calibrated on {encoder_of(detector).num_rows:,} rows."], {}, {})

@@ -45,7 +45,7 @@ def measure_dependence(rows: Array) -> Dependence:
     ends = [1, 2, 3, 4, *(2**i for i in range(3, 12) if 2**i <= count // _MIN_BLOCKS)]
 
     def within(lags: tuple[Array, Array]) -> tuple[Array, Array]:
-        near, far = (totals[jnp.maximum(jnp.arange(count) - own, 0)] for own in lags)
+        near, far = (totals[jnp.maximum(jnp.arange(count) - lag, 0)] for lag in lags)
         products = series * (near - far)
         total, squares = products.sum(axis=0), jnp.sum(series**2, axis=0)
         # Scaled by the products themselves, two rare flags in a row are no surprise.

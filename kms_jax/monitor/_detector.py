@@ -103,7 +103,7 @@ class Monitor:
         if len(rows) != 1:
             raise ValueError(f"step takes one row, but got {len(rows)}: update takes any number.")
         state, trace = self._advance(state, rows)
-        return state, jax.tree.map(lambda own: own[0], trace)
+        return state, jax.tree.map(lambda leaf: leaf[0], trace)
 
     def update(self, state: State, batch: Any) -> tuple[State, Trace]:
         """Takes in any number of rows. How a stream is cut into batches makes no difference."""
@@ -131,7 +131,7 @@ class Monitor:
         """Writes one file for `load`, atomically. With a `state`, it holds the latest rows."""
         if state is not None:
             self._check(state)
-        parts = {name.removeprefix("_"): own for name, own in vars(self).items()}
+        parts = {name.removeprefix("_"): value for name, value in vars(self).items()}
         _storage.write(path, parts | {"state": state and tuple(state)})
 
     def _arrays(self) -> "Monitor":
@@ -165,7 +165,7 @@ def load(path: _storage.PathLike, *, with_state: bool = False) -> Any:
     parts = _storage.read(path)
     try:
         monitor = Monitor(
-            *(parts[own.name.removeprefix("_")] for own in dataclasses.fields(Monitor))
+            *(parts[field.name.removeprefix("_")] for field in dataclasses.fields(Monitor))
         )
         state = State(*parts["state"]) if parts["state"] else monitor.init()
         monitor._check(state)
@@ -214,8 +214,8 @@ def _as_batch(row: Any) -> Any:
     elif names := getattr(getattr(row, "dtype", None), "names", None):
         row = {name: row[name] for name in names}
     if isinstance(row, Mapping):
-        return {name: own[None] if is_traced(own) else [own] for name, own in row.items()}
-    if isinstance(row, list | tuple) and any(isinstance(own, str | None) for own in row):
+        return {name: cell[None] if is_traced(cell) else [cell] for name, cell in row.items()}
+    if isinstance(row, list | tuple) and any(isinstance(cell, str | None) for cell in row):
         return np.array([row], object)
     return as_numbers("row", row).reshape(1, -1)
 
@@ -242,7 +242,7 @@ def _init(monitor: Monitor) -> State:
 
 
 def _step(monitor: Monitor, state: State, row: Array) -> tuple[State, Trace]:
-    profile, own, dimension = monitor._profile, monitor._statistic, len(row)
+    profile, method, dimension = monitor._profile, monitor._statistic, len(row)
     # A constant stays one, whichever float type it comes in.
     usual = profile.quartiles[1]
     rounding = _SINGLE_EPSILON * jnp.abs(usual + monitor._origin[0])
@@ -252,12 +252,12 @@ def _step(monitor: Monitor, state: State, row: Array) -> tuple[State, Trace]:
     usable = jnp.isfinite(latest).all()
     rows = jnp.concatenate([state.rows[1:], jnp.where(usable, latest, 0)[None]])
     missing = jnp.maximum(state.missing - 1, 0)
-    is_ready = (missing == 0) | isinstance(own, Scan)
-    if isinstance(own, Scan):
-        statistic = own.score(monitor._fitted, monitor._summary, rows[:, dimension:])
+    is_ready = (missing == 0) | isinstance(method, Scan)
+    if isinstance(method, Scan):
+        statistic = method.score(monitor._fitted, monitor._summary, rows[:, dimension:])
     else:
-        statistic = own.compare(monitor._summary, rows[:, dimension:])
-    if isinstance(own, KMS | MMD):
+        statistic = method.compare(monitor._summary, rows[:, dimension:])
+    if isinstance(method, KMS | MMD):
         # A kernel has no scale for a column that never varied.
         has_moved = profile.trusts_constants & jnp.any(profile.is_constant & (row != usual))
         statistic = jnp.maximum(statistic, 2 * monitor.threshold * has_moved)
@@ -274,7 +274,7 @@ def _take_chunk(monitor: Monitor, state: State, rows: Array, count: Array) -> tu
 
     def advance(index: Array, carry: tuple[State, Trace]) -> tuple[State, Trace]:
         state, found = _step(monitor, carry[0], rows[index])
-        return state, jax.tree.map(lambda whole, own: whole.at[index].set(own), carry[1], found)
+        return state, jax.tree.map(lambda whole, entry: whole.at[index].set(entry), carry[1], found)
 
     flags = jnp.zeros(len(rows), bool)
     return lax.fori_loop(0, count, advance, (state, Trace(flags.astype(rows.dtype), flags, flags)))

@@ -44,7 +44,7 @@ def _describe(
     if label is not None:
         return f"{label} {percent(float(np.clip(usual[3], 0, 1)))} -> {percent(values.mean())}"
     values, (low, median, high, mean) = (
-        field.centre + field.scale * own for own in (values, usual)
+        field.centre + field.scale * encoded for encoded in (values, usual)
     )
     if kind == "level":
         if low == high and np.median(values) == median:
@@ -68,7 +68,7 @@ def explain_window(
     evidence: Mapping[str, np.ndarray],
 ) -> tuple[int, dict[str, str]]:
     """For how many of the latest `rows` the change has lasted, and the columns that changed."""
-    kinds, signed = list(evidence), np.stack([own[: len(rows)] for own in evidence.values()])
+    kinds, signed = list(evidence), np.stack([by_row[: len(rows)] for by_row in evidence.values()])
     has_moved = profile.is_constant & (rows[::-1] != profile.quartiles[1])
     lengths = np.arange(1, len(rows) + 1)[:, None]
     signed[0] += (
@@ -91,11 +91,11 @@ def explain_window(
     dimensions, found = list(encoder.dimensions()), dict[str, str]()
     usual = np.vstack([profile.quartiles, profile.means]) + origin
     for index in np.argsort(-best, kind="stable")[:count]:
-        (field, label), own = dimensions[index], strengths[:, index]
+        (field, label), by_kind = dimensions[index], strengths[:, index]
         # A change of level is the plainest account, if it is one.
         values, (low, median, high, _) = rows[-length:, index] + origin[index], usual[:, index]
-        is_plain = own[0] > _NOTABLE and abs(np.median(values) - median) > high - low
-        kind = 0 if is_plain or own[0] > own.max() / 2 else int(np.argmax(own))
+        is_plain = by_kind[0] > _NOTABLE and abs(np.median(values) - median) > high - low
+        kind = 0 if is_plain or by_kind[0] > by_kind.max() / 2 else int(np.argmax(by_kind))
         how = _describe(field, label, kinds[kind], signed[kind, index], values, usual[:, index])
         found.setdefault(field.name, how)
     return length, dict(list(found.items())[:_MOST_COLUMNS])

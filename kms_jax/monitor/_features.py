@@ -162,7 +162,7 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
     tamed = _tame(ruler(reference))
     inverse_deviations = safe_divide(1, safe_root(matmul(weights, tamed**2) / weights.sum()))
     now = tamed * inverse_deviations
-    last, last_rows = (jnp.concatenate([own[1:2], own[:-1]]) for own in (now, reference))
+    last, last_rows = (jnp.concatenate([series[1:2], series[:-1]]) for series in (now, reference))
 
     folds = jnp.arange(count) * _FOLDS // count
 
@@ -179,7 +179,7 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
         typical,
         _leading_axes(now, axis_key),
         normal(wave_key, (dimension, _NUM_WAVES // 2), now.dtype) * (2 / num_varying) ** 0.5,
-        jax.tree.map(lambda own: own[-1], predictors),
+        jax.tree.map(lambda leaf: leaf[-1], predictors),
     )
 
     longest = math.ceil(count / _FOLDS)
@@ -187,8 +187,8 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
 
     def of_fold(fold: Array) -> Features:
         rows = jnp.minimum(starts[fold] + jnp.arange(longest), count - 1)
-        own = model._replace(predictor=jax.tree.map(lambda own: own[fold], predictors))
-        return features_of(own, reference[rows], last_rows[rows])
+        fold_model = model._replace(predictor=jax.tree.map(lambda leaf: leaf[fold], predictors))
+        return features_of(fold_model, reference[rows], last_rows[rows])
 
     by_fold = lax.map(of_fold, jnp.arange(_FOLDS))
-    return model, jax.tree.map(lambda own: own[folds, jnp.arange(count) - starts[folds]], by_fold)
+    return model, jax.tree.map(lambda leaf: leaf[folds, jnp.arange(count) - starts[folds]], by_fold)

@@ -72,10 +72,12 @@ def replay_windows(
     def replay(key: Array) -> Array:
         order = block_shuffle(key, len(rows), block_size)
         stream = rows[order[:length]]
-        own: Any = summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
+        summarized: Any = (
+            summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
+        )
 
         def compare(start: Array) -> Array:
-            return statistic.compare(own, lax.dynamic_slice_in_dim(stream, start, window))
+            return statistic.compare(summarized, lax.dynamic_slice_in_dim(stream, start, window))
 
         return sharded_map(compare, starts, batch_size=_BATCH_SIZE)
 

@@ -49,7 +49,7 @@ def lengths_within(window: int) -> np.ndarray:
 
 def _spans(model: Model) -> dict[str, slice]:
     shapes = jax.eval_shape(features_of, model, model.typical[None], model.typical[None])
-    ends = [0, *itertools.accumulate(own.shape[1] for own in shapes)]
+    ends = [0, *itertools.accumulate(shape.shape[1] for shape in shapes)]
     return dict(
         zip(Features._fields, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
     )
@@ -83,7 +83,9 @@ def _combine(summary: Summary, nominal: Array) -> Array:
 def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
     """[n, k] -> [n - window + 1, lengths, k]."""
     totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
-    return jnp.stack([totals[window:] - totals[window - own : -own] for own in lengths], axis=1)
+    return jnp.stack(
+        [totals[window:] - totals[window - length : -length] for length in lengths], axis=1
+    )
 
 
 def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
@@ -94,12 +96,14 @@ def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Arr
     skews = jnp.mean((centred / deviations) ** 3, axis=0)
     skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
     totals = jnp.cumsum(centred / deviations, axis=0)
-    measured = jnp.stack([jnp.mean((totals[own:] - totals[:-own]) ** 2, axis=0) for own in lengths])
+    measured = jnp.stack(
+        [jnp.mean((totals[length:] - totals[:-length]) ** 2, axis=0) for length in lengths]
+    )
     # Even between independent rows, two steps in a row share a row.
     overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
     sizes = jnp.asarray(lengths[:, None], rows.dtype)
     variances = jnp.maximum(is_dependent * measured, sizes + 2 * (sizes - 1) * overlap)
-    freedoms = jnp.stack([jnp.sum(deviations[own] > floor[own]) for own in spans.values()])
+    freedoms = jnp.stack([jnp.sum(deviations[span] > floor[span]) for span in spans.values()])
     ones = jnp.ones((len(lengths), len(spans)), rows.dtype)
     factors = lax.rsqrt(variances) / deviations
     return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
@@ -185,7 +189,7 @@ class Scan:
 def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
     """By kind, [window, d] the signed evidence of each column within the last 1, 2, 3, ... rows."""
     known, lengths = lengths_within(len(window)), jnp.arange(1, len(window) + 1, dtype=window.dtype)
-    variances = jax.vmap(lambda own: jnp.interp(lengths, known, own), 1, 1)(summary.factors**-2)
+    variances = jax.vmap(lambda curve: jnp.interp(lengths, known, curve), 1, 1)(summary.factors**-2)
     z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
     evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
     return {kind: evidence[:, span] for kind, span in list(_spans(model).items())[:4]}

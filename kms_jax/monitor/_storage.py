@@ -32,8 +32,8 @@ VERSION = 1
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
 _PARTS: dict[str, Any] = {
-    own.__name__: own
-    for own in (
+    kind.__name__: kind
+    for kind in (
         *(Encoder, Field, Profile, Ruler, Scan, Model, Predictor, Summary),
         *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
     )
@@ -49,7 +49,7 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if type(value) is tuple:
-        return [_describe(own, arrays) for own in value]
+        return [_describe(item, arrays) for item in value]
     if _PARTS.get(type(value).__name__) is not type(value):
         raise ValueError(
             f"A monitor with a function of your own ({type(value).__name__}) cannot be saved, as "
@@ -67,7 +67,7 @@ def _names(part: Any) -> list[str]:
 
 def _build(described: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(described, list):
-        return tuple(_build(own, archive) for own in described)
+        return tuple(_build(item, archive) for item in described)
     if not isinstance(described, dict):
         return described
     if "array" in described:
@@ -87,7 +87,7 @@ def _build(described: Any, archive: zipfile.ZipFile) -> Any:
 def write(path: PathLike, entries: Mapping[str, Any]) -> None:
     """Leaves either the whole new file, or whatever was there before."""
     arrays: list[np.ndarray] = []
-    described = {name: _describe(own, arrays) for name, own in entries.items()}
+    described = {name: _describe(entry, arrays) for name, entry in entries.items()}
     target = Path(path).resolve()
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -128,7 +128,7 @@ def read(path: PathLike) -> dict[str, Any]:
         archive = zipfile.ZipFile(io.BytesIO(data))
         header = json.loads(archive.read(_DESCRIPTION))
         if header["format"] == _FORMAT and header["version"] <= VERSION:
-            return {name: _build(own, archive) for name, own in header["entries"].items()}
+            return {name: _build(entry, archive) for name, entry in header["entries"].items()}
     except FloatingPointError:
         raise ValueError(f"{path} is in float64: load it under jax.enable_x64().") from None
     except Exception as error:

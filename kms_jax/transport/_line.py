@@ -43,7 +43,8 @@ def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
     levels = jnp.sort(jnp.concatenate([x_levels, y_levels]))
     mass = jnp.diff(levels, prepend=0)
     x_index, y_index = (
-        jnp.minimum(jnp.searchsorted(own, levels), jnp.argmax(own)) for own in (x_levels, y_levels)
+        jnp.minimum(jnp.searchsorted(sums, levels), jnp.argmax(sums))
+        for sums in (x_levels, y_levels)
     )
     # Levels that should coincide differ by rounding, and the p-th root would magnify the sliver.
     smaller_atom = jnp.minimum(x_weights[x_index], y_weights[y_index])

@@ -53,7 +53,7 @@ def _buffer(chunk: Any, dtype: type) -> np.ndarray:
 
 
 def _as_numbers(column: Any) -> np.ndarray:
-    values, start = np.concatenate([_buffer(own, np.float64) for own in column.chunks]), 0
+    values, start = np.concatenate([_buffer(chunk, np.float64) for chunk in column.chunks]), 0
     for chunk in column.chunks:
         if chunk.null_count:
             bits = np.unpackbits(np.frombuffer(chunk.buffers()[0], np.uint8), bitorder="little")
@@ -93,7 +93,10 @@ def _split(
             include_columns=list(map(str, wanted)),
         ),
     )
-    return [_as_distinct(own) if own.type == text else _as_numbers(own) for own in table.columns]
+    return [
+        _as_distinct(column) if column.type == text else _as_numbers(column)
+        for column in table.columns
+    ]
 
 
 def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
@@ -156,12 +159,12 @@ def read_in_bulk(
     if (found := _split_all(body, top, mark, numeric)) is None:
         return None
     columns = list(map(_as_cells, found))
-    distinct = {index: own for index, own in enumerate(found) if isinstance(own, Distinct)}
+    distinct = {index: column for index, column in enumerate(found) if isinstance(column, Distinct)}
     if len(columns[0]) != num_lines or _needs_tidying(columns, distinct):
         return None
-    for index, own in enumerate(columns):
+    for index, read in enumerate(columns):
         expected = plain[index] if index in numeric else top.columns[index]
-        if not np.array_equal(own[:count], expected, equal_nan=index in numeric):
+        if not np.array_equal(read[:count], expected, equal_nan=index in numeric):
             return None
     return dataclasses.replace(
         top,
@@ -176,11 +179,11 @@ def read_in_bulk(
 def _needs_tidying(cells: list[np.ndarray], distinct: dict[int, Distinct]) -> bool:
     """Whether there are empty rows, comments, a total, quotes after a space, or joined files."""
     empty = np.arange(len(cells[0]))
-    for own in cells:
-        empty = empty[own[empty] == "" if own.dtype == TEXT else np.isnan(own[empty])]
+    for column in cells:
+        empty = empty[column[empty] == "" if column.dtype == TEXT else np.isnan(column[empty])]
     is_marked = any(
         text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff"))
-        for index, own in distinct.items()
-        for text in own.texts
+        for index, column in distinct.items()
+        for text in column.texts
     )
     return is_marked or len(empty) > 0 or is_summary(str(cells[0][-1]))

@@ -81,8 +81,10 @@ def categories(parts: Sequence[Column]) -> Categories:
     code_of = {key: code for code, key in enumerate(sorted(spelling))}
     codes = np.concatenate(
         [
-            np.array([code_of[key_of[text]] if text in key_of else -1 for text in own])[places]
-            for own, places in (part.distinct for part in parts)
+            np.array([code_of[key_of[text]] if text in key_of else -1 for text in part_texts])[
+                places
+            ]
+            for part_texts, places in (part.distinct for part in parts)
         ]
     )
     shown = [key if re.fullmatch(r"-?\d+", key) else spelling[key] for key in code_of]
@@ -111,7 +113,9 @@ def _without_unit(cells: np.ndarray, words: frozenset[str]) -> tuple[np.ndarray,
     if len(words) <= _MIN_QUANTITIES:
         return cells, None
     first = _QUANTITY.fullmatch(next(iter(words)))
-    if not first or not all((own := _QUANTITY.fullmatch(w)) and own[2] == first[2] for w in words):
+    if not first or not all(
+        (match := _QUANTITY.fullmatch(w)) and match[2] == first[2] for w in words
+    ):
         return cells, None
     return np.strings.strip(np.strings.replace(cells, first[2], "")), first[2]
 

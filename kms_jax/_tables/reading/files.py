@@ -185,6 +185,6 @@ def _read_arrow(path: str, data: bytes, kind: str) -> Table:
     table = read_frame(path, stored.drop_columns(index))
     table.notes += [f"{path}: left out {name!r}, the pandas index." for name in index]
     # A dictionary in a file is a way to store text, and says nothing of its meaning.
-    table.kinds = {i: own for i, own in table.kinds.items() if own is not Kind.CATEGORIES}
+    table.kinds = {i: kind for i, kind in table.kinds.items() if kind is not Kind.CATEGORIES}
     table.row_numbers += 1
     return table

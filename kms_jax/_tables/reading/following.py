@@ -54,7 +54,9 @@ def _records(label: str, lines: list[Row], names: Sequence[str] | None) -> Table
             raise ValueError(f"{label}, row {number}: this is not a JSON object.")
         # A key that is left out is a missing value.
         known = set(map(column_key, record))
-        records.append(record | {own: None for own in names or () if column_key(own) not in known})
+        records.append(
+            record | {name: None for name in names or () if column_key(name) not in known}
+        )
     table = read_frame(label, records)
     table.row_numbers = np.array([number for number, _ in lines])
     return table
@@ -65,12 +67,18 @@ def _layout(
 ) -> tuple[str, list[str], bool]:
     """The delimiter, the first row's cells, and whether they are names."""
     known = set(map(column_key, names or ())) - {""}
-    splits = {own: next(split_lines([first], own))[1] for own in options.delimiter or DELIMITERS}
+    splits = {
+        candidate: next(split_lines([first], candidate))[1]
+        for candidate in options.delimiter or DELIMITERS
+    }
 
     def num_names(cells: list[str]) -> int:
         return len(known & set(map(column_key, cells)))
 
-    delimiter = max(splits, key=lambda own: (num_names(splits[own]), len(splits[own]) in widths))
+    delimiter = max(
+        splits,
+        key=lambda candidate: (num_names(splits[candidate]), len(splits[candidate]) in widths),
+    )
     cells = [cell.strip() for cell in splits[delimiter]]
     is_header = 2 * num_names(cells) > min(widths) if known else all(map(is_word, cells))
     return delimiter, cells, is_header if options.header is None else options.header

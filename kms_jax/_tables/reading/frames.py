@@ -26,21 +26,21 @@ def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
     types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
 
     def all_are(*wanted: Any) -> bool:
-        return bool(types) and all(issubclass(own, wanted) for own in types)
+        return bool(types) and all(issubclass(kind, wanted) for kind in types)
 
     if all_are(datetime.timedelta):
         cells = [
             0 if gap else cell.total_seconds() for cell, gap in zip(cells, missing, strict=True)
         ]
         return np.where(missing, np.nan, cells), None
-    if all_are(numbers.Number) and not any(issubclass(own, bool | complex) for own in types):
+    if all_are(numbers.Number) and not any(issubclass(kind, bool | complex) for kind in types):
         narrow = next(iter(types)) if all_are(np.floating) and len(types) == 1 else float
         return np.array(
             [np.nan if gap else cell for cell, gap in zip(cells, missing, strict=True)], narrow
         ), None
     kind = Kind.TIMES if all_are(datetime.date, datetime.time) else None
     if any(
-        issubclass(own, list | tuple | dict | set | bytes | complex | np.ndarray) for own in types
+        issubclass(kind, list | tuple | dict | set | bytes | complex | np.ndarray) for kind in types
     ):
         kind = Kind.OTHER
     texts = ["" if gap else str(cell) for cell, gap in zip(cells, missing, strict=True)]
@@ -116,7 +116,9 @@ def read_frame(label: str, data: Any) -> Table:
         array = _as_array(label, data)
         if array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating):
             return Table(label, None, [], np.arange(len(array)), array=array)
-        named = [(str(index), own) for index, own in enumerate(array.reshape(len(array), -1).T)]
+        named = [
+            (str(index), values) for index, values in enumerate(array.reshape(len(array), -1).T)
+        ]
     table = Table(label, [name.strip() for name, _ in named], [], np.arange(0))
     for position, (name, column) in enumerate(named):
         try:

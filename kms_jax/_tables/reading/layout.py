@@ -91,7 +91,7 @@ def _is_scale(first: list[str], columns: list[list[str]]) -> bool:
         return bool((are_years or is_even) and ((steps > 0).all() or (steps < 0).all()))
 
     def is_near(cell: str, column: list[str]) -> bool:
-        below = [value for own in column[:30] if (value := read_number(own, ".")) is not None]
+        below = [value for cell in column[:30] if (value := read_number(cell, ".")) is not None]
         spread = max(below, default=0) - min(below, default=0)
         return bool(below) and min(below) - spread <= float(cell) <= max(below) + spread
 
@@ -247,7 +247,7 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
         grid, numbers = grid[:-1], numbers[:-1]
     if len(grid) == 0:
         raise ValueError(f"{path} has names but no rows of data.")
-    if options.tidy and (inside := int(sum(numbers[0] < own < numbers[-1] for own in empty))):
+    if options.tidy and (inside := int(sum(numbers[0] < place < numbers[-1] for place in empty))):
         notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]

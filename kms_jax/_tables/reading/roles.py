@@ -37,10 +37,10 @@ def bookkeeping_role(parts: Sequence[Column], *, alone: bool, sparse_text: bool)
         return None
     counts = [(len(part.numbers.words), int(part.numbers.is_word.sum())) for part in parts]
     # A small sample of a category may have no repeat by chance, so every table must agree.
-    distinct = all(own >= _NEARLY_ALL * total for own, total in counts)
+    distinct = all(count >= _NEARLY_ALL * total for count, total in counts)
     if distinct and max(total for _, total in counts) >= 2 * _MIN_PATTERN_ROWS:
         return DISTINCT_TEXT
-    is_sparse = any(own > max(total / 2, 20) for own, total in counts)
+    is_sparse = any(count > max(total / 2, 20) for count, total in counts)
     return DISTINCT_TEXT if is_sparse and not sparse_text else None
 
 

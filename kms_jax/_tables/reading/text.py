@@ -149,7 +149,7 @@ def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
             comments.append(row)
         elif line:
             head = [row, *itertools.islice(lines, HEAD_ROWS)]
-            marked = sum(own.startswith(COMMENT_MARKS) for _, (own,) in head)
+            marked = sum(line.startswith(COMMENT_MARKS) for _, (line,) in head)
             # Cells may begin with such a mark, as colours and hashtags do.
             return ([], comments + head) if 2 * marked > len(head) else (comments, head)
     return [], comments
@@ -158,7 +158,7 @@ def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
 def _is_part_of_table(path: str, comment: Row, head: list[Row], delimiter: str) -> bool:
     """Whether a marked line is the header, as NumPy writes it, or even a row."""
     (_, cells), *_ = split_lines([comment], delimiter)
-    rows = [own for _, own in split_lines(head, delimiter) if any(own)]
+    rows = [cells for _, cells in split_lines(head, delimiter) if any(cells)]
     if len(cells) - (cells[0] == "#" and delimiter == " ") != usual_width(rows):
         return False
     try:

@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     def padded(self, width: int) -> "Layout":
         """With empty columns up to `width`, and cells of no weight up to one of a few counts."""
         count = padded_size(len(self.cells.odds), min(4 * width, 256))
-        cells = jax.tree.map(lambda own: stack_padded([own], (count,)), self.cells)
+        cells = jax.tree.map(lambda field: stack_padded([field], (count,)), self.cells)
         return Layout(
             stack_padded([self.sources], (width,)),
             stack_padded([self.is_measured], (width,)),

@@ -32,7 +32,8 @@ class Density(Ingredient):
     def features(self, scene: Scene, view: View) -> Array:
         widths = ["median"] if scene.widths is None else _ODDS
         sums = [
-            jnp.sum(view.are_others * scene.at(own, view.to_landmarks), axis=1) for own in widths
+            jnp.sum(view.are_others * scene.at(width, view.to_landmarks), axis=1)
+            for width in widths
         ]
         return jnp.stack(sums, axis=1) / view.are_others.sum(axis=1, keepdims=True)
 

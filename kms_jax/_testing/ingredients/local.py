@@ -34,9 +34,9 @@ class Local(Ingredient):
         return jnp.concatenate([scene.at(width, view.to_landmarks) for width in _ODDS], axis=1)
 
     def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
-        def whiten(own: tuple[Array, Array]) -> Array:
-            root = ridge_root(own[0], scene.weights, _RIDGE)
-            return linalg.solve_lower(root, scene.centre(own[1]).T)
+        def whiten(at_width: tuple[Array, Array]) -> Array:
+            root = ridge_root(at_width[0], scene.weights, _RIDGE)
+            return linalg.solve_lower(root, scene.centre(at_width[1]).T)
 
         whitened = lax.map(whiten, (_by_width(landmarks), _by_width(features)))
         return whitened.reshape(-1, len(features)).T

@@ -37,12 +37,12 @@ class Novelty(Ingredient):
         inverses, included = 1 / (scene.eigenvalues + _RIDGE), scene.weights > 0
         # The constant vector is among the eigenvectors, but is no function of the centred kernel.
         precisions = matmul(scene.eigenvectors**2, inverses) - scene.weights[0] / _RIDGE
-        own = jnp.round((1 / precisions - _RIDGE) * _LEVELS)
+        left_out = jnp.round((1 / precisions - _RIDGE) * _LEVELS)
         variances = matmul(scene.means - 2 * view.similarities, scene.weights)
         variances = jnp.round((variances - matmul(view.coordinates**2, inverses)) * _LEVELS)
-        as_landmark = jnp.max(jnp.where(included & ~view.are_others, own, -jnp.inf), axis=1)
+        as_landmark = jnp.max(jnp.where(included & ~view.are_others, left_out, -jnp.inf), axis=1)
         variances = jnp.where(as_landmark > -jnp.inf, as_landmark, variances)
-        return as_normal(variances, own, included)[:, None]
+        return as_normal(variances, left_out, included)[:, None]
 
     def tests(self, context: Context) -> Tests:
         return Tests(

@@ -73,8 +73,10 @@ def forward_selection(correlations: Array, allowed: Array, least_gain: Array) ->
     mixes = jnp.zeros((_PARTNERS, _PARTNERS, count), correlations.dtype)
     start = correlations, variances, mixes, jnp.zeros((_PARTNERS, count), jnp.int32)
     *_, mixes, partners = lax.fori_loop(0, _PARTNERS, add, start)
-    own = jnp.sum(mixes * correlations[partners, targets], axis=1, keepdims=True)
-    return Regression(partners.T, jnp.sum(own * mixes, axis=0).T, jnp.sum(own[:, 0] ** 2, axis=0))
+    projections = jnp.sum(mixes * correlations[partners, targets], axis=1, keepdims=True)
+    return Regression(
+        partners.T, jnp.sum(projections * mixes, axis=0).T, jnp.sum(projections[:, 0] ** 2, axis=0)
+    )
 
 
 def _bounded(standard: Array, is_measured: Array) -> Array:
@@ -106,11 +108,11 @@ class Relation(Ingredient):
         least_gain = (2 * math.log(size) + 2) / present.sum()
 
         def fit_block(start: Array) -> Regression:
-            own, factors, labels = (
+            block, factors, labels = (
                 lax.dynamic_slice_in_dim(a, start, size, -1)
                 for a in (values, inverse_lengths, sources)
             )
-            correlations = factors[:, None] * matmul(own.T, own) * factors
+            correlations = factors[:, None] * matmul(block.T, block) * factors
             found = forward_selection(correlations, labels[:, None] != labels, least_gain)
             return found._replace(partners=start + found.partners)
 
@@ -152,8 +154,8 @@ class Relation(Ingredient):
         def lead(reading: Reading) -> Lead:
             best = jnp.argmax(jnp.abs(reading.z[:-1]))
             columns, slopes = (
-                jnp.pad(own[best % count], (0, FOCUS_COLUMNS - 1 - _PARTNERS))
-                for own in (self.columns, self.coefficients)
+                jnp.pad(by_target[best % count], (0, FOCUS_COLUMNS - 1 - _PARTNERS))
+                for by_target in (self.columns, self.coefficients)
             )
             focus = normalize(jnp.abs(slopes)) * context.scene.ruler.inverse_spread[columns]
             return Lead(reading.z[best] * context.landmarks[:, best], 1.0, columns, focus)

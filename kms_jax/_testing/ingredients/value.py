@@ -64,9 +64,9 @@ class Value(Ingredient):
             excess = jnp.clip(reading.z * deviation, least, most)
             # Each count's term is positive, so they do not cancel however many rows there are.
             terms = (
-                (own + change) * jnp.log1p(jnp.maximum(safe_divide(change, own), -1 + 1e-6))
+                (count + change) * jnp.log1p(jnp.maximum(safe_divide(change, count), -1 + 1e-6))
                 - change
-                for own, change in zip(expected, (excess, -excess, -excess, excess), strict=True)
+                for count, change in zip(expected, (excess, -excess, -excess, excess), strict=True)
             )
             return jnp.asarray(sum(terms)) + TAIL_FACTOR
 
