@@ -71,7 +71,8 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     style.legend(figure)
 
     def summary(people: pd.DataFrame) -> str:
-        return f"{people.delay.mean():.1f} ± {people.delay.std():.1f} ({people.false_alarms.mean():.0%})"
+        delay = people.delay
+        return f"{delay.mean():.1f} ± {delay.std():.1f} ({people.false_alarms.mean():.0%})"
 
     delays = (
         tables["results"]

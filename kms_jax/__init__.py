@@ -23,8 +23,8 @@ from kms_jax._kernels.kernels import (
     Polynomial,
 )
 from kms_jax._testing.api import two_sample_test
-from kms_jax._testing.bound import critical_value
 from kms_jax._testing.result import TwoSampleResult
+from kms_jax._testing.witness.bound import critical_value
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr

@@ -11,7 +11,7 @@ from scipy import stats
 
 import kms_jax as kms
 from kms_jax._base import programs
-from kms_jax._testing.arrangement import arrange
+from kms_jax._testing.permutation.arrangement import arrange
 from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm
 
 

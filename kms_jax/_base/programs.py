@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from kms_jax._base.checks import is_inside_trace
+from kms_jax._base.promises import as_shape, finish, put_off, waiting_calls
 from kms_jax._base.sharding import Devices, on_each_device
 
 _T = TypeVar("_T")
@@ -50,6 +51,17 @@ class _Entry:
     shapes: Any = None
     compiling: threading.Thread | None = None
 
+    def start_compiling(self, arrays: tuple, settings: dict[str, Any]) -> None:
+        lowered = self.jitted.lower(*arrays, **settings)
+        thread = threading.Thread(target=_compile, args=(lowered,))
+        thread.start()
+        self.shapes, self.compiling = lowered.out_info, thread
+
+    def run(self, *arrays: Any, **settings: Any) -> Any:
+        if self.compiling is not None:
+            self.compiling.join()
+        return self.jitted(*arrays, **settings)
+
 
 _recent: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -61,9 +73,12 @@ class Program(Generic[_T]):
     Keyword-only parameters are static. One named `mesh` takes a mesh, and is given its `Devices`.
     """
 
-    def __init__(self, function: Callable[..., _T], level: int | None) -> None:
-        """`level` is how far to optimise on a CPU. None leaves that to XLA."""
-        self._function, self._level = function, level
+    def __init__(self, function: Callable[..., _T], level: int | None, donates: str = "") -> None:
+        """`level` is how far to optimise on a CPU. None leaves that to XLA.
+
+        `donates` names a parameter whose memory the result takes over.
+        """
+        self._function, self._level, self._donates = function, level, donates or None
         # Only the outermost `jit` may have options.
         self._nested = self._jit(None)
 
@@ -77,7 +92,9 @@ class Program(Generic[_T]):
             return on_each_device(call, arrays, settings.get("mesh"))
 
         static = inspect.getfullargspec(self._function).kwonlyargs
-        return jax.jit(run, static_argnames=static, compiler_options=options)
+        return jax.jit(
+            run, static_argnames=static, donate_argnames=self._donates, compiler_options=options
+        )
 
     def _entry(self, arrays: tuple, settings: dict[str, Any]) -> _Entry:
         """JAX would keep a program for every shape, until the process runs out of memory maps."""
@@ -95,24 +112,18 @@ class Program(Generic[_T]):
 
     def __call__(self, *arrays: Any, **settings: Any) -> _T:
         if is_inside_trace(arrays):
-            return self._nested(*arrays, **settings)
+            return self._nested(*finish(arrays), **settings)
         entry = self._entry(arrays, settings)
-        if entry.compiling is not None:
-            entry.compiling.join()
-        return entry.jitted(*arrays, **settings)
-
-    def ahead(self, *arrays: Any, **settings: Any) -> Any:
-        """Starts to compile in the background, and gives the shapes of the result.
-
-        The inputs may be shapes too, so each stage of some work is traced while the last compiles.
-        """
-        entry = self._entry(arrays, settings)
+        call = functools.partial(entry.run, **settings)
+        waiting = waiting_calls.get()
+        # On a mesh, shapes alone do not say how a program's inputs will be laid out.
+        if waiting is None or settings.get("mesh") is not None:
+            return call(*finish(arrays))
         if entry.compiling is None:
-            lowered = entry.jitted.lower(*arrays, **settings)
-            thread = threading.Thread(target=_compile, args=(lowered,))
-            thread.start()
-            entry.shapes, entry.compiling = lowered.out_info, thread
-        return entry.shapes
+            entry.start_compiling(jax.tree.map(as_shape, arrays), settings)
+        if waiting or entry.compiling.is_alive():  # type: ignore[union-attr]
+            return put_off(call, arrays, entry.shapes)
+        return call(*finish(arrays))
 
 
 def _compile(lowered: Any) -> None:

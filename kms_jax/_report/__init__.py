@@ -1,1 +1,1 @@
-"""What people read: findings, text, plots and pages."""
+"""What `compare` shows: text, plots and HTML."""

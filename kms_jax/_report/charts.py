@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._report.descriptions import numbers
+from kms_jax._base.spelling import numbers
 from kms_jax._tables.value_cells import FEW_VALUES
 from kms_jax._tables.variables import Variable
 

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._report import text
 from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, witness_bars
-from kms_jax._report.comparison import Comparison
 from kms_jax._report.plots import NotebookFigure, finish
 
 _PANELS, _PER_ROW = 6, 3
@@ -57,8 +57,8 @@ def _categories(axes: Axes, drawn: Bars) -> None:
         )
 
 
-def overview(comparison: Comparison) -> Figure:
-    evidence = comparison._evidence
+def overview(comparison: Verdict) -> Figure:
+    evidence = evidence_of(comparison)
     count = min(max(len(text.changed(comparison)), 2), _PANELS - 1, len(comparison.columns))
     count = min(_PANELS - 1, len(comparison.columns)) if count > 2 else count
     num_rows = count // _PER_ROW + 1

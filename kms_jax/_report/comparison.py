@@ -3,36 +3,15 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from kms_jax._report.effect import Effect
-from kms_jax._report.findings import Finding
-from kms_jax._tables.variables import Variable
-from kms_jax._testing.result import TwoSampleResult
+from kms_jax._changes.verdict import Verdict, evidence_of
+from kms_jax._report import page, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclasses.dataclass(frozen=True)
-class Evidence:
-    """What the text, the plot and the page are made from."""
-
-    labels: tuple[str, str]
-    sizes: tuple[int, int]
-    alpha: float
-    # In the order of the findings.
-    variables: list[Variable]
-    # The witness on the held-out rows of each sample.
-    held_out: tuple[np.ndarray, np.ndarray]
-    # The places of each sample's unusual rows among the pooled rows.
-    unusual: tuple[list[int], list[int]]
-    # The kind of difference that the test saw best, in plain words.
-    kind: str | None
-
-
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Verdict):
     """Whether two tables differ, where, how and how much. `print` it for the verdict.
 
     Attributes:
@@ -47,25 +26,16 @@ class Comparison:
         notes: Every guess that was made, and how to override it.
     """
 
-    pvalue: float
-    reject: bool
-    test: TwoSampleResult
-    columns: list[Finding]
-    effect: Effect
-    unusual_rows: tuple[list[int], list[int]]
-    left_out: dict[str, str]
-    notes: list[str]
-    _evidence: Evidence
-
     def to_dict(self) -> dict[str, Any]:
         """Everything but the test's arrays, as values that `json` takes."""
+        evidence = evidence_of(self)
         return {
             "pvalue": self.pvalue,
             "reject": self.reject,
-            "alpha": self._evidence.alpha,
-            "samples": list(self._evidence.labels),
-            "n_x": self._evidence.sizes[0],
-            "n_y": self._evidence.sizes[1],
+            "alpha": evidence.alpha,
+            "samples": list(evidence.labels),
+            "n_x": evidence.sizes[0],
+            "n_y": evidence.sizes[1],
             "findings": [
                 dataclasses.asdict(finding) | {"related": list(finding.related)}
                 for finding in self.columns
@@ -78,8 +48,6 @@ class Comparison:
 
     def to_html(self) -> str:
         """One self-contained page, which loads nothing and runs no script."""
-        from kms_jax._report import page
-
         return page.document(self)
 
     def plot(self) -> "Figure":
@@ -89,13 +57,9 @@ class Comparison:
         return column_plots.overview(self)
 
     def __str__(self) -> str:
-        from kms_jax._report import text
-
         return "\n".join(map(text.printable, text.verdict(self)))
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from kms_jax._report import page
-
         return page.fragment(self)

@@ -4,10 +4,10 @@ import html
 
 import numpy as np
 
+from kms_jax._base.spelling import numbers, percent
+from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._report import text
 from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, witness_bars
-from kms_jax._report.comparison import Comparison
-from kms_jax._report.descriptions import numbers, percent
 
 _MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -88,8 +88,8 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
     )
 
 
-def _cards(comparison: Comparison) -> str:
-    evidence, cards = comparison._evidence, []
+def _cards(comparison: Verdict) -> str:
+    evidence, cards = evidence_of(comparison), []
     for finding, variable in zip(
         text.changed(comparison)[:_MOST_CHARTS], evidence.variables, strict=False
     ):
@@ -110,8 +110,8 @@ def _cards(comparison: Comparison) -> str:
     return f'<p>Share of rows in {" and ".join(keys)}</p><div class="cards">{"".join(cards)}</div>'
 
 
-def _unusual_rows(comparison: Comparison) -> str:
-    evidence = comparison._evidence
+def _unusual_rows(comparison: Verdict) -> str:
+    evidence = evidence_of(comparison)
     variables = evidence.variables[:_ROW_COLUMNS]
     rows = [
         [
@@ -131,7 +131,7 @@ def _unusual_rows(comparison: Comparison) -> str:
     return f"<h2>The rows least like the other sample</h2>{table}" if rows else ""
 
 
-def _all_columns(comparison: Comparison) -> str:
+def _all_columns(comparison: Verdict) -> str:
     rows = [
         [
             finding.name,
@@ -147,12 +147,12 @@ def _all_columns(comparison: Comparison) -> str:
     table = _table(["column", "largest change", "p, by itself", "p, beside the others"], rows)
     return (
         f"<details><summary>{title}</summary><p><small>A p-value above "
-        f"{comparison._evidence.alpha:g} means that the change could be chance. All allow for the "
-        f"number of columns.</small></p>{table}</details>"
+        f"{evidence_of(comparison).alpha:g} means that the change could be chance. "
+        f"All allow for the number of columns.</small></p>{table}</details>"
     )
 
 
-def fragment(comparison: Comparison) -> str:
+def fragment(comparison: Verdict) -> str:
     notes = text.left_out_lines(comparison.left_out) + comparison.notes
     heading = text.columns_heading(comparison)
     parts = [
@@ -171,12 +171,12 @@ def fragment(comparison: Comparison) -> str:
     return "\n".join(parts)
 
 
-def document(comparison: Comparison) -> str:
+def document(comparison: Verdict) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
         '<meta name="color-scheme" content="light dark">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{_escape(' and '.join(comparison._evidence.labels), 80)}</title></head>"
+        f"<title>{_escape(' and '.join(evidence_of(comparison).labels), 80)}</title></head>"
         f'<body style="margin:16px">\n{fragment(comparison)}\n</body></html>\n'
     )

@@ -3,9 +3,9 @@
 import textwrap
 from collections.abc import Mapping
 
-from kms_jax._report.comparison import Comparison
-from kms_jax._report.descriptions import percent
-from kms_jax._report.findings import Finding
+from kms_jax._base.spelling import percent
+from kms_jax._changes.findings import Finding
+from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._tables.reading.table import counted, listing
 
 _WIDTH = 100
@@ -27,27 +27,27 @@ def smaller_pvalue(finding: Finding) -> float:
     return min(finding.pvalue, finding.relation_pvalue)
 
 
-def changed(comparison: Comparison) -> list[Finding]:
+def changed(comparison: Verdict) -> list[Finding]:
     return [
         finding
         for finding in comparison.columns
-        if smaller_pvalue(finding) <= comparison._evidence.alpha
+        if smaller_pvalue(finding) <= evidence_of(comparison).alpha
     ]
 
 
-def headline(comparison: Comparison) -> str:
+def headline(comparison: Verdict) -> str:
     finding = "The samples differ" if comparison.reject else "No difference found"
-    return f"{finding}: p-value {comparison.pvalue:.3g} at level {comparison._evidence.alpha:g}."
+    return f"{finding}: p-value {comparison.pvalue:.3g} at level {evidence_of(comparison).alpha:g}."
 
 
-def summary(comparison: Comparison) -> list[str]:
+def summary(comparison: Verdict) -> list[str]:
     """What was compared, and the size of the difference."""
-    (a, b), (n, m) = comparison._evidence.labels, comparison._evidence.sizes
+    (a, b), (n, m) = evidence_of(comparison).labels, evidence_of(comparison).sizes
     columns = counted(len(comparison.columns), "column")
     lines = [f"Compared {a} ({n:,} rows) with {b} ({m:,} rows) in {columns}."]
     value, lower = comparison.effect.value, comparison.effect.lower
     if comparison.reject and lower > 0:
-        alpha = comparison._evidence.alpha
+        alpha = evidence_of(comparison).alpha
         confidence = f"{1 - alpha:.{0 if alpha >= 0.01 else 2}%}"
         lines.append(
             f"About {percent(value)} of rows differ, and at least {percent(lower)} with "
@@ -58,8 +58,8 @@ def summary(comparison: Comparison) -> list[str]:
     return lines
 
 
-def columns_heading(comparison: Comparison) -> str | None:
-    evidence, found = comparison._evidence, changed(comparison)
+def columns_heading(comparison: Verdict) -> str | None:
+    evidence, found = evidence_of(comparison), changed(comparison)
     if not found:
         return (
             f"No single column stands out: {evidence.kind or 'the rows differ as a whole'}."
@@ -78,7 +78,7 @@ def left_out_lines(left_out: Mapping[str, str]) -> list[str]:
     return [f"Left out {', '.join(parts)}."] if parts else []
 
 
-def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
+def verdict(comparison: Verdict, rest: str = ".notes") -> list[str]:
     """The lines to print. `rest` says where the notes that do not fit can be read."""
     lines, found = [headline(comparison), *summary(comparison)], changed(comparison)
     if heading := columns_heading(comparison):
@@ -95,7 +95,7 @@ def verdict(comparison: Comparison, rest: str = ".notes") -> list[str]:
         lines.append(f"  and {listing(more, 3)}")
     unusual = [
         f"Rows of {shorten(label)} least like the other: {', '.join(map(str, rows))}."
-        for label, rows in zip(comparison._evidence.labels, comparison.unusual_rows, strict=True)
+        for label, rows in zip(evidence_of(comparison).labels, comparison.unusual_rows, strict=True)
         if rows
     ]
     lines += ["", *unusual] * bool(unusual)

@@ -12,8 +12,8 @@ import numpy as np
 
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import Encoded
-from kms_jax._testing.ingredients import Layout
-from kms_jax._testing.ingredients.value import Value
+from kms_jax._testing.pooled.ingredients import Layout
+from kms_jax._testing.pooled.ingredients.value import Value
 
 
 class CellKind(enum.Enum):

@@ -25,18 +25,18 @@ from kms_jax._kernels.kernels import (
     as_kernel,
     ignores_zero_columns,
 )
-from kms_jax._testing.bound import check_constant
-from kms_jax._testing.design import check_grouping
-from kms_jax._testing.fitting import Recipe, check_test_solver
-from kms_jax._testing.ingredients import Layout
-from kms_jax._testing.pooled import pooled_test
+from kms_jax._testing.permutation.design import check_grouping
+from kms_jax._testing.pooled.geometry import is_adaptive
+from kms_jax._testing.pooled.ingredients import Layout
+from kms_jax._testing.pooled.method import pooled_test
+from kms_jax._testing.pooled.rows import padded_width, pool_rows
 from kms_jax._testing.result import (
     TwoSampleResult,
     check_permutations,
 )
-from kms_jax._testing.rows import padded_width, pool_rows
-from kms_jax._testing.scene import is_adaptive
-from kms_jax._testing.witnessed import witnessed_test
+from kms_jax._testing.witness.bound import check_constant
+from kms_jax._testing.witness.fitting import Recipe, check_test_solver
+from kms_jax._testing.witness.methods import witnessed_test
 
 METHODS = ("pooled", "split", "refit", "bound")
 _PERMUTATIONS = 499

@@ -15,7 +15,7 @@ from kms_jax._base.numerics import nan_unless
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import share_tolerance
 from kms_jax._distance.witness import Witness
-from kms_jax._testing.permutation import pvalue
+from kms_jax._testing.permutation.engine import pvalue
 
 
 @pytree_dataclass
@@ -53,6 +53,15 @@ def from_statistics(statistics: Array, witness: Witness | None) -> TwoSampleResu
     """A result yet to be decided, from the statistics of all labellings, the observed first."""
     undecided = jnp.array(False)
     return TwoSampleResult(statistics[0], pvalue(statistics), undecided, statistics[1:], witness)
+
+
+def with_scores(result: TwoSampleResult, scores: dict[str, Array]) -> TwoSampleResult:
+    """Takes each score under all labellings, the observed first."""
+    return replace(
+        result,
+        scores={name: score[0] for name, score in scores.items()},
+        null_scores={name: score[1:] for name, score in scores.items()},
+    )
 
 
 def decide(

@@ -14,7 +14,7 @@ from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.kernels import Linear
 from kms_jax._testing.api import two_sample_test
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.split import distances_along, split_samples
+from kms_jax._testing.witness.split import distances_along, split_samples
 from kms_jax.baselines._common import run_divergence, run_test
 from kms_jax.baselines._sliced import linear_slices, random_directions, slice_distances
 

@@ -14,9 +14,9 @@ from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.numerics import matmul, normal, safe_root
 from kms_jax._base.sharding import Devices
 from kms_jax._kernels.geometry import distances, frame, median_distance
-from kms_jax._testing.permutation import pool
+from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.split import split_samples
+from kms_jax._testing.witness.split import split_samples
 from kms_jax.baselines._common import run_test
 
 _RIDGE = 1e-5

@@ -11,7 +11,7 @@ from kms_jax._base.sharding import Devices
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.features import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
-from kms_jax._testing.permutation import pool
+from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
 

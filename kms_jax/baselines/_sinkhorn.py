@@ -16,7 +16,7 @@ from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.numerics import first_order_only, largest_in_batch, matmul, safe_root
 from kms_jax._base.sharding import Devices
 from kms_jax._kernels.geometry import distances, median_distance
-from kms_jax._testing.permutation import pool
+from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
 

@@ -14,7 +14,7 @@ from kms_jax._base.numerics import length, matmul, normal, normalize
 from kms_jax._base.ordering import argsort
 from kms_jax._base.sharding import Devices
 from kms_jax._kernels.geometry import distances, frame
-from kms_jax._testing.permutation import pool
+from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
 from kms_jax.transport._line import gap_norm, labelled_distance, line_distance

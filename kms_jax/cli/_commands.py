@@ -11,8 +11,9 @@ import numpy as np
 from absl import flags
 
 import kms_jax as kms
+from kms_jax._changes.analysis import analyse
 from kms_jax._report import text
-from kms_jax._report.compare import analyse
+from kms_jax._report.comparison import Comparison
 from kms_jax._tables import encoding
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.selection import Selection
@@ -53,7 +54,8 @@ def test(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Re
         solver=_flags.solver(values),
     )
     standardize = values.standardize and not dataset.has_array
-    comparison, encoded = analyse(dataset, selection, settings, standardize)
+    verdict, encoded = analyse(dataset, selection, settings, standardize)
+    comparison = Comparison(**vars(verdict))
     result, prepared = comparison.test, Prepared(dataset, encoded, standardize)
     assert result.witness is not None
     fields = {

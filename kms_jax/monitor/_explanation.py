@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kms_jax._report.descriptions import numbers, percent
+from kms_jax._base.spelling import numbers, percent
 from kms_jax._tables.fixed import Encoder, Field
 from kms_jax.monitor._profile import Profile
 

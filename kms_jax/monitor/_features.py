@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
-from kms_jax._testing.scene import Ruler, fit_ruler
+from kms_jax._base.ruler import Ruler, fit_ruler
 
 # Wide rows are modelled in blocks of columns.
 _MOST_COLUMNS = 128

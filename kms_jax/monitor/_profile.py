@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._testing.evidence import from_rare_z
-from kms_jax._testing.scene import Ruler, fit_ruler
+from kms_jax._base.ruler import Ruler, fit_ruler
+from kms_jax._testing.permutation.evidence import from_rare_z
 
 _SAMPLE_ROWS = 1023
 _REACH = 4.0

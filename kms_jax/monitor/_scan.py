@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from kms_jax._base.numerics import matmul
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.evidence import from_chi_square, from_rare_z
+from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
 from kms_jax.monitor._features import Features, Model, features_of, fit_model, step_sizes
 
 # These kinds change in many entries at once, and the others in few.

@@ -19,10 +19,10 @@ import jax
 import numpy as np
 
 from kms_jax._base.rounding import Noise
+from kms_jax._base.ruler import Ruler
 from kms_jax._kernels import kernels
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._tables.fixed import Encoder, Field
-from kms_jax._testing.scene import Ruler
 from kms_jax.monitor._features import Model, Predictor
 from kms_jax.monitor._profile import Profile
 from kms_jax.monitor._scan import Scan, Summary

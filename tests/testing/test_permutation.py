@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chisquare
 
 from kms_jax._base.inputs import Samples
-from kms_jax._testing.permutation import pool, pvalue, random_labels
+from kms_jax._testing.permutation.engine import pool, pvalue, random_labels
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance
 

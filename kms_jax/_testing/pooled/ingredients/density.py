@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.ingredients.protocol import (
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
     Context,
+    Differences,
     Ingredient,
-    Lead,
-    Reading,
     Tests,
+    WitnessTarget,
 )
-from kms_jax._testing.scene import Scene, View
 
 _ODDS = {"median": 0.7, "middle": 1.0, "narrow": 0.7}
 
@@ -29,19 +29,19 @@ _ODDS = {"median": 0.7, "middle": 1.0, "narrow": 0.7}
 class Density(Ingredient):
     source: ClassVar[str] = "density"
 
-    def features(self, scene: Scene, view: View) -> Array:
-        widths = ["median"] if scene.widths is None else _ODDS
+    def features(self, geometry: Geometry, block: Block) -> Array:
+        widths = ["median"] if geometry.widths is None else _ODDS
         sums = [
-            jnp.sum(view.are_others * scene.at(width, view.to_landmarks), axis=1)
+            jnp.sum(block.are_others * geometry.at(width, block.to_landmarks), axis=1)
             for width in widths
         ]
-        return jnp.stack(sums, axis=1) / view.are_others.sum(axis=1, keepdims=True)
+        return jnp.stack(sums, axis=1) / block.are_others.sum(axis=1, keepdims=True)
 
     def tests(self, context: Context) -> Tests:
-        def lead(reading: Reading) -> Lead:
-            best = jnp.argmax(jnp.abs(reading.z))
-            widths = jnp.stack([context.scene.width(name) for name in _ODDS])
-            return Lead(reading.z[best] * context.landmarks[:, best], widths[best])
+        def target(differences: Differences) -> WitnessTarget:
+            best = jnp.argmax(jnp.abs(differences.z))
+            widths = jnp.stack([context.geometry.width(name) for name in _ODDS])
+            return WitnessTarget(differences.z[best] * context.landmarks[:, best], widths[best])
 
         odds = list(_ODDS.values())[: context.landmarks.shape[1]]
-        return Tests(lead, jnp.array(odds, context.landmarks.dtype))
+        return Tests(target, jnp.array(odds, context.landmarks.dtype))

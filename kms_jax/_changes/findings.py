@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kms_jax._report.descriptions import Aspect, describe
+from kms_jax._changes.descriptions import Aspect, describe
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import Encoded
 from kms_jax._tables.value_cells import Cell

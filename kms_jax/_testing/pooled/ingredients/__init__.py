@@ -8,17 +8,17 @@ from jax import Array
 
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._kernels.kernels import Linear
-from kms_jax._testing.ingredients.column import Column
-from kms_jax._testing.ingredients.density import Density
-from kms_jax._testing.ingredients.local import Local
-from kms_jax._testing.ingredients.mean import Mean
-from kms_jax._testing.ingredients.novelty import Novelty
-from kms_jax._testing.ingredients.protocol import Ingredient
-from kms_jax._testing.ingredients.relation import Relation
-from kms_jax._testing.ingredients.spread import Covariance, Spread
-from kms_jax._testing.ingredients.value import Value
-from kms_jax._testing.ingredients.whitened import Detail, Whitened
-from kms_jax._testing.scene import Scene, sample_size
+from kms_jax._testing.pooled.geometry import Geometry, sample_size
+from kms_jax._testing.pooled.ingredients.column import Column
+from kms_jax._testing.pooled.ingredients.density import Density
+from kms_jax._testing.pooled.ingredients.local import Local
+from kms_jax._testing.pooled.ingredients.mean import Mean
+from kms_jax._testing.pooled.ingredients.novelty import Novelty
+from kms_jax._testing.pooled.ingredients.protocol import Ingredient
+from kms_jax._testing.pooled.ingredients.relation import Relation
+from kms_jax._testing.pooled.ingredients.spread import Covariance, Spread
+from kms_jax._testing.pooled.ingredients.value import Value
+from kms_jax._testing.pooled.ingredients.whitened import Detail, Whitened
 
 
 class Layout(NamedTuple):
@@ -47,7 +47,7 @@ OTHER_TABLE_ODDS = 0.2
 
 
 def fit_ingredients(
-    scene: Scene, rows: Array, count: Array, layout: Layout | None, *, only_findings: bool
+    geometry: Geometry, rows: Array, count: Array, layout: Layout | None, *, only_findings: bool
 ) -> dict[str, Ingredient]:
     """All that apply, fitted to the first block of rows, of which `count` are not padding."""
     found: dict[str, Ingredient] = {}
@@ -59,9 +59,9 @@ def fit_ingredients(
             "covariance": Covariance(),
         }
         # A linear function cannot say how central a row is.
-        found |= {} if isinstance(scene.kernel, Linear) else {"density": Density()}
+        found |= {} if isinstance(geometry.kernel, Linear) else {"density": Density()}
         # A kernel with no open setting is the only one that the test may use.
-        if scene.widths is None:
+        if geometry.widths is None:
             return found
         found |= {"local": Local(), "detail": Detail(), "novelty": Novelty()}
     sample, dimension = rows[: sample_size(rows)], rows.shape[1]
@@ -70,5 +70,5 @@ def fit_ingredients(
     )
     present = (jnp.arange(len(sample)) < count).astype(rows.dtype)
     found["column"] = Column(is_measured)
-    found["relation"] = Relation.fit(scene.ruler(sample), present, sources, is_measured)
+    found["relation"] = Relation.fit(geometry.ruler(sample), present, sources, is_measured)
     return found | ({"value": layout.cells} if layout else {})

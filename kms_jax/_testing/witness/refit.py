@@ -11,10 +11,10 @@ from kms_jax._base.sharding import Devices
 from kms_jax._distance.api import Distance
 from kms_jax._distance.ascent import Ascent
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.fitting import Fit, Recipe, prepare_fit
-from kms_jax._testing.permutation import map_labellings, pool
+from kms_jax._testing.permutation.engine import map_labellings, pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.weighting import Weighting
+from kms_jax._testing.witness.fitting import Fit, Recipe, prepare_fit
+from kms_jax._testing.witness.weighting import Weighting
 
 # Near the null a longer search finds only more noise, and it runs hundreds of times.
 _SEARCH = Ascent(num_starts=4, num_steps=30)

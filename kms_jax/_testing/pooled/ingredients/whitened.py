@@ -12,8 +12,8 @@ from jax import Array
 
 from kms_jax._base.numerics import safe_divide
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.ingredients.mean import OnComponents
-from kms_jax._testing.ingredients.protocol import Context, Form, Tests, falling, shared
+from kms_jax._testing.pooled.ingredients.mean import OnComponents
+from kms_jax._testing.pooled.ingredients.protocol import Context, Form, Tests, falling, shared
 
 # Each ridge's component, and its odds.
 _COARSE, _FINE = {8: 1.2}, {32: 1.5, 96: 1.0}
@@ -33,7 +33,7 @@ class Whitened(OnComponents):
         forms = [Form(_weights(context, place), odds) for place, odds in _COARSE.items()]
         priors = falling(len(context.moments.squares), context.moments.squares)
         return Tests(
-            lambda reading: self.along(context, reading.differences * forms[0].weights, "median"),
+            lambda differences: self.along(context, differences.means * forms[0].weights, "median"),
             shared(priors * (context.moments.factors > 0), _SINGLE_ODDS),
             forms,
         )
@@ -44,6 +44,6 @@ class Detail(OnComponents):
     def tests(self, context: Context) -> Tests:
         forms = [Form(_weights(context, place), odds) for place, odds in _FINE.items()]
         return Tests(
-            lambda reading: self.along(context, reading.differences * forms[0].weights, "middle"),
+            lambda differences: self.along(context, differences.means * forms[0].weights, "middle"),
             forms=forms,
         )

@@ -1,4 +1,4 @@
-"""The pooled test's witness: a unit-norm kernel function that imitates the strongest ingredient."""
+"""The pooled test's witness: a unit-norm kernel function, fitted to the strongest ingredient."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,39 +10,43 @@ from kms_jax._base.rounding import MAX_CANCELLATION, gram_noise
 from kms_jax._kernels.features import Dense
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
-from kms_jax._testing.ingredients.protocol import Lead
-from kms_jax._testing.scene import Scene, ridge_root
+from kms_jax._testing.pooled.geometry import Geometry, ridge_root
+from kms_jax._testing.pooled.ingredients.protocol import WitnessTarget
 
 _RIDGE = 1e-4
 # Distances from a product are less exact than that only for a few close pairs.
 _TYPICAL_ERROR = MAX_CANCELLATION**0.5
 
 
-def imitate(scene: Scene, lead: Lead, points: Array, among: Array) -> tuple[Kernel, Array, Array]:
-    """The kernel, points and coefficients of a ridge regression on the lead's values.
+def fit_witness(
+    geometry: Geometry, target: WitnessTarget, points: Array, among: Array
+) -> tuple[Kernel, Array, Array]:
+    """The kernel, points and coefficients of a ridge regression on the target's values.
 
     Args:
-        scene: The scene.
-        lead: What to imitate.
+        geometry: That of the pooled rows.
+        target: What to fit.
         points: The landmarks.
-        among: `View.to_landmarks` of the landmarks.
+        among: `Block.to_landmarks` of the landmarks.
     """
-    kernel, gram = scene.kernel, among
-    if scene.widths is not None:
+    kernel, gram = geometry.kernel, among
+    if geometry.widths is not None:
         assert isinstance(kernel, Radial)
-        is_focused, chosen = lead.factors.any(), points[:, lead.columns].T
+        is_focused, chosen = target.factors.any(), points[:, target.columns].T
         gaps = (
             jnp.clip(f * (column[:, None] - column), -1e15, 1e15)
-            for f, column in zip(lead.factors, chosen, strict=True)
+            for f, column in zip(target.factors, chosen, strict=True)
         )
         apart = jnp.where(is_focused, safe_root(jnp.asarray(sum(gap**2 for gap in gaps))), among)
-        focus = safe_root(jnp.zeros_like(points[0]).at[lead.columns].add(lead.factors**2))
+        focus = safe_root(jnp.zeros_like(points[0]).at[target.columns].add(target.factors**2))
         kernel = replace(
-            kernel, bandwidth=lead.bandwidth, column_weights=jnp.where(is_focused, focus, 1)
+            kernel, bandwidth=target.bandwidth, column_weights=jnp.where(is_focused, focus, 1)
         )
         gram = kernel.at_distances(apart)
-    root = ridge_root(gram / scene.unit, scene.weights, _RIDGE)
-    coefficients = scene.centre(linalg.solve_cholesky(root, normalize(scene.centre(lead.values))))
+    root = ridge_root(gram / geometry.unit, geometry.weights, _RIDGE)
+    coefficients = geometry.centre(
+        linalg.solve_cholesky(root, normalize(geometry.centre(target.values)))
+    )
     coefficients = normalize(coefficients / jnp.maximum(jnp.abs(coefficients).max(), 1e-30))
     if isinstance(kernel, Linear):
         centre, unit = frame(points)

@@ -1,10 +1,10 @@
 """How a column changed, in its own units and in a few words."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from kms_jax._base.spelling import numbers, percent
 from kms_jax._tables.value_cells import Cell, CellKind
 from kms_jax._tables.variables import Variable
 
@@ -17,30 +17,9 @@ _STRONG = 8.0
 _VISIBLE = 0.1
 
 
-def percent(share: float, decimals: int = 0) -> str:
-    """A share, which is never rounded to none or all unless it is."""
-    while decimals < 6 and 0 < share < 1 and round(100 * share, decimals) in (0, 100):
-        decimals += 1
-    return f"{share:.{decimals}%}"
-
-
 def _shares(a: float, b: float) -> str:
     decimals = next((places for places in range(4) if percent(a, places) != percent(b, places)), 0)
     return f"{percent(a, decimals)} -> {percent(b, decimals)}"
-
-
-def numbers(*values: float) -> list[str]:
-    """The values to three digits, or as many as tell them apart."""
-
-    def spell(value: float, digits: int) -> str:
-        if value == 0 or not 1e-4 <= abs(value) < 1e15:
-            return f"{value + 0:.{digits}g}"
-        decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
-        text = f"{value:.{decimals}f}"
-        return text.rstrip("0").rstrip(".") if decimals else text
-
-    spellings = ([spell(value, digits) for value in values] for digits in range(3, 18))
-    return next(spelled for spelled in spellings if len(set(spelled)) == len(set(values)))
 
 
 def _change(name: str, a: float, b: float) -> str:

@@ -16,11 +16,11 @@ from kms_jax._distance.api import embed_samples, measure, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness, choose_witness, values_on
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.components import search_components
-from kms_jax._testing.fitting import Recipe, prepare_fit
-from kms_jax._testing.permutation import map_labellings, pool, split
+from kms_jax._testing.permutation.engine import map_labellings, pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.weighting import Weighting
+from kms_jax._testing.witness.components import search_components
+from kms_jax._testing.witness.fitting import Recipe, prepare_fit
+from kms_jax._testing.witness.weighting import Weighting
 from kms_jax.transport._line import labelled_distance, line_distance
 
 # Its last digits would fit noise, so the search is shorter than that of `distance`.

@@ -12,39 +12,13 @@ from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved
+from kms_jax._base.ruler import Ruler, fit_ruler
 from kms_jax._kernels.geometry import distances, frame, median_distance, neighbour_distance
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 
 _NEIGHBOUR = 5
-_MEDIAN_ROWS = 31
-_REACH = 6.0
 # Wide rows are many numbers each, so fewer of them measure the columns.
 _SAMPLE_CELLS, _FEWEST_SAMPLE_ROWS = 2**20, 256
-
-
-class Ruler(NamedTuple):
-    """Each column's centre and spread, which outliers hardly move."""
-
-    centre: Array
-    inverse_spread: Array
-
-    def __call__(self, rows: Array) -> Array:
-        return jnp.clip((rows - self.centre) * self.inverse_spread, -1e6, 1e6)
-
-
-def fit_ruler(rows: Array) -> Ruler:
-    """The mean and mean deviation, after clipping far from the median of a few rows."""
-    few = jnp.sort(rows[:_MEDIAN_ROWS], axis=0)
-    centre = few[len(few) // 2]
-    # A mostly constant column has no typical gap, and is not clipped.
-    typical = jnp.minimum(
-        *(abs(few[place] - centre) for place in (len(few) // 6, -1 - len(few) // 6))
-    )
-    reach = jnp.where(typical > 0, _REACH * typical, jnp.inf)
-    clipped = jnp.clip(rows - centre, -reach, reach)
-    shift = clipped.mean(axis=0)
-    spread = (jnp.pi / 2) ** 0.5 * jnp.abs(clipped - shift).mean(axis=0)
-    return Ruler(centre + shift, safe_divide(1, spread))
 
 
 def sample_size(rows: Array) -> int:
@@ -65,8 +39,8 @@ def ridge_root(gram: Array, weights: Array, ridge: float) -> Array:
     return linalg.cholesky(centred + extra * jnp.eye(len(weights), dtype=gram.dtype))
 
 
-class View(NamedTuple):
-    """Some rows, as the ingredients see them."""
+class Block(NamedTuple):
+    """Some rows, in each of the forms from which ingredients make features."""
 
     # [rows, d] as they are, and in each column's own spread.
     rows: Array
@@ -81,7 +55,7 @@ class View(NamedTuple):
 
 
 @pytree_dataclass
-class Scene:
+class Geometry:
     """The geometry of the pooled rows."""
 
     # The user's kernel. If it is radial with no bandwidth, the test tries several `widths`.
@@ -118,13 +92,13 @@ class Scene:
         axes = self.axes[..., :count]
         return coordinates[..., :count] * axes if axes.ndim == 1 else matmul(coordinates, axes)
 
-    def view(self, rows: Array, to_landmarks: Array, start: Array | int) -> View:
+    def block(self, rows: Array, to_landmarks: Array, start: Array | int) -> Block:
         """`start` is the first row's place in the shuffled order."""
         similarities = _spectral(to_landmarks, self.widths) / self.unit
         coordinates = matmul(self.centre(similarities - self.means), self.eigenvectors)
         is_itself = start + jnp.arange(len(rows))[:, None] == jnp.arange(len(self.weights))
         are_others = (self.weights > 0) & ~is_itself
-        return View(rows, self.ruler(rows), to_landmarks, are_others, similarities, coordinates)
+        return Block(rows, self.ruler(rows), to_landmarks, are_others, similarities, coordinates)
 
 
 def is_adaptive(kernel: Kernel) -> bool:
@@ -132,7 +106,7 @@ def is_adaptive(kernel: Kernel) -> bool:
 
 
 def compare_rows(kernel: Kernel, rows: Array, landmarks: Array) -> Array:
-    """`View.to_landmarks`."""
+    """`Block.to_landmarks`."""
     if is_adaptive(kernel):
         return distances(rows, landmarks)
     if isinstance(kernel, Linear):
@@ -146,8 +120,8 @@ def _spectral(to_landmarks: Array, widths: dict[str, Array] | None) -> Array:
     return to_landmarks if widths is None else jnp.expm1(-to_landmarks / widths["median"])
 
 
-def survey(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Scene:
-    """Learns the scene from the first block of rows, of which `count` are not padding."""
+def fit_geometry(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Geometry:
+    """Learns the geometry from the first block of rows, of which `count` are not padding."""
     among = to_landmarks[: to_landmarks.shape[1]]
     included = jnp.arange(len(among)) < count
     weights = included.astype(rows.dtype) / included.sum()
@@ -164,13 +138,15 @@ def survey(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Sc
     variances = eigenvalues * is_resolved(eigenvalues) * eigenvalues[0] * weights[0]
     axes = safe_divide(1, safe_root(variances))
     ruler = fit_ruler(rows[: sample_size(rows)])
-    return Scene(kernel, widths, ruler, weights, eigenvalues, eigenvectors, means, unit, axes)
+    return Geometry(kernel, widths, ruler, weights, eigenvalues, eigenvectors, means, unit, axes)
 
 
-def refine_axes(scene: Scene, to_landmarks: Array, count: Array) -> Scene:
+def refine_axes(geometry: Geometry, to_landmarks: Array, count: Array) -> Geometry:
     """More rows than the landmarks give better principal axes within the landmarks' span."""
     present = (jnp.arange(len(to_landmarks)) < count).astype(to_landmarks.dtype)
-    values = scene.components(scene.view(scene.ruler.centre[None], to_landmarks, 0).coordinates)
+    values = geometry.components(
+        geometry.block(geometry.ruler.centre[None], to_landmarks, 0).coordinates
+    )
     values = (values - matmul(present, values) / present.sum()) * present[:, None]
     rotation = linalg.eigh(matmul(values.T, values))[1][:, ::-1]
-    return replace(scene, axes=scene.axes[:, None] * rotation)
+    return replace(geometry, axes=geometry.axes[:, None] * rotation)

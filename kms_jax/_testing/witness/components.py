@@ -19,7 +19,7 @@ from kms_jax._distance.ascent import (
     unit_function,
 )
 from kms_jax._kernels.features import Embedding
-from kms_jax._testing.permutation import shuffled_pool
+from kms_jax._testing.permutation.engine import shuffled_pool
 
 _POWER_STEPS = 40
 _SHUFFLES, _STARTS = 8, 2

@@ -4,7 +4,7 @@ An ingredient gives each row some *features*, without looking at the labels. The
 averaged within units. Every statistic is then a function of their *differences*: the mean over x
 less the mean over y. Only that last step sees labels, which is why the level is exact.
 
-An ingredient declares its statistics, each with its prior odds, and `judge.py` computes those of
+An ingredient declares its statistics, each with its prior odds, and `scoring.py` computes those of
 all ingredients together.
 """
 
@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._testing.scene import Scene, View
+from kms_jax._testing.pooled.geometry import Block, Geometry
 
 FOCUS_COLUMNS = 8
 
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 class Context(NamedTuple):
-    scene: Scene
+    geometry: Geometry
     moments: Moments
     # [landmarks, k] the ingredient's features of the landmarks themselves.
     landmarks: Array
@@ -38,10 +38,10 @@ class Context(NamedTuple):
     x_share: Array
 
 
-class Reading(NamedTuple):
-    """[k] under one labelling."""
+class Differences(NamedTuple):
+    """[k] between the features' means on x and on y, under one labelling, and their z-scores."""
 
-    differences: Array
+    means: Array
     z: Array
 
 
@@ -55,13 +55,13 @@ class Form(NamedTuple):
 class Other(NamedTuple):
     """Any statistic. Its distribution is fitted, unless it is a vector of evidence already."""
 
-    function: Callable[[Reading], Array]
+    function: Callable[[Differences], Array]
     odds: Any
     is_evidence: bool = False
 
 
-class Lead(NamedTuple):
-    """A difference, as a function that a witness can imitate."""
+class WitnessTarget(NamedTuple):
+    """The function along which an ingredient found its difference. The witness is fitted to it."""
 
     # [landmarks] its values.
     values: Array
@@ -73,29 +73,34 @@ class Lead(NamedTuple):
 
 
 class Tests(NamedTuple):
-    lead: Callable[[Reading], Lead]
+    target: Callable[[Differences], WitnessTarget]
     # [k] the odds of each feature's own z-test.
     singles: Array | None = None
     forms: Sequence[Form] = ()
     others: Sequence[Other] = ()
     # The evidence of single columns or values, from which `compare` makes its findings.
-    details: Callable[[Reading, Array], dict[str, Array]] | None = None
+    details: Callable[[Differences, Array], dict[str, Array]] | None = None
 
 
 class Ingredient:
     # Ingredients with one source have the same features, which are computed once.
     source: ClassVar[str]
 
-    def features(self, scene: Scene, view: View) -> Array:
+    def features(self, geometry: Geometry, block: Block) -> Array:
         """[rows, k], of about size 1."""
         raise NotImplementedError
 
-    def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
+    def transform(self, geometry: Geometry, features: Array, landmarks: Array) -> Array:
         """A linear map of the features, which costs less once rows are averaged into units."""
         return features
 
     def tests(self, context: Context) -> Tests:
         raise NotImplementedError
+
+
+def by_source(ingredients: dict[str, Ingredient]) -> dict[str, Ingredient]:
+    """One ingredient for each set of features."""
+    return {ingredient.source: ingredient for ingredient in ingredients.values()}
 
 
 def shared(weights: Array, odds: float) -> Array:

@@ -19,16 +19,16 @@ from jax import Array, lax
 
 from kms_jax._base.numerics import matmul, normalize, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.ingredients.protocol import (
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,
     Context,
+    Differences,
     Ingredient,
-    Lead,
-    Reading,
     Tests,
+    WitnessTarget,
     shared,
 )
-from kms_jax._testing.scene import Scene, View
 
 _PARTNERS = 4
 # Wide rows seek partners within blocks of columns. Only the best predicted columns are tested.
@@ -108,11 +108,11 @@ class Relation(Ingredient):
         least_gain = (2 * math.log(size) + 2) / present.sum()
 
         def fit_block(start: Array) -> Regression:
-            block, factors, labels = (
+            columns, factors, labels = (
                 lax.dynamic_slice_in_dim(a, start, size, -1)
                 for a in (values, inverse_lengths, sources)
             )
-            correlations = factors[:, None] * matmul(block.T, block) * factors
+            correlations = factors[:, None] * matmul(columns.T, columns) * factors
             found = forward_selection(correlations, labels[:, None] != labels, least_gain)
             return found._replace(partners=start + found.partners)
 
@@ -137,9 +137,9 @@ class Relation(Ingredient):
         )
         return cls(is_measured, columns, coefficients, priors, centres, safe_divide(1, spreads))
 
-    def features(self, scene: Scene, view: View) -> Array:
+    def features(self, geometry: Geometry, block: Block) -> Array:
         residuals = _residuals(
-            _bounded(view.standard, self.is_measured), self.columns, self.coefficients
+            _bounded(block.standard, self.is_measured), self.columns, self.coefficients
         )
         residuals = (residuals - self.centres) * self.inverse_spreads
         widths = jnp.log1p(residuals**2 / 2)
@@ -151,19 +151,21 @@ class Relation(Ingredient):
         singles = [shared(self.priors, _SHIFT_ODDS), shared(self.priors, _WIDTH_ODDS)]
         singles.append(_SUM_ODDS * (self.priors[1:2] > 0))
 
-        def lead(reading: Reading) -> Lead:
-            best = jnp.argmax(jnp.abs(reading.z[:-1]))
+        def target(differences: Differences) -> WitnessTarget:
+            best = jnp.argmax(jnp.abs(differences.z[:-1]))
             columns, slopes = (
                 jnp.pad(by_target[best % count], (0, FOCUS_COLUMNS - 1 - _PARTNERS))
                 for by_target in (self.columns, self.coefficients)
             )
-            focus = normalize(jnp.abs(slopes)) * context.scene.ruler.inverse_spread[columns]
-            return Lead(reading.z[best] * context.landmarks[:, best], 1.0, columns, focus)
+            focus = normalize(jnp.abs(slopes)) * context.geometry.ruler.inverse_spread[columns]
+            return WitnessTarget(
+                differences.z[best] * context.landmarks[:, best], 1.0, columns, focus
+            )
 
-        def details(reading: Reading, evidence: Array) -> dict[str, Array]:
-            return {"relation": evidence[count:-1], "relation z": reading.z[count:-1]}
+        def details(differences: Differences, evidence: Array) -> dict[str, Array]:
+            return {"relation": evidence[count:-1], "relation z": differences.z[count:-1]}
 
-        return Tests(lead, jnp.concatenate(singles), details=details)
+        return Tests(target, jnp.concatenate(singles), details=details)
 
 
 def _residuals(bounded: Array, columns: Array, coefficients: Array) -> Array:

@@ -16,17 +16,17 @@ from jax import Array, lax
 
 from kms_jax._base.numerics import matmul, normalize
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.ingredients.protocol import (
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,
     Context,
+    Differences,
     Form,
     Ingredient,
-    Lead,
-    Reading,
     Tests,
+    WitnessTarget,
     shared,
 )
-from kms_jax._testing.scene import Scene, View
 
 _SOFTNESS = 6
 _SHIFT_ODDS, _WIDTH_ODDS, _SUM_ODDS, _SQUARES_ODDS = 1.2, 0.4, 0.5, 0.4
@@ -40,9 +40,9 @@ class Column(Ingredient):
     # [d] which columns hold measurements, and not flags.
     is_measured: Array
 
-    def features(self, scene: Scene, view: View) -> Array:
-        widths = 1 / (1 + view.standard**2 / _SOFTNESS)
-        shifts = view.standard * jnp.sqrt(widths)
+    def features(self, geometry: Geometry, block: Block) -> Array:
+        widths = 1 / (1 + block.standard**2 / _SOFTNESS)
+        shifts = block.standard * jnp.sqrt(widths)
         total = matmul(shifts, self.is_measured.astype(shifts.dtype))
         return jnp.concatenate([shifts, widths, total[:, None]], axis=1)
 
@@ -60,17 +60,17 @@ class Column(Ingredient):
             for halves in ((priors, none), (none, priors))
         ]
 
-        def lead(reading: Reading) -> Lead:
-            z = reading.z[:-1] * jnp.tile(priors, 2)
+        def target(differences: Differences) -> WitnessTarget:
+            z = differences.z[:-1] * jnp.tile(priors, 2)
             # The columns that would pass on their own, or else all of them.
             passes = z**2 >= 2 * math.log(20 * dimension)
             z = jnp.where(passes | ~passes.any(), z, 0)
             sizes, columns = lax.top_k(jnp.abs(z).reshape(2, -1).max(axis=0), FOCUS_COLUMNS)
-            focus = passes.any() * normalize(sizes) * context.scene.ruler.inverse_spread[columns]
-            width = jnp.where(passes.any(), _BANDWIDTH, context.scene.width("median"))
-            return Lead(matmul(context.landmarks[:, :-1], z), width, columns, focus)
+            focus = passes.any() * normalize(sizes) * context.geometry.ruler.inverse_spread[columns]
+            width = jnp.where(passes.any(), _BANDWIDTH, context.geometry.width("median"))
+            return WitnessTarget(matmul(context.landmarks[:, :-1], z), width, columns, focus)
 
-        def details(_: Reading, evidence: Array) -> dict[str, Array]:
+        def details(_: Differences, evidence: Array) -> dict[str, Array]:
             return {"shift": evidence[:dimension], "width": evidence[dimension:-1]}
 
-        return Tests(lead, jnp.concatenate(singles), forms, details=details)
+        return Tests(target, jnp.concatenate(singles), forms, details=details)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._base.programs import light_program
-from kms_jax._testing.design import Design, Grouping
+from kms_jax._testing.permutation.design import Design, Grouping
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
 

@@ -14,14 +14,14 @@ from jax import Array
 
 from kms_jax._base.numerics import matmul
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.evidence import as_normal
-from kms_jax._testing.ingredients.protocol import (
+from kms_jax._testing.permutation.evidence import as_normal
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
     Context,
     Ingredient,
-    Lead,
     Tests,
+    WitnessTarget,
 )
-from kms_jax._testing.scene import Scene, View
 
 _RIDGE = 0.02
 _ODDS = 1.5
@@ -33,21 +33,21 @@ _LEVELS = 1e5
 class Novelty(Ingredient):
     source: ClassVar[str] = "novelty"
 
-    def features(self, scene: Scene, view: View) -> Array:
-        inverses, included = 1 / (scene.eigenvalues + _RIDGE), scene.weights > 0
+    def features(self, geometry: Geometry, block: Block) -> Array:
+        inverses, included = 1 / (geometry.eigenvalues + _RIDGE), geometry.weights > 0
         # The constant vector is among the eigenvectors, but is no function of the centred kernel.
-        precisions = matmul(scene.eigenvectors**2, inverses) - scene.weights[0] / _RIDGE
+        precisions = matmul(geometry.eigenvectors**2, inverses) - geometry.weights[0] / _RIDGE
         left_out = jnp.round((1 / precisions - _RIDGE) * _LEVELS)
-        variances = matmul(scene.means - 2 * view.similarities, scene.weights)
-        variances = jnp.round((variances - matmul(view.coordinates**2, inverses)) * _LEVELS)
-        as_landmark = jnp.max(jnp.where(included & ~view.are_others, left_out, -jnp.inf), axis=1)
+        variances = matmul(geometry.means - 2 * block.similarities, geometry.weights)
+        variances = jnp.round((variances - matmul(block.coordinates**2, inverses)) * _LEVELS)
+        as_landmark = jnp.max(jnp.where(included & ~block.are_others, left_out, -jnp.inf), axis=1)
         variances = jnp.where(as_landmark > -jnp.inf, as_landmark, variances)
         return as_normal(variances, left_out, included)[:, None]
 
     def tests(self, context: Context) -> Tests:
         return Tests(
-            lambda reading: Lead(
-                reading.z * context.landmarks[:, 0], context.scene.width("middle")
+            lambda differences: WitnessTarget(
+                differences.z * context.landmarks[:, 0], context.geometry.width("middle")
             ),
             jnp.full_like(context.moments.factors, _ODDS),
         )

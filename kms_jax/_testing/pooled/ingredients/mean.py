@@ -12,8 +12,14 @@ from jax import Array
 
 from kms_jax._base.numerics import matmul
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.ingredients.protocol import Context, Form, Ingredient, Lead, Tests
-from kms_jax._testing.scene import Scene, View
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
+    Context,
+    Form,
+    Ingredient,
+    Tests,
+    WitnessTarget,
+)
 
 _ODDS = 1.0
 
@@ -21,22 +27,22 @@ _ODDS = 1.0
 class OnComponents(Ingredient):
     source: ClassVar[str] = "components"
 
-    def features(self, scene: Scene, view: View) -> Array:
-        return view.coordinates
+    def features(self, geometry: Geometry, block: Block) -> Array:
+        return block.coordinates
 
-    def transform(self, scene: Scene, features: Array, landmarks: Array) -> Array:
-        return scene.components(features)
+    def transform(self, geometry: Geometry, features: Array, landmarks: Array) -> Array:
+        return geometry.components(features)
 
-    def along(self, context: Context, direction: Array, width: str) -> Lead:
-        axes = context.scene.axes
+    def along(self, context: Context, direction: Array, width: str) -> WitnessTarget:
+        axes = context.geometry.axes
         mixed = axes * direction if axes.ndim == 1 else matmul(axes, direction)
-        return Lead(matmul(context.landmarks, mixed), context.scene.width(width))
+        return WitnessTarget(matmul(context.landmarks, mixed), context.geometry.width(width))
 
 
 @pytree_dataclass
 class Mean(OnComponents):
     def tests(self, context: Context) -> Tests:
         return Tests(
-            lambda reading: self.along(context, reading.differences, "median"),
+            lambda differences: self.along(context, differences.means, "median"),
             forms=[Form(jnp.ones_like(context.moments.squares), _ODDS)],
         )

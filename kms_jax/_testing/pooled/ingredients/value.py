@@ -16,18 +16,18 @@ from jax import Array
 
 from kms_jax._base.numerics import safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._testing.evidence import TAIL_FACTOR, from_chi_square
-from kms_jax._testing.ingredients.protocol import (
+from kms_jax._testing.permutation.evidence import TAIL_FACTOR, from_chi_square
+from kms_jax._testing.pooled.geometry import Block, Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,
     Context,
+    Differences,
     Ingredient,
-    Lead,
     Other,
-    Reading,
     Tests,
+    WitnessTarget,
     shared,
 )
-from kms_jax._testing.scene import Scene, View
 
 _CATEGORIES_ODDS = 1.0
 _BANDWIDTH = 0.5
@@ -46,12 +46,12 @@ class Value(Ingredient):
     # The cells of one column's categories share a group, from 1. Others have 0.
     group: Array
 
-    def features(self, scene: Scene, view: View) -> Array:
-        values = view.rows[:, self.column]
+    def features(self, geometry: Geometry, block: Block) -> Array:
+        values = block.rows[:, self.column]
         return ((self.low <= values) & (values <= self.high)).astype(values.dtype)
 
     def tests(self, context: Context) -> Tests:
-        scene, count, x_share = context.scene, context.num_units, context.x_share
+        geometry, count, x_share = context.geometry, context.num_units, context.x_share
         factors, skews = context.moments.factors, context.moments.skews
         # Averaged over clusters, a cell is no longer 0 or 1. It counts as the flag that has its
         # skewness, which for single rows is the cell itself.
@@ -60,8 +60,8 @@ class Value(Ingredient):
         deviation = safe_root(expected[0] * expected[3] / count)
         most, least = jnp.minimum(*expected[1:3]), -jnp.minimum(*expected[::3])
 
-        def ratios(reading: Reading) -> Array:
-            excess = jnp.clip(reading.z * deviation, least, most)
+        def ratios(differences: Differences) -> Array:
+            excess = jnp.clip(differences.z * deviation, least, most)
             # Each count's term is positive, so they do not cancel however many rows there are.
             terms = (
                 (count + change) * jnp.log1p(jnp.maximum(safe_divide(change, count), -1 + 1e-6))
@@ -71,31 +71,38 @@ class Value(Ingredient):
             return jnp.asarray(sum(terms)) + TAIL_FACTOR
 
         def by_group(values: Array) -> Array:
-            sums = jnp.zeros(len(scene.ruler.centre) + 1, values.dtype).at[self.group]
+            sums = jnp.zeros(len(geometry.ruler.centre) + 1, values.dtype).at[self.group]
             return sums.add(values * (1 - share) * (factors > 0))[1:]
 
         freedoms = by_group(jnp.ones_like(share))
         has_many = freedoms > 1.5
 
-        def whole_columns(reading: Reading) -> Array:
-            return jnp.where(has_many, from_chi_square(by_group(reading.z**2), freedoms), -jnp.inf)
+        def whole_columns(differences: Differences) -> Array:
+            return jnp.where(
+                has_many, from_chi_square(by_group(differences.z**2), freedoms), -jnp.inf
+            )
 
-        def lead(reading: Reading) -> Lead:
-            best = jnp.argmax(ratios(reading) + jnp.log(self.odds))
-            focus = scene.ruler.inverse_spread[self.column[best]] * (jnp.arange(FOCUS_COLUMNS) == 0)
-            return Lead(
-                reading.z[best] * context.landmarks[:, best], _BANDWIDTH, self.column[best], focus
+        def target(differences: Differences) -> WitnessTarget:
+            best = jnp.argmax(ratios(differences) + jnp.log(self.odds))
+            focus = geometry.ruler.inverse_spread[self.column[best]] * (
+                jnp.arange(FOCUS_COLUMNS) == 0
+            )
+            return WitnessTarget(
+                differences.z[best] * context.landmarks[:, best],
+                _BANDWIDTH,
+                self.column[best],
+                focus,
             )
 
         odds = shared(has_many.astype(share.dtype), _CATEGORIES_ODDS)
         return Tests(
-            lead,
+            target,
             others=[
                 Other(ratios, self.odds, is_evidence=True),
                 Other(whole_columns, odds, is_evidence=True),
             ],
-            details=lambda reading, _: {
-                "cell": ratios(reading),
-                "categories": whole_columns(reading),
+            details=lambda differences, _: {
+                "cell": ratios(differences),
+                "categories": whole_columns(differences),
             },
         )

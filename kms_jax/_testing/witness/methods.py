@@ -14,12 +14,12 @@ from kms_jax._distance.api import rank_for
 from kms_jax._distance.padding import crop_witness, pad_samples
 from kms_jax._kernels.features import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
-from kms_jax._testing.bound import bound_test
-from kms_jax._testing.design import Grouping
-from kms_jax._testing.fitting import Recipe
-from kms_jax._testing.refit import grouped_refit_test, refit_test
+from kms_jax._testing.permutation.design import Grouping
 from kms_jax._testing.result import TwoSampleResult, decide
-from kms_jax._testing.split import grouped_split_test, split_samples, split_test
+from kms_jax._testing.witness.bound import bound_test
+from kms_jax._testing.witness.fitting import Recipe
+from kms_jax._testing.witness.refit import grouped_refit_test, refit_test
+from kms_jax._testing.witness.split import grouped_split_test, split_samples, split_test
 
 
 def witnessed_test(

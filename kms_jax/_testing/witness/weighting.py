@@ -11,8 +11,8 @@ from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import safe_divide
 from kms_jax._base.padding import padded_size
 from kms_jax._base.pytree import replace
-from kms_jax._testing.arrangement import arrange
-from kms_jax._testing.design import Design, Grouping, contrast
+from kms_jax._testing.permutation.arrangement import arrange
+from kms_jax._testing.permutation.design import Design, Grouping, contrast
 
 
 class Weighting(NamedTuple):

@@ -1,0 +1,1 @@
+"""What `compare` computes: which columns changed, how, and in what share of the rows."""

@@ -1,0 +1,46 @@
+"""All that `compare` has computed, from which the text, the plot and the page are made."""
+
+import dataclasses
+
+import numpy as np
+
+from kms_jax._changes.effect import Effect
+from kms_jax._changes.findings import Finding
+from kms_jax._tables.variables import Variable
+from kms_jax._testing.result import TwoSampleResult
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """What is shown, but is no part of the public result."""
+
+    labels: tuple[str, str]
+    sizes: tuple[int, int]
+    alpha: float
+    # In the order of the findings.
+    variables: list[Variable]
+    # The witness on the held-out rows of each sample.
+    held_out: tuple[np.ndarray, np.ndarray]
+    # The places of each sample's unusual rows among the pooled rows.
+    unusual: tuple[list[int], list[int]]
+    # The kind of difference that the test saw best, in plain words.
+    kind: str | None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Verdict:
+    """The fields of a `Comparison`, which describes them."""
+
+    pvalue: float
+    reject: bool
+    test: TwoSampleResult
+    columns: list[Finding]
+    effect: Effect
+    unusual_rows: tuple[list[int], list[int]]
+    left_out: dict[str, str]
+    notes: list[str]
+    _evidence: Evidence
+
+
+def evidence_of(verdict: Verdict) -> Evidence:
+    return verdict._evidence

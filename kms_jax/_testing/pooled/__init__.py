@@ -1,0 +1,1 @@
+"""The pooled test, which is the default. Start at `method.py`."""

@@ -1,0 +1,236 @@
+"""The pooled test: many kinds of difference, each sought under every labelling, in one statistic.
+
+`pooled_test` is the method, and each function below it is one of its steps. They work on blocks of
+rows, so their shapes do not depend on the sample sizes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from kms_jax._base.numerics import nan_unless
+from kms_jax._base.padding import padded_size, window
+from kms_jax._base.programs import Program, light_program, program
+from kms_jax._base.promises import finish, in_turn, overlapped_compiling
+from kms_jax._base.pytree import replace
+from kms_jax._base.sharding import Devices
+from kms_jax._kernels.kernels import Kernel
+from kms_jax._testing.permutation.arrangement import arrange
+from kms_jax._testing.permutation.design import Design, Grouping
+from kms_jax._testing.pooled.geometry import Geometry, compare_rows, fit_geometry, refine_axes
+from kms_jax._testing.pooled.ingredients import (
+    OTHER_TABLE_ODDS,
+    TABLE_ODDS,
+    Layout,
+    fit_ingredients,
+)
+from kms_jax._testing.pooled.ingredients.protocol import Ingredient, by_source
+from kms_jax._testing.pooled.ingredients.relation import Relation
+from kms_jax._testing.pooled.rows import Rows
+from kms_jax._testing.pooled.scoring import score_labellings
+from kms_jax._testing.pooled.witness import fit_witness
+from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, with_scores
+
+_FEWEST_ROWS, _BLOCK_ROWS = 32, 1024
+# Up to the first number of rows all are landmarks, and beyond it the second number are.
+_MOST_EXACT, _LANDMARKS = 768, 512
+# This many blocks of rows choose the principal axes.
+_HEAD_BLOCKS = 4
+_LEAST_ODDS = 1e-12
+
+Features = dict[str, Array]
+Ingredients = dict[str, Ingredient]
+
+
+class Outcome(NamedTuple):
+    result: TwoSampleResult
+    # The witness's kernel, points and coefficients, all padded.
+    witness: tuple[Any, Array, Array]
+    # For a table, the evidence of its columns under all labellings, and the relations tested.
+    details: dict[str, Any]
+
+
+def pooled_test(
+    rows: Rows,
+    grouping: Grouping | None,
+    kernel: Kernel,
+    key: Array,
+    alpha: ArrayLike,
+    layout: Layout | None,
+    rank: int | None,
+    num_permutations: int,
+    mesh: Mesh | None,
+    *,
+    only_findings: bool = False,
+) -> Outcome:
+    """With `only_findings`, it computes just the details of a table's columns."""
+    # Shuffle the pooled rows, and put each into its unit. The first ones are the landmarks.
+    block_rows, num_landmarks = _shapes(rows.n + rows.m, rank)
+    (order, units, design, is_sound), count = arrange(key, rows.n, rows.m, grouping, block_rows)
+    starts = range(0, count, block_rows)
+    head = [rows.take(window(order, start, block_rows)) for start in starts[:_HEAD_BLOCKS]]
+
+    with overlapped_compiling():
+        # Learn the rows' geometry, and fit the ingredients, without looking at labels.
+        distances = [_compare(kernel, block, head[0], rank=num_landmarks) for block in head]
+        geometry, ingredients = _fit(
+            kernel, head[0], distances[0], np.int32(count), layout, only_findings=only_findings
+        )
+        if num_landmarks < block_rows and not only_findings:
+            # Few counts of blocks, so that this seldom compiles.
+            padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
+            geometry = _refine(geometry, distances + padding, np.int32(count))
+
+        # Describe every row by the ingredients' features, and sum those within each unit.
+        sums = first = _features(geometry, ingredients, head[0], distances[0], np.int32(0))
+        if grouping is not None or rows.n + rows.m > block_rows:
+            sums = _add(None, first, window(units, 0, block_rows), num_units=len(design.sizes))
+            for start, block, to_landmarks in zip(
+                starts[1:], head[1:], distances[1:], strict=False
+            ):
+                features = _features(geometry, ingredients, block, to_landmarks, np.int32(start))
+                sums = _add(
+                    sums, features, window(units, start, block_rows), num_units=len(design.sizes)
+                )
+            add_block = functools.partial(_add_block, num_units=len(design.sizes))
+            add_rest = functools.partial(
+                rows.fold,
+                add_block,
+                order=order,
+                units=units,
+                starts=starts[_HEAD_BLOCKS:],
+                mesh=mesh,
+            )
+            sums = in_turn(add_rest, sums, (geometry, ingredients, head[0]))
+
+        # Score each ingredient under every labelling, and rank the real one's soft maximum.
+        outcome = _decide(
+            geometry,
+            ingredients,
+            sums,
+            (head[0], distances[0], first),
+            design,
+            key,
+            alpha,
+            (rows.is_finite, is_sound),
+            num_permutations=num_permutations,
+            only_findings=only_findings,
+            mesh=mesh,
+        )
+        return finish(outcome)
+
+
+def _shapes(count: int, rank: int | None) -> tuple[int, int]:
+    """The rows of a block, and the landmarks."""
+    size = padded_size(count, _FEWEST_ROWS)
+    if rank is None:
+        return min(size, _BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
+    if rank >= count:
+        return size, size
+    return min(size, max(_BLOCK_ROWS, padded_size(rank, 1))), rank
+
+
+@program
+def _compare(kernel: Kernel, rows: Array, first: Array, *, rank: int) -> Array:
+    return compare_rows(kernel, rows, first[:rank])
+
+
+@program
+def _fit(
+    kernel: Kernel,
+    rows: Array,
+    to_landmarks: Array,
+    count: Array,
+    layout: Layout | None,
+    *,
+    only_findings: bool,
+) -> tuple[Geometry, Ingredients]:
+    geometry = fit_geometry(kernel, rows, to_landmarks, count)
+    return geometry, fit_ingredients(geometry, rows, count, layout, only_findings=only_findings)
+
+
+@light_program
+def _refine(geometry: Geometry, to_landmarks: list[Array], count: Array) -> Geometry:
+    return refine_axes(geometry, jnp.concatenate(to_landmarks), count)
+
+
+@program
+def _features(
+    geometry: Geometry, ingredients: Ingredients, rows: Array, to_landmarks: Array, start: Array
+) -> Features:
+    block = geometry.block(rows, to_landmarks, start)
+    return {
+        source: ingredient.features(geometry, block)
+        for source, ingredient in by_source(ingredients).items()
+    }
+
+
+@functools.partial(Program, level=None, donates="sums")
+def _add(sums: Features | None, features: Features, units: Array, *, num_units: int) -> Features:
+    if sums is None:
+        sums = jax.tree.map(
+            lambda part: jnp.zeros((num_units, part.shape[1]), part.dtype), features
+        )
+    return jax.tree.map(lambda total, part: total.at[units].add(part, mode="drop"), sums, features)
+
+
+def _add_block(
+    sums: Features | None, fitted: tuple, rows: Array, units: Array, *, num_units: int
+) -> Features:
+    """The steps above, for a later block. None of its rows is a landmark."""
+    geometry, ingredients, first = fitted
+    to_landmarks = _compare(geometry.kernel, rows, first, rank=len(geometry.weights))
+    features = _features(geometry, ingredients, rows, to_landmarks, np.int32(len(rows)))
+    return _add(sums, features, units, num_units=num_units)
+
+
+@program
+def _decide(
+    geometry: Geometry,
+    ingredients: Ingredients,
+    sums: Features,
+    first: tuple[Array, Array, Features],
+    design: Design,
+    key: Array,
+    alpha: ArrayLike,
+    valid: tuple[Any, ...],
+    *,
+    num_permutations: int,
+    only_findings: bool,
+    mesh: Devices | None,
+) -> Any:
+    is_table = "value" in ingredients
+    points, among, landmarks = jax.tree.map(lambda part: part[: len(geometry.weights)], first)
+    odds, targets, details = score_labellings(
+        geometry,
+        ingredients,
+        sums,
+        landmarks,
+        design,
+        jax.random.fold_in(key, 1),
+        num_permutations,
+        mesh,
+        with_details=is_table,
+    )
+    if is_table and isinstance(relation := ingredients.get("relation"), Relation):
+        details["relations"] = relation.columns, relation.coefficients, relation.priors
+    if only_findings:
+        return Outcome(None, None, details)  # type: ignore[arg-type]
+    if is_table:
+        odds *= jnp.array(
+            [TABLE_ODDS.get(name, OTHER_TABLE_ODDS) for name in ingredients], odds.dtype
+        )
+    odds = jnp.maximum(odds, _LEAST_ODDS)
+    best = jnp.argmax(odds[0])
+    witness = fit_witness(geometry, jax.tree.map(lambda field: field[best], targets), points, among)
+    result = from_statistics(jnp.log(odds.sum(axis=1)), None)
+    is_valid = jnp.array([*valid, geometry.kernel.is_valid()]).all()
+    result = conclude(replace(result, scores=jnp.log(odds.T)), alpha, is_valid)
+    result = with_scores(result, dict(zip(ingredients, result.scores, strict=True)))  # type: ignore[arg-type]
+    return Outcome(result, nan_unless(~jnp.isnan(result.pvalue), witness), details)

@@ -1,0 +1,179 @@
+"""Scores every ingredient under every labelling.
+
+1. The features of all ingredients stand side by side in one matrix, with a row for each unit.
+2. A labelling's differences of means are one product with that matrix.
+3. Each statistic of those becomes evidence: at once where its tail is known, and otherwise from
+   its distribution over all labellings.
+4. An ingredient's score is the sum of `prior odds * exp(evidence)` over its statistics.
+"""
+
+import itertools
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base.numerics import matmul, safe_divide, safe_root
+from kms_jax._base.sharding import Devices
+from kms_jax._testing.permutation.design import Design, contrast
+from kms_jax._testing.permutation.engine import map_labellings
+from kms_jax._testing.permutation.evidence import as_odds, from_distribution, from_z
+from kms_jax._testing.pooled.geometry import Geometry
+from kms_jax._testing.pooled.ingredients.protocol import (
+    FOCUS_COLUMNS,
+    Context,
+    Differences,
+    Ingredient,
+    Moments,
+    Tests,
+    WitnessTarget,
+    by_source,
+)
+
+_T = TypeVar("_T")
+
+_CHUNK_SIZE = 128
+
+# Each ingredient's columns of the one matrix, and its tests.
+_Plan = list[tuple[slice, Tests]]
+
+
+class Scores(NamedTuple):
+    # [labellings, ingredients] the observed labelling first.
+    odds: Array
+    # [ingredients, ...] what each found under the observed labels.
+    targets: WitnessTarget
+    details: dict[str, Any]
+
+
+class _Scale(NamedTuple):
+    """What all labellings have in common."""
+
+    num_units: Array
+    x_share: Array
+    # The root mean square of a contrast, and its skewness over the root of the count.
+    size: Array
+    skew: Array
+
+
+def _scale(design: Design, x_shares: Array) -> _Scale:
+    variances = design.present * x_shares * (1 - x_shares)
+    firsts = jnp.arange(len(variances)) == (0 if design.strata is None else design.strata)
+    terms = variances, variances > 0, firsts & (variances > 0), variances * (1 - 2 * x_shares)
+    total, count, num_strata, lean = jnp.stack(terms).sum(axis=1)
+    count, lean = jnp.maximum(count, 2), safe_divide(lean, total)
+    # Centring each stratum takes one degree of freedom.
+    size = safe_divide(1, safe_root(total * (count - num_strata)))
+    return _Scale(count, (1 - lean) / 2, size, safe_divide(lean, safe_root(total)))
+
+
+def _moments(features: Array, scale: _Scale) -> Moments:
+    squares, cubes = (jnp.sum(features**power, axis=0) for power in (2, 3))
+    inverse = safe_divide(1, safe_root(jnp.where(squares > 1e-18, squares, 0)))
+    return Moments(
+        squares, safe_divide(inverse, scale.size), cubes * inverse**3 * scale.num_units**0.5
+    )
+
+
+def _columns(whole: _T, span: slice) -> _T:
+    return jax.tree.map(lambda array: array[span], whole)
+
+
+def _as_matrix(vectors: list[tuple[slice, Array]], length: int) -> Array:
+    """[length, vectors] with each vector in its span, and 0 elsewhere."""
+    padded = [jnp.pad(vector, (span.start, length - span.stop)) for span, vector in vectors]
+    return jnp.stack(padded, axis=1)
+
+
+def _fitted_odds(statistics: Array, plan: _Plan) -> Array:
+    """[labellings, ingredients] from the statistics whose tail is not known: the forms first."""
+    owned = [(index, form.odds) for index, (_, tests) in enumerate(plan) for form in tests.forms]
+    for index, (_, tests) in enumerate(plan):
+        owned += [(index, other.odds) for other in tests.others if not other.is_evidence]
+    owners, priors = zip(*owned, strict=True)
+    is_owner = jax.nn.one_hot(jnp.array(owners), len(plan), dtype=statistics.dtype)
+    odds = as_odds(from_distribution(statistics.T)).T
+    return matmul(odds, is_owner * jnp.array(priors, statistics.dtype)[:, None])
+
+
+def _targets(observed: Differences, plan: _Plan, num_landmarks: int) -> WitnessTarget:
+    targets = [tests.target(_columns(observed, span)) for span, tests in plan]
+    shapes = (num_landmarks,), (), (FOCUS_COLUMNS,), (FOCUS_COLUMNS,)
+    stacked = (
+        jnp.stack([jnp.broadcast_to(entry, shape) for entry in field])
+        for field, shape in zip(zip(*targets, strict=True), shapes, strict=True)
+    )
+    return WitnessTarget(*stacked)
+
+
+def score_labellings(
+    geometry: Geometry,
+    ingredients: dict[str, Ingredient],
+    sums: dict[str, Array],
+    landmarks: dict[str, Array],
+    design: Design,
+    key: Array,
+    num_permutations: int,
+    mesh: Devices | None,
+    *,
+    with_details: bool,
+) -> Scores:
+    """Takes the features by source: summed over each unit's rows, and of the landmarks."""
+    parts = {
+        source: ingredient.transform(geometry, sums[source], landmarks[source])
+        for source, ingredient in by_source(ingredients).items()
+    }
+    ends = [0, *itertools.accumulate(part.shape[1] for part in parts.values())]
+    spans = dict(zip(parts, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    features = jnp.concatenate(list(parts.values()), axis=1)
+    features = design.centre(features / jnp.maximum(design.sizes, 1)[:, None])
+    x_shares = design.x_shares(features.dtype)
+    scale = _scale(design, x_shares)
+    moments = _moments(features, scale)
+
+    def plan_for(ingredient: Ingredient) -> tuple[slice, Tests]:
+        span, of_landmarks = spans[ingredient.source], landmarks[ingredient.source]
+        context = Context(geometry, _columns(moments, span), of_landmarks, *scale[:2])
+        return span, ingredient.tests(context)
+
+    plan = list(map(plan_for, ingredients.values()))
+    nothing = slice(0, 0), jnp.zeros(0, features.dtype)
+    singles = _as_matrix(
+        [nothing if tests.singles is None else (span, tests.singles) for span, tests in plan],
+        ends[-1],
+    )
+    weights = _as_matrix(
+        [(span, form.weights) for span, tests in plan for form in tests.forms], ends[-1]
+    )
+    # With unequal sizes, each unit's product with itself would only add noise.
+    self_terms = matmul(features**2, weights)
+    self_terms -= self_terms.sum(axis=0) / scale.num_units
+
+    def differences_under(signed: Array) -> Differences:
+        means = matmul(signed, features)
+        return Differences(means, means * moments.factors)
+
+    def evaluate(labels: Array) -> tuple[Array, Array, dict[str, Array]]:
+        signed = contrast(labels, design, x_shares)
+        differences = differences_under(signed)
+        evidence = from_z(differences.z, scale.skew * moments.skews)
+        odds, details = matmul(as_odds(evidence), singles), dict[str, Array]()
+        to_fit = [matmul(differences.means**2, weights) - matmul(signed**2, self_terms)]
+        for index, (span, tests) in enumerate(plan):
+            part = _columns(differences, span)
+            for other in tests.others:
+                if other.is_evidence:
+                    odds = odds.at[index].add(matmul(as_odds(other.function(part)), other.odds))
+                else:
+                    to_fit.append(other.function(part)[None])
+            if with_details and tests.details:
+                details |= tests.details(part, evidence[span])
+        return odds, jnp.concatenate(to_fit), details
+
+    odds, to_fit, details = map_labellings(
+        evaluate, design.draw, design.observed, key, num_permutations, mesh, _CHUNK_SIZE
+    )
+    observed = differences_under(contrast(design.observed, design, x_shares))
+    targets = _targets(observed, plan, len(geometry.weights))
+    return Scores(odds + _fitted_odds(to_fit, plan), targets, details)

@@ -1,0 +1,1 @@
+"""The tests that measure along one witness: split, refit and bound."""
