@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from kms_jax._base.padding import stack_padded
+from kms_jax._base.padding import repeat_rows, stack_padded
 from kms_jax._distance.api import distance
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness
@@ -121,7 +121,7 @@ def _z_scores(features: np.ndarray, contrast: np.ndarray, units: Units) -> np.nd
 
 def _evaluate(witness: Witness, rows: np.ndarray) -> np.ndarray:
     blocks = (rows[start : start + _BLOCK_ROWS] for start in range(0, len(rows), _BLOCK_ROWS))
-    values = [witness(stack_padded([block], (_BLOCK_ROWS, _COLUMNS))) for block in blocks]
+    values = [witness(repeat_rows(block, _BLOCK_ROWS, _COLUMNS)) for block in blocks]
     return np.concatenate(values)[: len(rows)]
 
 
@@ -131,8 +131,7 @@ def _fit(
     samples, weights = [], []
     for sign in (1, -1):
         chosen = rng.permutation(np.flatnonzero(sign * contrast > 0))[:_ROWS]
-        # `distance` would pad to the nearest size only. Rows repeat, as they may become landmarks.
-        samples.append(stack_padded([rows[np.resize(chosen, _ROWS)]], (_ROWS, _COLUMNS)))
+        samples.append(repeat_rows(rows[chosen], _ROWS, _COLUMNS))
         weights.append(stack_padded([sign * contrast[chosen]], (_ROWS,)))
     spread = float(np.sqrt(2 * np.concatenate(samples).var(axis=0).sum())) or 1.0
     options = {

@@ -66,8 +66,7 @@ def reading_fields(prepared: Prepared) -> dict[str, Any]:
 
 def witness_fields(witness: kms.Witness, prepared: Prepared) -> dict[str, Any]:
     dataset, (rows, sources, _) = prepared.dataset, prepared.encoded
-    # Enough rows for a ranking, and always as many, so that the cached program fits.
-    some = rows[np.linspace(0, len(rows) - 1, _RANKING_ROWS).round().astype(int)]
+    some = rows[:: -(-len(rows) // _RANKING_ROWS)]
     shares = np.bincount(sources, np.asarray(witness.column_shares(some)))
     leading = [i for i in np.argsort(-shares, kind="stable")[:_TOP_COLUMNS] if shares[i] > 0]
     bandwidth = getattr(witness.kernel, "bandwidth", None)

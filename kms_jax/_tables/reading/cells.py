@@ -82,6 +82,8 @@ class Numbers(NamedTuple):
     values: np.ndarray
     is_word: np.ndarray
     words: frozenset[str] = frozenset()
+    # The distinct cells, if reading needed them.
+    distinct: Distinct | None = None
 
 
 def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
@@ -111,11 +113,11 @@ def read_column(cells: np.ndarray, decimal: str, distinct: Distinct | None = Non
     plain = read_plain(cells, decimal)
     if plain is not None:
         return Numbers(plain, np.zeros(len(cells), bool))
-    texts, places = distinct or distinct_cells(cells.tolist())
+    texts, places = distinct = distinct or distinct_cells(cells.tolist())
     read = [np.nan if is_missing_number(text) else read_number(text, decimal) for text in texts]
     is_word = [value is None for value in read]
     words = frozenset(itertools.compress(texts, is_word))
-    return Numbers(np.array(read, np.float64)[places], np.array(is_word)[places], words)
+    return Numbers(np.array(read, np.float64)[places], np.array(is_word)[places], words, distinct)
 
 
 def decimal_marks(cells: np.ndarray) -> tuple[set[str], str | None]:

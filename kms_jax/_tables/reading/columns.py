@@ -156,6 +156,7 @@ def read_columns(
         if codes := missing_codes(name):
             cells, distinct = _blank(cells, codes), None
         numbers = read(name, cells, distinct, *evidence[position])
+        distinct = distinct or numbers.distinct
         bare, unit = _without_unit(cells, numbers.words)
         if unit:
             numbers = read(name, bare, None, *decimal_marks(bare))

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._base.programs import light_program
 from kms_jax._testing.permutation.design import Design, Grouping
+from kms_jax._testing.permutation.engine import random_order
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
 
@@ -50,21 +51,14 @@ def choose_bins(n: int, m: int) -> Bins:
     )
 
 
-def _shuffled(key: Array, ranks: Array) -> Array:
-    """The places in order of their small `ranks`, and at random among equal ones."""
-    high, low = jax.random.bits(key, (2, len(ranks)), jnp.uint32)
-    places = jnp.arange(len(ranks), dtype=jnp.int32)
-    return lax.sort((ranks.astype(jnp.uint32) << 30 | high >> 2, low, places), num_keys=2)[2]
-
-
 @light_program
 def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrangement:
     n, m, rows_each, x_bins, y_bins = counts
     places, count = jnp.arange(size, dtype=jnp.int32), x_bins + y_bins
     row_key, bin_key = jax.random.split(key)
-    rows = _shuffled(row_key, (places >= n).astype(jnp.int32) + (places >= n + m))
+    rows = random_order(row_key, (places >= n).astype(jnp.int32) + (places >= n + m), 3)
     present = jnp.arange(num_units) < count
-    bins = _shuffled(bin_key, ~present)
+    bins = random_order(bin_key, ~present, 2)
     starts = jnp.where(bins < x_bins, bins * rows_each, n + (bins - x_bins) * rows_each)
     # Every bin's first row comes first, so that the rows used for fitting favour no bin.
     units, member = places % count, places // count
@@ -82,7 +76,7 @@ def _in_groups(
     (n, m), size = counts, len(clusters)
     places = jnp.arange(size, dtype=jnp.int32)
     present = places < n + m
-    order = _shuffled(key, ~present)[places % (n + m)]
+    order = random_order(key, ~present, 2)[places % (n + m)]
     clusters, strata, in_x = clusters[order], strata[order], order < n
 
     def first_alike(codes: Array, flag: Array | int) -> Array:

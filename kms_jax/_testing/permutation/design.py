@@ -6,7 +6,6 @@ Labels belong to *units*: single rows, or clusters of rows. They move among the 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +13,7 @@ from jax import Array, lax
 from kms_jax._base.checks import is_traced
 from kms_jax._base.labels import label_codes
 from kms_jax._base.numerics import safe_divide
-from kms_jax._testing.permutation.engine import random_labels
+from kms_jax._testing.permutation.engine import random_labels, random_order
 
 _FEWEST_TO_SPLIT = 8
 
@@ -104,8 +103,7 @@ class Design(NamedTuple):
             return random_labels(key, len(self.sizes), self.observed.sum(), self.present)
         # Empty places keep their label, as they are a stratum of their own.
         strata = jnp.where(self.present, self.strata, len(self.sizes))
-        draws = jax.random.bits(key, strata.shape, jnp.uint32)
-        places = lax.sort((strata, draws, jnp.arange(len(strata))), num_keys=2)[2]
+        places = random_order(key, strata, len(strata) + 1)
         _, x_last = lax.sort((strata, self.observed), num_keys=2)
         return jnp.zeros_like(self.observed).at[places].set(x_last, unique_indices=True)
 

@@ -77,22 +77,23 @@ def random_labels(key: Array, size: int, count: Array | int, among: Array | bool
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
 
 
-def _random_order(key: Array, sizes: tuple[int, ...], included: Array | None) -> Array:
-    """The included places at random, and then the rest. Padding a part does not change them."""
-    keys = jax.random.split(key, len(sizes))
-    high, low = jnp.concatenate(
-        [
-            jax.random.bits(part_key, (size, 2), jnp.uint32)
-            for part_key, size in zip(keys, sizes, strict=True)
-        ]
-    ).T
-    high = high >> 1 if included is None else jnp.where(included, high >> 1, np.uint32(2**31))
-    return lax.sort((high, low, jnp.arange(len(high), dtype=jnp.int32)), num_keys=2)[2]
+def random_order(key: Array, ranks: Array, num_ranks: int, sizes: tuple[int, ...] = ()) -> Array:
+    """The places in order of their `ranks`, and at random among equal ones.
+
+    Each part of these `sizes` has draws of its own, which padding therefore leaves as they are.
+    """
+    sizes = sizes or (len(ranks),)
+    parts = zip(jax.random.split(key, len(sizes)), sizes, strict=True)
+    high, low = jnp.concatenate([jax.random.bits(k, (n, 2), jnp.uint32) for k, n in parts]).T
+    rank_bits = max(num_ranks - 1, 1).bit_length()
+    high = ranks.astype(jnp.uint32) << (32 - rank_bits) | high >> rank_bits
+    return lax.sort((high, low, jnp.arange(len(ranks), dtype=jnp.int32)), num_keys=2)[2]
 
 
 def shuffled_pool(key: Array, samples: Samples) -> Array:
     """[n + m] the pooled rows' places in random order, with any padding last."""
-    return _random_order(key, (len(samples.x), len(samples.y)), included_rows(samples))
+    is_padding = jnp.concatenate(samples.weights) == 0
+    return random_order(key, is_padding, 2, (len(samples.x), len(samples.y)))
 
 
 def pool(
@@ -116,7 +117,7 @@ def pool(
 
 @light_program
 def _shuffle(key: Array, count: Array, *, size: int) -> Array:
-    return _random_order(key, (size,), jnp.arange(size) < count)
+    return random_order(key, jnp.arange(size) >= count, 2)
 
 
 def split(key: Array, rows: Array) -> tuple[Array, Array]:
