@@ -31,9 +31,7 @@ def generate(layers: Layers, key: jax.Array, count: int) -> jax.Array:
     return hidden @ layers[-1][0] + layers[-1][1]
 
 
-def loss(
-    layers: Layers, witness: kms.Witness | None, key: jax.Array
-) -> tuple[jax.Array, kms.Witness]:
+def loss(layers: Layers, witness: kms.Witness, key: jax.Array) -> tuple[jax.Array, kms.Witness]:
     fake_key, real_key, search_key = jax.random.split(key, 3)
     fake, real = generate(layers, fake_key, BATCH), target(real_key, BATCH)
     # The last witness is a good start, so a short search is enough.
@@ -58,7 +56,8 @@ def train(num_steps: int) -> dict[str, tuple[float, float]]:
         updates, state = optimizer.update(gradients, state)
         return (optax.apply_updates(layers, updates), state, witness), value
 
-    carry = start, optimizer.init(start), loss(start, None, train_key)[1]
+    batch = target(real_key, BATCH)
+    carry = start, optimizer.init(start), kms.zero_witness(batch, batch, kernel=KERNEL)
     (end, _, _), losses = jax.lax.scan(step, carry, jax.random.split(train_key, num_steps))
 
     def held_out(layers: Layers) -> float:

@@ -9,7 +9,7 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 from experiments.common.methods import TESTS, rejection_rate
 
 _SHIFT = "covariance shift"
-_SLOW = ["KMS pipeline", "KMS refit"]
+_SLOW = ["KMS pipeline", "KMS subspaces"]
 
 
 def _cells(run: Run) -> list[Cell]:
@@ -30,6 +30,8 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         if name == _SHIFT
         else (problems.named(name, run.data), x)
     )
+    if cell["method"] in _SLOW:
+        run = run.with_settings(trials=min(run["trials"], run["slow_trials"]))
     yield rejection_rate(run, cell["method"], draw, n, (name, x))
 
 
@@ -63,9 +65,10 @@ EXPERIMENT = Experiment(
     "testing_power",
     {
         "paper": {
-            "methods": [*TESTS, *_SLOW],
-            # The most rows per sample for the two methods that take seconds a trial.
+            "methods": [*TESTS, "KMS refit", *_SLOW],
+            # The most rows per sample, and trials, for the two methods that take longest.
             "slow_rows": 1000,
+            "slow_trials": 200,
             "n": 200,
             "rhos": [0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06],
             "mixture": [100, 300, 500, 700],

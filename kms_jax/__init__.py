@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 from kms_jax import transport
 from kms_jax._base.lazy import lazy_attributes
 from kms_jax._base.sharding import sharded_map
-from kms_jax._distance.api import Distance, distance
+from kms_jax._distance.api import Distance, distance, zero_witness
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness
+from kms_jax._kernels.features import Features, features
 from kms_jax._kernels.kernels import (
     Custom,
     Gaussian,
@@ -23,6 +24,7 @@ from kms_jax._kernels.kernels import (
     Polynomial,
 )
 from kms_jax._testing.api import two_sample_test
+from kms_jax._testing.permutation.statistic import permutation_test
 from kms_jax._testing.result import TwoSampleResult
 from kms_jax._testing.witness.bound import critical_value
 
@@ -40,6 +42,7 @@ __all__ = [
     "Comparison",
     "Custom",
     "Distance",
+    "Features",
     "Gaussian",
     "InverseMultiquadric",
     "Kernel",
@@ -54,11 +57,14 @@ __all__ = [
     "compare",
     "critical_value",
     "distance",
+    "features",
     "monitor",
+    "permutation_test",
     "sdr",
     "sharded_map",
     "transport",
     "two_sample_test",
+    "zero_witness",
 ]
 
 __getattr__, __dir__ = lazy_attributes(

@@ -59,7 +59,16 @@ def refit(solver, mesh):
     return kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
 
 
+def own_statistic(mesh):
+    def gaps(x, y):
+        return abs(x.mean(axis=0) - y.mean(axis=0))
+
+    options = {"num_permutations": 79, "strata": (np.arange(20) % 3,) * 2, "mesh": mesh}
+    return kms.permutation_test(gaps, *samples(), key=jax.random.key(0), **options)
+
+
 TESTS = {
+    "own": own_statistic,
     "pooled": pooled,
     "ascent": functools.partial(refit, kms.Ascent(2, 3)),
     "mirror": lambda mesh: refit(kms.sdr.MirrorAscent(kms.transport.Entropic(30), 10), mesh),

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import weakref
 
 import jax
@@ -89,6 +90,25 @@ def test_old_programs_are_dropped(monkeypatch):
     assert [sum(double(np.ones(size)).tolist()) for size in range(2, 12)] == list(range(4, 24, 2))
     assert first() is None
     assert len(client.live_executables()) <= alive + 3
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.grad(lambda x: kms.transport.wasserstein_1d(x, np.ones(3, np.float32))),
+        lambda x: kms.transport.Exact().solve(kms.transport.Problem(np.outer(x, x))),
+    ],
+    ids=["eager grad", "transport"],
+)
+def test_no_program_is_kept_for_every_size(function, monkeypatch):
+    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 1)
+    alive = []
+    for size in (4, 5, 6):
+        function(np.arange(size, dtype=np.float32)[:, None])
+        gc.collect()
+        alive.append(len(jax.devices()[0].client.live_executables()))
+    assert alive[2] <= alive[0]
 
 
 @pytest.mark.parametrize(("n", "m"), [(3000, 2500), (40, 5000), (1100, 3)])

@@ -56,6 +56,35 @@ def test_gradient_is_finite_at_equal_samples_and_repeated_rows(kernel):
     assert np.isnan(gradient(x, y)).any()
 
 
+def test_a_kernel_may_close_over_a_parameter():
+    x, y = pair(shift=1)
+
+    def value(scale):
+        kernel = lambda a, b: jax.numpy.exp(-scale * ((a - b) ** 2).sum())  # noqa: E731
+        return kms.distance(x, y, kernel=kernel, solver=kms.Ascent(4, 60)).value
+
+    def exact(scale):
+        features = oracle.features("Gaussian", (2 * scale) ** -0.5, np.vstack([x, y]))
+        return oracle.bracket(features[:N], features[N:])[0]
+
+    slope = (exact(0.101) - exact(0.099)) / 0.002
+    for gradient in (jax.grad(value), jax.jit(jax.grad(value))):
+        assert gradient(0.1) == approx(slope, rel=0.01)
+
+
+def test_a_scan_starts_from_the_zero_witness():
+    (x, y), options = pair(shift=1), {"solver": kms.Ascent(1, 3)}
+
+    def step(witness, _):
+        found = kms.distance(x, y, init=witness, **options)
+        return found.witness, found.value
+
+    start = kms.zero_witness(x, y, **options)
+    assert not start(x).any()
+    _, values = jax.lax.scan(step, start, length=4)
+    assert values[-1] == approx(kms.distance(x, y).value, rel=1e-3)
+
+
 def test_a_warm_start_makes_a_short_search_good():
     x, y = pair(n=N, m=M, d=D)
     x, y = (x - x.mean(axis=0)) * [3, 1, 1], y - y.mean(axis=0) + [0, 0.1, 0]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
+from kms_jax._base import linalg
 from tests import mesh_worker
 from tests.helpers import KEY, pair, slow
 
@@ -49,7 +50,7 @@ def assert_agree(name, results):
         np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
 
 
-@pytest.mark.parametrize("name", ["pooled", "ascent"])
+@pytest.mark.parametrize("name", ["pooled", "ascent", "own"])
 def test_four_devices_agree_with_one(name):
     (result,) = run_workers([4, name])
     assert result["devices"] == 4
@@ -58,7 +59,7 @@ def test_four_devices_agree_with_one(name):
         assert result["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent")])
+@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("own")])
 def test_two_processes_agree_with_one(name):
     results = run_two_processes(name)
     assert [result["devices"] for result in results] == [2, 2]
@@ -99,6 +100,12 @@ def test_default_paths_lower_for_accelerators():
         return everything(x, y), split.pvalue, kms.certify(x, y).upper, detector.run(y).alarm
 
     exported(others, x, y)
+
+
+def test_only_a_cpu_factorises_one_matrix_at_a_time():
+    batch, function = np.ones((5, 3, 3), np.float32), jax.vmap(linalg.cholesky)
+    assert "stablehlo.while" in jax.jit(function).lower(batch).as_text()
+    assert "stablehlo.while" not in exported(function, batch)
 
 
 def test_large_samples_need_no_square_array():

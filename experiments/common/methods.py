@@ -10,6 +10,7 @@ import numpy as np
 import kms_jax as kms
 from experiments.common.harness import Row, Run
 from experiments.common.problems import Draw
+from experiments.common.subspace_test import subspace_test
 from kms_jax import baselines
 
 POOLED = "KMS pooled"
@@ -30,14 +31,12 @@ TESTS: dict[str, Callable[..., kms.TwoSampleResult]] = {
     "ME": baselines.mean_embedding_test,
 }
 
-# The same statistic in other ways. The last two take seconds for each trial.
+# The same distance in other ways. The pipeline takes seconds for each trial.
 VARIANTS: dict[str, Callable[..., kms.TwoSampleResult]] = {
     "KMS plain": functools.partial(TESTS["KMS"], solver=kms.Ascent(num_starts=8, num_steps=45)),
     "KMS pipeline": functools.partial(TESTS["KMS"], solver=kms.sdr.MirrorAscent(max_steps=100)),
-    # Under `jit` its rows are not padded.
-    "KMS refit": jax.jit(
-        functools.partial(kms.two_sample_test, method="refit"), static_argnames="num_permutations"
-    ),
+    "KMS refit": functools.partial(kms.two_sample_test, method="refit"),
+    "KMS subspaces": subspace_test,
 }
 
 _SHORT_SEARCH = kms.Ascent(num_starts=2, num_steps=9)

@@ -18,9 +18,13 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_under_jit() -> bool:
+    """Whether this runs under `jit` or in a loop's body, where constants give tracers too."""
+    return is_traced(_identity(np.int32(0)))
+
+
 def is_inside_trace(*inputs: Any) -> bool:
-    """Whether any input is traced, or this runs under `jit`, where constants give tracers too."""
-    return any(map(is_traced, jax.tree.leaves(inputs))) or is_traced(_identity(np.int32(0)))
+    return any(map(is_traced, jax.tree.leaves(inputs))) or is_under_jit()
 
 
 _identity = jax.jit(lambda value: value)

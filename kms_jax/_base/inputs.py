@@ -89,6 +89,18 @@ def as_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") ->
     return flatten_rows(read_rows(name, data, columns, owner).array)
 
 
+def as_new_rows(data: Data, origin: Any, columns: Columns, owner: str) -> tuple[Any, bool]:
+    """[k, d] rows for a fitted function, relative to its origin, and whether it was one point."""
+    dimension, is_point = origin.shape[-1], False
+    if not is_frame(data):
+        data = as_numbers("z", data)
+        is_point = data.ndim == 0 or (dimension > 1 and data.shape == (dimension,))
+    rows = as_rows("z", data.reshape(1, -1) if is_point else data, columns, owner)
+    if rows.shape[1] != dimension:
+        raise ValueError(f"z must have dimension {dimension}, but has {rows.shape[1]}.")
+    return subtract_origin(rows, origin), is_point
+
+
 def flatten_rows(array: Any) -> Any:
     return array.reshape(array.shape[0], math.prod(array.shape[1:]))
 
@@ -173,6 +185,19 @@ def included_rows(samples: Samples) -> Array | None:
     if samples.x_weights is None and samples.y_weights is None:
         return None
     return jnp.concatenate(samples.weights) > 0
+
+
+def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:
+    """One checked sample: its rows relative to an origin, that origin, and its columns' names."""
+    array, _, columns = read_rows(name, data)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}.")
+    rows, dtype = flatten_rows(array), float_type(array)
+    check_finite(name, rows, columns)
+    origin = find_origin([rows], dtype) if recentre else np.zeros((2, rows.shape[1]), dtype)
+    stored = subtract_origin(rows, origin)
+    check_finite(name, stored, columns, f"a value too large for {dtype}")
+    return stored, origin, columns
 
 
 def as_samples(

@@ -20,7 +20,7 @@ def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     sequential.defjvp(functools.partial(jax.jvp, function))
 
     def call(*arrays: Array) -> Any:
-        return (sequential if jax.default_backend() == "cpu" else function)(*arrays)
+        return jax.lax.platform_dependent(*arrays, cpu=sequential, default=function)
 
     return call
 

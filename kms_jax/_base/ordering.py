@@ -4,12 +4,15 @@ Nothing here reads the bits of a float64, which TPUs cannot do.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.numerics import power_of_two
 
 # Beyond this many entries, a pass of `argsort` has too few bits left for the values.
 _MAX_PACKED = 2**23
+# Up to this many, one pass keeps 11 bits of each value's fraction.
+_MAX_ROUGH = 2**11
 
 
 def kth_smallest(values: Array, k: Array | int) -> Array:
@@ -44,6 +47,11 @@ def kth_smallest(values: Array, k: Array | int) -> Array:
     return jnp.min(jnp.where(values >= found, values, jnp.inf))
 
 
+def _ordered_bits(values: Array) -> Array:
+    bits = lax.bitcast_convert_type(values, jnp.int32)
+    return jnp.where(bits < 0, -(bits & (2**31 - 1)), bits)
+
+
 def argsort(values: Array) -> Array:
     """A stable `argsort` of a vector, several times faster than XLA's on a CPU.
 
@@ -52,8 +60,7 @@ def argsort(values: Array) -> Array:
     count, values = len(values), lax.stop_gradient(values)
     if values.dtype != jnp.float32 or count > _MAX_PACKED:
         return jnp.argsort(values).astype(jnp.int32)
-    bits = lax.bitcast_convert_type(values, jnp.int32)
-    keys = jnp.where(bits < 0, -(bits & (2**31 - 1)), bits)
+    keys = _ordered_bits(values)
     place_bits = max(count - 1, 1).bit_length()
     digit_bits = 31 - place_bits
     order = places = jnp.arange(count, dtype=jnp.int32)
@@ -64,3 +71,21 @@ def argsort(values: Array) -> Array:
         moves = lax.sort((digits << place_bits) | places) & (2**place_bits - 1)
         order = order[moves] if shift else moves
     return order
+
+
+def argsort_within(values: Array, is_last: Array, *, rough: bool = False) -> Array:
+    """The places where `is_last` is False and then the others, each in the order of their values.
+
+    If `rough`, values within 0.1% may stay in their own order, and it takes half the time.
+    """
+    count = len(values)
+    if not rough or values.dtype != jnp.float32 or count > _MAX_ROUGH:
+        order = argsort(values)
+        return order[
+            lax.sort(is_last[order] * np.int32(count) + jnp.arange(count, dtype=jnp.int32)) % count
+        ]
+    # The bits are the same at any size, so that padding changes nothing.
+    keys = (_ordered_bits(lax.stop_gradient(values)) >> 1) + jnp.where(
+        is_last, 2**30, -(2**30)
+    ).astype(jnp.int32)
+    return lax.sort((keys & -_MAX_ROUGH) | jnp.arange(count, dtype=jnp.int32)) & (_MAX_ROUGH - 1)

@@ -14,7 +14,7 @@ from kms_jax._base.checks import is_traced
 
 # Below this, a program's time is mostly overhead, and powers of two are fine enough.
 _SMALL = 512
-_FEWEST_ROWS = 16
+_FEWEST_ROWS, _FEWEST_EVALUATED = 16, 64
 
 
 def padded_size(size: int, smallest: int) -> int:
@@ -43,6 +43,10 @@ def repeat_rows(rows: Any, count: int, width: int | None = None) -> np.ndarray:
     for start in range(0, count, len(rows)):
         padded[start : start + len(rows), : rows.shape[1]] = rows[: count - start]
     return padded
+
+
+def pad_rows(rows: Any, fewest: int = _FEWEST_EVALUATED) -> np.ndarray:
+    return repeat_rows(rows, snug_size(len(rows), fewest))
 
 
 def stack_padded(parts: Sequence[Any], shape: Sequence[int]) -> Any:

@@ -130,7 +130,10 @@ def _warn_of_merged_values(
 def subtract_origin(rows: Any, origin: Any) -> Any:
     """`rows` relative to `origin`, rounded to its type only after the subtraction."""
     if is_traced(rows) or is_traced(origin):
-        return (jnp.asarray(rows, origin.dtype) - origin[0]) - origin[1]
+        # Outside `jit`, each operation on a tracer would keep a program for its shape.
+        rows = rows if rows.dtype == origin.dtype else jnp.asarray(rows, origin.dtype)
+        is_zero = not is_traced(origin) and not np.asarray(origin).any()
+        return rows if is_zero else (rows - origin[0]) - origin[1]
     origin = np.asarray(origin)
     with np.errstate(over="ignore", invalid="ignore"):
         if origin.any():

@@ -12,11 +12,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from kms_jax._base.checks import is_inside_trace
+from kms_jax._base.checks import is_traced, is_under_jit
 from kms_jax._base.promises import as_shape, finish, put_off, waiting_calls
 from kms_jax._base.sharding import Devices, on_each_device
 
 _T = TypeVar("_T")
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 MOST_PROGRAMS = 96
 
@@ -96,14 +97,14 @@ class Program(Generic[_T]):
             run, static_argnames=static, donate_argnames=self._donates, compiler_options=options
         )
 
-    def _entry(self, arrays: tuple, settings: dict[str, Any]) -> _Entry:
+    def _entry(self, arrays: tuple, settings: dict[str, Any], level: int | None) -> _Entry:
         """JAX would keep a program for every shape, until the process runs out of memory maps."""
         leaves, structure = jax.tree.flatten(arrays)
         types = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
-        signature = self, structure, *types, *sorted(settings.items())
+        signature = self, level, structure, *types, *sorted(settings.items())
         with _lock:
             if signature not in _recent:
-                options = _compiler_options(jax.default_backend(), self._level)
+                options = _compiler_options(jax.default_backend(), level)
                 _recent[signature] = _Entry(self._jit(options))
             _recent.move_to_end(signature)
             while len(_recent) > MOST_PROGRAMS:
@@ -111,13 +112,15 @@ class Program(Generic[_T]):
             return _recent[signature]
 
     def __call__(self, *arrays: Any, **settings: Any) -> _T:
-        if is_inside_trace(arrays):
+        if is_under_jit():
             return self._nested(*finish(arrays), **settings)
-        entry = self._entry(arrays, settings)
+        # Outside `jit`, `grad` and `vmap` compile programs of their own from this one.
+        is_transformed = any(map(is_traced, jax.tree.leaves(arrays)))
+        entry = self._entry(arrays, settings, None if is_transformed else self._level)
         call = functools.partial(entry.run, **settings)
         waiting = waiting_calls.get()
         # On a mesh, shapes alone do not say how a program's inputs will be laid out.
-        if waiting is None or settings.get("mesh") is not None:
+        if waiting is None or is_transformed or settings.get("mesh") is not None:
             return call(*finish(arrays))
         if entry.compiling is None:
             entry.start_compiling(jax.tree.map(as_shape, arrays), settings)
@@ -145,3 +148,26 @@ def heavy_program(function: Callable[..., _T]) -> Program[_T]:
 def light_program(function: Callable[..., _T]) -> Program[_T]:
     """For work that is little, or is all in library calls, so that optimising it would not pay."""
     return Program(function, 0)
+
+
+def jitted(*static: str) -> Callable[[_F], _F]:
+    """In place of `jax.jit`, on a public function or method. It names the static parameters."""
+
+    def decorate(function: _F) -> _F:
+        signature = inspect.signature(function)
+
+        def run(given: dict[str, Any], *, fixed: tuple) -> Any:
+            return function(**given, **dict(fixed))
+
+        run.__name__ = function.__name__
+        compiled = heavy_program(run)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            given = dict(signature.bind(*arguments, **options).arguments)
+            fixed = tuple((name, given.pop(name)) for name in static if name in given)
+            return compiled(given, fixed=fixed)
+
+        return call  # type: ignore[return-value]
+
+    return decorate

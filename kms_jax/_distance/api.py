@@ -1,13 +1,14 @@
 """The kernel max-sliced Wasserstein distance."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
-from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
+from kms_jax._base.inputs import Data, Samples, included_rows
 from kms_jax._base.numerics import nan_unless, safe_divide
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
@@ -16,14 +17,21 @@ from kms_jax._distance.ascent import (
     ascend,
     beyond_rounding,
     default_starts,
-    distance_and_residuals,
+    effort,
 )
 from kms_jax._distance.gradient import Optimum, differentiable_value
+from kms_jax._distance.objective import Objective
 from kms_jax._distance.padding import crop_witness, pad_samples
 from kms_jax._distance.witness import Witness, make_witness, values_on
-from kms_jax._kernels.features import Dense, Embedding, choose_landmarks, choose_rank, embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel, ignores_zero_columns
-from kms_jax.transport._line import match_pooled, matched_distance
+from kms_jax._kernels.embedding import (
+    Dense,
+    Embedding,
+    Expansion,
+    choose_landmarks,
+    choose_rank,
+    embed,
+)
+from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
 
 
 @pytree_dataclass
@@ -71,7 +79,8 @@ def distance(
         solver: The effort of the search.
         rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
             5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
-        init: A witness to start from as well, such as the last one of a training loop.
+        init: A witness to start from as well, such as the last one of a training loop. Under
+            `lax.scan`, the first is `zero_witness`.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -81,8 +90,7 @@ def distance(
     >>> round(float(result.value), 3)
     5.0
     """
-    kernel = as_kernel(kernel)
-    samples = as_samples(x, y, x_weights, y_weights, recentre=kernel.ignores_origin)
+    kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights)
     if not isinstance(solver, Ascent | None):
         raise ValueError(f"solver must be a kms.Ascent, but is {solver!r}.")
     if not isinstance(init, Witness | None):
@@ -100,6 +108,18 @@ def distance(
     padded = pad_samples(samples, pads_columns=init is None and ignores_zero_columns(kernel))
     found = solve(padded, kernel, key, init and init._padded())
     return replace(found, witness=crop_witness(found.witness, samples, padded, rank))
+
+
+def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
+    """The function 0, in the shapes of `distance(x, y, **options).witness`. It runs no search.
+
+    A loop such as `lax.scan` must carry the same shapes throughout, so it cannot start from
+    `init=None`. This is the first `init` there.
+    """
+    shapes = jax.eval_shape(lambda: distance(x, y, **options).witness)
+    # Ones are valid as a bandwidth, where zeros are not.
+    witness = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), shapes)
+    return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
 
 
 def rank_for(samples: Samples, rank: int | None) -> int | None:
@@ -132,24 +152,23 @@ def _checked_distance(
 
 
 def measure(
-    embedding: Embedding, samples: Samples, parameters: Array, p: float
-) -> tuple[Array, Witness, Array]:
-    """The distance along a function, its witness, and the sign that oriented it."""
+    embedding: Embedding, objective: Objective, parameters: Array
+) -> tuple[Array, Expansion, Array]:
+    """The distance along a function, that function at norm 1, and the sign that oriented it."""
     if isinstance(embedding, Dense):
         # Rounding has let the sum drift from 0, which would only lengthen the function.
         sizes = jnp.abs(parameters)
         parameters -= sizes * safe_divide(parameters.sum(), sizes.sum())
-    expansion = embedding.expand(parameters)
-    x, y = jnp.split(expansion.values, [len(samples.x)])
-    x_weights, y_weights = samples.weights
-    sign = jnp.where(jnp.sum(x_weights * (x - x[0])) < jnp.sum(y_weights * (y - x[0])), -1, 1)
-    value = matched_distance(x, y, match_pooled(expansion.values, samples), p)
-    value = beyond_rounding(value, embedding.unit * embedding.value_error(parameters))
-    return (
-        value,
-        make_witness(embedding.kernel, expansion.points, sign * expansion.coefficients, samples),
-        sign,
+    points, coefficients, values = embedding.expand(parameters)
+    sign = objective.orientation(values)
+    value = beyond_rounding(
+        objective(values)[0], embedding.unit * embedding.value_error(parameters)
     )
+    return value, Expansion(points, sign * coefficients, sign * values), sign
+
+
+def as_witness(embedding: Embedding, function: Expansion, samples: Samples) -> Witness:
+    return make_witness(embedding.kernel, function.points, function.coefficients, samples)
 
 
 def embed_samples(
@@ -171,14 +190,13 @@ def search(
     init: Witness | None = None,
 ) -> tuple[Distance, Array]:
     """The distance between embedded samples, and its derivative by the witness's values."""
-    num_starts, num_steps = solver._effort(len(samples.x), len(samples.y))
-    starts = default_starts(key, samples, num_starts)
+    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
+    num_starts, num_steps = effort(solver, *sizes)
+    starts = default_starts(key, objective, num_starts, *sizes)
     if init is not None:
         # The old witness has other points, but its plan on the new samples gives a new function.
-        _, warm = distance_and_residuals(
-            jnp.nan_to_num(values_on(init, samples.pooled, samples.origin)), samples, p
-        )
+        _, warm = objective(jnp.nan_to_num(values_on(init, samples.pooled, samples.origin)))
         starts = jnp.column_stack([starts, warm])
-    parameters, residuals, converged = ascend(embedding, samples, starts, p, num_steps)
-    value, witness, sign = measure(embedding, samples, parameters, p)
-    return Distance(value, witness, converged), sign * residuals
+    parameters, residuals, converged = ascend(embedding, objective, starts, num_steps, *sizes)
+    value, function, sign = measure(embedding, objective, parameters)
+    return Distance(value, as_witness(embedding, function, samples), converged), sign * residuals

@@ -6,7 +6,7 @@ coefficients of the gradient, so a step costs one product with the Gram matrix.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import normal, safe_divide, safe_root, select
 from kms_jax._base.padding import padded_pair
-from kms_jax._kernels.features import Embedding
-from kms_jax.transport._line import gap_norm, match_pooled
+from kms_jax._distance.objective import Objective
+from kms_jax._kernels.embedding import Embedding
 
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
 _LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 512
@@ -50,13 +49,14 @@ class Ascent:
         if self.num_steps is not None:
             check_count("num_steps", self.num_steps)
 
-    def _effort(self, n: int, m: int) -> tuple[int, int]:
-        # The search is the same whether or not the samples are padded.
-        num_rows = sum(padded_pair(n, m))
-        # Starts disagree most on small samples, where they also cost least.
-        num_starts = min(max(10_000 // num_rows, 16 if num_rows <= _MANY_ROWS else 8), 256)
-        num_steps = min(max(20_000 // num_rows, 60), 300)
-        return self.num_starts or num_starts, self.num_steps or num_steps
+
+def effort(solver: Ascent, n: int, m: int) -> tuple[int, int]:
+    """The starts and the steps, which are the same whether or not the samples are padded."""
+    num_rows = sum(padded_pair(n, m))
+    # Starts disagree most on small samples, where they also cost least.
+    num_starts = min(max(10_000 // num_rows, 16 if num_rows <= _MANY_ROWS else 8), 256)
+    num_steps = min(max(20_000 // num_rows, 60), 300)
+    return solver.num_starts or num_starts, solver.num_steps or num_steps
 
 
 class State(NamedTuple):
@@ -76,18 +76,6 @@ class Summit(NamedTuple):
     # The derivative of the distance by the function's values.
     residuals: Array
     converged: Array
-
-
-def distance_and_residuals(values: Array, samples: Samples, p: float) -> tuple[Array, Array]:
-    """The distance between the two samples' pooled `values`, and its derivative by them."""
-    n = len(samples.x)
-    x, y = values[:n], values[n:]
-    x_index, y_index, mass = match_pooled(values, samples)
-    gaps = x[x_index] - y[y_index]
-    distance = gap_norm(gaps, mass, p)
-    relative = jnp.where(mass > 0, safe_divide(gaps, distance), 0)
-    pull = mass * (relative if p == 2 else jnp.sign(relative) * jnp.abs(relative) ** (p - 1))
-    return distance, jnp.zeros_like(values).at[x_index].add(pull).at[n + y_index].add(-pull)
 
 
 def beyond_rounding(distance: Array, value_error: Array) -> Array:
@@ -115,10 +103,10 @@ def init(embedding: Embedding, starts: Array) -> State:
 
 
 def step(
-    state: State, size: Array, fading: Array, embedding: Embedding, samples: Samples, p: float
+    state: State, size: Array, fading: Array, embedding: Embedding, objective: Objective
 ) -> State:
     def assess(parameters: Array, values: Array) -> tuple[Array, Array]:
-        distance, residuals = distance_and_residuals(values, samples, p)
+        distance, residuals = objective(values)
         return beyond_rounding(distance, embedding.value_error(parameters)), residuals
 
     distance, residuals = jax.vmap(assess, 1, (0, 1))(state.parameters, state.values)
@@ -135,31 +123,38 @@ def step(
     return State(parameters, values, *best, *(fading * total for total in sums))
 
 
-def default_starts(key: Array, samples: Samples, num_starts: int) -> Array:
-    """[n + m, num_starts] coefficients: the difference of the means, then random functions."""
-    x_weights, y_weights = samples.weights
-    n, m = len(x_weights), len(y_weights)
-    # Both samples take the same draws, so that swapping them swaps the search.
-    draws = normal(key, (max(n, m), num_starts - 1), x_weights.dtype)
-    weights = jnp.concatenate([x_weights, y_weights])[:, None] / 2
-    random = safe_root(weights) * jnp.concatenate([draws[:n], draws[:m]])
+def default_starts(key: Array, objective: Objective, num_starts: int, *sizes: int) -> Array:
+    """[rows, num_starts] coefficients: the difference of the means, then random functions.
+
+    The parts of these `sizes` take the same draws, so that swapping two samples swaps the search.
+    """
+    weights = (objective.x_weights + objective.y_weights)[:, None] / 2
+    draws = normal(key, (max(sizes), num_starts - 1), weights.dtype)
+    random = safe_root(weights) * jnp.concatenate([draws[:size] for size in sizes])
     random -= weights * random.sum(axis=0)
-    return jnp.column_stack([jnp.concatenate([x_weights, -y_weights]), random])
+    return jnp.column_stack([objective.contrast, random])
+
+
+def climb(embedding: Embedding, objective: Objective, state: State, sizes: Any) -> State:
+    """Takes a step of each size. A step measures its start, so the last one's end is unknown."""
+
+    def advance(state: State, size: Array) -> tuple[State, None]:
+        fading = 1 / (1 + size + _MEMORIES / len(sizes))
+        return step(state, size, fading, embedding, objective), None
+
+    return lax.scan(advance, state, jnp.asarray(sizes, state.values.dtype))[0]
 
 
 def ascend(
-    embedding: Embedding, samples: Samples, starts: Array, p: float, num_steps: int
+    embedding: Embedding, objective: Objective, starts: Array, num_steps: int, *sizes: int
 ) -> Summit:
-    """The best function met on the way up from the columns of `starts`, themselves included."""
+    """The best function met on the way up from the columns of `starts`, themselves included.
+
+    `sizes` are those of the samples.
+    """
 
     def run(state: State, first: float, last: float, count: int) -> State:
-        def advance(state: State, size: Array) -> tuple[State, None]:
-            fading = 1 / (1 + size + _MEMORIES / count)
-            return step(state, size, fading, embedding, samples, p), None
-
-        return lax.scan(
-            advance, state, jnp.asarray(np.geomspace(first, last, count), starts.dtype)
-        )[0]
+        return climb(embedding, objective, state, np.geomspace(first, last, count))
 
     num_wide_steps = max(num_steps // 3, 1)
     state = run(init(embedding, starts), _FIRST_STEP, _MIDDLE_STEP, num_wide_steps)
@@ -168,7 +163,7 @@ def ascend(
     state = jax.tree.map(lambda leaf: leaf[..., leaders], state)
     state = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
 
-    if starts.dtype == jnp.float64 and max(len(samples.x), len(samples.y)) <= _MAX_SETTLED_ROWS:
+    if starts.dtype == jnp.float64 and max(sizes) <= _MAX_SETTLED_ROWS:
         # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle.
         state = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance), None], state)
         state = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)
@@ -176,7 +171,7 @@ def ascend(
 
     best = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance)], state)
     values = embedding.values(best.best_parameters)
-    distance, residuals = distance_and_residuals(values, samples, p)
+    distance, residuals = objective(values)
     mean_residuals = best.residual_sum / best.weight_sum
     # At an optimum, the recent gradients average to a multiple of the function itself.
     gradient = embedding.parameters(mean_residuals)

@@ -9,22 +9,18 @@ import numpy as np
 from jax import Array
 
 from kms_jax._base.checks import is_inside_trace
-from kms_jax._base.frames import Columns, is_frame
+from kms_jax._base.frames import Columns
 from kms_jax._base.inputs import (
     Data,
     Samples,
-    as_numbers,
-    as_rows,
+    as_new_rows,
 )
 from kms_jax._base.numerics import map_blocks, matmul, safe_divide, select
-from kms_jax._base.padding import crop, repeat_rows, snug_size, stack_padded
-from kms_jax._base.precision import subtract_origin
+from kms_jax._base.padding import crop, pad_rows, stack_padded
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._kernels.kernels import Kernel, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
-
-_FEWEST_ROWS = 64
 
 
 @pytree_dataclass
@@ -54,14 +50,12 @@ class Witness:
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""
-        if not is_frame(z):
-            z, dimension = as_numbers("z", z), self._offsets.shape[-1]
-            if z.ndim == 0 or (dimension > 1 and z.shape == (dimension,)):
-                return self(z.reshape(1, -1))[0]
-        rows = self._relative(z)
+        rows, is_point = self._relative(z)
         if is_inside_trace(self, rows) or not len(rows):
-            return _evaluate(self, rows)
-        return crop(_evaluate(self._padded(), _pad_rows(rows)), len(rows))
+            values = _evaluate(self, rows)
+        else:
+            values = crop(_evaluate(self._padded(), pad_rows(rows)), len(rows))
+        return values[0] if is_point else values
 
     def column_shares(self, z: Data) -> Array:
         """How much the function depends on each column, over the rows `z`: [k, d] -> [d].
@@ -69,26 +63,21 @@ class Witness:
         A column's share is its variance times the mean squared derivative along it, and the
         shares sum to 1. They describe the function, and are no test of single columns.
         """
-        rows = self._relative(z)
+        rows, _ = self._relative(z)
         if is_inside_trace(self, rows) or not len(rows):
             return _column_shares(self, rows, len(rows))
-        return _column_shares(self._padded(), _pad_rows(rows), len(rows))
+        return _column_shares(self._padded(), pad_rows(rows), len(rows))
 
     def _padded(self) -> "Witness":
         """The same function, with one of a few numbers of points."""
-        points = _pad_rows(self._offsets, 1)
+        points = pad_rows(self._offsets, 1)
         coefficients = stack_padded([np.asarray(self.coefficients)], points.shape[:1])
         return replace(self, coefficients=coefficients, _offsets=points)
 
-    def _relative(self, z: Data) -> Any:
+    def _relative(self, z: Data) -> tuple[Any, bool]:
         if self.coefficients.ndim != 1:
             raise ValueError("This is a batch of witnesses: call it under jax.vmap.")
-        rows = as_rows("z", z, self._columns, "the witness")
-        if rows.shape[1] != self._offsets.shape[1]:
-            raise ValueError(
-                f"z must have dimension {self._offsets.shape[1]}, but has {rows.shape[1]}."
-            )
-        return subtract_origin(rows, self._origin)
+        return as_new_rows(z, self._origin, self._columns, "the witness")
 
     def _variation(self, offsets: Array) -> Array:
         """The values at points relative to the origin, up to a constant."""
@@ -97,10 +86,6 @@ class Witness:
             offsets,
             BLOCK_ROWS,
         )
-
-
-def _pad_rows(rows: Any, fewest: int = _FEWEST_ROWS) -> np.ndarray:
-    return repeat_rows(rows, snug_size(len(rows), fewest))
 
 
 def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:

@@ -1,186 +1,136 @@
-"""The pooled sample in the kernel's feature space, as a Gram matrix or as finite features.
+"""`features`: the kernel as a finite map of rows, for methods of your own."""
 
-Either form turns a vector `c` over the rows, which sums to 0, into the function
-`sum_i c[i] * kernel(., rows[i])`. It holds that function as *parameters*: `c` itself, or its
-coordinates along the features. Values on the rows are always up to a constant.
-"""
-
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from kms_jax._base import rounding
-from kms_jax._base.numerics import (
-    epsilon,
-    length,
-    matmul,
-    safe_divide,
-    safe_root,
-)
-from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._kernels.geometry import frame
-from kms_jax._kernels.kernels import Kernel, Linear
+from kms_jax._base import linalg
+from kms_jax._base.checks import check_count, check_key, is_inside_trace
+from kms_jax._base.frames import Columns
+from kms_jax._base.inputs import Data, as_new_rows, as_sample
+from kms_jax._base.numerics import first_order_only, matmul, nan_unless, safe_divide
+from kms_jax._base.padding import crop, pad_rows
+from kms_jax._base.programs import program
+from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_landmarks
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, as_kernel, for_rows
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 
-MAX_DENSE_ROWS = 5000
-DEFAULT_RANK = 512
-
-
-class Expansion(NamedTuple):
-    """The function `sum_i coefficients[i] * kernel(., points[i])`."""
-
-    points: Array
-    coefficients: Array
-    # [rows] its values on the embedded rows, up to a constant.
-    values: Array
-
 
 @pytree_dataclass
-class Dense:
-    """The whole Gram matrix, less the kernel's `level`."""
+class Features:
+    """The result of `features`: a map from rows to vectors, whose inner products are the kernel.
 
-    kernel: Kernel
-    rows: Array
-    gram: Array
-    noise: rounding.Noise
-
-    unit: ClassVar[float] = 1.0
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.gram.dtype
-
-    def take(self, order: Array) -> "Dense":
-        """The same embedding, of the rows in `order`."""
-        return replace(self, rows=self.rows[order], gram=self.gram[order][:, order])
-
-    def parameters(self, coefficients: Array) -> Array:
-        return coefficients
-
-    def values(self, parameters: Array) -> Array:
-        return matmul(self.gram, parameters)
-
-    def norm(self, parameters: Array, values: Array) -> Array:
-        """At least the true norm, given the function's values."""
-        squared = jnp.maximum(jnp.sum(parameters * values, axis=0), 0)
-        return safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters, axis=0))
-
-    def value_error(self, parameters: Array) -> Array:
-        """The typical rounding error in the function's values."""
-        return self.noise.in_values(parameters)
-
-    def squared_norm(self, coefficients: Array) -> Array:
-        return jnp.sum(coefficients * matmul(coefficients, self.gram))
-
-    def expand(self, parameters: Array) -> Expansion:
-        """The function, scaled to a norm of at most 1. Its coefficients may have any sum."""
-        values = self.values(parameters)
-        level = jnp.asarray(self.kernel.level(), values.dtype)
-        along_level = level * rounding.total_bound(parameters) ** 2
-        squared = jnp.maximum(jnp.sum(parameters * values) + along_level, 0)
-        scale = safe_divide(
-            1, safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters))
-        )
-        return Expansion(self.rows, scale * parameters, scale * values)
-
-
-@pytree_dataclass
-class LowRank:
-    """The values of an orthonormal set of functions, each up to a constant.
-
-    Under the linear kernel they are the coordinates, measured in `unit`, and there is no `source`.
+    Attributes:
+        kernel: The kernel, with its bandwidth filled in.
     """
 
-    kernel: Kernel
-    features: Array
-    unit: Array
-    # [k] the typical rounding error of each feature.
-    errors: Array
-    source: FeatureMap | None = None
+    _map: FeatureMap
+    # [r] what the map leaves out.
+    _constant: Array
+    _origin: Array
+    _columns: Columns = dataclasses.field(default=None, metadata=STATIC)
 
     @property
-    def dtype(self) -> jnp.dtype:
-        return self.features.dtype
+    def kernel(self) -> Kernel:
+        return self._map.kernel
 
-    def take(self, order: Array) -> "LowRank":
-        return replace(self, features=self.features[order])
-
-    def parameters(self, coefficients: Array) -> Array:
-        found = matmul(coefficients.T, self.features)
-        # Along a column with a sentinel, a sum that should cancel leaves rounding, and a function
-        # that took that in would have nothing else in its values.
-        error = length(coefficients.T, axis=-1)[..., None] * len(coefficients) ** 0.5 * self.errors
-        return jnp.where(jnp.abs(found) > error, found, 0).T
-
-    def values(self, parameters: Array) -> Array:
-        return matmul(self.features, parameters)
-
-    def norm(self, parameters: Array, values: Array) -> Array:
-        return length(parameters, axis=0)
-
-    def value_error(self, parameters: Array) -> Array:
-        growth = rounding.sum_growth(len(parameters)) if self.source is None else 1
-        return growth * length(self.errors * parameters)
-
-    def squared_norm(self, coefficients: Array) -> Array:
-        return jnp.sum(self.parameters(coefficients) ** 2)
-
-    def expand(self, parameters: Array) -> Expansion:
-        direction = safe_divide(parameters, length(parameters))
-        values = self.unit * self.values(direction)
-        if self.source is None:
-            return Expansion(direction[None], jnp.ones(1, values.dtype), values)
-        return Expansion(self.source.landmarks, self.source.coefficients(direction), values)
+    def __call__(self, z: Data) -> Array:
+        """[k, d] -> [k, r], or one point [d] -> [r]."""
+        if self._origin.ndim != 2:
+            raise ValueError("This is a batch of feature maps: call it under jax.vmap.")
+        rows, is_point = as_new_rows(z, self._origin, self._columns, "the features")
+        if is_inside_trace(self, rows) or not len(rows):
+            values = _evaluate(self._map, self._constant, rows)
+        else:
+            values = crop(_evaluate(self._map, self._constant, pad_rows(rows)), len(rows))
+        return values[0] if is_point else values
 
 
-Embedding = Dense | LowRank
+def features(
+    rows: Data, kernel: KernelLike = None, rank: int | None = None, *, key: Array | None = None
+) -> Features:
+    """Fits a map `phi` for which `phi(new) @ phi(rows).T` is the kernel between `new` and `rows`.
+
+    Its columns are the kernel principal components of `rows`, the largest first. They are not
+    centred. A derivative by `rows` or by the kernel holds the columns' rotation fixed, so it is
+    right for whatever depends on inner products alone.
+
+    Args:
+        rows: [n, d] such as two samples pooled. A vector is one column, and further axes are
+            flattened.
+        kernel: By default Gaussian, with the median distance between the rows.
+        rank: The number of landmarks, and so of columns, as in `distance`. Without it the map is
+            exact, has `n` columns (under the linear kernel at most `d`), and takes 5,000 rows.
+        key: Draws the landmarks. Without it they are fixed.
+
+    >>> import numpy as np, kms_jax as kms
+    >>> phi = kms.features([0, 1, 3], kms.Gaussian(1.0))
+    >>> np.allclose(phi([2]) @ phi([0, 1, 3]).T, np.exp([-2, -0.5, -0.5]), atol=1e-4)
+    True
+    """
+    kernel = as_kernel(kernel)
+    array, origin, columns = as_sample("rows", rows, recentre=isinstance(kernel, Radial))
+    count = len(array) if rank is None else min(check_count("rank", rank), len(array))
+    if (
+        rank is None
+        and min(count, array.shape[1] if isinstance(kernel, Linear) else count) > MAX_DENSE_ROWS
+    ):
+        raise ValueError(
+            f"Exact features of {count:,} rows would take too long, as the limit is "
+            f"{MAX_DENSE_ROWS:,}. Pass a rank, such as 512."
+        )
+    key = None if key is None else check_key(key)
+    fitted = _fit(array, for_rows(kernel, array), key, count=count)
+    return Features(*fitted, jax.device_put(origin), columns)
 
 
-def choose_rank(num_rows: int, rank: int | None) -> int | None:
-    """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
-    if rank is None:
-        return None if num_rows <= MAX_DENSE_ROWS else DEFAULT_RANK
-    return rank if rank < num_rows else None
+@program
+def _evaluate(source: FeatureMap, constant: Array, rows: Array) -> Array:
+    return source(rows) + constant
 
 
-def choose_landmarks(
-    key: Array, sizes: tuple[int, ...], rank: int, included: Array | None = None
-) -> Array:
-    """Indices of `rank` random pooled rows, taken from the `included` ones first."""
-    # Each sample has its own draws, which padding therefore leaves as they are.
-    keys = jax.random.split(key, len(sizes))
-    scores = jnp.concatenate(
-        [
-            jax.random.uniform(sample_key, (n,), jnp.float32)
-            for sample_key, n in zip(keys, sizes, strict=True)
-        ]
+@program
+def _fit(rows: Array, kernel: Kernel, key: Array | None, *, count: int) -> tuple[FeatureMap, Array]:
+    is_valid = jnp.isfinite(rows).all() & kernel.is_valid()
+    rows, dimension = jnp.where(is_valid, rows, 0), rows.shape[1]
+    if isinstance(kernel, Linear) and dimension <= count:
+        landmarks = jnp.eye(dimension, dtype=rows.dtype)
+    elif count == len(rows):
+        kernel, landmarks = kernel.fit(rows).kernel, rows
+    else:
+        seeds = choose_landmarks(jax.random.key(0) if key is None else key, (len(rows),), count)
+        kernel, landmarks = place_landmarks(kernel, rows, seeds, None)
+
+    source = feature_map(*lax.stop_gradient((kernel, landmarks)))
+    values = source(lax.stop_gradient(rows))
+    values -= values.mean(axis=0)
+    values = safe_divide(values, jnp.abs(values).max())
+    rotation = linalg.eigh(matmul(values.T, values))[1][:, ::-1]
+    # The landmarks' mean is the first function times its length. Summing coefficients would cancel.
+    mean = safe_divide(rotation[0], len(landmarks) * source.basis[0, 0])
+    basis, mean = _kept_orthonormal(
+        matmul(source.basis, rotation), mean, kernel.cross(landmarks, landmarks)
     )
-    return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
+    source = replace(source, kernel=kernel, landmarks=landmarks, basis=basis)
+    return source, nan_unless(is_valid, mean - source(landmarks).mean(axis=0))
 
 
-def _own_errors(features: Array) -> Array:
-    return epsilon(features) * length(features, axis=0) / len(features) ** 0.5
+@jax.custom_jvp
+def _kept_orthonormal(basis: Array, mean: Array, gram: Array) -> tuple[Array, Array]:
+    """The basis and the landmarks' mean in it, which follow their Gram matrix without turning.
+
+    Eigenvectors have no usable derivative, as most eigenvalues of a Gram matrix nearly coincide.
+    """
+    return basis, mean
 
 
-def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
-    """Features of `rows` in the span of the landmarks."""
-    source = feature_map(kernel, landmarks)
-    errors = jax.lax.stop_gradient(source.errors(rows))
-    return LowRank(kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
-
-
-def embed(
-    kernel: Kernel, rows: Array, landmark_indices: Array | None, included: Array | None = None
-) -> Embedding:
-    """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
-    if isinstance(kernel, Linear):
-        centre, unit = frame(rows)
-        features = (rows - centre) / unit
-        return LowRank(kernel, features, unit, jax.lax.stop_gradient(_own_errors(features)))
-    if landmark_indices is None:
-        kernel, gram, noise = kernel.fit(rows, included)
-        return Dense(kernel, rows, gram, noise)
-    kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
-    return nystrom(kernel, rows, landmarks)
+@_kept_orthonormal.defjvp
+def _follow_gram(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple, tuple]:
+    basis, mean, _ = first_order_only(primals)
+    change = matmul(tangents[2], basis)
+    stretch = matmul(basis.T, change) / 2
+    return (basis, mean), (-matmul(basis, stretch), change.mean(axis=0) - matmul(mean, stretch))

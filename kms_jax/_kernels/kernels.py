@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_number, check_positive
-from kms_jax._base.inputs import Data, as_numbers, flatten_rows
+from kms_jax._base.closures import expose_closure
+from kms_jax._base.inputs import Data, Samples, as_numbers, as_samples, flatten_rows
 from kms_jax._base.numerics import map_blocks, matmul
 from kms_jax._base.precision import float_type
 from kms_jax._base.programs import program
@@ -47,7 +48,7 @@ class Kernel(abc.ABC):
         if rows.shape[1] != others.shape[1]:
             raise ValueError(f"x and y must have the same dimension: {x.shape} and {y.shape}.")
         shape = tuple(len(array) for array in (x, y) if array.ndim > 1)
-        return _cross(self, rows, others).reshape(shape)
+        return _cross(for_rows(self, rows), rows, others).reshape(shape)
 
     @abc.abstractmethod
     def variation(self, rows: Array, others: Array) -> Array:
@@ -242,8 +243,9 @@ class Polynomial(Kernel):
 class Custom(Kernel):
     """Your own positive definite `function([d], [d]) -> scalar`, written in `jax.numpy`.
 
-    Each new function object compiles anew. To vary its parameters without that, or to
-    differentiate them, bind them with `jax.tree_util.Partial`.
+    It may close over traced parameters, and they get their derivatives. As with `jax.jit`, each
+    new function object compiles anew. To vary parameters without that, bind them with
+    `jax.tree_util.Partial`.
     """
 
     function: Callable[[Array, Array], Array]
@@ -281,3 +283,20 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     if isinstance(kernel, type) or not callable(kernel):
         raise ValueError(f"kernel must be like kms.Gaussian() or a function, but is {kernel!r}.")
     return Custom(kernel)
+
+
+def for_rows(kernel: Kernel, rows: Any) -> Kernel:
+    """The kernel with all its parameters among its leaves, also those of a closure."""
+    if not isinstance(kernel, Custom):
+        return kernel
+    row = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
+    return replace(kernel, function=expose_closure(kernel.function, row, row)[0])  # type: ignore[arg-type]
+
+
+def kernel_and_samples(
+    kernel: KernelLike, *samples: Data | None, **options: Any
+) -> tuple[Kernel, Samples]:
+    """Checks both. The other arguments are those of `as_samples`."""
+    kernel = as_kernel(kernel)
+    checked = as_samples(*samples, recentre=kernel.ignores_origin, **options)
+    return for_rows(kernel, checked.x), checked

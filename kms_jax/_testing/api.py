@@ -13,7 +13,7 @@ from kms_jax._base.checks import (
     check_probability,
     is_inside_trace,
 )
-from kms_jax._base.inputs import Data, as_samples
+from kms_jax._base.inputs import Data
 from kms_jax._base.padding import crop
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import check_mesh
@@ -23,7 +23,9 @@ from kms_jax._kernels.kernels import (
     Kernel,
     KernelLike,
     as_kernel,
+    for_rows,
     ignores_zero_columns,
+    kernel_and_samples,
 )
 from kms_jax._testing.permutation.design import check_grouping
 from kms_jax._testing.pooled.geometry import is_adaptive
@@ -35,8 +37,8 @@ from kms_jax._testing.result import (
     check_permutations,
 )
 from kms_jax._testing.witness.bound import check_constant
-from kms_jax._testing.witness.fitting import Recipe, check_test_solver
 from kms_jax._testing.witness.methods import witnessed_test
+from kms_jax._testing.witness.recipe import Recipe, check_test_solver
 
 METHODS = ("pooled", "split", "refit", "bound")
 _PERMUTATIONS = 499
@@ -75,7 +77,8 @@ def two_sample_test(
         p: The order of the Wasserstein distance, at least 1. The pooled test does not use it.
         num_permutations: The smallest possible p-value is `1 / (1 + num_permutations)`.
         alpha: The level: the largest chance of rejecting when the distributions are equal.
-        rank: The number of landmarks of a low-rank kernel, as in `distance`.
+        rank: The number of landmarks of a low-rank kernel, as in `distance`. Under a solver of
+            `kms.sdr`, the number of kernel principal components, as in `sdr.relax`.
         mesh: Devices to share the permutations among. The result does not depend on it.
         constant: The unknown constant of `critical_value`, for `method="bound"`.
         clusters: A label for each row of x and of y, where rows are not independent. Rows with one
@@ -118,11 +121,11 @@ class Settings(NamedTuple):
         """The result, and for the pooled test on an encoded table, its details."""
         if self.method == "pooled":
             return self._pooled(x, y, clusters, strata, layout)
-        samples = as_samples(x, y, min_rows=2, recentre=self.kernel.ignores_origin)
+        kernel, samples = kernel_and_samples(self.kernel, x, y, min_rows=2)
         grouping = check_grouping(len(samples.x), len(samples.y), clusters, strata)
         recipe = Recipe(self.method, self.p, self.solver, self.rank, self.num_permutations)
         result = witnessed_test(
-            samples, grouping, self.kernel, self.key, self.alpha, self.constant, recipe, self.mesh
+            samples, grouping, kernel, self.key, self.alpha, self.constant, recipe, self.mesh
         )
         return result, {}
 
@@ -155,6 +158,7 @@ class Settings(NamedTuple):
             pads=ignores_zero_columns(kernel),
             is_inside=is_inside_trace(self.key, self.alpha, kernel, clusters, strata),
         )
+        kernel = for_rows(kernel, samples.x)
         dimension, count = samples.x.shape[1], rows.n + rows.m
         grouping = check_grouping(rows.n, rows.m, clusters, strata)
         layout = layout and layout.padded(padded_width(dimension))
@@ -193,7 +197,7 @@ def check_test(
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
     check_constant(constant)
-    check_test_solver(solver, method, check_order(p), rank)
+    check_test_solver(solver, method, check_order(p))
     check_probability("alpha", alpha)
     return Settings(
         check_key(key),

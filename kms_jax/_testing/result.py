@@ -27,9 +27,9 @@ class TwoSampleResult:
         pvalue: `(1 + #{null >= statistic}) / (1 + num_permutations)` for a permutation test.
         reject: Whether `pvalue <= alpha`.
         null_distribution: [num_permutations] the statistic under random labels.
-        witness: The function behind the verdict. None for baselines that have none.
-        scores: For the pooled test, the evidence of each ingredient by name; otherwise empty.
-            `statistic` is their log-sum-exp.
+        witness: The function behind the verdict. None for tests that have none.
+        scores: The evidence, by name, of the pooled test's ingredients or of the entries of your
+            own statistic; otherwise empty. `statistic` is their log-sum-exp.
         null_scores: [num_permutations] the same under random labels.
     """
 
@@ -46,7 +46,7 @@ class TwoSampleResult:
         """The name of the highest score, which the witness belongs to. Not for use under `jit`."""
         if not self.scores or jnp.isnan(self.statistic):
             return None
-        return max(self.scores, key=lambda name: float(self.scores[name]))
+        return max(self.scores, key=lambda name: float(self.scores[name].max()))
 
 
 def from_statistics(statistics: Array, witness: Witness | None) -> TwoSampleResult:

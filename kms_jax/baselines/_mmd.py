@@ -5,12 +5,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.inputs import Data, Samples
 from kms_jax._base.numerics import safe_root
 from kms_jax._base.sharding import Devices
 from kms_jax._distance.witness import make_witness
-from kms_jax._kernels.features import embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._kernels.embedding import embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test
@@ -18,8 +18,8 @@ from kms_jax.baselines._common import run_divergence, run_test
 
 def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
     """The biased estimate of MMD, not squared. The default kernel is that of `kms.distance`."""
-    kernel = as_kernel(kernel)
-    return run_divergence(_mmd, as_samples(x, y, recentre=kernel.ignores_origin), kernel)
+    kernel, samples = kernel_and_samples(kernel, x, y)
+    return run_divergence(_mmd, samples, kernel)
 
 
 def _mmd(samples: Samples, kernel: Kernel) -> Array:
@@ -40,8 +40,7 @@ def mmd_test(
     mesh: Mesh | None = None,
 ) -> TwoSampleResult:
     """The permutation test of `mmd`. The arguments are those of `kms.two_sample_test`."""
-    kernel = as_kernel(kernel)
-    samples = as_samples(x, y, min_rows=2, recentre=kernel.ignores_origin)
+    kernel, samples = kernel_and_samples(kernel, x, y, min_rows=2)
     return run_test(
         _test, samples, kernel, key=key, num_permutations=num_permutations, alpha=alpha, mesh=mesh
     )

@@ -17,9 +17,9 @@ from kms_jax._distance.api import Distance, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
-from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, as_kernel
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear
 from kms_jax.sdr._factored import Factored
-from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_samples
+from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_inputs
 from kms_jax.sdr._rounding import round_to_witness
 from kms_jax.transport._line import line_distance, match
 from kms_jax.transport._rounding import round_plan
@@ -81,8 +81,7 @@ def certify(
     """
     check_positive("rtol", rtol)
     check_solver("solver", solver, "kms.sdr.MirrorAscent()")
-    kernel = as_kernel(kernel)
-    samples = check_samples(x, y, kernel, x_weights, y_weights)
+    kernel, samples = check_inputs(kernel, x, y, x_weights, y_weights)
     return _certify(samples, kernel, rtol, None if key is None else check_key(key), solver=solver)
 
 

@@ -5,49 +5,34 @@ The blocks are the two potentials of the entropic transport problem and one unit
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_positive
 from kms_jax._base.numerics import normal, normalize, safe_divide
+from kms_jax._base.programs import jitted
+from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
-from kms_jax.transport._entropic import regularization, softmin_plan
+from kms_jax.transport._entropic import log_step, regularization, softmin_plan
+from kms_jax.transport._problem import feasible_potentials
+from kms_jax.transport._rounding import round_plan
 
 
 class State(NamedTuple):
+    num_steps: Array
+    done: Array
+    strength: Array
     direction: Array
     potential: Array
     plan: Array
-    # The larger of the relative gradient and the error in the marginals.
-    error: Array
-    num_steps: Array
-
-
-def step(state: State, problem: Problem, strength: Array, step_size: Array) -> State:
-    inner = problem.cost(state.direction)
-    rows, columns = inner.marginals
-    row_sums = jax.nn.logsumexp((state.potential - inner.cost) / strength, axis=1)
-    log_plan = (jnp.log(rows) - row_sums)[:, None] - inner.cost / strength
-    potential = strength * (jnp.log(columns) - jax.nn.logsumexp(log_plan, axis=0))
-    plan = softmin_plan(inner, potential, strength)
-
-    gradient = problem.supergradient(plan, state.direction)
-    value = jnp.sum(gradient * state.direction)
-    tangent = gradient - value * state.direction
-    error = jnp.maximum(
-        safe_divide(jnp.linalg.norm(tangent), value), jnp.abs(plan.sum(axis=0) - columns).sum()
-    )
-    direction = normalize(state.direction + step_size * tangent)
-    return State(direction, potential, plan, error, state.num_steps + 1)
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockCoordinate:
+class BlockCoordinate(Iterative):
     """Finds a stationary point of rank 1 from a random start, so its gap need not close.
 
     Attributes:
@@ -67,22 +52,43 @@ class BlockCoordinate:
         for name in ("regularization", "step_size", "tolerance"):
             check_positive(name, getattr(self, name))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def solve(
-        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
-    ) -> Solution:
-        """See `Solver.solve`. It ignores `rtol`."""
+    @jitted("self")
+    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+        """A random direction. This solver ignores `rtol`."""
         rows, columns = problem.samples.weights
         variances = problem._variances
         key = jax.random.key(0) if key is None else key
         draws = normal(key, variances.shape, variances.dtype)
         direction = normalize(jnp.sqrt(variances) * draws)[:, None]
         strength = regularization(problem.cost(direction), self.regularization * variances.max())
-        step_size = safe_divide(self.step_size, variances.max())
-        unknown = jnp.full_like(strength, jnp.inf)
-        state = lax.while_loop(
-            lambda state: (state.error > self.tolerance) & (state.num_steps < self.max_steps),
-            lambda state: step(state, problem, strength, step_size),
-            State(direction, 0 * columns, jnp.outer(rows, columns), unknown, jnp.array(0)),
+        plan = jnp.outer(rows, columns)
+        return State(jnp.int32(0), jnp.array(False), strength, direction, 0 * columns, plan)
+
+    @jitted("self")
+    def step(
+        self, problem: Problem, state: State, *, key: Array | None = None
+    ) -> tuple[State, StepInfo]:
+        """One of Sinkhorn's steps on the potentials, and one on the sphere."""
+        inner, strength = problem.cost(state.direction), state.strength
+        rows, columns = inner.marginals
+        potential = strength * log_step(
+            inner.cost / strength, rows, columns, state.potential / strength
         )
+        plan = softmin_plan(inner, potential, strength)
+
+        gradient = problem.supergradient(plan, state.direction)
+        value = jnp.sum(gradient * state.direction)
+        tangent = gradient - value * state.direction
+        error = jnp.maximum(
+            safe_divide(jnp.linalg.norm(tangent), value), jnp.abs(plan.sum(axis=0) - columns).sum()
+        )
+        size = safe_divide(self.step_size, problem._variances.max())
+        direction, num_steps = normalize(state.direction + size * tangent), state.num_steps + 1
+        done = ~(error > self.tolerance) | (num_steps >= self.max_steps)
+        *_, lower = feasible_potentials(inner, potential)
+        info = StepInfo(lower, problem._largest_value(round_plan(plan, rows, columns)))
+        return State(num_steps, done, strength, direction, potential, plan), info
+
+    def solution(self, problem: Problem, state: State) -> Solution:
+        """The last direction."""
         return Solution(state.direction, state.potential, state.plan, state.num_steps)

@@ -5,7 +5,6 @@ costs `O(n^2 rank)`; only the start of a round factorises a matrix.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -17,9 +16,11 @@ from jax.typing import ArrayLike
 from kms_jax._base import linalg
 from kms_jax._base.checks import check_count
 from kms_jax._base.numerics import matmul, normal, normalize, select
+from kms_jax._base.programs import jitted
+from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
-from kms_jax.transport._entropic import regularization
+from kms_jax.transport._entropic import regularization, scale_plan
 from kms_jax.transport._problem import feasible_potentials
 from kms_jax.transport._rounding import round_plan
 
@@ -31,15 +32,8 @@ _FIRST_STRENGTH, _STRENGTH_DECAY = 0.03, 0.4
 
 def _balance(plan: Array, rows: Array, columns: Array) -> Array:
     """Sinkhorn scalings first, as `round_plan` spreads what is missing at a high cost."""
-
-    def scale(_: Array, row_scale: Array) -> Array:
-        return rows / (matmul(plan, column_scale(row_scale)) + 1e-30)
-
-    def column_scale(row_scale: Array) -> Array:
-        return columns / (matmul(row_scale, plan) + 1e-30)
-
-    row_scale = lax.fori_loop(0, _BALANCING_STEPS, scale, jnp.ones_like(rows))
-    return round_plan(row_scale[:, None] * plan * column_scale(row_scale), rows, columns)
+    scaling = scale_plan(plan, rows, columns, _BALANCING_STEPS)
+    return round_plan(scaling.rows[:, None] * plan * scaling.columns, rows, columns)
 
 
 def _estimate_largest_value(problem: Problem, plan: Array, start: Array) -> Array:
@@ -61,95 +55,41 @@ def _estimate_largest_value(problem: Problem, plan: Array, start: Array) -> Arra
 
 
 class State(NamedTuple):
+    num_steps: Array
+    done: Array
+    rtol: Array
     point: Point
     strength: Array
     scale: Array
     best_point: Point
     lower: Array
     best_plan: Array
+    # It may be an estimate, which errs low.
     upper: Array
-    closed: Array
-    num_steps: Array
 
 
-def init(problem: Problem, factor: Array) -> State:
+def _start_from(problem: Problem, factor: Array, rtol: ArrayLike) -> State:
     rows, columns = problem.samples.weights
     point, plan = Point(normalize(factor), jnp.zeros_like(columns)), jnp.outer(rows, columns)
     inner = problem.cost(point.factor)
     scale = regularization(inner, jnp.sum(plan * inner.cost))
     unknown = jnp.full_like(scale, jnp.inf)
     return State(
-        point,
-        scale * _FIRST_STRENGTH,
-        scale,
-        point,
-        -unknown,
-        plan,
-        unknown,
-        jnp.array(False),
-        jnp.array(0),
+        num_steps=jnp.int32(0),
+        done=jnp.array(False),
+        rtol=jnp.asarray(rtol, scale.dtype),
+        point=point,
+        strength=scale * _FIRST_STRENGTH,
+        scale=scale,
+        best_point=point,
+        lower=-unknown,
+        best_plan=plan,
+        upper=unknown,
     )
-
-
-def step(state: State, problem: Problem, rtol: ArrayLike, num_steps: Array) -> State:
-    """A round of ascent, and then new bounds and a new strength of smoothing."""
-    point = climb(problem, state.point, state.strength, state.scale, num_steps)
-    inner = problem.cost(point.factor)
-    *_, lower = feasible_potentials(inner, point.potential)
-    plan = _balance(smoothed_plan(inner, point.potential, state.strength)[1], *inner.marginals)
-    cost = jnp.sum(plan * inner.cost)
-    best_point, best_lower = select(
-        lower > state.lower, (point, lower), (state.best_point, state.lower)
-    )
-
-    known = jnp.maximum(best_lower, problem._attained)
-
-    # Only an estimate that would close the gap is worth a full eigendecomposition.
-    estimate = _estimate_largest_value(problem, plan, point.factor.sum(axis=1))
-    promising = problem._is_closed(known, estimate, rtol)
-    upper = lax.cond(promising, problem._largest_value, lambda _: estimate, plan)
-    closed = promising & problem._is_closed(known, upper, rtol)
-    best_plan, best_upper = select(
-        closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper)
-    )
-
-    # Smoothing alone leaves a gap of about its strength.
-    too_smooth = (upper - lower < 2 * state.strength) | (upper - cost < 0.01 * (cost - lower))
-    strength = regularization(inner, state.strength * jnp.where(too_smooth, _STRENGTH_DECAY, 1))
-    scale = regularization(inner, cost)
-    return State(
-        point,
-        strength,
-        scale,
-        best_point,
-        best_lower,
-        best_plan,
-        best_upper,
-        closed,
-        state.num_steps + num_steps,
-    )
-
-
-def improve(
-    problem: Problem, factor: Array, rtol: ArrayLike, max_steps: int, enough: ArrayLike = jnp.inf
-) -> Solution:
-    """Ascends from `factor`, at its rank, until the gap closes or F is `enough`."""
-
-    def advance(state: State) -> State:
-        return step(
-            state, problem, rtol, jnp.minimum(_STEPS_PER_ROUND, max_steps - state.num_steps)
-        )
-
-    state = lax.while_loop(
-        lambda state: ~state.closed & (state.lower < enough) & (state.num_steps < max_steps),
-        advance,
-        init(problem, factor),
-    )
-    return Solution(*state.best_point, state.best_plan, state.num_steps)
 
 
 @dataclasses.dataclass(frozen=True)
-class Factored:
+class Factored(Iterative):
     """L-BFGS on a thin factor of `S` and a transport potential together. The default solver.
 
     Attributes:
@@ -165,14 +105,69 @@ class Factored:
         if self.rank is not None:
             check_count("rank", self.rank)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def solve(
-        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
-    ) -> Solution:
-        """See `Solver.solve`."""
+    @jitted("self")
+    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+        """A random factor."""
         num_rows, dimension = problem._basis.shape
         rank = min(self.rank or 16 * math.ceil(1.5 * num_rows**0.5 / 16), dimension)
         key = jax.random.key(0) if key is None else key
         draws = normal(key, (dimension, rank), problem.x_features.dtype)
         spread = jnp.sqrt(normalize(problem._variances)) + 1e-3
-        return improve(problem, spread[:, None] * draws, rtol, self.max_steps)
+        return _start_from(problem, spread[:, None] * draws, rtol)
+
+    @jitted("self")
+    def step(
+        self, problem: Problem, state: State, *, key: Array | None = None
+    ) -> tuple[State, StepInfo]:
+        """A round of 30 L-BFGS steps, and then new bounds and a new strength of smoothing."""
+        left = self.max_steps - state.num_steps
+        count = jnp.where(left > 0, jnp.minimum(_STEPS_PER_ROUND, left), _STEPS_PER_ROUND)
+        point = climb(problem, state.point, state.strength, state.scale, count)
+        inner = problem.cost(point.factor)
+        *_, lower = feasible_potentials(inner, point.potential)
+        plan = _balance(smoothed_plan(inner, point.potential, state.strength)[1], *inner.marginals)
+        cost = jnp.sum(plan * inner.cost)
+        best_point, best_lower = select(
+            lower > state.lower, (point, lower), (state.best_point, state.lower)
+        )
+        known = jnp.maximum(best_lower, problem._attained)
+
+        # Only an estimate that would close the gap is worth a full eigendecomposition.
+        estimate = _estimate_largest_value(problem, plan, point.factor.sum(axis=1))
+        promising = problem._is_closed(known, estimate, state.rtol)
+        upper = lax.cond(promising, problem._largest_value, lambda _: estimate, plan)
+        closed = promising & problem._is_closed(known, upper, state.rtol)
+        best_plan, best_upper = select(
+            closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper)
+        )
+
+        # Smoothing alone leaves a gap of about its strength.
+        too_smooth = (upper - lower < 2 * state.strength) | (upper - cost < 0.01 * (cost - lower))
+        strength = state.strength * jnp.where(too_smooth, _STRENGTH_DECAY, 1)
+        state = state._replace(
+            num_steps=state.num_steps + count,
+            done=closed | (count >= left),
+            point=point,
+            strength=regularization(inner, strength),
+            scale=regularization(inner, cost),
+            best_point=best_point,
+            lower=best_lower,
+            best_plan=best_plan,
+            upper=best_upper,
+        )
+        return state, StepInfo(lower, problem._largest_value(plan))
+
+    def solution(self, problem: Problem, state: State) -> Solution:
+        """The best factor and the best plan so far."""
+        return Solution(*state.best_point, state.best_plan, state.num_steps)
+
+
+def improve(
+    problem: Problem, factor: Array, rtol: ArrayLike, max_steps: int, enough: Array
+) -> Array:
+    """Ascends from `factor`, at its rank, until the gap closes or F is `enough`."""
+    return lax.while_loop(
+        lambda state: ~state.done & (state.lower < enough),
+        lambda state: Factored(max_steps=max_steps).step(problem, state)[0],
+        _start_from(problem, factor, rtol),
+    ).best_point.factor

@@ -6,7 +6,7 @@ from jax import Array
 from kms_jax._base import rounding
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import matmul, safe_root
-from kms_jax._kernels.features import Dense, Embedding
+from kms_jax._kernels.embedding import Dense, Embedding
 from kms_jax._kernels.geometry import exact_distances, frame
 from kms_jax._kernels.kernels import Radial
 

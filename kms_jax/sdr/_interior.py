@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count
+from kms_jax._base.programs import jitted
 from kms_jax.sdr._problem import Problem, Solution, factorize
 
 MAX_ROWS = 160
@@ -69,7 +70,7 @@ class InteriorPoint:
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jitted("self")
     def solve(
         self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
     ) -> Solution:

@@ -1,7 +1,6 @@
 """Algorithm 1 of the paper: inexact mirror ascent on the spectrahedron."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,27 +11,18 @@ from jax.typing import ArrayLike
 
 from kms_jax._base import linalg
 from kms_jax._base.checks import check_count, check_positive, check_solver
-from kms_jax._base.numerics import safe_divide, select
+from kms_jax._base.numerics import largest_in_batch, safe_divide, select
+from kms_jax._base.programs import jitted
+from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution, factorize
 from kms_jax.transport._entropic import Entropic
 from kms_jax.transport._exact import Exact
+from kms_jax.transport._problem import Solution as Plan
 from kms_jax.transport._problem import Solver as TransportSolver
 
 _STEPS_PER_CHECK = 10
 # exp of this is still far from overflow in float32.
 _LONGEST_STEP, _SAFE_EXPONENT = 30.0, 40.0
-
-
-class State(NamedTuple):
-    num_steps: Array
-    # `S` has eigenvalues too small to take the logarithm of, so that is carried along.
-    log_matrix: Array
-    matrix: Array
-    potential: Array
-    mean_matrix: Array
-    mean_plan: Array
-    # The sum over the steps of how much each gained beyond its linear prediction.
-    overshoot: Array
 
 
 class Bracket(NamedTuple):
@@ -45,13 +35,28 @@ class Bracket(NamedTuple):
     plan: Array
 
 
+class State(NamedTuple):
+    num_steps: Array
+    done: Array
+    rtol: Array
+    # `S` has eigenvalues too small to take the logarithm of, so that is carried along.
+    log_matrix: Array
+    matrix: Array
+    potential: Array
+    mean_matrix: Array
+    mean_plan: Array
+    # The sum over the steps of how much each gained beyond its linear prediction.
+    overshoot: Array
+    best: Bracket
+
+
 def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
     """`exp(log_matrix)` scaled to trace 1, and the logarithm of the trace that it had.
 
     `growth` bounds the largest eigenvalue, which is shifted to 0 if it could overflow.
     """
     shift = lax.cond(
-        growth <= _SAFE_EXPONENT,
+        largest_in_batch(growth) <= _SAFE_EXPONENT,
         lambda: jnp.zeros_like(growth),
         lambda: linalg.largest_eigenvalue(log_matrix),
     )
@@ -62,7 +67,7 @@ def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class MirrorAscent:
+class MirrorAscent(Iterative):
     """Algorithm 1. By default its step adapts, and it stops on the duality gap.
 
     Attributes:
@@ -111,27 +116,64 @@ class MirrorAscent:
         unweighted = samples.x_weights is None and samples.y_weights is None
         return Exact() if unweighted and len(samples.x) == len(samples.y) else Entropic(500)
 
-    def _init(self, problem: Problem) -> State:
-        rows, columns = problem.samples.weights
-        dimension = problem.x_features.shape[1]
-        identity = jnp.eye(dimension, dtype=rows.dtype)
-        return State(
-            num_steps=jnp.array(0),
-            log_matrix=-math.log(dimension) * identity,
-            matrix=identity / dimension,
-            potential=jnp.zeros_like(columns),
-            mean_matrix=identity / dimension,
-            mean_plan=jnp.outer(rows, columns),
-            overshoot=jnp.zeros((), rows.dtype),
-        )
-
-    def _step(self, state: State, problem: Problem, accuracy: Array, key: Array) -> State:
-        inner = self._inner(problem).solve(
-            problem._matrix_cost(state.matrix),
-            accuracy,
-            key=jax.random.fold_in(key, state.num_steps),
+    def _transport(self, problem: Problem, state: State, matrix: Array, key: Array | None) -> Plan:
+        gap = jnp.minimum(state.best.upper - state.best.lower, state.best.upper)
+        return self._inner(problem).solve(
+            problem._matrix_cost(matrix),
+            jnp.full_like(gap, self.accuracy) if self.accuracy else gap / 4,
+            key=jax.random.key(0) if key is None else key,
             init=state.potential,
         )
+
+    def _bracket(self, problem: Problem, state: State) -> Bracket:
+        """The best bounds, those of the averages included."""
+        inner, best = self._transport(problem, state, state.mean_matrix, None), state.best
+        upper = problem._largest_value(state.mean_plan)
+        below = (inner.lower, state.mean_matrix, inner.column_potential)
+        return Bracket(
+            *select((inner.lower > best.lower) | (self.step_size is not None), below, best[:3]),
+            *select(upper < best.upper, (upper, state.mean_plan), best[3:]),
+        )
+
+    def _checked(self, problem: Problem, state: State, is_due: Array) -> State:
+        best = lax.cond(
+            largest_in_batch(is_due),
+            lambda: select(is_due, self._bracket(problem, state), state.best),
+            lambda: state.best,
+        )
+        done = state.num_steps >= min(self.max_steps, 2**31 - 1)
+        if self.step_size is None:
+            done |= problem._is_closed(best.lower, best.upper, state.rtol)
+        return state._replace(best=best, done=done)
+
+    @jitted("self")
+    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+        """`S` starts as a multiple of the identity."""
+        rows, columns = problem.samples.weights
+        dimension = problem.x_features.shape[1]
+        identity, plan = jnp.eye(dimension, dtype=rows.dtype), jnp.outer(rows, columns)
+        matrix, potential = identity / dimension, jnp.zeros_like(columns)
+        upper = problem._largest_value(plan)
+        return State(
+            num_steps=jnp.int32(0),
+            done=problem._is_closed(-upper, upper, rtol) & (self.step_size is None),
+            rtol=jnp.asarray(rtol, rows.dtype),
+            log_matrix=-math.log(dimension) * identity,
+            matrix=matrix,
+            potential=potential,
+            mean_matrix=matrix,
+            mean_plan=plan,
+            overshoot=jnp.zeros((), rows.dtype),
+            best=Bracket(-upper, matrix, potential, upper, plan),
+        )
+
+    @jitted("self")
+    def step(
+        self, problem: Problem, state: State, *, key: Array | None = None
+    ) -> tuple[State, StepInfo]:
+        """One step of Algorithm 1. Every tenth also checks the gap of the averages."""
+        key = jax.random.fold_in(jax.random.key(0) if key is None else key, state.num_steps)
+        inner = self._transport(problem, state, state.matrix, key)
         gradient = problem.supergradient(inner.plan)
         length = jnp.linalg.norm(gradient)
         count = (state.num_steps + 1).astype(length.dtype)
@@ -147,7 +189,7 @@ class MirrorAscent:
         log_matrix = state.log_matrix + size * (gradient + gradient.T) / 2
         matrix, log_trace = exponentiate(log_matrix, size * length)
         overshoot = safe_divide(log_trace, size) - jnp.sum(gradient * state.matrix)
-        return State(
+        state = state._replace(
             num_steps=state.num_steps + 1,
             log_matrix=log_matrix - log_trace * jnp.eye(len(matrix), dtype=matrix.dtype),
             matrix=matrix,
@@ -156,43 +198,11 @@ class MirrorAscent:
             mean_plan=state.mean_plan + weight * (inner.plan - state.mean_plan),
             overshoot=state.overshoot + jnp.maximum(overshoot, 0),
         )
+        state = self._checked(problem, state, state.num_steps % _STEPS_PER_CHECK == 0)
+        return state, StepInfo(inner.lower, problem._largest_value(state.mean_plan))
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def solve(
-        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
-    ) -> Solution:
-        """See `Solver.solve`."""
-        draws = jax.random.key(0) if key is None else key
-        as_printed = self.step_size is not None
-        max_steps = min(self.max_steps, 2**31 - 1)
-
-        def advance(carry: tuple[State, Bracket]) -> tuple[State, Bracket]:
-            state, best = carry
-            gap = jnp.minimum(best.upper - best.lower, best.upper)
-            accuracy = jnp.full_like(gap, self.accuracy) if self.accuracy else gap / 4
-            state = lax.fori_loop(
-                0,
-                jnp.minimum(_STEPS_PER_CHECK, max_steps - state.num_steps),
-                lambda _, state: self._step(state, problem, accuracy, draws),
-                state,
-            )
-            inner = self._inner(problem).solve(
-                problem._matrix_cost(state.mean_matrix), accuracy, key=draws, init=state.potential
-            )
-            upper = problem._largest_value(state.mean_plan)
-            below = (inner.lower, state.mean_matrix, inner.column_potential)
-            return state, Bracket(
-                *select((inner.lower > best.lower) | as_printed, below, best[:3]),
-                *select(upper < best.upper, (upper, state.mean_plan), best[3:]),
-            )
-
-        def unfinished(carry: tuple[State, Bracket]) -> Array:
-            state, best = carry
-            is_open = ~problem._is_closed(best.lower, best.upper, rtol)
-            return (is_open | as_printed) & (state.num_steps < max_steps)
-
-        start = self._init(problem)
-        upper = problem._largest_value(start.mean_plan)
-        bracket = Bracket(-upper, start.matrix, start.potential, upper, start.mean_plan)
-        state, best = lax.while_loop(unfinished, advance, (start, bracket))
+    @jitted("self")
+    def solution(self, problem: Problem, state: State) -> Solution:
+        """The best of the averages that were checked, or with a `step_size` the last."""
+        best = self._checked(problem, state, state.num_steps % _STEPS_PER_CHECK != 0).best
         return Solution(factorize(best.matrix), best.potential, best.plan, state.num_steps)

@@ -6,13 +6,13 @@ computed from `A` and `B`, and those n * m vectors are never built.
 
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base import linalg
-from kms_jax._base.inputs import Data, Samples, as_samples, included_rows
+from kms_jax._base.checks import check_count
+from kms_jax._base.inputs import Data, Samples, included_rows
 from kms_jax._base.numerics import (
     length,
     matmul,
@@ -22,11 +22,11 @@ from kms_jax._base.numerics import (
     safe_divide,
     safe_root,
 )
-from kms_jax._base.programs import program
+from kms_jax._base.programs import jitted, program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved, sum_error
-from kms_jax._kernels.features import Dense, Embedding, embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._kernels.embedding import Dense, Embedding, embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
 from kms_jax.sdr._gram import verified_gram
 from kms_jax.transport import _problem as transport
 from kms_jax.transport._rounding import round_plan
@@ -68,6 +68,8 @@ class Problem:
     # How far rounding, in the features and after them, can move a squared value.
     _slack: Array
     unit: Array
+    # What the features beyond a `rank` could add to the optimum.
+    _omitted: Array
     # A value of F that some witness is known to reach.
     _attained: Array | float = 0.0
 
@@ -137,17 +139,20 @@ class Solver(Protocol):
         """Aims for a solution whose `bounds` have `upper <= (1 + rtol) * lower`."""
 
 
-@jax.jit
+@jitted()
 def bounds(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """`lower <= sqrt(F(S)) <= sqrt(optimum) <= upper`, however poor the solution.
 
     Nothing is taken on trust: the factor is normalised, and potential and plan made feasible.
+    The optimum is the exact kernel's, so under a `rank` the upper bound is wider.
     """
     factor, plan = (jnp.nan_to_num(a, posinf=0, neginf=0) for a in (solution.factor, solution.plan))
     inner = problem.cost(normalize(factor))
     *_, lower = transport.feasible_potentials(inner, solution.potential)
     upper = problem._largest_value(round_plan(jnp.maximum(plan, 0), *inner.marginals))
-    return problem._root(lower - problem._slack), problem._root(upper + problem._slack)
+    return problem._root(lower - problem._slack), problem._root(
+        upper + problem._omitted + problem._slack
+    )
 
 
 def factorize(matrix: Array) -> Array:
@@ -156,12 +161,12 @@ def factorize(matrix: Array) -> Array:
     return (eigenvectors * safe_root(eigenvalues))[:, ::-1]
 
 
-def build(samples: Samples, kernel: Kernel) -> Problem:
+def build(samples: Samples, kernel: Kernel, rank: int | None = None) -> Problem:
     """`relax` for samples that are known to be good."""
     embedding = embed(kernel, samples.pooled, None, included_rows(samples))
     weights = jnp.concatenate(samples.weights) / 2
     gram, entry_errors = verified_gram(embedding, samples)
-    rank = len(weights) if isinstance(embedding, Dense) else min(samples.pooled.shape)
+    width = len(weights) if isinstance(embedding, Dense) else min(samples.pooled.shape)
 
     def weighted_size(matrix: Array) -> Array:
         roots = safe_root(weights)
@@ -175,7 +180,7 @@ def build(samples: Samples, kernel: Kernel) -> Problem:
     # the paper's Cholesky factor of the inverse, also serve a singular Gram matrix.
     means = matmul(gram, weights)
     centred = gram - means - (means[:, None] - jnp.sum(weights * means))
-    features = factorize(centred)[:, :rank]
+    features = factorize(centred)[:, :width]
     eigenvalues = jnp.sum(features**2, axis=0)
     basis = safe_divide(features, jnp.where(is_resolved(eigenvalues), eigenvalues, 0))
     basis -= weights[:, None] * basis.sum(axis=0)
@@ -187,17 +192,18 @@ def build(samples: Samples, kernel: Kernel) -> Problem:
     scale *= embedding.unit
     unit = jnp.where(jnp.abs(jnp.log2(scale)) > _LARGEST_EXPONENT, scale, 1)
     features, slack, n = features * (scale / unit), slack * (scale / unit) ** 2, len(samples.x)
-    return Problem(features[:n], features[n:], features.T, samples, embedding, basis, slack, unit)
-
-
-def check_samples(
-    x: Data, y: Data, kernel: Kernel, x_weights: Data | None, y_weights: Data | None
-) -> Samples:
-    samples = as_samples(
-        x, y, x_weights, y_weights, recentre=kernel.ignores_origin, keep_residues=True
+    # Leaving features out is such an error too, but one that can only lower a value.
+    omitted = 4 * weights.max() * jnp.sum(features[:, rank or width :][:, :1] ** 2)
+    features, basis = features[:, :rank], basis[:, :rank]
+    return Problem(
+        features[:n], features[n:], features.T, samples, embedding, basis, slack, unit, omitted
     )
-    check_rows(samples)
-    return samples
+
+
+def check_inputs(kernel: KernelLike, *samples: Data | None) -> tuple[Kernel, Samples]:
+    kernel, checked = kernel_and_samples(kernel, *samples, keep_residues=True)
+    check_rows(checked)
+    return kernel, checked
 
 
 def check_rows(samples: Samples) -> None:
@@ -215,15 +221,20 @@ def relax(
     kernel: KernelLike = None,
     x_weights: Data | None = None,
     y_weights: Data | None = None,
+    rank: int | None = None,
 ) -> Problem:
-    """The relaxation of the KMS distance between two samples. The arguments are `distance`'s."""
-    kernel = as_kernel(kernel)
-    return _relax(check_samples(x, y, kernel, x_weights, y_weights), kernel)
+    """The relaxation of the KMS distance between two samples.
+
+    With a `rank`, it keeps that many kernel principal components, and a solver's matrices are of
+    that size. The other arguments are those of `distance`.
+    """
+    kernel, samples = check_inputs(kernel, x, y, x_weights, y_weights)
+    return _relax(samples, kernel, rank=None if rank is None else check_count("rank", rank))
 
 
 @program
-def _relax(samples: Samples, kernel: Kernel) -> Problem:
+def _relax(samples: Samples, kernel: Kernel, *, rank: int | None) -> Problem:
     samples, valid = samples.sanitized()
-    problem = build(samples, kernel)
+    problem = build(samples, kernel, rank)
     # Solvers still get finite features, on which their loops end.
     return replace(problem, _slack=nan_unless(valid & kernel.is_valid(), problem._slack))

@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from kms_jax._base import linalg
 from kms_jax._base.checks import check_count, check_number
-from kms_jax._base.numerics import epsilon, matmul, normalize, safe_root
+from kms_jax._base.numerics import epsilon, largest_in_batch, matmul, normalize, safe_root, select
+from kms_jax._base.programs import jitted
 from kms_jax._base.pytree import STATIC, pytree_dataclass
 from kms_jax.sdr._factored import improve
 from kms_jax.sdr._problem import Problem
@@ -135,8 +136,8 @@ def reduce_rank(
     return _reduce_rank(problem, factor, tolerance)
 
 
-@jax.jit
-def _reduce_rank(problem: Problem, factor: Array, tolerance: Array | None) -> RankReduction:
+@jitted()
+def _reduce_rank(problem: Problem, factor: Array, tolerance: float | None) -> RankReduction:
     start = _orthogonalize(normalize(factor))
     inner = problem.cost(start)
     check_assignable(inner, "Rank reduction")
@@ -175,13 +176,17 @@ def _reduce_rank(problem: Problem, factor: Array, tolerance: Array | None) -> Ra
                 return jnp.where(kept.any(), assemble(saved[last], kept[last]), start), kept[last]
 
             def repair() -> tuple[Array, Array]:
-                better = improve(problem, window, tolerance / 8, _REPAIR_STEPS, before).factor
+                better = improve(problem, window, tolerance / 8, _REPAIR_STEPS, before)
                 candidate = assemble(_orthogonalize(better), num_steps), steps_done[-1]
                 return lax.cond(_objective(problem, better) >= floor, lambda: candidate, retreat)
 
             holds = _objective(problem, reduced) >= floor
             unchanged = reduced, steps_done[-1]
-            reduced, stop = lax.cond(holds, lambda: unchanged, repair)
+            reduced, stop = lax.cond(
+                largest_in_batch(~holds),
+                lambda: select(holds, unchanged, repair()),
+                lambda: unchanged,
+            )
             repaired = ~holds & (stop == num_steps)
             is_final = jnp.arange(num_steps + 1)[:, None] >= stop
             spectra = jnp.where(is_final, _spectrum(reduced), spectra)

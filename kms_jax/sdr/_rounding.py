@@ -10,8 +10,10 @@ from jax import Array
 from kms_jax._base import linalg
 from kms_jax._base.checks import check_count
 from kms_jax._base.numerics import matmul, nan_unless, normal
-from kms_jax._distance.api import Distance, measure
+from kms_jax._base.programs import jitted
+from kms_jax._distance.api import Distance, as_witness, measure
 from kms_jax._distance.ascent import ascend
+from kms_jax._distance.objective import Objective
 from kms_jax.sdr._problem import Problem
 
 
@@ -22,7 +24,7 @@ def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int)
     return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))
 
 
-@functools.partial(jax.jit, static_argnames=("num_draws", "num_steps"))
+@jitted("num_draws", "num_steps")
 def round_to_witness(
     problem: Problem,
     factor: Array,
@@ -43,12 +45,15 @@ def round_to_witness(
     chex.assert_shape(factor, (problem.x_features.shape[1], None), exception_type=ValueError)
     key = jax.random.key(0) if key is None else key
     starts = rounding_starts(problem, factor, key, check_count("num_draws", num_draws, 0))
-    along = functools.partial(measure, problem._embedding, problem.samples, p=2.0)
+    embedding, samples = problem._embedding, problem.samples
+    objective, sizes = Objective.between(samples, 2.0), (len(samples.x), len(samples.y))
+    along = functools.partial(measure, embedding, objective)
     if check_count("num_steps", num_steps, 0):
-        best, _, converged = ascend(problem._embedding, problem.samples, starts, 2.0, num_steps)
+        best, _, converged = ascend(embedding, objective, starts, num_steps, *sizes)
     else:
-        starts = problem._embedding.parameters(starts)
+        starts = embedding.parameters(starts)
         best = starts[:, jnp.argmax(jax.vmap(lambda start: along(start)[0])(starts.T))]
         converged = jnp.array(False)
-    value, witness, _ = along(best)
-    return nan_unless(jnp.isfinite(problem._slack), Distance(value, witness, converged))
+    value, function, _ = along(best)
+    found = Distance(value, as_witness(embedding, function, samples), converged)
+    return nan_unless(jnp.isfinite(problem._slack), found)

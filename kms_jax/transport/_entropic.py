@@ -1,18 +1,24 @@
-"""Entropic transport by Sinkhorn's algorithm, through OTT-JAX."""
+"""Entropic transport by Sinkhorn's algorithm."""
 
 import dataclasses
-import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count, check_positive
+from kms_jax._base.numerics import matmul, safe_divide
+from kms_jax._base.programs import jitted
 from kms_jax._base.rounding import smallest_smoothing
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
+
+# Entries that underflowed stay negligible under two such factors.
+_LARGEST_FACTOR = 1e12
+_STEPS_PER_ROUND = 100
 
 
 def regularization(problem: Problem, wanted: ArrayLike) -> Array:
@@ -26,9 +32,73 @@ def softmin_plan(problem: Problem, column_potential: Array, strength: Array) -> 
     return rows[:, None] * jax.nn.softmax((column_potential - problem.cost) / strength, axis=1)
 
 
+class Scaling(NamedTuple):
+    """Factors on a plan's rows and columns."""
+
+    rows: Array
+    columns: Array
+    # The L1 error of the column sums. The row sums are exact.
+    error: Array
+    num_steps: Array
+
+
+def scale_plan(
+    plan: Array, rows: Array, columns: Array, max_steps: ArrayLike, threshold: float = 0.0
+) -> Scaling:
+    """Sinkhorn's steps toward these marginals, from a plan whose row sums are exact."""
+
+    def ratio(weights: Array, sums: Array) -> Array:
+        return jnp.minimum(safe_divide(weights, sums), _LARGEST_FACTOR)
+
+    def step(carry: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
+        column_factors = ratio(columns, carry[1])
+        row_factors = ratio(rows, matmul(plan, column_factors))
+        sums = matmul(row_factors, plan)
+        error = jnp.abs(column_factors * sums - columns).sum()
+        return Scaling(row_factors, column_factors, error, carry[0].num_steps + 1), sums
+
+    sums = plan.sum(axis=0)
+    ones = jnp.ones_like(rows), jnp.ones_like(columns)
+    start = Scaling(*ones, jnp.abs(sums - columns).sum(), jnp.array(0))
+    return lax.while_loop(
+        lambda carry: (carry[0].error > threshold) & (carry[0].num_steps < max_steps),
+        step,
+        (start, sums),
+    )[0]
+
+
+def log_step(cost: Array, rows: Array, columns: Array, potential: Array) -> Array:
+    """One of Sinkhorn's steps on a column potential, at a strength of 1. Nothing can underflow."""
+    row_potential = jnp.log(rows) - jax.nn.logsumexp(potential - cost, axis=1)
+    return jnp.log(columns) - jax.nn.logsumexp(row_potential[:, None] - cost, axis=0)
+
+
+def _converge(
+    cost: Array, rows: Array, columns: Array, potential: Array, max_steps: int, threshold: float
+) -> Array:
+    """Rounds of one step in the log domain and many by products, which are ten times faster.
+
+    This is the absorption of Schmitzer (2019), which OTT lacks.
+    """
+
+    def absorb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        potential, _, num_steps = carry
+        potential = log_step(cost, rows, columns, potential)
+        plan = rows[:, None] * jax.nn.softmax(potential - cost, axis=1)
+        count = jnp.minimum(_STEPS_PER_ROUND, max_steps - num_steps - 1)
+        scaling = scale_plan(plan, rows, columns, count, threshold)
+        potential += jnp.log(jnp.maximum(scaling.columns, 1 / _LARGEST_FACTOR))
+        return potential, scaling.error, num_steps + 1 + scaling.num_steps
+
+    start = potential, jnp.array(jnp.inf, cost.dtype), jnp.array(0)
+    return lax.while_loop(
+        lambda carry: (carry[1] > threshold) & (carry[2] < max_steps), absorb, start
+    )[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Entropic:
-    """Sinkhorn's algorithm in the log domain, warm-started, and then `round_plan`.
+    """Sinkhorn's algorithm, stabilised and warm-started, and then `round_plan`.
 
     Attributes:
         max_iterations: A cap. A solution is feasible even if it stops there.
@@ -42,7 +112,7 @@ class Entropic:
         check_count("max_iterations", self.max_iterations)
         check_positive("threshold", self.threshold)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jitted("self")
     def solve(
         self,
         problem: Problem,
@@ -63,12 +133,13 @@ class Entropic:
         start = jnp.zeros_like(columns) if init is None else init / strength
         start = jnp.where(columns > 0, start, -jnp.inf)
         scaled = problem.cost / strength
+        fixed = lax.stop_gradient((scaled, rows, columns, start))
+        start = _converge(*fixed, self.max_iterations - 1, self.threshold)
         row_start = jnp.log(rows) - jax.nn.logsumexp(start - scaled, axis=1)
-        output = Sinkhorn(
-            threshold=self.threshold,
-            max_iterations=self.max_iterations,
-            inner_iterations=min(10, self.max_iterations),
-        )(LinearProblem(Geometry(scaled, epsilon=1.0), rows, columns), init=(row_start, start))
+        # OTT takes the last step, and so gives the derivatives of the fixed point.
+        output = Sinkhorn(min_iterations=1, max_iterations=1, inner_iterations=1)(
+            LinearProblem(Geometry(scaled, epsilon=1.0), rows, columns), init=(row_start, start)
+        )
         potential = (output.g * strength).astype(scaled.dtype)
         plan = round_plan(softmin_plan(problem, potential, strength), rows, columns)
         return as_solution(problem, plan, potential)

@@ -1,7 +1,6 @@
 """Exact transport between equally many unweighted points: an assignment."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._base.numerics import epsilon
+from kms_jax._base.programs import jitted
 from kms_jax.transport._problem import Problem, Solution, as_solution
 
 
@@ -46,7 +46,7 @@ def check_assignable(problem: Problem, user: str) -> None:
 class Exact:
     """The Hungarian algorithm, with dual potentials. For equal sizes without weights only."""
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jitted("self")
     def solve(
         self,
         problem: Problem,

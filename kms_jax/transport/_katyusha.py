@@ -5,7 +5,6 @@ It is the method of Xie, Luo and Huo (2022). In the paper's symbols, `snapshot` 
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._base.checks import check_count
+from kms_jax._base.programs import jitted
 from kms_jax.transport._entropic import regularization, softmin_plan
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
@@ -81,7 +81,7 @@ class Katyusha:
     def __post_init__(self) -> None:
         check_count("max_epochs", self.max_epochs)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jitted("self")
     def solve(
         self,
         problem: Problem,

@@ -1,14 +1,14 @@
 """Algorithm 3 of the paper, from Altschuler, Niles-Weed and Rigollet (2017)."""
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.numerics import safe_divide
+from kms_jax._base.programs import jitted
 
 
-@jax.jit
+@jitted()
 def round_plan(plan: Array, row_weights: Array, column_weights: Array) -> Array:
     """A plan with exactly these marginals, at most twice their L1 error away from `plan`.
 

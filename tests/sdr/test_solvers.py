@@ -3,6 +3,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from kms_jax import sdr, transport
 from kms_jax._base.pytree import replace
@@ -35,6 +37,38 @@ def test_bounds_bracket_the_reference(name, index):
     lower, upper = sdr.bounds(relaxed(index), solver.solve(relaxed(index)))
     assert lower * (1 - 1e-4) <= REFERENCE[index]["sqrt_sdr"] <= upper * (1 + 1e-4)
     assert np.isinf(gap) or upper <= (1 + gap) * lower
+
+
+@pytest.mark.parametrize("name", ["factored", "mirror", "mirror, entropic", "block coordinate"])
+def test_stepping_by_hand_equals_solve(name):
+    (solver, _), problem, optimum = SOLVERS[name], relaxed(0), REFERENCE[0]["sqrt_sdr"] ** 2
+    state = solver.init(problem)
+    while not state.done:
+        state, info = solver.step(problem, state)
+        assert info.lower * (1 - 1e-4) <= optimum <= info.upper * (1 + 1e-4)
+    assert info.lower > 0.9 * optimum
+    found, solved = solver.solution(problem, state), solver.solve(problem)
+    assert found.num_steps == solved.num_steps
+    np.testing.assert_allclose(
+        found.factor @ found.factor.T, solved.factor @ solved.factor.T, atol=1e-4
+    )
+    np.testing.assert_allclose(found.plan, solved.plan, atol=1e-4)
+
+
+def test_the_first_mirror_step_reports_the_transport_cost_of_the_identity():
+    solver, problem = sdr.MirrorAscent(), relaxed(0)
+    cost = cdist(problem.x_features, problem.y_features, "sqeuclidean") / 24
+    _, info = solver.step(problem, solver.init(problem))
+    assert info.lower == approx(cost[linear_sum_assignment(cost)].mean(), rel=1e-4)
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_bounds_under_a_rank_hold_for_the_exact_kernel(index):
+    own = REFERENCE[index]
+    problem = sdr.relax(own["x"], own["y"], kernel=reference_kernel(own), rank=2)
+    assert problem.x_features.shape[1] == 2
+    lower, upper = sdr.bounds(problem, sdr.MirrorAscent().solve(problem))
+    assert 0 < lower < own["sqrt_sdr"] < upper
 
 
 def test_block_coordinate_finds_a_clear_witness():

@@ -1,6 +1,7 @@
 """The split and refit tests, with the ascent and with the paper's pipeline."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy.stats import binom
 
 import kms_jax as kms
+from tests import oracle
 from tests.helpers import KEY, approx, line_distance, pair, rkhs_norm, slow
 from tests.test_scaling import exported
 
@@ -23,7 +25,7 @@ def refit(solver, **options):
 
 @pytest.mark.parametrize("solver", [None, slow(MIRROR)], ids=["ascent", "mirror"])
 def test_refit_is_the_distance_and_holds_its_level(solver):
-    test = refit(solver)
+    test = refit(solver, rank=solver and 10)
     for changes in ({"shift": 2}, {"scale": 4}):
         x, y = (own.astype(np.float32) for own in pair(n=ROWS, m=ROWS, **changes))
         found = test(x, y, key=KEY)
@@ -35,6 +37,24 @@ def test_refit_is_the_distance_and_holds_its_level(solver):
     found = [test(*own, key=jax.random.key(i)).pvalue for i, own in enumerate(rows)]
     assert np.sum(np.less(found, 0.051)) <= binom.ppf(0.995, TRIALS, 0.05)
     assert 0.48 < np.mean(found) < 0.58
+
+
+def test_the_short_search_finds_the_distance_under_every_labelling():
+    # Two rows against eight have 45 labellings, whose distances must make up the null.
+    rows = np.random.default_rng(0).standard_t(2, (10, 2)).astype(np.float32)
+    found = refit(None, kernel=kms.Linear(), num_permutations=299)(rows[:2], rows[2:], key=KEY)
+    angles = np.linspace(0, np.pi, 120)
+    along = rows @ [np.cos(angles), np.sin(angles)]
+    exact = np.array(
+        [
+            max(oracle.wasserstein(line[[*two]], np.delete(line, two)) for line in along.T)
+            for two in itertools.combinations(range(10), 2)
+        ]
+    )
+    assert found.statistic == approx(exact[0], rel=0.01)
+    errors = np.abs(np.asarray(found.null_distribution)[:, None] / exact - 1).min(axis=1)
+    assert np.quantile(errors, 0.9) < 0.002
+    assert found.null_distribution.mean() == approx(exact.mean(), rel=0.05)
 
 
 def test_refit_keeps_pairs_together():
@@ -79,7 +99,6 @@ def test_refit_lowers_for_accelerators(solver):
         ({"solver": kms.Ascent()}, "solver is for"),
         ({"method": "split", "solver": "mirror"}, "solver must be"),
         ({"method": "refit", "solver": MIRROR, "p": 1}, "needs p=2"),
-        ({"method": "split", "solver": MIRROR, "rank": 4}, "exact kernel"),
     ],
 )
 def test_bad_solvers(options, message):

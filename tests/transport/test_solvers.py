@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import ot
@@ -80,3 +81,25 @@ def test_bad_problems():
         transport.Exact().solve(transport.Problem(np.ones((2, 3))))
     with pytest.raises(ValueError, match="row_weights"):
         transport.Problem(np.ones((2, 3)), np.ones(3))
+
+
+def test_entropic_plan_and_its_derivative():
+    rng, uniform = np.random.default_rng(0), np.full(6, 1 / 6)
+    cost, change = rng.random((6, 6)), 1e-4 * rng.normal(size=(6, 6))
+
+    def solve(cost, strength):
+        return transport.Entropic(threshold=1e-6).solve(
+            transport.Problem(cost), strength * np.log(7)
+        )
+
+    def exact(cost, strength):
+        return ot.sinkhorn(
+            uniform, uniform, cost, strength, "sinkhorn_log", 10**4, 1e-12, warn=False
+        )
+
+    # At the smaller strength, most of `exp(-cost / strength)` underflows in float32.
+    for strength in (0.1, 0.003):
+        np.testing.assert_allclose(solve(cost, strength).plan, exact(cost, strength), atol=3e-4)
+    slope = jax.jit(jax.grad(lambda cost: solve(cost, 0.1).upper))(cost)
+    above, below = (np.sum(moved * exact(moved, 0.1)) for moved in (cost + change, cost - change))
+    assert np.sum(slope * change) == pytest.approx((above - below) / 2, rel=0.01)

@@ -14,11 +14,11 @@ from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import matmul, normal, normalize, safe_divide, safe_root
 from kms_jax._distance.ascent import (
     default_starts,
-    distance_and_residuals,
     to_sphere,
     unit_function,
 )
-from kms_jax._kernels.features import Embedding
+from kms_jax._distance.objective import Objective
+from kms_jax._kernels.embedding import Embedding
 from kms_jax._testing.permutation.engine import shuffled_pool
 
 _POWER_STEPS = 40
@@ -59,7 +59,7 @@ def _labellings(samples: Samples, key: Array) -> Array:
 
 
 def search_components(
-    embedding: Embedding, samples: Samples, key: Array, p: float
+    embedding: Embedding, samples: Samples, objective: Objective, key: Array
 ) -> tuple[Array, Array]:
     """The parameters of the best function of two components, and whether to prefer it."""
     component_key, shuffle_key, start_key = jax.random.split(key, 3)
@@ -76,15 +76,17 @@ def search_components(
 
     def climb(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], tuple]:
         parameters, values = carry
-        distances, residuals = jax.vmap(
-            lambda function, order: distance_and_residuals(function[order], samples, p)
-        )(values.T, orders)
+        distances, residuals = jax.vmap(lambda function, order: objective(function[order]))(
+            values.T, orders
+        )
         moved = (
             current + size * step for current, step in zip(carry, direction(residuals), strict=True)
         )
         return to_sphere(embedding, *moved), (distances, parameters[:, :_STARTS])
 
-    first = direction(default_starts(start_key, samples, _STARTS).T[start])
+    first = direction(
+        default_starts(start_key, objective, _STARTS, len(samples.x), len(samples.y)).T[start]
+    )
     _, (distances, parameters) = lax.scan(climb, first, jnp.asarray(_STEP_SIZES, samples.x.dtype))
     heights = distances[-1].reshape(shape).max(axis=2)
     restricted, free = safe_divide(

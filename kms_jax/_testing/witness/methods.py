@@ -12,13 +12,13 @@ from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
 from kms_jax._distance.api import rank_for
 from kms_jax._distance.padding import crop_witness, pad_samples
-from kms_jax._kernels.features import DEFAULT_RANK, choose_rank
+from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
 from kms_jax._testing.permutation.design import Grouping
 from kms_jax._testing.result import TwoSampleResult, decide
 from kms_jax._testing.witness.bound import bound_test
-from kms_jax._testing.witness.fitting import Recipe
-from kms_jax._testing.witness.refit import grouped_refit_test, refit_test
+from kms_jax._testing.witness.recipe import Recipe
+from kms_jax._testing.witness.refit import grouped_refit_test, kept_rows, refit_test
 from kms_jax._testing.witness.split import grouped_split_test, split_samples, split_test
 
 
@@ -39,11 +39,14 @@ def witnessed_test(
     if recipe.method == "split":
         split_key, key = jax.random.split(key)
         parts = split_samples(split_key, samples)
-    recipe = recipe._replace(rank=rank_for(parts[0], recipe.rank))
+    if not recipe.relaxes:
+        recipe = recipe._replace(rank=rank_for(parts[0], recipe.rank))
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
     if recipe.relaxes or is_inside_trace(parts, kernel, key, alpha, constant):
         return _run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
     padded = tuple(pad_samples(part, pads_columns=ignores_zero_columns(kernel)) for part in parts)
+    if recipe.method == "refit":
+        recipe = recipe._replace(num_rows=kept_rows(samples))
     result = _run(padded, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
     assert result.witness is not None
     return replace(result, witness=crop_witness(result.witness, parts[0], padded[0], recipe.rank))
@@ -87,7 +90,8 @@ def _with_groups(
     if recipe.method == "split":
         # Each sample is all the rows, with weights, of which half are 0.
         count, rank = 2 * count, rank or min(count // 2, DEFAULT_RANK)
-    recipe = recipe._replace(rank=choose_rank(count, rank))
+    if not recipe.relaxes:
+        recipe = recipe._replace(rank=choose_rank(count, rank))
     return _run_grouped(samples, grouping[:2], kernel, key, alpha, recipe=recipe, mesh=mesh)
 
 

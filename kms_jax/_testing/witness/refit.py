@@ -1,60 +1,176 @@
-"""The test whose statistic is the KMS distance itself, found anew under every labelling."""
+"""The test whose statistic is the KMS distance itself, found anew under every labelling.
+
+All labellings share one embedding of the pooled rows. So a step of a whole chunk of searches is one
+product with it, and one batched sort.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import nan_unless
+from kms_jax._base.numerics import nan_unless, normal, safe_divide, safe_root
+from kms_jax._base.ordering import argsort_within
+from kms_jax._base.padding import snug_size
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
-from kms_jax._distance.api import Distance
-from kms_jax._distance.ascent import Ascent
+from kms_jax._distance import ascent
+from kms_jax._distance.api import as_witness, measure
+from kms_jax._distance.objective import Objective
+from kms_jax._distance.witness import Witness
+from kms_jax._kernels.embedding import Dense, Embedding, choose_landmarks, embed
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.permutation.engine import map_labellings, pool
+from kms_jax._testing.permutation.engine import map_labellings, random_labels, shuffled_pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.witness.fitting import Fit, Recipe, prepare_fit
+from kms_jax._testing.witness.recipe import Recipe
 from kms_jax._testing.witness.weighting import Weighting
+from kms_jax.transport._line import Matching, match, match_ranks
 
-# Near the null a longer search finds only more noise, and it runs hundreds of times.
-_SEARCH = Ascent(num_starts=4, num_steps=30)
-# Each labelling has its own copy of the kernel's matrix.
-_CHUNK_CELLS, _LARGEST_CHUNK = 2**21, 32
+# Near the null a longer search finds only more noise. The last step only measures.
+_STEP_SIZES = 2.0, 1.0, 0.7, 0.4, 0.0
+# With fewer of these, the second start often misses a change in a few of the rows.
+_SMOOTHINGS, _POWER_STEPS = 6, 4
+# The values of a chunk's searches should fit the processor's cache.
+_CHUNK_CELLS, _LARGEST_CHUNK = 2**17, 64
+_FEWEST_ROWS = 32
 
 
-def _chunk_size(num_rows: int) -> int:
-    return min(max(_CHUNK_CELLS // num_rows**2, 1), _LARGEST_CHUNK)
+class _Pool(NamedTuple):
+    """The shuffled rows, and what a labelling makes of them."""
+
+    # [rows] each one's place among the samples' pooled rows, and whether it is no padding.
+    order: Array
+    present: Array
+    observed: Array
+    draw: Callable[[Array], Array]
+    # From labels, and whether a rough sort will do.
+    objective: Callable[[Array, bool], Objective]
+    # From labels, to the two samples and the place of each of their rows among the shuffled ones.
+    deal: Callable[[Array], tuple[Samples, Array]]
+
+
+def kept_rows(samples: Samples) -> int:
+    """The padded size of the pooled rows, which is less than that of two padded samples."""
+    return snug_size(len(samples.x) + len(samples.y), _FEWEST_ROWS)
+
+
+def _leading_mix(embedding: Embedding, weights: Array, key: Array) -> Array:
+    """[rows] the values of a random function, mostly of the first kernel principal components."""
+    draws = safe_divide(normal(key, weights.shape, weights.dtype), safe_root(weights))
+    return _power_iteration(embedding, functools.partial(_covary, weights), draws, _SMOOTHINGS)
+
+
+def _covary(weights: Array, values: Array) -> Array:
+    """The coefficients of the covariance operator, applied to a function with these values."""
+    return weights * (values - jnp.sum(weights * values))
+
+
+def _power_iteration(
+    embedding: Embedding, operator: Callable[[Array], Array], values: Array, count: int
+) -> Array:
+    return lax.fori_loop(
+        0, count, lambda _, values: ascent.unit_function(embedding, operator(values))[1], values
+    )
+
+
+def _short_search(embedding: Embedding, objective: Objective, mix: Array) -> Array:
+    """Climbs from the change of the mean, and from the leading axis of the covariance's change."""
+
+    def change(values: Array) -> Array:
+        return _covary(objective.x_weights, values) - _covary(objective.y_weights, values)
+
+    axis = change(_power_iteration(embedding, change, mix, _POWER_STEPS - 1))
+    state = ascent.init(embedding, jnp.column_stack([objective.contrast, axis]))
+    state = ascent.climb(embedding, objective, state, _STEP_SIZES)
+    return state.best_parameters[:, jnp.argmax(state.best_distance)]
 
 
 def _prepare(
-    rows: Array, among: Array | bool, like: Samples, kernel: Kernel, key: Array, recipe: Recipe
-) -> Fit:
-    """`among` marks the shuffled rows that are no padding."""
-    cut = [len(like.x)]
-    x, y = jnp.split(rows, cut)
-    x_weights, y_weights = (None, None) if among is True else jnp.split(jnp.asarray(among), cut)
-    pooled = replace(like, x=x, y=y, x_weights=x_weights, y_weights=y_weights)
-    return prepare_fit(pooled, kernel, key, recipe._replace(solver=recipe.solver or _SEARCH))
+    samples: Samples, pool: _Pool, kernel: Kernel, key: Array, recipe: Recipe
+) -> tuple[Embedding, Callable[[Array], Array]]:
+    """The rows' embedding, and a function from labels to the parameters of their witness."""
+    rows, sizes = samples.pooled[pool.order], (len(pool.order),)
+    if recipe.relaxes:
+        # The relaxation needs libraries that are slow to import.
+        from kms_jax.sdr._pipeline import prepare_refit
+
+        x, y = jnp.split(rows, [len(samples.x)])
+        embedding, fit = prepare_refit(
+            replace(samples, x=x, y=y), kernel, recipe.rank, recipe.solver, key
+        )
+        return embedding, lambda labels: fit(*pool.deal(labels))
+
+    landmark_key, start_key = jax.random.split(key)
+    landmarks = recipe.rank and choose_landmarks(landmark_key, sizes, recipe.rank, pool.present)
+    embedding = embed(kernel, rows, landmarks, pool.present)  # type: ignore[arg-type]
+    if recipe.solver is None:
+        weights = (pool.present / pool.present.sum()).astype(rows.dtype)
+        mix = _leading_mix(embedding, weights, start_key)
+        return embedding, lambda labels: _short_search(embedding, pool.objective(labels, True), mix)
+
+    def search(labels: Array) -> Array:
+        objective, both = pool.objective(labels, False), (len(samples.x), len(samples.y))
+        num_starts, num_steps = ascent.effort(recipe.solver, *both)
+        starts = ascent.default_starts(start_key, objective, num_starts, *sizes)
+        return ascent.ascend(embedding, objective, starts, num_steps, *both).parameters
+
+    return embedding, search
+
+
+def _refit(
+    samples: Samples, pool: _Pool, kernel: Kernel, key: Array, recipe: Recipe, mesh: Devices | None
+) -> tuple[Array, Witness]:
+    """The distance under every labelling, and the witness of the observed one."""
+    fit_key, label_key = jax.random.split(key)
+    embedding, fit = _prepare(samples, pool, kernel, fit_key, recipe)
+
+    def refit(labels: Array) -> tuple[Array, Array]:
+        parameters = fit(labels)
+        return measure(embedding, pool.objective(labels, False), parameters)[0], parameters
+
+    # The relaxation's loops end at different times, and under `vmap` all would wait for the last.
+    chunk_size = (
+        1 if recipe.relaxes else min(max(_CHUNK_CELLS // len(pool.order), 1), _LARGEST_CHUNK)
+    )
+    statistics, parameters = map_labellings(
+        refit, pool.draw, pool.observed, label_key, recipe.num_permutations, mesh, chunk_size
+    )
+    _, function, _ = measure(embedding, pool.objective(pool.observed, False), parameters[0])
+    if isinstance(embedding, Dense):
+        unshuffled = jnp.zeros_like(samples.pooled[:, 0]).at[pool.order].set(function.coefficients)
+        function = function._replace(points=samples.pooled, coefficients=unshuffled)
+    return statistics, as_witness(embedding, function, samples)
 
 
 def refit_test(
     samples: Samples, kernel: Kernel, key: Array, recipe: Recipe, mesh: Devices | None
 ) -> TwoSampleResult:
-    order_key, fit_key = jax.random.split(key)
-    rows, labellings = pool(order_key, samples, recipe.num_permutations, mesh)
-    fit = _prepare(rows, labellings.among, samples, kernel, fit_key, recipe)
-    # Each sample's padding takes whichever rows follow it, and has no weight.
-    places = jnp.concatenate(
-        [jnp.arange(len(samples.x)), labellings.n + jnp.arange(len(samples.y))]
-    )
+    order_key, key = jax.random.split(key)
+    order, dtype = shuffled_pool(order_key, samples)[: recipe.num_rows], samples.x.dtype
+    present = jnp.concatenate(samples.weights)[order] > 0
+    observed = present & (order < len(samples.x))
+    n, m = observed.sum(dtype=jnp.int32), jnp.sum(present & ~observed, dtype=jnp.int32)
+    ranks = samples.ranks or match_ranks(len(samples.x), len(samples.y), dtype)
+    x_rank, y_rank, mass = (part[: len(order)] for part in ranks)
 
-    def refit(labels: Array) -> Distance:
-        order = jnp.argsort(~labels, stable=True)[places]
-        x, y = jnp.split(rows[order], [len(samples.x)])
-        return fit(replace(samples, x=x, y=y), order)
+    def objective(labels: Array, rough: bool) -> Objective:
+        def match_sorted(values: Array) -> Matching:
+            places = argsort_within(jnp.where(present, values, jnp.inf), ~labels, rough=rough)
+            return Matching(places[x_rank], places[n + y_rank], mass)
 
-    statistics = labellings.map(lambda labels: refit(labels).value, _chunk_size(len(rows)))
-    return from_statistics(statistics, refit(labellings.observed).witness)
+        weights = (labels / n).astype(dtype), ((present & ~labels) / m).astype(dtype)
+        return Objective(match_sorted, recipe.p, *weights)
+
+    def deal(labels: Array) -> tuple[Samples, Array]:
+        return samples, jnp.argsort(~labels, stable=True)
+
+    draw = functools.partial(random_labels, size=len(order), count=n, among=present)
+    pool = _Pool(order, present, observed, draw, objective, deal)
+    return from_statistics(*_refit(samples, pool, kernel, key, recipe, mesh))
 
 
 def grouped_refit_test(
@@ -65,23 +181,17 @@ def grouped_refit_test(
     recipe: Recipe,
     mesh: Devices | None,
 ) -> TwoSampleResult:
-    order_key, fit_key, label_key = jax.random.split(key, 3)
+    order_key, key = jax.random.split(key)
     weighting = Weighting.of(order_key, samples, grouping)
-    rows, design = weighting.rows, weighting.design
-    fit = _prepare(rows, True, samples, kernel, fit_key, recipe)
+    order, design = weighting.order, weighting.design
 
-    def refit(labels: Array) -> Distance:
-        twice = jnp.tile(jnp.arange(len(rows)), 2)
-        return fit(weighting.as_samples(samples, labels, design), twice)
+    def objective(labels: Array, rough: bool) -> Objective:
+        weights = weighting.weights(labels, design)
+        return Objective(lambda values: match(values, values, *weights), recipe.p, *weights)
 
-    statistics = map_labellings(
-        lambda labels: refit(labels).value,
-        design.draw,
-        design.observed,
-        label_key,
-        recipe.num_permutations,
-        mesh,
-        _chunk_size(len(rows)),
-    )
-    witness = refit(design.observed).witness
+    def deal(labels: Array) -> tuple[Samples, Array]:
+        return weighting.as_samples(samples, labels, design), jnp.tile(jnp.arange(len(order)), 2)
+
+    pool = _Pool(order, jnp.ones(len(order), bool), design.observed, design.draw, objective, deal)
+    statistics, witness = _refit(samples, pool, kernel, key, recipe, mesh)
     return from_statistics(nan_unless(weighting.is_sound, statistics), witness)

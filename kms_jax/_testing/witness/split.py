@@ -12,14 +12,15 @@ from kms_jax._base.numerics import nan_unless
 from kms_jax._base.ordering import argsort
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
-from kms_jax._distance.api import embed_samples, measure, search
+from kms_jax._distance.api import as_witness, embed_samples, measure, search
 from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.objective import Objective
 from kms_jax._distance.witness import Witness, choose_witness, values_on
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.permutation.engine import map_labellings, pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.components import search_components
-from kms_jax._testing.witness.fitting import Recipe, prepare_fit
+from kms_jax._testing.witness.recipe import Recipe
 from kms_jax._testing.witness.weighting import Weighting
 from kms_jax.transport._line import labelled_distance, line_distance
 
@@ -56,16 +57,22 @@ def distances_along(
 
 
 def _plain_witness(training: Samples, kernel: Kernel, key: Array, recipe: Recipe) -> Witness:
-    fit = prepare_fit(training, kernel, key, recipe._replace(solver=recipe.solver or _SHORT_SEARCH))
-    return fit(training, slice(None)).witness
+    if recipe.relaxes:
+        # The relaxation needs libraries that are slow to import.
+        from kms_jax.sdr._pipeline import fit_witness
+
+        return fit_witness(training, kernel, recipe.rank, recipe.solver, key)
+    embedding, _ = embed_samples(training, kernel, key, recipe.rank)
+    return search(embedding, training, key, recipe.p, recipe.solver or _SHORT_SEARCH)[0].witness
 
 
 def _regularized_witness(training: Samples, kernel: Kernel, key: Array, recipe: Recipe) -> Witness:
     embedding, _ = embed_samples(training, kernel, key, recipe.rank)
     free = search(embedding, training, key, recipe.p, _SHORT_SEARCH)[0].witness
-    parameters, is_better = search_components(embedding, training, key, recipe.p)
-    _, restricted, _ = measure(embedding, training, parameters, recipe.p)
-    return choose_witness(is_better, restricted, free)
+    objective = Objective.between(training, recipe.p)
+    parameters, is_better = search_components(embedding, training, objective, key)
+    _, restricted, _ = measure(embedding, objective, parameters)
+    return choose_witness(is_better, as_witness(embedding, restricted, training), free)
 
 
 def split_test(

@@ -16,7 +16,8 @@ from kms_jax._testing.permutation.design import Design, Grouping, contrast
 
 
 class Weighting(NamedTuple):
-    # The pooled rows in random order, and the unit of each.
+    # The pooled rows in random order: their places, themselves, and the unit of each.
+    order: Array
     rows: Array
     units: Array
     design: Design
@@ -26,8 +27,8 @@ class Weighting(NamedTuple):
     def of(cls, key: Array, samples: Samples, grouping: tuple[Array, Array]) -> "Weighting":
         n, m = len(samples.x), len(samples.y)
         found, _ = arrange(key, n, m, Grouping(*grouping, n + m), padded_size(n + m, 1))
-        rows = samples.pooled[found.order[: n + m]]
-        return cls(rows, found.units[: n + m], found.design, found.is_sound)
+        order, units = found.order[: n + m], found.units[: n + m]
+        return cls(order, samples.pooled[order], units, found.design, found.is_sound)
 
     def weights(self, labels: Array, design: Design) -> tuple[Array, Array]:
         """Of x and of y, given the labels of a part of the design."""

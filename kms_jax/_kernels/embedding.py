@@ -1,0 +1,179 @@
+"""The pooled sample in the kernel's feature space, as a Gram matrix or as finite features.
+
+Either form turns a vector `c` over the rows, which sums to 0, into the function
+`sum_i c[i] * kernel(., rows[i])`. It holds that function as *parameters*: `c` itself, or its
+coordinates along the features. Values on the rows are always up to a constant.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._base import rounding
+from kms_jax._base.numerics import (
+    epsilon,
+    length,
+    matmul,
+    safe_divide,
+    safe_root,
+)
+from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._kernels.geometry import frame
+from kms_jax._kernels.kernels import Kernel, Linear
+from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
+
+MAX_DENSE_ROWS = 5000
+DEFAULT_RANK = 512
+
+
+class Expansion(NamedTuple):
+    """The function `sum_i coefficients[i] * kernel(., points[i])`."""
+
+    points: Array
+    coefficients: Array
+    # [rows] its values on the embedded rows, up to a constant.
+    values: Array
+
+
+@pytree_dataclass
+class Dense:
+    """The whole Gram matrix, less the kernel's `level`."""
+
+    kernel: Kernel
+    rows: Array
+    gram: Array
+    noise: rounding.Noise
+
+    unit: ClassVar[float] = 1.0
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.gram.dtype
+
+    def parameters(self, coefficients: Array) -> Array:
+        return coefficients
+
+    def values(self, parameters: Array) -> Array:
+        return matmul(self.gram, parameters)
+
+    def norm(self, parameters: Array, values: Array) -> Array:
+        """At least the true norm, given the function's values."""
+        squared = jnp.maximum(jnp.sum(parameters * values, axis=0), 0)
+        return safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters, axis=0))
+
+    def value_error(self, parameters: Array) -> Array:
+        """The typical rounding error in the function's values."""
+        return self.noise.in_values(parameters)
+
+    def squared_norm(self, coefficients: Array) -> Array:
+        return jnp.sum(coefficients * matmul(coefficients, self.gram))
+
+    def expand(self, parameters: Array) -> Expansion:
+        """The function, scaled to a norm of at most 1. Its coefficients may have any sum."""
+        values = self.values(parameters)
+        level = jnp.asarray(self.kernel.level(), values.dtype)
+        along_level = level * rounding.total_bound(parameters) ** 2
+        squared = jnp.maximum(jnp.sum(parameters * values) + along_level, 0)
+        scale = safe_divide(
+            1, safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters))
+        )
+        return Expansion(self.rows, scale * parameters, scale * values)
+
+
+@pytree_dataclass
+class LowRank:
+    """The values of an orthonormal set of functions, each up to a constant.
+
+    Under the linear kernel they are the coordinates, measured in `unit`, and there is no `source`.
+    """
+
+    kernel: Kernel
+    features: Array
+    unit: Array
+    # [k] the typical rounding error of each feature.
+    errors: Array
+    source: FeatureMap | None = None
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.features.dtype
+
+    def parameters(self, coefficients: Array) -> Array:
+        found = matmul(coefficients.T, self.features)
+        # Along a column with a sentinel, a sum that should cancel leaves rounding, and a function
+        # that took that in would have nothing else in its values.
+        error = length(coefficients.T, axis=-1)[..., None] * len(coefficients) ** 0.5 * self.errors
+        return jnp.where(jnp.abs(found) > error, found, 0).T
+
+    def values(self, parameters: Array) -> Array:
+        return matmul(self.features, parameters)
+
+    def norm(self, parameters: Array, values: Array) -> Array:
+        return length(parameters, axis=0)
+
+    def value_error(self, parameters: Array) -> Array:
+        growth = rounding.sum_growth(len(parameters)) if self.source is None else 1
+        return growth * length(self.errors * parameters)
+
+    def squared_norm(self, coefficients: Array) -> Array:
+        return jnp.sum(self.parameters(coefficients) ** 2)
+
+    def expand(self, parameters: Array) -> Expansion:
+        direction = safe_divide(parameters, length(parameters))
+        values = self.unit * self.values(direction)
+        if self.source is None:
+            return Expansion(direction[None], jnp.ones(1, values.dtype), values)
+        return Expansion(self.source.landmarks, self.source.coefficients(direction), values)
+
+
+Embedding = Dense | LowRank
+
+
+def choose_rank(num_rows: int, rank: int | None) -> int | None:
+    """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
+    if rank is None:
+        return None if num_rows <= MAX_DENSE_ROWS else DEFAULT_RANK
+    return rank if rank < num_rows else None
+
+
+def choose_landmarks(
+    key: Array, sizes: tuple[int, ...], rank: int, included: Array | None = None
+) -> Array:
+    """Indices of `rank` random pooled rows, taken from the `included` ones first."""
+    # Each sample has its own draws, which padding therefore leaves as they are.
+    keys = jax.random.split(key, len(sizes))
+    scores = jnp.concatenate(
+        [
+            jax.random.uniform(sample_key, (n,), jnp.float32)
+            for sample_key, n in zip(keys, sizes, strict=True)
+        ]
+    )
+    return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
+
+
+def _own_errors(features: Array) -> Array:
+    return epsilon(features) * length(features, axis=0) / len(features) ** 0.5
+
+
+def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
+    """Features of `rows` in the span of the landmarks."""
+    source = feature_map(kernel, landmarks)
+    errors = jax.lax.stop_gradient(source.errors(rows))
+    return LowRank(kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
+
+
+def embed(
+    kernel: Kernel, rows: Array, landmark_indices: Array | None, included: Array | None = None
+) -> Embedding:
+    """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
+    if isinstance(kernel, Linear):
+        centre, unit = frame(rows)
+        features = (rows - centre) / unit
+        return LowRank(kernel, features, unit, jax.lax.stop_gradient(_own_errors(features)))
+    if landmark_indices is None:
+        kernel, gram, noise = kernel.fit(rows, included)
+        return Dense(kernel, rows, gram, noise)
+    kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
+    return nystrom(kernel, rows, landmarks)

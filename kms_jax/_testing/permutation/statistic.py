@@ -1,0 +1,202 @@
+"""`permutation_test`: any statistic of two samples, under the library's engine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from kms_jax._base.checks import check_key, is_traced
+from kms_jax._base.closures import as_partial, expose_closure
+from kms_jax._base.frames import is_frame
+from kms_jax._base.inputs import Data, as_numbers, as_samples
+from kms_jax._base.precision import float_type
+from kms_jax._base.programs import heavy_program
+from kms_jax._base.sharding import Devices, check_mesh
+from kms_jax._testing.permutation.design import check_grouping
+from kms_jax._testing.permutation.engine import map_labellings, random_order
+from kms_jax._testing.permutation.evidence import from_distribution
+from kms_jax._testing.result import (
+    TwoSampleResult,
+    check_permutations,
+    conclude,
+    from_statistics,
+    with_scores,
+)
+
+# A statistic may hold a matrix of all pairs of rows, or a few copies of the rows.
+_CHUNK_CELLS, _LARGEST_CHUNK = 2**22, 32
+_SHAPE_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def permutation_test(
+    statistic: Callable[[Array, Array], Any],
+    x: Data,
+    y: Data,
+    *,
+    key: Array,
+    num_permutations: int = 499,
+    alpha: ArrayLike = 0.05,
+    strata: tuple[Data, Data] | None = None,
+    mesh: Mesh | None = None,
+) -> TwoSampleResult:
+    """Tests whether two samples come from one distribution, by a statistic of your own.
+
+    The level is exact whatever the statistic, even if it fits something to its samples or depends
+    on the order of their rows. For that, the observed samples too are shuffled within themselves.
+
+    Args:
+        statistic: A JAX function of two samples, for which larger means more different. It gives a
+            number, a vector, or a dict of those. Several entries are each standardised over the
+            permutations, and joined by a soft maximum. As with `jax.jit`, each new function object
+            compiles anew, and an old one keeps the constants that it closed over.
+        x: [n, ...] one sample. The statistic gets rows of this shape. Two samples of integers,
+            such as codes or row numbers, stay integers.
+        y: [m, ...] the other sample.
+        key: Draws the permutations.
+        num_permutations: The smallest possible p-value is `1 / (1 + num_permutations)`.
+        alpha: The level.
+        strata: A label for each row of x and of y, such as a site or a pair. Rows trade places
+            only within a stratum, so `x[i]` and `y[i]` of paired samples stay a pair.
+        mesh: Devices to share the permutations among. The result does not depend on it.
+
+    Returns:
+        A result with no witness. With several entries, its `scores` has their evidence, about
+        `-log(p)`: under the dict's keys, or for a vector under `"entries"`.
+
+    Raises:
+        ValueError: On bad input, or if the statistic is not finite under some labelling. Under
+            `jit` or `vmap`, bad values give a NaN p-value and `reject=False` instead.
+
+    >>> import jax, numpy as np, kms_jax as kms
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 40))
+    >>> wider = lambda x, y: y.std() - x.std()
+    >>> bool(kms.permutation_test(wider, x, 3 * y, key=jax.random.key(0)).reject)
+    True
+    """
+    if not callable(statistic):
+        raise ValueError(f"statistic must be a function of two samples, but is {statistic!r}.")
+    count, (x, y) = check_permutations(num_permutations, alpha), _check_samples(x, y)
+    grouping = check_grouping(len(x), len(y), None, strata)
+    result, is_finite = _test(
+        _check_statistic(statistic, x, y),
+        x,
+        y,
+        None if grouping is None else grouping.strata,
+        check_key(key),
+        alpha,
+        num_permutations=count,
+        mesh=check_mesh(mesh),
+    )
+    if not is_traced(is_finite) and (is_bad := ~np.asarray(is_finite)).any():
+        where = f"{is_bad[1:].sum()} of the {count} permutations"
+        raise ValueError(
+            "statistic must be finite, but gives NaN or infinity on "
+            f"{'the observed samples, and on ' if is_bad[0] else ''}{where}."
+        )
+    return result
+
+
+def _check_samples(x: Data, y: Data) -> tuple[Any, Any]:
+    """Checked as everywhere, but in the shape and the kind of number that they came in."""
+    samples = as_samples(x, y, recentre=False)
+    if is_frame(x) or is_frame(y):
+        return samples.x, samples.y
+    given = {"x": as_numbers("x", x), "y": as_numbers("y", y)}
+    checked = [samples.x, samples.y]
+    if all(rows.dtype.kind in "biu" for rows in given.values()):
+        dtype = jax.dtypes.canonicalize_dtype(int)
+        checked = [rows.astype(dtype) for rows in given.values()]
+        for (name, rows), cast in zip(given.items(), checked, strict=True):
+            if not is_traced(rows) and (rows != cast).any():
+                raise ValueError(f"{name} has an integer too large for {dtype}: pass floats.")
+    x, y = (rows.reshape(len(rows), *given["x"].shape[1:]) for rows in checked)
+    return x, y
+
+
+def _check_statistic(statistic: Callable[[Array, Array], Any], x: Any, y: Any) -> Partial:
+    try:
+        function, shapes = expose_closure(as_partial(statistic), x, y)
+    except _SHAPE_ERRORS as error:
+        raise ValueError(
+            "statistic must work under jax.jit: written in jax.numpy, with no shape and no Python "
+            "`if` that depends on the values. In place of a boolean index, use jnp.where."
+        ) from error
+    for entry in _by_name(shapes).values() or [None]:
+        parts: Any = entry if isinstance(entry, list | tuple) else [entry]
+        most_axes = int(parts is not entry)
+        if not parts or not all(_is_real(part) and part.ndim <= most_axes for part in parts):
+            raise ValueError(
+                "statistic must give a real number, a vector of them, or a dict of those, but "
+                f"gives {shapes}."
+            )
+    return function
+
+
+def _is_real(shape: Any) -> bool:
+    return isinstance(shape, jax.ShapeDtypeStruct) and shape.size > 0 and shape.dtype.kind != "c"
+
+
+def _by_name(found: Any) -> dict[str, Any]:
+    return found if isinstance(found, dict) else {"entries": found}
+
+
+@heavy_program
+def _test(
+    statistic: Partial,
+    x: Array,
+    y: Array,
+    strata: Array | None,
+    key: Array,
+    alpha: ArrayLike,
+    *,
+    num_permutations: int,
+    mesh: Devices | None,
+) -> tuple[TwoSampleResult, Array]:
+    """The result, and which labellings have a finite statistic."""
+    rows, n = jnp.concatenate([x, y]), len(x)
+    count, is_valid = len(rows), jnp.isfinite(rows).all()
+    # The statistic's own loops might not end on NaN.
+    rows = jnp.where(is_valid, rows, 0)
+    codes = jnp.zeros(count, jnp.int32) if strata is None else strata
+    # Every place keeps its stratum: the k-th place of one takes the k-th of its shuffled rows.
+    position = slice(None) if strata is None else jnp.argsort(jnp.argsort(strata, stable=True))
+    observed_key, draw_key = jax.random.split(key)
+    observed = random_order(observed_key, 2 * codes + (jnp.arange(count) >= n), 2 * count)
+
+    def evaluate(order: Array) -> dict[str, Array]:
+        found = _by_name(statistic(*jnp.split(rows[order[position]], [n])))
+        entries = {name: jnp.asarray(entry) for name, entry in found.items()}
+        return {name: entry.astype(float_type(entry)) for name, entry in entries.items()}
+
+    chunk_size = min(max(_CHUNK_CELLS // max(count**2, rows.size), 1), _LARGEST_CHUNK)
+    entries = map_labellings(
+        evaluate,
+        lambda key: random_order(key, codes, count),
+        observed,
+        draw_key,
+        num_permutations,
+        mesh,
+        chunk_size,
+    )
+    table = jnp.column_stack(list(entries.values()))
+    is_finite = jnp.isfinite(table).all(axis=1)
+    if list(entries) == ["entries"] and entries["entries"].ndim == 1:
+        return conclude(from_statistics(table[:, 0], None), alpha, is_valid), is_finite
+
+    evidence = from_distribution(table.T).T
+    ends = np.cumsum([entry[0].size for entry in entries.values()])
+    parts = zip(entries.items(), jnp.split(evidence, ends[:-1], axis=1), strict=True)
+    result = from_statistics(jax.nn.logsumexp(evidence, axis=1), None)
+    result = with_scores(result, {name: part.reshape(like.shape) for (name, like), part in parts})
+    return conclude(result, alpha, is_valid & is_finite.all()), is_finite

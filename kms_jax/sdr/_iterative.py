@@ -1,0 +1,57 @@
+"""What the iterative solvers share: `solve` is `init`, a loop over `step`, and `solution`."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kms_jax._base.programs import jitted
+from kms_jax.sdr._problem import Problem, Solution
+
+
+class StepInfo(NamedTuple):
+    """What one step of a solver saw, in the units of `F`, with no allowance for rounding.
+
+    Attributes:
+        lower: `F(S)` at this step's `S`, less whatever the inner transport solver left unsolved.
+        upper: A bound on the largest `F`. It takes an eigendecomposition, which a program under
+            `jit` skips if it does not use this.
+    """
+
+    lower: Array
+    upper: Array
+
+
+class Iterative(abc.ABC):
+    """A solver whose loop you may write yourself.
+
+    A state is a pytree of fixed shapes. Its `num_steps` counts as `max_steps` does, and its `done`
+    says that `solve` would stop here. Stepping on is allowed. Its other fields are private.
+    """
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> Any:
+        """The state before the first step. The arguments are those of `solve`."""
+
+    @abc.abstractmethod
+    def step(
+        self, problem: Problem, state: Any, *, key: Array | None = None
+    ) -> tuple[Any, StepInfo]:
+        """The next state. One key may serve all steps, as the step's number is folded into it."""
+
+    @abc.abstractmethod
+    def solution(self, problem: Problem, state: Any) -> Solution:
+        """The solution after the steps so far."""
+
+    @jitted("self")
+    def solve(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> Solution:
+        """See `Solver.solve`."""
+        state = lax.while_loop(
+            lambda state: ~state.done,
+            lambda state: self.step(problem, state, key=key)[0],
+            self.init(problem, rtol, key=key),
+        )
+        return self.solution(problem, state)
