@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.neighbors import NearestNeighbors
 
 from experiments.common import networks, style
 from experiments.common.datasets import Images
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 from experiments.common.methods import (
-    divergences,
+    LOSS_SETTINGS,
+    LOSSES,
+    SEVERAL,
 )
 
 _GRID_SIDE = 6
+_NEAREST = "nearest training images"
+# An image is a copy if its nearest training image is three times nearer than the next.
+_COPY_RATIO, _CHECKED_IMAGES = 3, 1000
 
 
 def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
@@ -50,17 +56,33 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     epochs = networks.generator_epochs(run, cell["method"], cell["trial"])
     generator = next(itertools.islice(epochs, run["epochs"] - 1, None))
     images = np.asarray(networks.generate(generator, run.key("samples"), run["scored_images"]))
-    yield {"fid": score(images)} | quality
-    for image in images[: _GRID_SIDE**2 * (cell["trial"] == 0)]:
-        yield {"table": "images"} | {
-            f"pixel_{i}": round(255 * float(value)) for i, value in enumerate(image)
-        }
+    pixels = run.data.mnist.pixels
+    neighbours = NearestNeighbors().fit(pixels)
+    gaps, nearest = neighbours.kneighbors(images[:_CHECKED_IMAGES], 2)
+    # A real image's nearest neighbour is itself.
+    real_gaps = neighbours.kneighbors(pixels[:_CHECKED_IMAGES], 2)[0][:, 1]
+    yield quality | {
+        "fid": score(images),
+        "copies": np.mean(_COPY_RATIO * gaps[:, 0] < gaps[:, 1]),
+        "nearest_over_real": np.median(gaps[:, 0]) / np.median(real_gaps),
+    }
+    shown = {cell["method"]: images} | (
+        {_NEAREST: pixels[nearest[:, 0]]} if cell["method"] == SEVERAL else {}
+    )
+    for name, tiles in shown.items() if cell["trial"] == 0 else ():
+        for image in tiles[: _GRID_SIDE**2]:
+            levels = {f"pixel_{i}": round(255 * float(value)) for i, value in enumerate(image)}
+            yield {"table": "images", "method": name} | levels
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     results = tables["results"]
     scores = results.groupby("method", sort=False).fid.agg(["mean", "sem"])
-    figure, axes = style.grid(2, 3, width=2.4, height=2.4)
+    # Folders from before the check for copies lack its columns.
+    checks = results.columns.intersection(["copies", "nearest_over_real"])
+    scores = scores.join(results.groupby("method")[list(checks)].mean())
+    first = results[results.trial == 0].set_index("method").fid
+    figure, axes = style.grid(-(-tables["images"].method.nunique() // 3), 3, width=2.4, height=2.4)
     for panel in axes:
         panel.set_axis_off()
     for panel, (method, images) in zip(
@@ -70,7 +92,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
         panel.imshow(
             tiles.swapaxes(1, 2).reshape(28 * _GRID_SIDE, -1), cmap="gray", vmin=0, vmax=255
         )
-        panel.set_title(f"{method}: FID {scores['mean'][method]:.0f}")
+        panel.set_title(f"{method}: FID {first[method]:.0f}" if method in first else str(method))
     return {
         "samples": figure,
         "fid": scores.reset_index(),
@@ -82,15 +104,16 @@ EXPERIMENT = Experiment(
     "generative",
     {
         "paper": {
-            "methods": list(divergences()),
+            "methods": LOSSES,
             "epochs": 30,
             "batch_size": 200,
             "trials": 3,
             "classifier_epochs": 5,
             "scored_images": 5000,
-        },
+        }
+        | LOSS_SETTINGS,
         "quick": {"epochs": 2, "trials": 1, "classifier_epochs": 1, "scored_images": 1000},
-        "smoke": {"methods": ["MMD"], "epochs": 1, "scored_images": 40},
+        "smoke": {"methods": [SEVERAL], "witnesses": 2, "epochs": 1, "scored_images": 40},
     },
     lambda run: [
         {"trial": trial, "method": method}

@@ -8,8 +8,9 @@ import pandas as pd
 from experiments.common import detection, networks, problems, style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.methods import (
+    LOSS_SETTINGS,
+    LOSSES,
     TESTS,
-    divergences,
 )
 
 _DETECTION, _GENERATION = "detection, one person", "generation, one epoch"
@@ -18,7 +19,7 @@ _DETECTION, _GENERATION = "detection, one person", "generation, one epoch"
 def _cells(run: Run) -> list[Cell]:
     tasks = {n: list(TESTS) for n in run["sizes"]} | {
         _DETECTION: detection.METHODS,
-        _GENERATION: list(divergences()),
+        _GENERATION: LOSSES,
     }
     return [
         {"task": task, "method": method}
@@ -67,7 +68,8 @@ EXPERIMENT = Experiment(
             "repeats": 3,
             "batch_size": 200,
         }
-        | detection.SETTINGS,
+        | detection.SETTINGS
+        | LOSS_SETTINGS,
         "quick": {"sizes": [400], "repeats": 1, "alarms": 5},
         "smoke": {"sizes": [8], "methods": ["MMD"]} | detection.SMOKE_SETTINGS,
     },

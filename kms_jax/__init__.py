@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
     from kms_jax._report.compare import compare
     from kms_jax._report.comparison import Comparison
+    from kms_jax._report.plane import plot_witnesses
     from kms_jax.sdr import Certificate, certify
 
 __version__ = "0.2.0"
@@ -60,6 +61,7 @@ __all__ = [
     "features",
     "monitor",
     "permutation_test",
+    "plot_witnesses",
     "sdr",
     "sharded_map",
     "transport",
@@ -74,6 +76,7 @@ __getattr__, __dir__ = lazy_attributes(
         "Comparison": "_report.comparison",
         "compare": "_report.compare",
         "certify": "sdr",
+        "plot_witnesses": "_report.plane",
         "sdr": "sdr",
         "baselines": "baselines",
         "monitor": "monitor",

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from experiments.common import downloads
 from experiments.common.downloads import DataError
@@ -112,6 +113,19 @@ class Store:
             return np.loadtxt(paths[0], ndmin=2)
         except (ValueError, OSError, EOFError) as error:
             raise DataError(f"{paths[0]} is damaged or cut short ({error}).") from None
+
+    def proteins(self, condition: str) -> np.ndarray:
+        """[cells, 11] the flow cytometry of Sachs et al. (2005) under one condition."""
+        path = self.folder / "cells" / "sachs2005.csv.gz"
+        if not path.exists():
+            raise DataError(
+                f"There is no {path}. It is the table of Sachs et al. (2005) with a column "
+                "`condition`, which --download does not fetch."
+            )
+        try:
+            return pd.read_csv(path).set_index("condition").loc[condition].to_numpy(float)
+        except (ValueError, KeyError, OSError, EOFError) as error:
+            raise DataError(f"{path} is damaged or cut short ({error}).") from None
 
     def gesture(self, person: int, gesture: int) -> np.ndarray:
         """[frames, 80] a person's recordings of a gesture, without frames that lack a skeleton."""

@@ -13,7 +13,10 @@ from experiments.common.problems import Draw
 from experiments.common.subspace_test import subspace_test
 from kms_jax import baselines
 
-POOLED = "KMS pooled"
+POOLED, SEVERAL = "KMS pooled", "KMS several"
+LOSSES = [SEVERAL, "KMS", "Sinkhorn", "MMD", "SW", "GSW", "MS", "MS several"]
+# Chosen by FID with `--seed=1`.
+LOSS_SETTINGS = {"witnesses": 64, "search_steps": 3, "regularization": 0.25}
 # The paper's MS is a maximum over random directions, of which POT takes 50 by default.
 _RANDOM_DIRECTIONS = 50
 # Each test already vmaps its permutations, so vmapping trials too pays only on small samples.
@@ -54,6 +57,21 @@ def divergences(kernel: kms.Kernel | None = None) -> dict[str, Divergence]:
         "SW": lambda x, y, key: baselines.sliced_wasserstein(x, y, key=key),
         "GSW": lambda x, y, key: baselines.generalized_sliced_wasserstein(x, y, key=key),
         "MS": lambda x, y, key: search(x, y, key=key, kernel=kms.Linear()).value,
+    }
+
+
+def training_losses(run: Run, kernel: kms.Kernel) -> dict[str, Divergence]:
+    """The paper's divergences with a tuned Sinkhorn, and the distance along several witnesses."""
+    several = functools.partial(
+        kms.distance, num_witnesses=run["witnesses"], solver=kms.Ascent(1, run["search_steps"])
+    )
+    sinkhorn = functools.partial(
+        baselines.sinkhorn_divergence, regularization=run["regularization"], num_steps=10
+    )
+    return divergences(kernel) | {
+        "Sinkhorn": lambda x, y, key: sinkhorn(x, y),
+        SEVERAL: lambda x, y, key: several(x, y, key=key, kernel=kernel).value,
+        "MS several": lambda x, y, key: several(x, y, key=key, kernel=kms.Linear()).value,
     }
 
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 import kms_jax as kms
 from experiments.common.datasets import Images
 from experiments.common.harness import Run
-from experiments.common.methods import divergences
+from experiments.common.methods import training_losses
 
 Layers = list[tuple[jax.Array, jax.Array]]
 
@@ -71,7 +71,7 @@ def generator_epochs(run: Run, method: str, trial: int) -> Iterator[Layers]:
     )
     # The real images alone set the bandwidth, or the generator could lower its loss by widening it.
     kernel = kms.Gaussian(float(np.median(pdist(pixels[:1000]))))
-    divergence = divergences(kernel)[method]
+    divergence = training_losses(run, kernel)[method]
 
     def loss(layers: Layers, real: jax.Array, index: int) -> jax.Array:
         noise_key, slice_key = jax.random.split(jax.random.fold_in(key, index))

@@ -1,5 +1,6 @@
 """The kernel max-sliced Wasserstein distance."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,9 +10,10 @@ from jax import Array, lax
 
 from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
 from kms_jax._base.inputs import Data, Samples, included_rows
-from kms_jax._base.numerics import nan_unless, safe_divide
+from kms_jax._base.numerics import matmul, nan_unless
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._distance import several
 from kms_jax._distance.ascent import (
     Ascent,
     ascend,
@@ -19,19 +21,26 @@ from kms_jax._distance.ascent import (
     default_starts,
     effort,
 )
-from kms_jax._distance.gradient import Optimum, differentiable_value
+from kms_jax._distance.gradient import Optimum, differentiable_distances
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.padding import crop_witness, pad_samples
-from kms_jax._distance.witness import Witness, make_witness, values_on
+from kms_jax._distance.witness import Witness, as_columns, first_of, make_witness, values_on
 from kms_jax._kernels.embedding import (
-    Dense,
     Embedding,
     Expansion,
     choose_landmarks,
     choose_rank,
     embed,
 )
-from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
+from kms_jax._kernels.kernels import (
+    Kernel,
+    KernelLike,
+    Linear,
+    ignores_zero_columns,
+    kernel_and_samples,
+)
+
+MAX_WITNESSES = 1024
 
 
 @pytree_dataclass
@@ -40,14 +49,29 @@ class Distance:
 
     Attributes:
         value: The Wasserstein distance along the witness, so never above the true KMS distance.
+            With several witnesses it is `sum(values**p) ** (1 / p)`.
         witness: The function found, oriented so that its mean on `x` is at least that on `y`.
+            Of several, it is the first.
         converged: Whether the search ended at a summit, where no slope is left. The summit may
             still be a local one. A search of fewer than 20 steps cannot tell, and says False.
+        values: [num_witnesses] the distance along each witness, the largest first.
+        witnesses: All of them: `witnesses(z)` is [len(z), num_witnesses]. They are orthonormal,
+            but for those that the kernel has no room for, which are 0.
     """
 
     value: Array
     witness: Witness
     converged: Array
+    _values: Array | None = dataclasses.field(default=None, repr=False)
+    _witnesses: Witness | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def values(self) -> Array:
+        return self.value[..., None] if self._values is None else self._values
+
+    @property
+    def witnesses(self) -> Witness:
+        return self._witnesses or as_columns(self.witness)
 
 
 def distance(
@@ -62,11 +86,12 @@ def distance(
     solver: Ascent | None = None,
     rank: int | None = None,
     init: Witness | None = None,
+    num_witnesses: int = 1,
 ) -> Distance:
     """Finds the unit-norm kernel function that best separates two samples, and their distance.
 
     `value` is differentiable by the samples, their weights and the kernel's parameters. The
-    witness is not: it counts as a constant.
+    witness is not: it counts as a constant. So it does in the derivative of one of the `values`.
 
     Args:
         x: [n, d] one sample. A vector is one column, and further axes are flattened.
@@ -79,8 +104,11 @@ def distance(
         solver: The effort of the search.
         rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
             5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
-        init: A witness to start from as well, such as the last one of a training loop. Under
-            `lax.scan`, the first is `zero_witness`.
+            It saves time and memory, and is not the number of witnesses.
+        init: A `witness` or `witnesses` to start from as well, such as the last of a training
+            loop. Under `lax.scan`, the first is `zero_witness`.
+        num_witnesses: How many orthonormal functions to find, up to 1,024. They maximise the sum
+            of their distances' `p`-th powers, and so see several differences at once.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -100,23 +128,34 @@ def distance(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
     key, rank = None if key is None else check_key(key), rank_for(samples, rank)
+    count = check_count("num_witnesses", num_witnesses)
+    if count > MAX_WITNESSES:
+        raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
     solve = functools.partial(
-        _checked_distance, p=check_order(p), solver=solver or Ascent(), rank=rank
+        _checked_distance, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
     )
     if is_inside_trace(samples, kernel, key, init):
         return solve(samples, kernel, key, init)
-    padded = pad_samples(samples, pads_columns=init is None and ignores_zero_columns(kernel))
+    # Several directions under the linear kernel would reach into added columns.
+    has_directions = count > 1 and isinstance(kernel, Linear)
+    pads_columns = init is None and ignores_zero_columns(kernel) and not has_directions
+    padded = pad_samples(samples, pads_columns=pads_columns)
     found = solve(padded, kernel, key, init and init._padded())
-    return replace(found, witness=crop_witness(found.witness, samples, padded, rank))
+    crop = functools.partial(crop_witness, samples=samples, padded=padded, rank=rank)
+    witnesses = found._witnesses and crop(found._witnesses)
+    return replace(found, witness=crop(found.witness), _witnesses=witnesses)
 
 
 def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     """The function 0, in the shapes of `distance(x, y, **options).witness`. It runs no search.
 
+    With `num_witnesses` among the options, the shapes are those of `witnesses`.
+
     A loop such as `lax.scan` must carry the same shapes throughout, so it cannot start from
     `init=None`. This is the first `init` there.
     """
-    shapes = jax.eval_shape(lambda: distance(x, y, **options).witness)
+    name = "witnesses" if "num_witnesses" in options else "witness"
+    shapes = jax.eval_shape(lambda: getattr(distance(x, y, **options), name))
     # Ones are valid as a bandwidth, where zeros are not.
     witness = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), shapes)
     return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
@@ -138,27 +177,40 @@ def _checked_distance(
     p: float,
     solver: Ascent,
     rank: int | None,
+    count: int,
 ) -> Distance:
     given, (samples, valid) = samples, samples.sanitized()
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
     embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
-    found, residuals = search(embedding, fixed_samples, key, p, solver, init)
-    optimum = Optimum(found.value, found.witness, residuals, landmarks)
+    search_with = embedding, fixed_samples, key, p, solver, init
+    if count > 1 and embedding.dimension > 1:
+        optimum, converged = _search_several(*search_with, min(count, embedding.dimension))
+    else:
+        found, residuals = search(*search_with)
+        distances, converged = found.value[None], found.converged
+        optimum = Optimum(distances, found.witnesses, residuals[:, None], distances[None], None)
     # The rows as given, so that a NaN among them shows in the gradient too.
     samples = replace(samples, x=given.x, y=given.y)
-    result = replace(found, value=differentiable_value(p, optimum, samples, kernel))
-    return nan_unless(valid & kernel.is_valid() & jnp.isfinite(found.value), result)
+    values = differentiable_distances(p, optimum._replace(landmarks=landmarks), samples, kernel)
+    result = Distance(values[0], first_of(optimum.witnesses), converged)
+    if count > 1:
+        zeros = 0, count - len(values)
+        coefficients = jnp.pad(optimum.witnesses.coefficients, ((0, 0), zeros))
+        result = replace(
+            result,
+            value=several.combine(values, p),
+            _values=jnp.pad(values, zeros),
+            _witnesses=replace(optimum.witnesses, coefficients=coefficients),
+        )
+    return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)
 
 
 def measure(
     embedding: Embedding, objective: Objective, parameters: Array
 ) -> tuple[Array, Expansion, Array]:
     """The distance along a function, that function at norm 1, and the sign that oriented it."""
-    if isinstance(embedding, Dense):
-        # Rounding has let the sum drift from 0, which would only lengthen the function.
-        sizes = jnp.abs(parameters)
-        parameters -= sizes * safe_divide(parameters.sum(), sizes.sum())
+    parameters = embedding.balanced(parameters)
     points, coefficients, values = embedding.expand(parameters)
     sign = objective.orientation(values)
     value = beyond_rounding(
@@ -194,9 +246,37 @@ def search(
     num_starts, num_steps = effort(solver, *sizes)
     starts = default_starts(key, objective, num_starts, *sizes)
     if init is not None:
-        # The old witness has other points, but its plan on the new samples gives a new function.
-        _, warm = objective(jnp.nan_to_num(values_on(init, samples.pooled, samples.origin)))
-        starts = jnp.column_stack([starts, warm])
+        starts = jnp.column_stack([starts, _warm_starts(init, objective, samples)[:, 0]])
     parameters, residuals, converged = ascend(embedding, objective, starts, num_steps, *sizes)
     value, function, sign = measure(embedding, objective, parameters)
     return Distance(value, as_witness(embedding, function, samples), converged), sign * residuals
+
+
+def _warm_starts(init: Witness, objective: Objective, samples: Samples) -> Array:
+    """An old witness has other points, but its plan on the new samples gives a new function."""
+    values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))
+    return jax.vmap(objective.__call__, 1, (0, 1))(values)[1]
+
+
+def _search_several(
+    embedding: Embedding,
+    samples: Samples,
+    key: Array,
+    p: float,
+    solver: Ascent,
+    init: Witness | None,
+    count: int,
+) -> tuple[Optimum, Array]:
+    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
+    num_starts, num_steps = effort(solver, *sizes, several=True)
+    starts = several.draw_starts(key, objective, num_starts, count, *sizes)
+    if init is not None:
+        warm = _warm_starts(init, objective, samples)[:, :count]
+        warm = jnp.pad(warm, ((0, 0), (0, count - warm.shape[1])))
+        starts = jnp.concatenate([jnp.where(warm.any(axis=0), warm, starts[0])[None], starts])
+    distances, functions, residuals, converged = several.ascend(
+        embedding, objective, starts, num_steps, *sizes
+    )
+    multipliers = matmul((functions.values - functions.values[0]).T, residuals)
+    witnesses = as_witness(embedding, functions, samples)
+    return Optimum(distances, witnesses, residuals, multipliers, None), converged

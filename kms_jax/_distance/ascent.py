@@ -6,6 +6,7 @@ coefficients of the gradient, so a step costs one product with the Gram matrix.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +26,9 @@ _MANY_ROWS = 6000
 # The mean of the residuals looks back over about a quarter of a stage.
 _MEMORIES = 4
 # A search has settled if the slope that is left could raise the value by about this share.
-_TOLERANCE = 2e-4
+TOLERANCE = 2e-4
 # The slope is small near a saddle too, and fewer steps than this need not leave one.
-_MIN_CONVINCING_STEPS = 20
+MIN_CONVINCING_STEPS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,12 +51,15 @@ class Ascent:
             check_count("num_steps", self.num_steps)
 
 
-def effort(solver: Ascent, n: int, m: int) -> tuple[int, int]:
+def effort(solver: Ascent, n: int, m: int, *, several: bool = False) -> tuple[int, int]:
     """The starts and the steps, which are the same whether or not the samples are padded."""
     num_rows = sum(padded_pair(n, m))
     # Starts disagree most on small samples, where they also cost least.
     num_starts = min(max(10_000 // num_rows, 16 if num_rows <= _MANY_ROWS else 8), 256)
     num_steps = min(max(20_000 // num_rows, 60), 300)
+    if several:
+        # A start costs as much as a start for each witness.
+        num_starts, num_steps = min(max(num_starts // 6, 3), 24), min(num_steps, 150)
     return solver.num_starts or num_starts, solver.num_steps or num_steps
 
 
@@ -102,14 +106,29 @@ def init(embedding: Embedding, starts: Array) -> State:
     return State(parameters, values, parameters, zeros - 1, jnp.zeros_like(starts), zeros)
 
 
-def step(
-    state: State, size: Array, fading: Array, embedding: Embedding, objective: Objective
-) -> State:
-    def assess(parameters: Array, values: Array) -> tuple[Array, Array]:
-        distance, residuals = objective(values)
-        return beyond_rounding(distance, embedding.value_error(parameters)), residuals
+def assess(
+    embedding: Embedding, objective: Objective, parameters: Array, values: Array
+) -> tuple[Array, Array]:
+    """The distance along one function, less what rounding could have added, and its residuals."""
+    distance, residuals = objective(values)
+    return beyond_rounding(distance, embedding.value_error(parameters)), residuals
 
-    distance, residuals = jax.vmap(assess, 1, (0, 1))(state.parameters, state.values)
+
+def fading(size: Array, num_steps: int) -> Array:
+    """The share of the residuals' sum that a step keeps."""
+    return 1 / (1 + size + _MEMORIES / num_steps)
+
+
+def settles(dtype: Any, sizes: tuple[int, ...]) -> bool:
+    """A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle."""
+    return dtype == jnp.float64 and max(sizes) <= _MAX_SETTLED_ROWS
+
+
+def step(
+    state: State, size: Array, kept: Array, embedding: Embedding, objective: Objective
+) -> State:
+    assess_all = jax.vmap(functools.partial(assess, embedding, objective), 1, (0, 1))
+    distance, residuals = assess_all(state.parameters, state.values)
     best = select(
         distance > state.best_distance,
         (state.parameters, distance),
@@ -120,7 +139,7 @@ def step(
         embedding, state.parameters + size * direction, state.values + size * direction_values
     )
     sums = (state.residual_sum + size * residuals, state.weight_sum + size)
-    return State(parameters, values, *best, *(fading * total for total in sums))
+    return State(parameters, values, *best, *(kept * total for total in sums))
 
 
 def default_starts(key: Array, objective: Objective, num_starts: int, *sizes: int) -> Array:
@@ -139,8 +158,7 @@ def climb(embedding: Embedding, objective: Objective, state: State, sizes: Any) 
     """Takes a step of each size. A step measures its start, so the last one's end is unknown."""
 
     def advance(state: State, size: Array) -> tuple[State, None]:
-        fading = 1 / (1 + size + _MEMORIES / len(sizes))
-        return step(state, size, fading, embedding, objective), None
+        return step(state, size, fading(size, len(sizes)), embedding, objective), None
 
     return lax.scan(advance, state, jnp.asarray(sizes, state.values.dtype))[0]
 
@@ -163,8 +181,7 @@ def ascend(
     state = jax.tree.map(lambda leaf: leaf[..., leaders], state)
     state = run(state, _MIDDLE_STEP, _LAST_STEP, max(num_steps - num_wide_steps, 2))
 
-    if starts.dtype == jnp.float64 and max(sizes) <= _MAX_SETTLED_ROWS:
-        # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle.
+    if settles(starts.dtype, sizes):
         state = jax.tree.map(lambda leaf: leaf[..., jnp.argmax(state.best_distance), None], state)
         state = run(state, _MIDDLE_STEP, _LAST_STEP, 4 * num_steps)
         state = run(state, _LAST_STEP, _LAST_DOUBLE_STEP, 2 * num_steps)
@@ -177,7 +194,7 @@ def ascend(
     gradient = embedding.parameters(mean_residuals)
     steepest = embedding.norm(gradient, embedding.values(gradient))
     along = jnp.sum(mean_residuals * values)
-    is_settled = steepest <= (1 + _TOLERANCE) * jnp.minimum(along, distance)
+    is_settled = steepest <= (1 + TOLERANCE) * jnp.minimum(along, distance)
     residuals = jnp.where(is_settled, mean_residuals, residuals)
-    converged = is_settled & (num_steps >= _MIN_CONVINCING_STEPS)
+    converged = is_settled & (num_steps >= MIN_CONVINCING_STEPS)
     return Summit(best.best_parameters, residuals, converged | (best.best_distance == 0))

@@ -1,8 +1,8 @@
 """Gradients of the distance by the envelope theorem, without differentiating the search.
 
-At the optimum, the witness and the plan may be held fixed. With residuals `r` (the derivative of
-the distance by the witness's values) and coefficients `c`, the change of the distance is that of
-`r @ K @ c - value * (c @ K @ c) / 2`, whose second term keeps the norm at 1.
+At the optimum, the witnesses and their plans may be held fixed. With residuals `r` (the derivative
+of a distance by its witness's values) and coefficients `c`, the change of that distance is that of
+`r @ K @ c - (multipliers @ C.T @ K @ c) / 2`. The second term keeps the witnesses `C` orthonormal.
 """
 
 import functools
@@ -23,45 +23,54 @@ from kms_jax.transport._line import line_distance
 
 
 class Optimum(NamedTuple):
-    value: Array
-    witness: Witness
+    """`k` witnesses, one to a column."""
+
+    distances: Array
+    witnesses: Witness
     residuals: Array
+    # [k, k] entry `i, j` is the inner product of witness `i` with the gradient of distance `j`.
+    multipliers: Array
     # Indices of the rows that seeded the landmarks; None if the witness has all the rows.
     landmarks: Array | None
 
 
 def _lagrangian(optimum: Optimum, p: float, samples: Samples, kernel: Kernel) -> Array:
-    rows, coefficients = samples.pooled, optimum.witness.coefficients
+    rows, coefficients = samples.pooled, optimum.witnesses.coefficients
     included = included_rows(samples)
     if isinstance(kernel, Linear):
-        values = optimum.witness._variation(rows - frame(rows)[0])
-        squared_norm = jnp.ones((), rows.dtype)
+        values = optimum.witnesses._variation(rows - frame(rows)[0])
+        products = jnp.zeros_like(optimum.multipliers)
     elif optimum.landmarks is None:
         values = matmul(kernel.fit(rows, included).matrix, coefficients)
-        squared_norm = jnp.sum(coefficients * values)
+        products = matmul(coefficients.T, values)
     else:
         kernel, points = place_landmarks(kernel, rows, optimum.landmarks, included)
-        values = replace(optimum.witness, kernel=kernel, _offsets=points)._variation(rows)
-        squared_norm = jnp.sum(coefficients * matmul(kernel.fit(points).matrix, coefficients))
-        squared_norm += kernel.level() * coefficients.sum() ** 2
-    total = jnp.sum(optimum.residuals * values) - optimum.value * squared_norm / 2
+        values = replace(optimum.witnesses, kernel=kernel, _offsets=points)._variation(rows)
+        products = matmul(coefficients.T, matmul(kernel.fit(points).matrix, coefficients))
+        sums = coefficients.sum(axis=0)
+        products += kernel.level() * jnp.outer(sums, sums)
+    totals = jnp.sum(optimum.residuals * values, axis=0)
+    totals -= jnp.sum(optimum.multipliers * products, axis=0) / 2
     if included is not None:
         x, y = jnp.split(lax.stop_gradient(values), [len(samples.x)])
-        total += line_distance(x, y, p, samples.x_weights, samples.y_weights)
-    # The distance has a cusp at 0, where 0 is the only even-handed choice.
-    return jnp.where(optimum.value > 0, total, 0).astype(rows.dtype)
+        along = functools.partial(
+            line_distance, p=p, x_weights=samples.x_weights, y_weights=samples.y_weights
+        )
+        totals += jax.vmap(along, 1)(x, y)
+    # A distance has a cusp at 0, where 0 is the only even-handed choice.
+    return jnp.where(optimum.distances > 0, totals, 0).astype(rows.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_value(p: float, optimum: Optimum, samples: Samples, kernel: Kernel) -> Array:
-    """`optimum.value`, with derivatives by the samples, their weights and the kernel."""
-    return optimum.value
+def differentiable_distances(p: float, optimum: Optimum, samples: Samples, kernel: Kernel) -> Array:
+    """`optimum.distances`, with derivatives by the samples, their weights and the kernel."""
+    return optimum.distances
 
 
-@differentiable_value.defjvp
+@differentiable_distances.defjvp
 def _derivative(
     p: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     optimum, *inputs = first_order_only(primals)
     _, change = jax.jvp(functools.partial(_lagrangian, optimum, p), tuple(inputs), tangents[1:])
-    return optimum.value, change
+    return optimum.distances, change

@@ -19,13 +19,16 @@ from kms_jax._base.numerics import map_blocks, matmul, safe_divide, select
 from kms_jax._base.padding import crop, pad_rows, stack_padded
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 
 
 @pytree_dataclass
 class Witness:
     """The function `f(z) = sum_i coefficients[i] * kernel(z, points[i])`, of RKHS norm at most 1.
+
+    A result's `witnesses` is several such functions on the same points, with a column of
+    coefficients and of values for each.
 
     Attributes:
         kernel: The kernel, with its bandwidth filled in.
@@ -71,11 +74,13 @@ class Witness:
     def _padded(self) -> "Witness":
         """The same function, with one of a few numbers of points."""
         points = pad_rows(self._offsets, 1)
-        coefficients = stack_padded([np.asarray(self.coefficients)], points.shape[:1])
+        coefficients = stack_padded(
+            [np.asarray(self.coefficients)], (len(points), *self.coefficients.shape[1:])
+        )
         return replace(self, coefficients=coefficients, _offsets=points)
 
     def _relative(self, z: Data) -> tuple[Any, bool]:
-        if self.coefficients.ndim != 1:
+        if self._offsets.ndim != 2:
             raise ValueError("This is a batch of witnesses: call it under jax.vmap.")
         return as_new_rows(z, self._origin, self._columns, "the witness")
 
@@ -98,17 +103,35 @@ def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
 
 @program
 def _evaluate(witness: Witness, offsets: Array) -> Array:
-    constant = witness.kernel.level() * witness.coefficients.sum()
+    constant = witness.kernel.level() * witness.coefficients.sum(axis=0)
     return witness._variation(offsets) + constant.astype(offsets.dtype)
 
 
 @program
 def _column_shares(witness: Witness, offsets: Array, count: Array | int) -> Array:
-    slopes = map_blocks(jax.grad(lambda rows: witness._variation(rows).sum()), offsets, BLOCK_ROWS)
     present = jnp.arange(len(offsets))[:, None] < count
     spreads = jnp.std(offsets - offsets[0], axis=0, where=present)
-    effects = jnp.mean((slopes * spreads) ** 2, axis=0, where=present)
+
+    def effects_on(coefficients: Array) -> Array:
+        one = replace(witness, coefficients=coefficients)
+        slopes = map_blocks(jax.grad(lambda rows: one._variation(rows).sum()), offsets, BLOCK_ROWS)
+        return jnp.mean((slopes * spreads) ** 2, axis=0, where=present)
+
+    effects = jax.lax.map(effects_on, as_columns(witness).coefficients.T).sum(axis=0)
     return safe_divide(effects, effects.sum())
+
+
+def as_columns(witness: Witness) -> Witness:
+    """The witness as several, of which there may be one."""
+    is_one = witness.coefficients.ndim < witness._offsets.ndim
+    return replace(witness, coefficients=witness.coefficients[..., None]) if is_one else witness
+
+
+def first_of(witnesses: Witness) -> Witness:
+    first = replace(witnesses, coefficients=witnesses.coefficients[:, 0])
+    if not isinstance(first.kernel, Linear):
+        return first
+    return replace(first, coefficients=first.coefficients[:1], _offsets=first._offsets[:1])
 
 
 def choose_witness(condition: Array, if_true: Witness, if_false: Witness) -> Witness:

@@ -52,6 +52,11 @@ class Dense:
     def dtype(self) -> jnp.dtype:
         return self.gram.dtype
 
+    @property
+    def dimension(self) -> int:
+        """The most orthonormal functions that it can hold."""
+        return len(self.gram) - 1
+
     def parameters(self, coefficients: Array) -> Array:
         return coefficients
 
@@ -81,6 +86,25 @@ class Dense:
         )
         return Expansion(self.rows, scale * parameters, scale * values)
 
+    def balanced(self, parameters: Array) -> Array:
+        """Rounding lets the sum drift from 0, which would only lengthen the function."""
+        sizes = jnp.abs(parameters)
+        return parameters - sizes * safe_divide(parameters.sum(axis=0), sizes.sum(axis=0))
+
+    def inner(self, parameters: Array, values: Array, others: Array) -> Array:
+        """The inner products that go with `norm`, between the columns of two matrices."""
+        return matmul((values + self.noise.spectral * parameters).T, others)
+
+    def shortfall(self, parameters: Array) -> Array:
+        """How far the true squared norm of each column's function may be from that of `norm`."""
+        level = jnp.asarray(self.kernel.level(), parameters.dtype)
+        along_level = level * jax.vmap(rounding.total_bound, 1)(parameters) ** 2
+        return jnp.sum(self.noise.spectral * parameters * parameters, axis=0) + along_level
+
+    def expand_all(self, parameters: Array, values: Array) -> Expansion:
+        """The columns' functions, as they are."""
+        return Expansion(self.rows, parameters, values)
+
 
 @pytree_dataclass
 class LowRank:
@@ -99,6 +123,10 @@ class LowRank:
     @property
     def dtype(self) -> jnp.dtype:
         return self.features.dtype
+
+    @property
+    def dimension(self) -> int:
+        return self.features.shape[1]
 
     def parameters(self, coefficients: Array) -> Array:
         found = matmul(coefficients.T, self.features)
@@ -126,6 +154,23 @@ class LowRank:
         if self.source is None:
             return Expansion(direction[None], jnp.ones(1, values.dtype), values)
         return Expansion(self.source.landmarks, self.source.coefficients(direction), values)
+
+    def balanced(self, parameters: Array) -> Array:
+        return parameters
+
+    def inner(self, parameters: Array, values: Array, others: Array) -> Array:
+        return matmul(parameters.T, others)
+
+    def shortfall(self, parameters: Array) -> Array:
+        if self.source is None:
+            return jnp.zeros_like(parameters[0])
+        return matmul(self.source.shortfalls(), parameters**2)
+
+    def expand_all(self, parameters: Array, values: Array) -> Expansion:
+        if self.source is None:
+            is_present = parameters.any(axis=0).astype(values.dtype)
+            return Expansion(parameters.T, jnp.diag(is_present), self.unit * values)
+        return Expansion(self.source.landmarks, self.source.coefficients(parameters), values)
 
 
 Embedding = Dense | LowRank

@@ -38,6 +38,13 @@ class FeatureMap:
         entry = jnp.maximum(self.noise.entry, epsilon(rows) * reach)
         return self.noise._replace(entry=entry).in_values(self.basis)
 
+    def shortfalls(self) -> Array:
+        """[k] how far each one's squared norm may be below 1."""
+        # A basis vector's squared length is one over its eigenvalue, with the allowance added.
+        inverses = jnp.sum(self.basis**2, axis=0)
+        allowance = self.noise.spectral + rounding.eigenvalue_error(safe_divide(1, inverses[1:]))
+        return allowance * inverses
+
     def coefficients(self, direction: Array) -> Array:
         return matmul(self.basis, direction)
 

@@ -21,7 +21,7 @@ from kms_jax._testing.api import check_test
 from kms_jax.cli import _flags
 from kms_jax.cli._fields import Prepared, as_arrays, describe, reading_fields, witness_fields
 
-_SPOKEN_COLUMNS = 5
+_SPOKEN_COLUMNS, _SPOKEN_WITNESSES = 5, 8
 _LOOSE = 1.05
 
 
@@ -105,7 +105,8 @@ def _explain(
     ]
     if ranking:
         spoken = ", ".join(f"{name} ({share:.0%})" for name, share in ranking[:_SPOKEN_COLUMNS])
-        lines.append(f"The witness depends most on: {spoken}.")
+        first = "first " * (len(fields.get("values", ())) > 1)
+        lines.append(f"The {first}witness depends most on: {spoken}.")
 
     def plot(path: str) -> None:
         from kms_jax._report import plots
@@ -147,16 +148,41 @@ def distance(values: flags.FlagValues, dataset: Dataset, selection: Selection) -
         return _certify(values, prepared)
     x, y = prepared.samples
     key, kernel = jax.random.key(values.seed), _flags.kernel(values)
-    found = kms.distance(x, y, kernel=kernel, p=values.p, key=key, rank=values.rank)
-    value = finite(found.value)
-    verdict = [f"KMS distance (p = {values.p:g}): {value:.4g}."]
-    fields = {"value": value, "p": values.p, "converged": bool(found.converged)}
-    return _explain(verdict, fields, found.witness, prepared)
+    options = {
+        "kernel": kernel,
+        "p": values.p,
+        "key": key,
+        "rank": values.rank,
+        "num_witnesses": values.witnesses,
+    }
+    found = kms.distance(x, y, **options)
+    value, along = finite(found.value), np.asarray(found.values).tolist()
+    fields = {"value": value, "values": along, "p": values.p, "converged": bool(found.converged)}
+    if values.witnesses == 1:
+        return _explain(
+            [f"KMS distance (p = {values.p:g}): {value:.4g}."], fields, found.witness, prepared
+        )
+    spoken = ", ".join(f"{part:.3g}" for part in along[:_SPOKEN_WITNESSES])
+    verdict = [
+        f"KMS distance (p = {values.p:g}) along {len(along)} witnesses: {value:.4g}.",
+        f"Along each: {spoken}{', ...' if len(along) > _SPOKEN_WITNESSES else '.'}",
+    ]
+
+    def plot(path: str) -> None:
+        from kms_jax._report import plots
+
+        plots.save(kms.plot_witnesses(x, y, labels=dataset.labels, **options), path)
+
+    return dataclasses.replace(
+        _explain(verdict, fields, found.witness, prepared), writers={"plot": plot}
+    )
 
 
 def _certify(values: flags.FlagValues, prepared: Prepared) -> Report:
     if values.p != 2 or values.rank is not None:
         raise ValueError("--certify needs --p=2 and the exact kernel, without --rank.")
+    if values.witnesses > 1:
+        raise ValueError("--certify bounds the distance along one witness: leave out --witnesses.")
     x, y = prepared.samples
     found = kms.certify(x, y, kernel=_flags.kernel(values), key=jax.random.key(values.seed))
     lower, upper = finite(found.lower), finite(found.upper)

@@ -7,6 +7,7 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
+from kms_jax._distance.api import MAX_WITNESSES
 from kms_jax._tables.reading.table import ReadOptions
 from kms_jax._tables.selection import MISSING, Selection
 from kms_jax._testing.api import METHODS
@@ -77,6 +78,9 @@ def define(command: str) -> flags.FlagValues:
         )
     if command == "distance":
         flags.DEFINE_bool("certify", False, "Also print an upper bound (p = 2 only).", **into)
+        flags.DEFINE_integer(
+            "witnesses", 1, "How many differences to measure at once.", 1, MAX_WITNESSES, **into
+        )
     if command == "monitor":
         flags.DEFINE_integer("window", 50, "The most rows to look back on.", **into)
         flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **into)

@@ -46,6 +46,18 @@ def test_json_is_the_librarys_result(run):
     assert found["top_columns"][0]["name"] == "column 1"
 
 
+def test_several_witnesses(run, tmp_path):
+    status, output, _ = run("distance a.npy b.npy --witnesses 2 --plot p.svg --json")
+    expected = kms.distance(*pair(shift=[3, 0, 0]), key=KEY, num_witnesses=2)
+    assert status == 0
+    np.testing.assert_allclose(strict(output)["values"], expected.values, rtol=1e-4)
+    assert "second witness" in (tmp_path / "p.svg").read_text()
+    assert "along 2 witnesses" in run("distance a.npy b.npy --witnesses 2")[1]
+    for flags in ("--witnesses 0", "--witnesses 2 --certify"):
+        status, _, errors = run(f"distance a.npy b.npy {flags}")
+        assert (status, "--witnesses" in errors) == (2, True)
+
+
 def test_verdict_and_plot_keep_names_as_text(run, tmp_path):
     status, output, _ = run("test a.csv b.csv --plot p.svg --html p.html --fail_on_reject")
     assert status == 1
