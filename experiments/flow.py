@@ -25,9 +25,8 @@ _CONDITIONS = "cd3_cd28", "pma"
 
 
 def _several(kernel: kms.Kernel, count: int) -> Divergence:
-    search = functools.partial(
-        kms.distance, kernel=kernel, num_witnesses=count, solver=kms.Ascent(1, 5)
-    )
+    solver = kms.Ascent(1, 3) if count > 1 else kms.Ascent(2, 9)
+    search = functools.partial(kms.distance, kernel=kernel, num_witnesses=count, solver=solver)
     return lambda x, y, key: search(x, y, key=key).value
 
 
@@ -47,9 +46,8 @@ LOSSES: dict[str, Callable[[float], Divergence]] = {
     "Gaussian, 32": lambda width: _several(kms.Gaussian(width), 32),
     "four Gaussians, 32": lambda width: _several(_bandwidths(width), 32),
     "inverse multiquadric, 32": lambda width: _several(kms.InverseMultiquadric(width), 32),
-    "Laplace, 1": lambda width: _several(kms.Laplace(width), 1),
+    "Matern, 32": lambda width: _several(kms.Matern(width), 32),
     "Laplace, 32": lambda width: _several(kms.Laplace(width), 32),
-    "linear, all": lambda _: _several(kms.Linear(), 32),
     "sliced": lambda _: lambda x, y, key: kms.baselines.sliced_wasserstein(x, y, key=key),
 }
 

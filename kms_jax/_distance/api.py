@@ -1,6 +1,5 @@
 """The kernel max-sliced Wasserstein distance."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -9,29 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
-from kms_jax._base.inputs import Data, Samples, included_rows
-from kms_jax._base.numerics import matmul, nan_unless
+from kms_jax._base.inputs import Data, Samples
+from kms_jax._base.numerics import nan_unless
 from kms_jax._base.programs import program
-from kms_jax._base.pytree import pytree_dataclass, replace
+from kms_jax._base.pytree import replace
 from kms_jax._distance import several
 from kms_jax._distance.ascent import (
     Ascent,
-    ascend,
-    beyond_rounding,
-    default_starts,
-    effort,
 )
 from kms_jax._distance.gradient import Optimum, differentiable_distances
-from kms_jax._distance.objective import Objective
 from kms_jax._distance.padding import crop_witness, pad_samples
-from kms_jax._distance.witness import Witness, as_columns, first_of, make_witness, values_on
-from kms_jax._kernels.embedding import (
-    Embedding,
-    Expansion,
-    choose_landmarks,
-    choose_rank,
-    embed,
-)
+from kms_jax._distance.result import Distance
+from kms_jax._distance.search import embed_samples, rank_for, search, search_several
+from kms_jax._distance.witness import Witness, first_of
 from kms_jax._kernels.kernels import (
     Kernel,
     KernelLike,
@@ -41,37 +30,6 @@ from kms_jax._kernels.kernels import (
 )
 
 MAX_WITNESSES = 1024
-
-
-@pytree_dataclass
-class Distance:
-    """The result of `distance`.
-
-    Attributes:
-        value: The Wasserstein distance along the witness, so never above the true KMS distance.
-            With several witnesses it is `sum(values**p) ** (1 / p)`.
-        witness: The function found, oriented so that its mean on `x` is at least that on `y`.
-            Of several, it is the first.
-        converged: Whether the search ended at a summit, where no slope is left. The summit may
-            still be a local one. A search of fewer than 20 steps cannot tell, and says False.
-        values: [num_witnesses] the distance along each witness, the largest first.
-        witnesses: All of them: `witnesses(z)` is [len(z), num_witnesses]. They are orthonormal,
-            but for those that the kernel has no room for, which are 0.
-    """
-
-    value: Array
-    witness: Witness
-    converged: Array
-    _values: Array | None = dataclasses.field(default=None, repr=False)
-    _witnesses: Witness | None = dataclasses.field(default=None, repr=False)
-
-    @property
-    def values(self) -> Array:
-        return self.value[..., None] if self._values is None else self._values
-
-    @property
-    def witnesses(self) -> Witness:
-        return self._witnesses or as_columns(self.witness)
 
 
 def distance(
@@ -161,12 +119,6 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
 
 
-def rank_for(samples: Samples, rank: int | None) -> int | None:
-    """The number of landmarks, or None for the exact kernel."""
-    rank = None if rank is None else check_count("rank", rank)
-    return choose_rank(len(samples.x) + len(samples.y), rank)
-
-
 @program
 def _checked_distance(
     samples: Samples,
@@ -185,7 +137,7 @@ def _checked_distance(
     embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
     search_with = embedding, fixed_samples, key, p, solver, init
     if count > 1 and embedding.dimension > 1:
-        optimum, converged = _search_several(*search_with, min(count, embedding.dimension))
+        optimum, converged = search_several(*search_with, min(count, embedding.dimension))
     else:
         found, residuals = search(*search_with)
         distances, converged = found.value[None], found.converged
@@ -204,79 +156,3 @@ def _checked_distance(
             _witnesses=replace(optimum.witnesses, coefficients=coefficients),
         )
     return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)
-
-
-def measure(
-    embedding: Embedding, objective: Objective, parameters: Array
-) -> tuple[Array, Expansion, Array]:
-    """The distance along a function, that function at norm 1, and the sign that oriented it."""
-    parameters = embedding.balanced(parameters)
-    points, coefficients, values = embedding.expand(parameters)
-    sign = objective.orientation(values)
-    value = beyond_rounding(
-        objective(values)[0], embedding.unit * embedding.value_error(parameters)
-    )
-    return value, Expansion(points, sign * coefficients, sign * values), sign
-
-
-def as_witness(embedding: Embedding, function: Expansion, samples: Samples) -> Witness:
-    return make_witness(embedding.kernel, function.points, function.coefficients, samples)
-
-
-def embed_samples(
-    samples: Samples, kernel: Kernel, key: Array, rank: int | None
-) -> tuple[Embedding, Array | None]:
-    """The embedding, and the rows that seeded its landmarks, if it has any."""
-    rows, included = samples.pooled, included_rows(samples)
-    key, sizes = jax.random.fold_in(key, 1), (len(samples.x), len(samples.y))
-    landmarks = None if rank is None else choose_landmarks(key, sizes, rank, included)
-    return embed(kernel, rows, landmarks, included), landmarks
-
-
-def search(
-    embedding: Embedding,
-    samples: Samples,
-    key: Array,
-    p: float,
-    solver: Ascent,
-    init: Witness | None = None,
-) -> tuple[Distance, Array]:
-    """The distance between embedded samples, and its derivative by the witness's values."""
-    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
-    num_starts, num_steps = effort(solver, *sizes)
-    starts = default_starts(key, objective, num_starts, *sizes)
-    if init is not None:
-        starts = jnp.column_stack([starts, _warm_starts(init, objective, samples)[:, 0]])
-    parameters, residuals, converged = ascend(embedding, objective, starts, num_steps, *sizes)
-    value, function, sign = measure(embedding, objective, parameters)
-    return Distance(value, as_witness(embedding, function, samples), converged), sign * residuals
-
-
-def _warm_starts(init: Witness, objective: Objective, samples: Samples) -> Array:
-    """An old witness has other points, but its plan on the new samples gives a new function."""
-    values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))
-    return jax.vmap(objective.__call__, 1, (0, 1))(values)[1]
-
-
-def _search_several(
-    embedding: Embedding,
-    samples: Samples,
-    key: Array,
-    p: float,
-    solver: Ascent,
-    init: Witness | None,
-    count: int,
-) -> tuple[Optimum, Array]:
-    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
-    num_starts, num_steps = effort(solver, *sizes, several=True)
-    starts = several.draw_starts(key, objective, num_starts, count, *sizes)
-    if init is not None:
-        warm = _warm_starts(init, objective, samples)[:, :count]
-        warm = jnp.pad(warm, ((0, 0), (0, count - warm.shape[1])))
-        starts = jnp.concatenate([jnp.where(warm.any(axis=0), warm, starts[0])[None], starts])
-    distances, functions, residuals, converged = several.ascend(
-        embedding, objective, starts, num_steps, *sizes
-    )
-    multipliers = matmul((functions.values - functions.values[0]).T, residuals)
-    witnesses = as_witness(embedding, functions, samples)
-    return Optimum(distances, witnesses, residuals, multipliers, None), converged

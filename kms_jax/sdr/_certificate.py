@@ -13,8 +13,9 @@ from kms_jax._base.numerics import length, matmul, nan_unless, safe_divide, safe
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import sum_error
-from kms_jax._distance.api import Distance, search
 from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.result import Distance
+from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear

@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_number, check_order, check_positive, check_probability
 from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
-from kms_jax._distance.api import embed_samples, search
 from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.search import embed_samples, search
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult
 

@@ -10,8 +10,8 @@ from kms_jax._base.inputs import Samples
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
-from kms_jax._distance.api import rank_for
 from kms_jax._distance.padding import crop_witness, pad_samples
+from kms_jax._distance.search import rank_for
 from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
 from kms_jax._testing.permutation.design import Grouping

@@ -19,8 +19,8 @@ from kms_jax._base.padding import snug_size
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
 from kms_jax._distance import ascent
-from kms_jax._distance.api import as_witness, measure
 from kms_jax._distance.objective import Objective
+from kms_jax._distance.search import as_witness, measure
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.embedding import Dense, Embedding, choose_landmarks, embed
 from kms_jax._kernels.kernels import Kernel

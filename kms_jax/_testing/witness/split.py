@@ -12,9 +12,9 @@ from kms_jax._base.numerics import nan_unless
 from kms_jax._base.ordering import argsort
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
-from kms_jax._distance.api import as_witness, embed_samples, measure, search
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.objective import Objective
+from kms_jax._distance.search import as_witness, embed_samples, measure, search
 from kms_jax._distance.witness import Witness, choose_witness, values_on
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.permutation.engine import map_labellings, pool, split
