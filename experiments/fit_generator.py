@@ -14,8 +14,14 @@ _STEPS = flags.DEFINE_integer("steps", 1000, "Training steps.", lower_bound=10)
 Layers = list[tuple[jax.Array, jax.Array]]
 
 BATCH = 128
-# A fixed bandwidth: under the median, the generator could lower its loss by spreading out.
-KERNEL = kms.Gaussian(bandwidth=1.0)
+# The ring's median distance. Left open, the generator could lower its loss by spreading out.
+KERNEL = kms.Matern(bandwidth=2.8)
+# The last witnesses are a good start, so a short search is enough.
+SEARCH: dict = {
+    "kernel": KERNEL,
+    "num_witnesses": 16,
+    "solver": kms.Ascent(num_starts=1, num_steps=3),
+}
 
 
 def target(key: jax.Array, count: int) -> jax.Array:
@@ -34,10 +40,8 @@ def generate(layers: Layers, key: jax.Array, count: int) -> jax.Array:
 def loss(layers: Layers, witness: kms.Witness, key: jax.Array) -> tuple[jax.Array, kms.Witness]:
     fake_key, real_key, search_key = jax.random.split(key, 3)
     fake, real = generate(layers, fake_key, BATCH), target(real_key, BATCH)
-    # The last witness is a good start, so a short search is enough.
-    short = kms.Ascent(num_starts=2, num_steps=9)
-    found = kms.distance(fake, real, kernel=KERNEL, key=search_key, solver=short, init=witness)
-    return found.value, found.witness
+    found = kms.distance(fake, real, key=search_key, init=witness, **SEARCH)
+    return found.value, found.witnesses
 
 
 def train(num_steps: int) -> dict[str, tuple[float, float]]:
@@ -57,7 +61,7 @@ def train(num_steps: int) -> dict[str, tuple[float, float]]:
         return (optax.apply_updates(layers, updates), state, witness), value
 
     batch = target(real_key, BATCH)
-    carry = start, optimizer.init(start), kms.zero_witness(batch, batch, kernel=KERNEL)
+    carry = start, optimizer.init(start), kms.zero_witness(batch, batch, **SEARCH)
     (end, _, _), losses = jax.lax.scan(step, carry, jax.random.split(train_key, num_steps))
 
     def held_out(layers: Layers) -> float:

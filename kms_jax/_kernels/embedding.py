@@ -164,7 +164,7 @@ class LowRank:
     def shortfall(self, parameters: Array) -> Array:
         if self.source is None:
             return jnp.zeros_like(parameters[0])
-        return matmul(self.source.shortfalls(), parameters**2)
+        return self.source.shortfall(parameters)
 
     def expand_all(self, parameters: Array, values: Array) -> Expansion:
         if self.source is None:

@@ -38,12 +38,15 @@ class FeatureMap:
         entry = jnp.maximum(self.noise.entry, epsilon(rows) * reach)
         return self.noise._replace(entry=entry).in_values(self.basis)
 
-    def shortfalls(self) -> Array:
-        """[k] how far each one's squared norm may be below 1."""
+    def shortfall(self, directions: Array) -> Array:
+        """How far the squared norm of each column's function may be from its squared length."""
         # A basis vector's squared length is one over its eigenvalue, with the allowance added.
         inverses = jnp.sum(self.basis**2, axis=0)
         allowance = self.noise.spectral + rounding.eigenvalue_error(safe_divide(1, inverses[1:]))
-        return allowance * inverses
+        # Mixing the basis rounds each coefficient's sum again, by a few units.
+        level = jnp.asarray(self.kernel.level(), allowance.dtype)
+        allowance += 16 * level * rounding.level_noise(self.basis)
+        return matmul(allowance * inverses, directions**2)
 
     def coefficients(self, direction: Array) -> Array:
         return matmul(self.basis, direction)
