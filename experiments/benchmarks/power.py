@@ -100,7 +100,7 @@ EXPERIMENT = Experiment(
             "trials": 200,
             "null_trials": 1000,
             "permutations": 199,
-            "methods": [*TESTS, "KMS plain", "KMS refit", "KMS subspaces"],
+            "methods": [*TESTS, "KMS plain", "KMS subspaces"],
             "problems": [],
         },
         "quick": {"trials": 10, "null_trials": 50},

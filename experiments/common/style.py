@@ -13,7 +13,7 @@ _LOOKS = {
     "KMS plain": ("#F0A070", "o"),
     "KMS pipeline": ("#7F2704", "<"),
     "KMS refit": ("#332288", ">"),
-    "KMS subspaces": ("#44AA99", "d"),
+    "KMS subspaces": ("#777777", "d"),
     "Sinkhorn": ("#E69F00", "s"),
     "MMD": ("#0072B2", "^"),
     "SW": ("#009E73", "v"),

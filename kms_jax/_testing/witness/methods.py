@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from kms_jax._base.checks import is_inside_trace
 from kms_jax._base.inputs import Samples
-from kms_jax._base.programs import program
+from kms_jax._base.programs import heavy_program, program
 from kms_jax._base.pytree import replace
 from kms_jax._base.sharding import Devices
 from kms_jax._distance.padding import crop_witness, pad_samples
@@ -43,7 +43,8 @@ def witnessed_test(
         recipe = recipe._replace(rank=rank_for(parts[0], recipe.rank))
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
     if recipe.relaxes or is_inside_trace(parts, kernel, key, alpha, constant):
-        return _run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
+        run = _run_relaxed if recipe.relaxes else _run
+        return run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
     padded = tuple(pad_samples(part, pads_columns=ignores_zero_columns(kernel)) for part in parts)
     if recipe.method == "refit":
         recipe = recipe._replace(num_rows=kept_rows(samples))
@@ -52,8 +53,7 @@ def witnessed_test(
     return replace(result, witness=crop_witness(result.witness, parts[0], padded[0], recipe.rank))
 
 
-@program
-def _run(
+def _test(
     parts: tuple[Samples, ...],
     kernel: Kernel,
     key: Array,
@@ -73,6 +73,9 @@ def _run(
         return bound_test(samples, kernel, key, recipe.p, recipe.rank, constant)
 
     return decide(test, parts[0], alpha, is_finite & kernel.is_valid())
+
+
+_run, _run_relaxed = program(_test), heavy_program(_test)
 
 
 def _with_groups(
