@@ -8,7 +8,19 @@ from hypothesis import strategies as st
 
 import kms_jax as kms
 from tests import helpers, oracle
-from tests.helpers import KEY, REFERENCE, SEEDS, D, M, N, approx, line_distance, pair, rkhs_norm
+from tests.helpers import (
+    KEY,
+    REFERENCE,
+    SEEDS,
+    D,
+    M,
+    N,
+    approx,
+    line_distance,
+    pair,
+    rkhs_norm,
+    slow,
+)
 
 
 @pytest.mark.parametrize("problem", REFERENCE, ids=lambda problem: problem["name"])
@@ -217,7 +229,7 @@ def test_linear_witness_has_unit_norm():
     assert rkhs_norm(kms.distance(*pair(d=2), kernel=kms.Linear(), p=1).witness) == approx(1)
 
 
-@pytest.mark.parametrize("steps", [9, 24])
+@pytest.mark.parametrize("steps", [slow(9), 24])
 def test_converged_means_that_a_longer_search_gains_little(steps):
     verdicts = []
     for seed in range(30):

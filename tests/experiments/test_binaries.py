@@ -25,6 +25,7 @@ NAMES = sorted(
     for path in FOLDER.rglob("*.py")
     if "EXPERIMENT = " in path.read_text()
 )
+LONGEST = "time_quality", "rank_reduction"
 
 
 @pytest.fixture
@@ -46,7 +47,9 @@ def execute(data_dir, tmp_path):
     return execute
 
 
-@pytest.mark.parametrize("name", [slow(own) if "." in own else own for own in NAMES])
+@pytest.mark.parametrize(
+    "name", [slow(name) if "." in name or name in LONGEST else name for name in NAMES]
+)
 def test_every_binary_runs_on_tiny_files(name, execute):
     folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT)
     options = {"keep_default_na": False, "na_values": [""]}

@@ -21,6 +21,7 @@ from tests.helpers import (
     pair,
     reference_kernel,
     rkhs_norm,
+    slow,
 )
 
 
@@ -38,7 +39,9 @@ def test_reference_problems(problem):
 
 
 @pytest.mark.parametrize(
-    "solver", [sdr.Factored(max_steps=2), sdr.MirrorAscent(max_steps=2)], ids=["factored", "mirror"]
+    "solver",
+    [sdr.Factored(max_steps=2), slow(sdr.MirrorAscent(max_steps=2))],
+    ids=["factored", "mirror"],
 )
 @given(seed=SEEDS, shift=st.floats(0, 2))
 def test_bounds_hold_after_two_steps(solver, seed, shift):

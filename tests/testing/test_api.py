@@ -29,7 +29,8 @@ def hidden_shift(x, y, rng):
 
 
 CHANGES = {
-    "mean": (lambda x, y, rng: (x, y + 0.25), {"mean", "local", "detail"}),
+    # All columns move one way, which `column` looks for too.
+    "mean": (lambda x, y, rng: (x, y + 0.25), {"mean", "local", "detail", "column"}),
     "scale": (lambda x, y, rng: (x, 1.15 * y), {"density"}),
     "spike": (
         lambda x, y, rng: (x, y + 0.45 * rng.normal(size=(ROWS, 1))),

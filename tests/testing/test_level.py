@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import kms_jax as kms
 from experiments.common.methods import TESTS
-from tests.helpers import KEY, optimized_jit
+from tests.helpers import KEY, optimized_jit, slow
 
 TRIALS = 1000
 MOST_REJECTIONS = binom.ppf(0.9995, TRIALS, 0.05)
@@ -53,7 +53,10 @@ def test_these_tests_can_tell_a_level_of_10_percent():
 @pytest.mark.parametrize(
     ("test", "n", "m"),
     [
-        *(pytest.param(lighter(name), 21, 9, id=name) for name in TESTS),
+        *(
+            (slow if name in ("MS", "ME") else pytest.param)(lighter(name), 21, 9, id=name)
+            for name in TESTS
+        ),
         pytest.param(functools.partial(TESTS["KMS pooled"], rank=6), 21, 9, id="low rank"),
     ],
 )

@@ -64,6 +64,7 @@ def test_refit_keeps_pairs_together():
     assert not refit(None)(x.astype(np.float32), (x + 0.3).astype(np.float32), key=KEY).reject
 
 
+@pytest.mark.slow
 def test_two_components_find_a_faint_factor_that_the_plain_search_misses():
     rng, found = np.random.default_rng(0), []
     for seed in range(24):
