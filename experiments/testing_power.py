@@ -51,11 +51,10 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     axes[0].set(ylabel="power", ylim=(0, 1.04))
     style.legend(figure, min(table.method.nunique(), 6))
     changed = table[table.x > 0]
-    outputs = {
-        "testing_power": figure,
-        "mean_power": _means(changed[~changed.method.isin(_SLOW)]),
-    }
-    points = changed[changed.method.isin(_SLOW)][["problem", "x"]].drop_duplicates()
+    counts = table.method.value_counts()
+    is_partial = changed.method.isin(counts.index[counts < counts.max()])
+    outputs = {"testing_power": figure, "mean_power": _means(changed[~is_partial])}
+    points = changed[is_partial][["problem", "x"]].drop_duplicates()
     if len(points):
         outputs["mean_power_where_all_ran"] = _means(changed.merge(points))
     return outputs
