@@ -87,15 +87,12 @@ def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
     return largest * safe_root(jnp.sum(mass * safe_divide(sizes, largest) ** power), p)
 
 
-def matched_distance(x: Array, y: Array, matching: Matching, p: float) -> Array:
-    return gap_norm(x[matching.x_index] - y[matching.y_index], matching.mass, p)
-
-
 def line_distance(
     x: Array, y: Array, p: float, x_weights: Array | None = None, y_weights: Array | None = None
 ) -> Array:
     """`wasserstein_1d` for vectors and normalised weights that are known to be good."""
-    return matched_distance(x, y, match(x, y, x_weights, y_weights), p)
+    x_index, y_index, mass = match(x, y, x_weights, y_weights)
+    return gap_norm(x[x_index] - y[y_index], mass, p)
 
 
 def labelled_distance(
