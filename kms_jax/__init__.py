@@ -13,6 +13,8 @@ from kms_jax._distance.api import distance, zero_witness
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.witness import Witness
+from kms_jax._estimate.api import estimate
+from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.features import Features, features
 from kms_jax._kernels.kernels import (
     Custom,
@@ -44,6 +46,7 @@ __all__ = [
     "Comparison",
     "Custom",
     "Distance",
+    "Estimate",
     "Features",
     "Gaussian",
     "InverseMultiquadric",
@@ -59,6 +62,7 @@ __all__ = [
     "compare",
     "critical_value",
     "distance",
+    "estimate",
     "features",
     "monitor",
     "permutation_test",

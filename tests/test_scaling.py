@@ -97,7 +97,8 @@ def test_default_paths_lower_for_accelerators():
     def others(x, y):
         detector = kms.monitor.calibrate(x, key=KEY, window=4, run_length=10)
         split = kms.two_sample_test(x, y, key=KEY, method="split")
-        return everything(x, y), split.pvalue, kms.certify(x, y).upper, detector.run(y).alarm
+        bounds = kms.certify(x, y).upper, kms.estimate(x, y, key=KEY).upper
+        return everything(x, y), split.pvalue, bounds, detector.run(y).alarm
 
     exported(others, x, y)
 

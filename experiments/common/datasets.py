@@ -9,6 +9,7 @@ import functools
 import gzip
 import math
 import re
+import zipfile
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from experiments.common import downloads
 from experiments.common.downloads import DataError
 
 THROW, LIFT = 8, 1
+CONTROL = "non-targeting"
 _CIFAR_RECORD = 1 + 3 * 32 * 32
 _MSRC_NAME = re.compile(r"P\d+_\d+_(\d+)A?_p(\d+)\.csv")
 _MSRC_COLUMNS = 1 + 20 * 4
@@ -29,6 +31,19 @@ class Images(NamedTuple):
     # [n, d] between 0 and 1.
     pixels: np.ndarray
     labels: np.ndarray
+
+
+class Screen(NamedTuple):
+    # [cells, 30] principal components of the log counts per 10,000.
+    cells: np.ndarray
+    guides: np.ndarray
+    targets: np.ndarray
+
+
+def principal_components(rows: np.ndarray, count: int) -> np.ndarray:
+    centred = rows - rows.mean(axis=0, dtype=np.float64)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return (centred @ axes[:, :count]).astype(np.float32)
 
 
 def _damaged(path: Path, cause: object) -> DataError:
@@ -125,6 +140,22 @@ class Store:
         try:
             return pd.read_csv(path).set_index("condition").loc[condition].to_numpy(float)
         except (ValueError, KeyError, OSError, EOFError) as error:
+            raise DataError(f"{path} is damaged or cut short ({error}).") from None
+
+    @functools.cached_property
+    def screen(self) -> Screen:
+        """The CRISPR screen of Papalexi et al. (2021)."""
+        path = self.folder / "cells" / "papalexi2021.npz"
+        if not path.exists():
+            raise DataError(
+                f"There is no {path}. It is the screen of Papalexi et al. (2021), with the arrays "
+                "`counts`, `n_umis`, `guide` and `target`, which --download does not fetch."
+            )
+        try:
+            with np.load(path) as arrays:
+                levels = np.log1p(1e4 * arrays["counts"] / arrays["n_umis"][:, None])
+                return Screen(principal_components(levels, 30), arrays["guide"], arrays["target"])
+        except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile) as error:
             raise DataError(f"{path} is damaged or cut short ({error}).") from None
 
     def gesture(self, person: int, gesture: int) -> np.ndarray:

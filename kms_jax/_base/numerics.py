@@ -63,22 +63,22 @@ def _largest_in_batch(size: int, is_batched: list[bool], value: Array) -> tuple[
     return largest_in_batch(value.max(axis=0)), False
 
 
-def first_order_only(tree: _T) -> _T:
-    """Marks the inputs of a derivative that holds an optimum fixed, and so has no second order."""
-    return jax.tree.map(_not_differentiable, tree)
+def no_derivative(reason: str) -> Callable[[Any], Any]:
+    """The identity on pytrees, which raises `reason` when it is differentiated."""
+
+    def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        raise NotImplementedError(reason)
+
+    identity = jax.custom_jvp(lambda value: value)
+    identity.defjvp(refuse)
+    return functools.partial(jax.tree.map, identity)
 
 
-@jax.custom_jvp
-def _not_differentiable(value: Array) -> Array:
-    return value
-
-
-@_not_differentiable.defjvp
-def _second_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise NotImplementedError(
-        "This distance has no second derivative here: its gradient holds the optimum fixed, which "
-        "is right to first order only. Use finite differences of the gradient."
-    )
+# Marks the inputs of a derivative that holds an optimum fixed, and so has no second order.
+first_order_only = no_derivative(
+    "This distance has no second derivative here: its gradient holds the optimum fixed, which is "
+    "right to first order only. Use finite differences of the gradient."
+)
 
 
 def normalize(array: Array, axis: int | None = None) -> Array:

@@ -3,6 +3,7 @@
 Nothing here reads the bits of a float64, which TPUs cannot do.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -89,3 +90,16 @@ def argsort_within(values: Array, is_last: Array, *, rough: bool = False) -> Arr
         is_last, 2**30, -(2**30)
     ).astype(jnp.int32)
     return lax.sort((keys & -_MAX_ROUGH) | jnp.arange(count, dtype=jnp.int32)) & (_MAX_ROUGH - 1)
+
+
+def random_order(key: Array, ranks: Array, num_ranks: int, sizes: tuple[int, ...] = ()) -> Array:
+    """The places in order of their `ranks`, and at random among equal ones.
+
+    Each part of these `sizes` has draws of its own, which padding therefore leaves as they are.
+    """
+    sizes = sizes or (len(ranks),)
+    parts = zip(jax.random.split(key, len(sizes)), sizes, strict=True)
+    high, low = jnp.concatenate([jax.random.bits(k, (n, 2), jnp.uint32) for k, n in parts]).T
+    rank_bits = max(num_ranks - 1, 1).bit_length()
+    high = ranks.astype(jnp.uint32) << (32 - rank_bits) | high >> rank_bits
+    return lax.sort((high, low, jnp.arange(len(ranks), dtype=jnp.int32)), num_keys=2)[2]

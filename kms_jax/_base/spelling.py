@@ -22,3 +22,8 @@ def numbers(*values: float) -> list[str]:
 
     spellings = ([spell(value, digits) for value in values] for digits in range(3, 18))
     return next(spelled for spelled in spellings if len(set(spelled)) == len(set(values)))
+
+
+def confidence(alpha: float) -> str:
+    """`1 - alpha` in per cent, with all its digits."""
+    return f"{100 * (1 - alpha):.12g}%"

@@ -75,6 +75,10 @@ class Dense:
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(coefficients * matmul(coefficients, self.gram))
 
+    def variance(self, weights: Array) -> Array:
+        """The rows' mean squared distance from their mean, under weights that sum to 1."""
+        return jnp.sum(weights * jnp.diagonal(self.gram)) - self.squared_norm(weights)
+
     def expand(self, parameters: Array) -> Expansion:
         """The function, scaled to a norm of at most 1. Its coefficients may have any sum."""
         values = self.values(parameters)
@@ -147,6 +151,10 @@ class LowRank:
 
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(self.parameters(coefficients) ** 2)
+
+    def variance(self, weights: Array) -> Array:
+        squares = jnp.sum((self.features - matmul(weights, self.features)) ** 2, axis=1)
+        return jnp.sum(weights * squares)
 
     def expand(self, parameters: Array) -> Expansion:
         direction = safe_divide(parameters, length(parameters))

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 
-from kms_jax._base.spelling import percent
+from kms_jax._base.spelling import confidence, percent
 from kms_jax._changes.findings import Finding
 from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._tables.reading.table import counted, listing
@@ -47,11 +47,9 @@ def summary(comparison: Verdict) -> list[str]:
     lines = [f"Compared {a} ({n:,} rows) with {b} ({m:,} rows) in {columns}."]
     value, lower = comparison.effect.value, comparison.effect.lower
     if comparison.reject and lower > 0:
-        alpha = evidence_of(comparison).alpha
-        confidence = f"{1 - alpha:.{0 if alpha >= 0.01 else 2}%}"
         lines.append(
             f"About {percent(value)} of rows differ, and at least {percent(lower)} with "
-            f"{confidence} confidence."
+            f"{confidence(evidence_of(comparison).alpha)} confidence."
         )
     elif comparison.reject:
         lines.append("The share of rows that differ is too small to measure on this many rows.")

@@ -60,15 +60,15 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **into)
         flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **into)
         flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **into)
+        flags.DEFINE_float("alpha", 0.05, "The largest chance of a false finding.", **into)
+        flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **into)
     if command == "test":
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **into)
         flags.DEFINE_enum(
             "solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.", **into
         )
-        flags.DEFINE_float("alpha", 0.05, "The level of the test.", **into)
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **into)
         flags.DEFINE_string("html", None, "Write the report to this .html file.", **into)
-        flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **into)
         flags.DEFINE_list("strata", None, "The column within whose values to compare.", **into)
         flags.DEFINE_integer(
             "block_size", None, "Consecutive rows that belong together.", 1, **into

@@ -14,6 +14,7 @@ from kms_jax._tables.reading.files import read_file
 from kms_jax._tables.selection import Selection
 from kms_jax.cli import _commands, _flags
 from kms_jax.cli._cache import enable_cache
+from kms_jax.cli._distance import distance
 from kms_jax.cli._terminal import progress, write, write_json
 
 _COMMANDS = ("test", "distance", "monitor")
@@ -22,7 +23,7 @@ _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
 
   kms-jax test A B                   Do the samples differ, and what changed?
-  kms-jax distance A B               How far apart are they?
+  kms-jax distance A B               How far apart are their sources?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
                                      REFERENCE may be a file from --save, and STREAM may be -.
@@ -59,7 +60,7 @@ def _compute(
         tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))
         dataset = prepare(tables, selection)
     with progress("Computing"):
-        return getattr(_commands, command)(values, dataset, selection)
+        return (_commands.test if command == "test" else distance)(values, dataset, selection)
 
 
 def _run(command: str, arguments: Sequence[str]) -> int:

@@ -117,6 +117,20 @@ def test_distance_and_its_certificate(run):
     )
 
 
+def test_distance_opens_with_the_estimate(run):
+    expected = kms.estimate(*pair(shift=[3, 0, 0]), key=KEY, alpha=0.025)
+    found = strict(run("distance a.npy b.npy --alpha=0.025 --json")[1])["estimate"]
+    assert all(found[end] == approx(getattr(expected, end)) for end in ("value", "lower", "upper"))
+    first, second, *_ = run("distance a.npy b.npy --alpha=0.025")[1].splitlines()
+    assert re.fullmatch(rf".*about {found['value']:.3g} apart: between .* 97.5% confidence.", first)
+    assert second == "So they differ."
+    for name in "ab":
+        table = pd.read_csv(f"{name}.csv")
+        table.assign(ward=table.index % 4).to_csv(f"{name}.csv", index=False)
+    assert "needs 5 clusters" in run("distance a.csv b.csv --clusters ward")[1]
+    assert strict(run("distance a.csv b.csv --clusters ward --json")[1])["estimate"] is None
+
+
 def test_monitor_reports_rows_of_the_file(run, tmp_path):
     reference, stream = (pd.DataFrame(own, columns=list("abc")) for own in pair(n=300, m=80))
     stream.iloc[50:] += 4

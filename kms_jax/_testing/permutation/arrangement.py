@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kms_jax._base.ordering import random_order
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._base.programs import light_program
 from kms_jax._testing.permutation.design import Design, Grouping
-from kms_jax._testing.permutation.engine import random_order
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 from kms_jax._base.checks import is_traced
 from kms_jax._base.labels import label_codes
 from kms_jax._base.numerics import safe_divide
-from kms_jax._testing.permutation.engine import random_labels, random_order
+from kms_jax._base.ordering import random_order
+from kms_jax._testing.permutation.engine import random_labels
 
 _FEWEST_TO_SPLIT = 8
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from kms_jax._base.checks import is_traced
 from kms_jax._base.inputs import Samples, included_rows
-from kms_jax._base.ordering import kth_smallest
+from kms_jax._base.ordering import kth_smallest, random_order
 from kms_jax._base.padding import padded_size, window
 from kms_jax._base.programs import light_program
 from kms_jax._base.rounding import tie_tolerance
@@ -75,19 +75,6 @@ def random_labels(key: Array, size: int, count: Array | int, among: Array | bool
     cut = kth_smallest(draws, count - 1)
     below, tied = draws < cut, draws == cut
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
-
-
-def random_order(key: Array, ranks: Array, num_ranks: int, sizes: tuple[int, ...] = ()) -> Array:
-    """The places in order of their `ranks`, and at random among equal ones.
-
-    Each part of these `sizes` has draws of its own, which padding therefore leaves as they are.
-    """
-    sizes = sizes or (len(ranks),)
-    parts = zip(jax.random.split(key, len(sizes)), sizes, strict=True)
-    high, low = jnp.concatenate([jax.random.bits(k, (n, 2), jnp.uint32) for k, n in parts]).T
-    rank_bits = max(num_ranks - 1, 1).bit_length()
-    high = ranks.astype(jnp.uint32) << (32 - rank_bits) | high >> rank_bits
-    return lax.sort((high, low, jnp.arange(len(ranks), dtype=jnp.int32)), num_keys=2)[2]
 
 
 def shuffled_pool(key: Array, samples: Samples) -> Array:

@@ -15,11 +15,12 @@ from kms_jax._base.checks import check_key, is_traced
 from kms_jax._base.closures import as_partial, expose_closure
 from kms_jax._base.frames import is_frame
 from kms_jax._base.inputs import Data, as_numbers, as_samples
+from kms_jax._base.ordering import random_order
 from kms_jax._base.precision import float_type
 from kms_jax._base.programs import heavy_program
 from kms_jax._base.sharding import Devices, check_mesh
 from kms_jax._testing.permutation.design import check_grouping
-from kms_jax._testing.permutation.engine import map_labellings, random_order
+from kms_jax._testing.permutation.engine import map_labellings
 from kms_jax._testing.permutation.evidence import from_distribution
 from kms_jax._testing.result import (
     TwoSampleResult,

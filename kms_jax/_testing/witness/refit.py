@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import nan_unless, normal, safe_divide, safe_root
+from kms_jax._base.numerics import nan_unless, normal
 from kms_jax._base.ordering import argsort_within
 from kms_jax._base.padding import snug_size
 from kms_jax._base.pytree import replace
@@ -21,6 +21,7 @@ from kms_jax._base.sharding import Devices
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.search import as_witness, measure
+from kms_jax._distance.starts import changed_axis, leading_mix
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.embedding import Dense, Embedding, choose_landmarks, embed
 from kms_jax._kernels.kernels import Kernel
@@ -32,8 +33,6 @@ from kms_jax.transport._line import Matching, match, match_ranks
 
 # Near the null a longer search finds only more noise. The last step only measures.
 _STEP_SIZES = 2.0, 1.0, 0.7, 0.4, 0.0
-# With fewer of these, the second start often misses a change in a few of the rows.
-_SMOOTHINGS, _POWER_STEPS = 6, 4
 # The values of a chunk's searches should fit the processor's cache.
 _CHUNK_CELLS, _LARGEST_CHUNK = 2**17, 64
 _FEWEST_ROWS = 32
@@ -58,32 +57,9 @@ def kept_rows(samples: Samples) -> int:
     return snug_size(len(samples.x) + len(samples.y), _FEWEST_ROWS)
 
 
-def _leading_mix(embedding: Embedding, weights: Array, key: Array) -> Array:
-    """[rows] the values of a random function, mostly of the first kernel principal components."""
-    draws = safe_divide(normal(key, weights.shape, weights.dtype), safe_root(weights))
-    return _power_iteration(embedding, functools.partial(_covary, weights), draws, _SMOOTHINGS)
-
-
-def _covary(weights: Array, values: Array) -> Array:
-    """The coefficients of the covariance operator, applied to a function with these values."""
-    return weights * (values - jnp.sum(weights * values))
-
-
-def _power_iteration(
-    embedding: Embedding, operator: Callable[[Array], Array], values: Array, count: int
-) -> Array:
-    return lax.fori_loop(
-        0, count, lambda _, values: ascent.unit_function(embedding, operator(values))[1], values
-    )
-
-
 def _short_search(embedding: Embedding, objective: Objective, mix: Array) -> Array:
     """Climbs from the change of the mean, and from the leading axis of the covariance's change."""
-
-    def change(values: Array) -> Array:
-        return _covary(objective.x_weights, values) - _covary(objective.y_weights, values)
-
-    axis = change(_power_iteration(embedding, change, mix, _POWER_STEPS - 1))
+    axis = changed_axis(embedding, objective, mix)
     state = ascent.init(embedding, jnp.column_stack([objective.contrast, axis]))
     state = ascent.climb(embedding, objective, state, _STEP_SIZES)
     return state.best_parameters[:, jnp.argmax(state.best_distance)]
@@ -109,7 +85,7 @@ def _prepare(
     embedding = embed(kernel, rows, landmarks, pool.present)  # type: ignore[arg-type]
     if recipe.solver is None:
         weights = (pool.present / pool.present.sum()).astype(rows.dtype)
-        mix = _leading_mix(embedding, weights, start_key)
+        mix = leading_mix(embedding, weights, normal(start_key, sizes, rows.dtype))
         return embedding, lambda labels: _short_search(embedding, pool.objective(labels, True), mix)
 
     def search(labels: Array) -> Array:

@@ -1,0 +1,107 @@
+"""`estimate`: how far apart the laws behind two samples are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kms_jax._base.checks import check_key, check_probability, is_inside_trace, is_traced
+from kms_jax._base.inputs import Data, Samples
+from kms_jax._base.labels import label_codes
+from kms_jax._base.numerics import nan_unless, no_derivative
+from kms_jax._base.padding import crop, stack_padded
+from kms_jax._base.programs import program
+from kms_jax._base.pytree import replace
+from kms_jax._distance.padding import pad_samples
+from kms_jax._distance.search import embed_samples, rank_for
+from kms_jax._estimate.errors import cluster_sums
+from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._estimate.method import estimate_between
+from kms_jax._estimate.result import Estimate
+from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
+
+_constant = no_derivative(
+    "estimate has no derivative: train on kms.distance. To report an estimate from within a loss, "
+    "pass its inputs through jax.lax.stop_gradient."
+)
+
+
+def estimate(
+    x: Data,
+    y: Data,
+    *,
+    key: Array,
+    alpha: float = 0.05,
+    kernel: KernelLike = None,
+    rank: int | None = None,
+    clusters: tuple[Data, Data] | None = None,
+) -> Estimate:
+    """Estimates the KMS distance of order 2 between the laws that two samples came from.
+
+    `distance` measures the samples themselves, which chance alone keeps apart by an amount that
+    depends on their sizes. This has no such floor, comes with a confidence interval, and scores
+    every row. It has no derivative.
+
+    Args:
+        x: [n, d] one sample, of at least 5 rows. A vector is one column, and further axes are
+            flattened.
+        y: [m, d] the other sample.
+        key: Deals the rows into folds, and draws the starting points and landmarks.
+        alpha: The interval should miss the distance at most this often.
+        kernel: By default Gaussian, with the median distance between the pooled rows. Estimates
+            can be compared only under one kernel: pass on the `kernel` of the first.
+        rank: The number of landmarks of a low-rank kernel, as in `distance`.
+        clusters: A label for each row of `x` and of `y`, where rows with one label are not
+            independent, such as a patient's visits. A label may be in both samples, and each
+            sample needs 5 labels. Every row still has the same weight.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import jax, numpy as np, kms_jax as kms
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 500, 3))
+    >>> found = kms.estimate(x, y + [0, 0, 2], key=jax.random.key(0), kernel=kms.Linear())
+    >>> bool(1.5 < found.lower < 2 < found.upper < 2.5)
+    True
+    """
+    kernel, samples = kernel_and_samples(kernel, x, y)
+    check_probability("alpha", alpha)
+    key, rank, n, m = check_key(key), rank_for(samples, rank), len(samples.x), len(samples.y)
+    codes = np.arange(n + m, dtype=np.int32)
+    if clusters is not None:
+        codes = label_codes("clusters", clusters, (n, m))
+    for name, part in (("x", codes[:n]), ("y", codes[n:])):
+        _check_enough(name, part, "rows" if clusters is None else "clusters")
+    if is_inside_trace(samples, kernel, key, alpha, codes):
+        return _estimate(*_constant((samples, kernel, alpha)), codes, key, rank=rank)
+    padded = pad_samples(samples, pads_columns=ignores_zero_columns(kernel))
+    parts = (codes[:n], padded.x), (codes[n:], padded.y)
+    codes = np.concatenate([stack_padded([part], rows.shape[:1]) for part, rows in parts])
+    found = _estimate(padded, kernel, float(alpha), codes, key, rank=rank)
+    return replace(found, x_scores=crop(found.x_scores, n), y_scores=crop(found.y_scores, m))
+
+
+def _check_enough(name: str, codes: Any, units: str) -> None:
+    count = len(codes) if is_traced(codes) else len(np.unique(codes))
+    if count < NUM_FOLDS:
+        raise ValueError(
+            f"{name} is too small for an estimate: it needs {NUM_FOLDS} {units}, one to hold out "
+            f"in each fold, but has {count}."
+        )
+
+
+@program
+def _estimate(
+    samples: Samples, kernel: Kernel, alpha: Array, clusters: Array, key: Array, *, rank: int | None
+) -> Estimate:
+    samples, valid = samples.sanitized()
+    alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), (len(samples.x), len(samples.y))
+    embed_key, key = jax.random.split(key)
+    embedding, _ = embed_samples(samples, kernel, embed_key, rank)
+    found = estimate_between(embedding, samples, clusters, key, alpha)
+    for weights, ends in zip(samples.weights, ((0, m), (n, 0)), strict=True):
+        valid &= jnp.count_nonzero(cluster_sums(jnp.pad(weights, ends), clusters)) >= NUM_FOLDS
+    valid &= kernel.is_valid() & (alpha > 0) & (alpha < 1) & jnp.isfinite(found.value)
+    return nan_unless(valid, found)
