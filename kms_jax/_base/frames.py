@@ -1,9 +1,11 @@
 """Tables of numbers as arrays: their columns' names, order and types."""
 
+import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 Columns = tuple[str, ...] | None
@@ -59,12 +61,25 @@ def is_frame(data: Any) -> bool:
     return hasattr(data, "columns")
 
 
+def is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow")
+
+
+def from_torch(data: Any) -> Any:
+    """A PyTorch tensor's values, wherever and however it holds them. Other data stays as it is."""
+    if not hasattr(data, "detach") or not hasattr(data, "to_dense"):
+        return data
+    tensor = data.detach().cpu().to_dense()
+    if str(tensor.dtype).endswith("bfloat16"):
+        return tensor.float().numpy().astype(jnp.bfloat16)
+    return tensor.numpy()
+
+
 def column_names(data: Any) -> Columns:
     if not is_frame(data):
         return None
     # Arrow's `columns` are the values.
-    arrow = type(data).__module__.startswith("pyarrow")
-    return tuple(map(str, data.column_names if arrow else data.columns))
+    return tuple(map(str, data.column_names if is_arrow(data) else data.columns))
 
 
 def frame_columns(data: Any) -> Iterator[tuple[str, Any]]:
@@ -73,6 +88,9 @@ def frame_columns(data: Any) -> Iterator[tuple[str, Any]]:
         return ((str(name), column) for name, column in data.items())
     import narwhals
 
+    if is_arrow(data):
+        # narwhals takes a table, but not a record batch.
+        data = sys.modules["pyarrow"].table(data)
     frame = narwhals.from_native(data)
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
     return ((column.name, column) for column in frame.iter_columns())

@@ -16,6 +16,7 @@ from kms_jax._base.frames import (
     column_names,
     column_order,
     frame_as_array,
+    from_torch,
     is_frame,
 )
 from kms_jax._base.precision import (
@@ -43,7 +44,7 @@ def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray().")
     try:
-        array = replicated(data) if is_traced(data) else np.asarray(data)
+        array = replicated(data) if is_traced(data) else np.asarray(from_torch(data))
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:

@@ -1,25 +1,30 @@
 """Tests two typed tables, and finds what changed."""
 
-import collections
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from kms_jax._changes.effect import Units, find_units, separate, warm_up
+from kms_jax._changes.classifier import score_rows
+from kms_jax._changes.effect import Effect, measure_effect
+from kms_jax._changes.features import RowFeatures
 from kms_jax._changes.findings import find_changes
+from kms_jax._changes.sides import Sides
 from kms_jax._changes.verdict import Evidence, Verdict
 from kms_jax._tables import encoding
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.dependence import serial_notes
 from kms_jax._tables.selection import Selection
-from kms_jax._tables.value_cells import Cell, CellKind, choose_cells, layout_of
+from kms_jax._tables.ties import without_rounding
+from kms_jax._tables.value_cells import choose_cells, layout_of
+from kms_jax._tables.variables import Variable
 from kms_jax._testing.api import Settings
 from kms_jax._testing.pooled.geometry import is_adaptive
 
 _UNUSUAL_ROWS = 5
-_MOST_RESIDUALS, _LEAST_DEVIATION = 8, 0.15
+# In log-odds: what being far from all rows adds to a score, and an unusual row's least lead.
+_NOVELTY, _LEAD = 0.1, 0.25
 _KINDS = {
     "mean": "typical rows differ, a little in many columns",
     "local": "one table has clumps of similar rows that the other lacks",
@@ -41,31 +46,20 @@ class Analysis(NamedTuple):
     encoded: encoding.Encoded
 
 
-def _effect_features(
-    encoded: encoding.Encoded, cells: list[Cell], details: dict[str, Any]
-) -> np.ndarray:
-    """The encoded columns, and what a smooth function of them would miss."""
-    rows = encoded.rows
-    sharp = [cell for cell in cells if cell.kind in (CellKind.REPEATED, CellKind.FAR)]
-    flags = [(rows[:, c.column] >= c.low) & (rows[:, c.column] <= c.high) for c in sharp]
-    columns, slopes, priors = (np.asarray(part) for part in details["relations"])
-    residuals, spreads = [], np.abs(rows - rows.mean(axis=0)).mean(axis=0)
-    for target in np.flatnonzero(priors[:_MOST_RESIDUALS] > 0):
-        used = columns[target][slopes[target] != 0]
-        residuals.append(
-            encoding.normal_scores(
-                rows[:, used] @ (slopes[target][slopes[target] != 0] / spreads[used])
-            )
-        )
-    features = np.column_stack([rows, *flags, *residuals]).astype(np.float32)
-    return features / np.maximum(features.std(axis=0), _LEAST_DEVIATION)
+def _unusual(scores: np.ndarray, log_odds: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The places of the highest scores, as far as they lead most of the other table's rows."""
+    places = np.flatnonzero(log_odds > np.quantile(others, 0.75) + _LEAD)
+    return places[np.argsort(-scores[places], kind="stable")[:_UNUSUAL_ROWS]]
 
 
-def _highest(values: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:
-    """The places of the highest values, as far as they are above most of the others."""
-    places = np.argsort(-values, kind="stable")[:count]
-    margin = 1e-4 * np.ptp(np.r_[values, others])
-    return places[values[places] > np.quantile(others, 0.75) + margin]
+def _to_draw(index: int, dataset: Dataset, ranked: encoding.Encoded, sides: Sides) -> Variable:
+    """Vectors are drawn along the one of their main axes on which they moved most."""
+    variable = dataset.variables[index]
+    if variable.vectors is None:
+        return variable
+    axes = ranked.rows[:, (ranked.sources == index) & ranked.is_number][:, 1:].T
+    moved = max(axes, key=lambda axis: np.ptp(sides.means(axis)))
+    return dataclasses.replace(variable, values=np.where(np.isnan(variable.values), np.nan, moved))
 
 
 def analyse(
@@ -82,7 +76,7 @@ def analyse(
         None if codes is None else (codes[:n], codes[n:])
         for codes in (dataset.clusters, dataset.strata)
     )
-    warm_up()
+    dataset = dataclasses.replace(dataset, variables=list(map(without_rounding, dataset.variables)))
     tested = ranked = encoding.ranked(dataset)
     cells = choose_cells(dataset, ranked)
     layout = layout_of(dataset, ranked, cells)
@@ -99,61 +93,38 @@ def analyse(
         )
 
     pvalue, reject = float(f"{float(test.pvalue):.6g}"), bool(test.reject)
-    findings = find_changes(dataset, ranked, np.asarray(layout.is_measured), cells, details, alpha)
-    units = find_units(n, len(ranked.rows), dataset.clusters, dataset.strata)
-    effect, values, is_held_out = separate(
-        _effect_features(ranked, cells, details), units, alpha, settings.key
-    )
-    effect = effect if reject else dataclasses.replace(effect, lower=0.0)
-    count = _UNUSUAL_ROWS * reject
-    unusual = _highest(values[:n], values[n:], count), n + _highest(-values[n:], -values[:n], count)
-    numbers = np.concatenate(dataset.row_numbers)
-    notes = (
-        dataset.notes
-        + serial_notes(dataset, ranked, selection)
-        + _design_notes(units, dataset, alpha)
-    )
+    sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
+    is_measured = np.asarray(layout.is_measured)
+    findings, shown = find_changes(dataset, ranked, is_measured, cells, details, sides, alpha)
+
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
+    features = RowFeatures.of(ranked, is_measured, cells, details["relations"], sides, rng)
+    log_odds, novelty = score_rows(features, sides, rng)
+    effect = measure_effect(log_odds > 0, sides, alpha)
+    effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)
+    scores = np.where(sides.in_x, log_odds, -log_odds) + _NOVELTY * novelty
+    x_odds, y_odds = log_odds[:n], log_odds[n:]
+    unusual = _unusual(scores[:n], x_odds, y_odds), n + _unusual(scores[n:], -y_odds, -x_odds)
+    x_places, y_places = (places.tolist() * reject for places in unusual)
+
     evidence = Evidence(
         labels=(dataset.labels[0], dataset.labels[1]),
-        sizes=(n, len(numbers) - n),
+        sizes=(n, len(scores) - n),
         alpha=alpha,
-        variables=[dataset.variables[index] for index, _ in findings],
-        held_out=(values[:n][is_held_out[:n]], values[n:][is_held_out[n:]]),
-        unusual=(unusual[0].tolist(), unusual[1].tolist()),
+        variables=[_to_draw(index, dataset, ranked, sides) for index, _ in findings],
+        sides=sides,
+        log_odds=log_odds,
+        scores=scores,
+        row_numbers=dataset.row_numbers,
+        dropped_rows=dataset.dropped_rows,
+        unusual=(x_places, y_places),
         kind=_KINDS.get(test.ingredient or ""),
     )
-    rows = numbers[unusual[0]].tolist(), numbers[unusual[1]].tolist()
+    numbers = np.concatenate(dataset.row_numbers)
+    rows = numbers[x_places].tolist(), numbers[y_places].tolist()
+    notes = dataset.notes + serial_notes(dataset, ranked, selection) + sides.notes(alpha)
     columns = [finding for _, finding in findings]
     verdict = Verdict(
         pvalue, reject, test, columns, effect, rows, dataset.left_out, notes, evidence
     )
     return Analysis(verdict, tested)
-
-
-def _design_notes(units: Units, dataset: Dataset, alpha: float) -> list[str]:
-    """Says what clusters and strata left to compare."""
-    sizes, in_x = np.bincount(units.strata), np.bincount(units.strata, units.in_x).astype(int)
-    notes = []
-    if dataset.clusters is not None or dataset.strata is not None:
-        unmatched = np.isin(
-            units.strata[units.of_row], np.flatnonzero((in_x == 0) | (in_x == sizes))
-        )
-        if unmatched.any():
-            notes.append(
-                f"{unmatched.sum():,} rows have no counterpart in the other table's clusters or "
-                "strata, so the test could not use them."
-            )
-    is_mixed = (in_x > 0) & (in_x < sizes)
-    kinds = collections.Counter(zip(sizes[is_mixed].tolist(), in_x[is_mixed].tolist(), strict=True))
-    log_ways = sum(
-        count * (math.lgamma(a + 1) - math.lgamma(b + 1) - math.lgamma(a - b + 1))
-        for (a, b), count in kinds.items()
-    )
-    # With equal sizes, swapping all labels gives the same statistic.
-    log_ways -= math.log(2) * (2 * in_x == sizes)[is_mixed].all()
-    if log_ways < -math.log(alpha) - 1e-9:
-        what = "rows" if dataset.clusters is None else "clusters"
-        notes.append(
-            f"With so few {what}, no difference could be told from chance at level {alpha:g}."
-        )
-    return notes

@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kms_jax._base.programs import light_program
 from kms_jax._changes.descriptions import Aspect, describe
+from kms_jax._changes.sides import Sides
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import Encoded
 from kms_jax._tables.value_cells import Cell
+from kms_jax._testing.permutation.evidence import from_distribution
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
-_ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0}
+_ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}
 # A relation is put down to the partner if the partner's evidence is this many times as large.
 _CLEARLY_MORE = 1.25
 
@@ -73,8 +76,28 @@ def _weighted(evidence: Any, kept: np.ndarray, odds: Any, sources: np.ndarray) -
     return _Tests(np.asarray(evidence)[:, kept] + np.log(odds), sources)
 
 
+_fitted_evidence = light_program(from_distribution)
+
+
+def _vector_tests(details: dict[str, Any], encoded: Encoded, dataset: Dataset) -> _Tests:
+    """How far the mean of each column of vectors moved, in its own geometry."""
+    sources = np.flatnonzero([variable.vectors is not None for variable in dataset.variables])
+    shifts = np.asarray(details["shift"])
+    if not len(sources):
+        return _Tests(shifts[:, :0], sources)
+    # The first of a vector's dimensions is its distance from the centre.
+    axes = [np.flatnonzero(encoded.sources == source)[1:] for source in sources]
+    squares = np.array([shifts[:, kept] @ encoded.rows[:, kept].var(axis=0) for kept in axes])
+    evidence = np.asarray(_fitted_evidence(squares)).T
+    return _Tests(evidence + np.log(_ODDS["vector"] / len(sources)), sources)
+
+
 def _own_tests(
-    details: dict[str, Any], encoded: Encoded, is_measured: np.ndarray, cells: list[Cell]
+    details: dict[str, Any],
+    dataset: Dataset,
+    encoded: Encoded,
+    is_measured: np.ndarray,
+    cells: list[Cell],
 ) -> tuple[_Tests, list[Aspect]]:
     measured, columns = np.flatnonzero(is_measured), np.array([c.column for c in cells], int)
     many = np.flatnonzero(np.isfinite(np.asarray(details["categories"])[0]))
@@ -88,11 +111,13 @@ def _own_tests(
     ]
     odds = [cell.weight for cell in cells]
     groups.append(_weighted(details["cell"], np.arange(len(cells)), odds, encoded.sources[columns]))
+    groups.append(_vector_tests(details, encoded, dataset))
     aspects: list[Aspect] = [
         *["shift"] * len(measured),
         *["width"] * len(measured),
         *["categories"] * len(many),
         *cells,
+        *["shift"] * len(groups[-1].sources),
     ]
     evidence, sources = zip(*groups, strict=True)
     return _Tests(np.concatenate(evidence, axis=1), np.concatenate(sources)), aspects
@@ -125,11 +150,15 @@ def find_changes(
     is_measured: np.ndarray,
     cells: list[Cell],
     details: dict[str, Any],
+    sides: Sides,
     alpha: float,
-) -> list[tuple[int, Finding]]:
-    """Each variable's index and its finding, the strongest first."""
+) -> tuple[list[tuple[int, Finding]], float]:
+    """Each variable's index and its finding, the strongest first.
+
+    With them comes the largest share of rows that a changed column's description shows.
+    """
     count, names = len(dataset.variables), [variable.name for variable in dataset.variables]
-    own_tests, aspects = _own_tests(details, encoded, is_measured, cells)
+    own_tests, aspects = _own_tests(details, dataset, encoded, is_measured, cells)
     relation_tests, relations = _relation_tests(details, encoded)
     statistics = np.hstack([own_tests.by_column(count), relation_tests.by_column(count)])
     (pvalues, relation_pvalues), (alone, joint) = (
@@ -145,13 +174,14 @@ def find_changes(
             if pvalues[partner] <= alpha or is_stronger or alone[partner] > joint[index] / 2 > 0:
                 relation_pvalues[index] = 1
 
-    findings = []
+    findings, shown = [], 0.0
     order = np.lexsort((-own_tests.evidence[0], own_tests.sources))
     starts = np.searchsorted(own_tests.sources[order], np.arange(count + 1))
     for index, variable in enumerate(dataset.variables):
         places = order[starts[index] : starts[index + 1]]
         ranking = [(aspects[place], float(own_tests.evidence[0, place])) for place in places]
-        description = describe(variable, ranking, encoded.rows, dataset.n)
+        description, share = describe(variable, ranking, encoded.rows, sides)
+        shown = max(shown, share) if pvalues[index] <= alpha else shown
         relation = relations.get(index, _Relation([], False))
         related = tuple(names[partner] for partner in relation.partners)
         if relation_pvalues[index] <= alpha < pvalues[index]:
@@ -165,4 +195,4 @@ def find_changes(
         evidence = max(alone[index], joint[index] if finding.relation_pvalue < 1 else -np.inf)
         return min(finding.pvalue, finding.relation_pvalue), -evidence
 
-    return sorted(findings, key=strength)
+    return sorted(findings, key=strength), shown

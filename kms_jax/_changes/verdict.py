@@ -6,6 +6,7 @@ import numpy as np
 
 from kms_jax._changes.effect import Effect
 from kms_jax._changes.findings import Finding
+from kms_jax._changes.sides import Sides
 from kms_jax._tables.variables import Variable
 from kms_jax._testing.result import TwoSampleResult
 
@@ -19,8 +20,14 @@ class Evidence:
     alpha: float
     # In the order of the findings.
     variables: list[Variable]
-    # The witness on the held-out rows of each sample.
-    held_out: tuple[np.ndarray, np.ndarray]
+    sides: Sides
+    # For each pooled row, from a classifier that never saw it: its log-odds of being from x, and
+    # how unlike the other sample it is.
+    log_odds: np.ndarray
+    scores: np.ndarray
+    # Of either sample: the compared rows as the user counts them, and how many were dropped.
+    row_numbers: list[np.ndarray]
+    dropped_rows: list[int]
     # The places of each sample's unusual rows among the pooled rows.
     unusual: tuple[list[int], list[int]]
     # The kind of difference that the test saw best, in plain words.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kms_jax._base.spelling import numbers
+from kms_jax._changes.sides import Sides
 from kms_jax._tables.value_cells import FEW_VALUES
 from kms_jax._tables.variables import Variable
 
@@ -25,47 +26,40 @@ class Bars(NamedTuple):
     named_shares: np.ndarray
 
 
-def _shares(rows: np.ndarray, n: int) -> list[float]:
-    return [rows[:n].mean() if n else 0, rows[n:].mean() if len(rows) > n else 0]
+def _histogram(values: np.ndarray, edges: np.ndarray, sides: Sides) -> np.ndarray:
+    kept = ~np.isnan(values)
+    parts = (kept & sides.in_x, kept & ~sides.in_x)
+    return np.array([np.histogram(values[p], edges, weights=sides.weights[p])[0] for p in parts])
 
 
-def _categories(variable: Variable, distinct: np.ndarray, n: int) -> dict[str, np.ndarray]:
+def _categories(variable: Variable, distinct: np.ndarray, sides: Sides) -> dict[str, np.ndarray]:
     values = variable.values
     if len(distinct) > (FEW_VALUES if variable.levels is None else _MOST_CATEGORIES + 1):
-        counts = [
-            np.bincount(sample[~np.isnan(sample)].astype(int), minlength=int(distinct[-1]) + 1)
-            / len(sample)
-            for sample in np.split(values, [n])
-        ]
+        counts = _histogram(values, np.arange(distinct[-1] + 2), sides)
         distinct = np.argsort(-np.abs(counts[0] - counts[1]), kind="stable")[:_MOST_CATEGORIES]
     spell = variable.spell if variable.spellings is None else lambda v: variable.spellings[int(v)]  # type: ignore[index]
     groups = {spell(value): values == value for value in distinct}
     return groups | {"(other)": ~np.isnan(values) & ~np.isin(values, distinct)}
 
 
-def bars(variable: Variable, n: int) -> Bars:
+def bars(variable: Variable, sides: Sides) -> Bars:
     values = variable.values.astype(float)
     present = values[~np.isnan(values)]
     distinct = np.unique(present)
     edges, shares = np.zeros(0), np.zeros((2, 0))
     if variable.spellings is not None or len(distinct) <= FEW_VALUES:
-        groups = _categories(variable, distinct, n)
+        groups = _categories(variable, distinct, sides)
     else:
         # Among distinct values, a code cannot stretch the axis however often it occurs.
         low, high = np.quantile(distinct, [0.1, 0.9])
         inside = distinct[np.abs(distinct - (low + high) / 2) <= (_REACH + 0.5) * (high - low)]
-        count = int(np.clip(np.sqrt(min(n, len(values) - n)) * 1.5, 8, 30))
+        count = int(np.clip(np.sqrt(min(sides.n, len(values) - sides.n)) * 1.5, 8, 30))
         edges = np.linspace(inside[0], inside[-1], count + 1)
         if (inside == inside.round()).all():
             # Bins of whole numbers must hold equally many, or they form a comb.
             step = np.ceil((np.ptp(inside) + 1) / count)
             edges = np.arange(inside[0] - 0.5, inside[-1] + step, step)
-        shares = np.array(
-            [
-                np.histogram(sample[~np.isnan(sample)], edges)[0] / max(len(sample), 1)
-                for sample in np.split(values, [n])
-            ]
-        )
+        shares = _histogram(values, edges, sides)
         first, last = numbers(inside[0], inside[-1])
         groups = {f"< {first}": values < inside[0], f"> {last}": values > inside[-1]}
     groups = {
@@ -73,15 +67,11 @@ def bars(variable: Variable, n: int) -> Bars:
         for name, rows in (groups | {"(missing)": np.isnan(values)}).items()
         if rows.any()
     }
-    named_shares = np.array([_shares(rows, n) for rows in groups.values()]).reshape(-1, 2).T
+    named_shares = np.array([sides.means(rows) for rows in groups.values()]).reshape(-1, 2).T
     return Bars(edges, shares, list(groups), named_shares)
 
 
-def witness_bars(held_out: tuple[np.ndarray, np.ndarray]) -> Bars:
+def score_bars(log_odds: np.ndarray, sides: Sides) -> Bars:
     """With the first sample on the left."""
-    values = -np.concatenate(held_out).astype(float)
-    edges = np.histogram_bin_edges(values, int(np.clip(np.sqrt(len(values)), 8, 30)))
-    shares = [
-        np.histogram(-sample.astype(float), edges)[0] / max(len(sample), 1) for sample in held_out
-    ]
-    return Bars(edges, np.array(shares), [], np.zeros((2, 0)))
+    edges = np.histogram_bin_edges(-log_odds, int(np.clip(np.sqrt(len(log_odds)), 8, 30)))
+    return Bars(edges, _histogram(-log_odds, edges, sides), [], np.zeros((2, 0)))

@@ -1,4 +1,4 @@
-"""The figure of a comparison: the leading columns in their own units, beside the witness."""
+"""The figure of a comparison: the leading columns in their own units, beside all rows' scores."""
 
 import textwrap
 
@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._report import text
-from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, witness_bars
+from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, score_bars
 from kms_jax._report.plots import NotebookFigure, finish
 
 _PANELS, _PER_ROW = 6, 3
@@ -70,12 +70,12 @@ def overview(comparison: Verdict) -> Figure:
     for axes, finding, variable in zip(
         panels[:count], comparison.columns, evidence.variables, strict=False
     ):
-        drawn, pvalue = bars(variable, evidence.sizes[0]), text.smaller_pvalue(finding)
+        drawn, pvalue = bars(variable, evidence.sides), text.smaller_pvalue(finding)
         (_histogram if len(drawn.edges) else _categories)(axes, drawn)
         said = finding.description if pvalue <= evidence.alpha else "no change found"
         said = textwrap.fill(text.shorten(said, 80), 34)
         axes.set_title(f"{text.shorten(finding.name, 30)} (p = {pvalue:.2g})\n{said}", fontsize=10)
-    _histogram(panels[count], witness_bars(evidence.held_out))
+    _histogram(panels[count], score_bars(evidence.log_odds, evidence.sides))
     panels[count].set_title(
         "All columns in one score\non rows that it was not fitted to", fontsize=10
     )

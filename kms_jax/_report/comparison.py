@@ -3,6 +3,8 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._report import page, text
 
@@ -22,12 +24,25 @@ class Comparison(Verdict):
         effect: The share of rows that differ.
         unusual_rows: For each table, the rows that are most unlike the other table, counted from 0.
             There are at most five, and none unless the test rejects.
+        row_scores: For each table, how unlike the other each of its rows is. It is about the log of
+            how much likelier the row is in its own table, and NaN if the row was dropped.
         left_out: The reason for each column that was not compared.
         notes: Every guess that was made, and how to override it.
     """
 
+    @property
+    def row_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        evidence = evidence_of(self)
+        parts = np.split(evidence.scores, evidence.sizes[:1])
+        whole = [
+            np.full(len(p) + d, np.nan) for p, d in zip(parts, evidence.dropped_rows, strict=True)
+        ]
+        for scores, rows, part in zip(whole, evidence.row_numbers, parts, strict=True):
+            scores[rows] = part
+        return whole[0], whole[1]
+
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the test's arrays, as values that `json` takes."""
+        """Everything but the test's arrays and the rows' scores, as values that `json` takes."""
         evidence = evidence_of(self)
         return {
             "pvalue": self.pvalue,
@@ -51,7 +66,7 @@ class Comparison(Verdict):
         return page.document(self)
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of the leading columns, and of the rows along the witness."""
+        """A matplotlib figure of the leading columns, and of all rows' scores."""
         from kms_jax._report import column_plots
 
         return column_plots.overview(self)

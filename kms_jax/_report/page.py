@@ -7,7 +7,7 @@ import numpy as np
 from kms_jax._base.spelling import numbers, percent
 from kms_jax._changes.verdict import Verdict, evidence_of
 from kms_jax._report import text
-from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, witness_bars
+from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, score_bars
 
 _MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -93,7 +93,7 @@ def _cards(comparison: Verdict) -> str:
     for finding, variable in zip(
         text.changed(comparison)[:_MOST_CHARTS], evidence.variables, strict=False
     ):
-        chart = _chart(bars(variable, evidence.sizes[0]))
+        chart = _chart(bars(variable, evidence.sides))
         caption = _escape(finding.description, 120).replace(" -&gt; ", " → ")
         cards.append(
             _card(
@@ -101,7 +101,7 @@ def _cards(comparison: Verdict) -> str:
             )
         )
     ends = [f"← like {evidence.labels[0]}", "", f"like {evidence.labels[1]} →"]
-    chart = _chart(witness_bars(evidence.held_out), ends)
+    chart = _chart(score_bars(evidence.log_odds, evidence.sides), ends)
     cards.append(_card("All columns in one score", "", "on rows that it was not fitted to", chart))
     keys = (
         f'<span class="key" style="background:{colour}"></span>{_escape(label, 80)}'
@@ -112,7 +112,7 @@ def _cards(comparison: Verdict) -> str:
 
 def _unusual_rows(comparison: Verdict) -> str:
     evidence = evidence_of(comparison)
-    variables = evidence.variables[:_ROW_COLUMNS]
+    variables = [v for v in evidence.variables if v.vectors is None][:_ROW_COLUMNS]
     rows = [
         [
             label,

@@ -51,6 +51,10 @@ def summary(comparison: Verdict) -> list[str]:
             f"About {percent(value)} of rows differ, and at least {percent(lower)} with "
             f"{confidence(evidence_of(comparison).alpha)} confidence."
         )
+    elif comparison.reject and value > 0:
+        lines.append(
+            f"Perhaps {percent(value)} of rows differ, but more rows would have to confirm it."
+        )
     elif comparison.reject:
         lines.append("The share of rows that differ is too small to measure on this many rows.")
     return lines

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
 from kms_jax._base.precision import coarser_type, round_like
 from kms_jax._tables import grouping
 from kms_jax._tables.matching import choose_columns, find_column, is_named
-from kms_jax._tables.reading.columns import Column, read_columns
 from kms_jax._tables.reading.table import Table, counted, listing
 from kms_jax._tables.selection import Selection
+from kms_jax._tables.typing.pooled import Typing
 from kms_jax._tables.variables import Variable, make_variable, suspected_code
 
 _WIDE = 3
@@ -44,7 +43,7 @@ class Dataset:
         return dataclasses.replace(
             self,
             row_numbers=[numbers[kept] for kept in rows],
-            variables=[dataclasses.replace(v, values=v.values[both]) for v in self.variables],
+            variables=[variable.take(both) for variable in self.variables],
             arrays=None,
             clusters=None if self.clusters is None else self.clusters[both],
             strata=None if self.strata is None else self.strata[both],
@@ -76,27 +75,15 @@ def _whole_arrays(tables: Sequence[Table], selection: Selection) -> Dataset | No
     return Dataset(labels, numbers, variables, {}, [0, 0], [], True, arrays)
 
 
-def read_table_columns(table: Table, selection: Selection) -> list[Column]:
-    if table.array is not None:
-        table.columns = list(table.array.reshape(len(table.array), -1).T)
-        # Python counts from 0.
-        table.names = None if selection.flags else [str(i) for i in range(len(table.columns))]
-    codes = {name and column_key(name): codes for name, codes in selection.na_values.items()}
-
-    def missing_codes(name: str) -> list[str]:
-        return [*codes.get(None, ()), *codes.get(column_key(name), ())]
-
-    return read_columns(table, selection.decimal, missing_codes)
-
-
 def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
-    files = [read_table_columns(table, selection) for table in tables]
+    typing = Typing(tables, selection)
+    files = typing.files
     for option in ("categorical", "numeric", "na_values"):
         for name in filter(None, getattr(selection, option)):
             if not any(is_named(column, [name]) for columns in files for column in columns):
                 find_column(tables[0], files[0], name, selection.option(option))
-    roles = grouping.find_roles(tables, files, selection)
-    chosen, skipped = choose_columns(tables, files, roles.reasons, selection)
+    roles = grouping.find_roles(tables, typing, selection)
+    chosen, skipped = choose_columns(tables, typing, roles.reasons, selection)
     named = next((index for index, table in enumerate(tables) if table.is_named), None)
 
     dataset = Dataset(
@@ -120,9 +107,10 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
         name = leading.name or f"column {leading.position + 1}"
         name = f"column {name}" if named is None and not selection.flags else name
         wanted = as_numbers if as_numbers or as_text else None
-        variable, notes = make_variable(name, tables, parts, wanted, selection)
+        column = typing.pool(parts)
+        variable, notes = make_variable(name, tables, column, wanted, selection)
         dataset.variables.append(
-            dataclasses.replace(variable, position=leading.position, unit=leading.unit)
+            dataclasses.replace(variable, position=leading.position, notation=column.notation)
         )
         dataset.notes += notes
     if len({table.is_named for table in tables}) == 2:
@@ -138,7 +126,7 @@ def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
         dataset = dataset.take(rows)
     dataset.notes += roles.notes
     if not selection.stream:
-        dataset.notes += grouping.dependence_notes(skipped, rows, selection)
+        dataset.notes += grouping.dependence_notes(skipped, typing, rows, selection)
     return dataset
 
 
@@ -199,7 +187,7 @@ def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
     if selection.block_size is not None:
         if dataset.clusters is not None:
             raise ValueError("Give clusters or block_size, not both.")
-        dataset.clusters = grouping.blocks(sizes, selection.block_size)
+        dataset.clusters = grouping.blocks(dataset.labels, sizes, selection)
     if dataset.arrays is None:
         if selection.missing == "drop":
             dataset = _drop_incomplete(dataset, selection)

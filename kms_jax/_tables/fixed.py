@@ -12,18 +12,15 @@ import numpy as np
 from kms_jax._base.checks import is_traced
 from kms_jax._base.frames import Columns, are_positions, column_key, is_frame, match_by_position
 from kms_jax._base.inputs import as_rows
-from kms_jax._tables.dataset import Dataset, read_table_columns
+from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import RANKED_FLAGS, dominating_value, flag_codes
-from kms_jax._tables.reading.cells import (
-    decimal_marks,
-    is_missing_text,
-    is_truth,
-    read_number,
-)
-from kms_jax._tables.reading.columns import Column, category_key
+from kms_jax._tables.reading.cells import is_missing_text, is_truth, read_number
 from kms_jax._tables.reading.frames import read_frame
-from kms_jax._tables.reading.table import TEXT, Table, listing
+from kms_jax._tables.reading.table import Kind, Table, listing
 from kms_jax._tables.selection import Selection
+from kms_jax._tables.typing.column import Column, column_at, table_cells
+from kms_jax._tables.typing.notation import Notation
+from kms_jax._tables.typing.pooled import Pooled, category_key
 from kms_jax._tables.variables import Variable, refuse_cell
 
 MISSING, NEW = "missing", "rare or new values"
@@ -41,7 +38,9 @@ class Field(NamedTuple):
     fill: float = 0.0
     centre: float = 0.0
     scale: float = 1.0
-    unit: str | None = None
+    # How the reference wrote its numbers, as in `Notation`.
+    thousands: str = ","
+    units: tuple[str, ...] = ()
     # Each category's key and flag, and each flag's label. The last flag is for all other values.
     keys: tuple[str, ...] = ()
     flags: tuple[int, ...] = ()
@@ -52,9 +51,14 @@ class Field(NamedTuple):
         """The label of each flag, and None for the number."""
         return [*(self.labels or [None]), *[MISSING] * self.has_missing]
 
+    def numbers(self, column: Column) -> Pooled:
+        # Numbers that gain a unit are still worth watching.
+        notation = Notation(self.thousands, self.units or ("",), takes_any_unit=not self.units)
+        return Pooled.under(notation, [column])
+
     def codes(self, column: Column) -> np.ndarray:
         """Each row's flag, or NaN."""
-        flag_of = dict(zip(self.keys, self.flags, strict=True))
+        flag_of = dict(zip(map(category_key, self.keys), self.flags, strict=True))
 
         def code(text: str) -> float:
             is_answer = self.is_yes_or_no and is_truth(text)
@@ -81,7 +85,6 @@ class Encoder:
     # Of all the reference's columns, those that were left out too.
     names: Columns
     width: int
-    decimal: str | None = None
     na_values: tuple[tuple[str | None, tuple[str, ...]], ...] = ()
     # What was guessed, and what the reference had.
     notes: tuple[str, ...] = ()
@@ -153,33 +156,21 @@ class Encoder:
         return self._encode_table(table, strict)
 
     def _encode_table(self, table: Table, strict: Selection | None) -> np.ndarray:
-        cells = table.columns
-        if table.array is not None:
-            cells = list(table.array.reshape(len(table.array), -1).T)
+        cells, blocks = table_cells(table), []
         places = self._places(table.path, table.names, len(cells))
-        chosen = dataclasses.replace(
-            table,
-            names=[field.name for field in self.fields],
-            columns=[
-                _without(field.unit, cells[i]) for field, i in zip(self.fields, places, strict=True)
-            ],
-            array=None,
-            kinds={},
-            spellings={k: table.spellings[i] for k, i in enumerate(places) if i in table.spellings},
-            distinct={
-                k: table.distinct[i]
-                for k, i in enumerate(places)
-                if i in table.distinct and self.fields[k].unit is None
-            },
-        )
-        selection = Selection(decimal=self.decimal, na_values=dict(self.na_values))
-        blocks = []
-        for field, column in zip(self.fields, read_table_columns(chosen, selection), strict=True):
-            if strict and not field.labels and column.numbers.is_word.any():
-                raise refuse_cell(table, column, int(np.argmax(column.numbers.is_word)), strict)
-            blocks.append(
-                field.encode(field.codes(column) if field.labels else column.numbers.values)
-            )
+        for field, place in zip(self.fields, places, strict=True):
+            column = column_at(table, place, cells[place], field.name, dict(self.na_values))
+            if column.kind is Kind.VECTORS:
+                raise ValueError(
+                    f"{table.path} has vectors in {field.name!r}, unlike the reference."
+                )
+            if field.labels:
+                blocks.append(field.encode(field.codes(column)))
+                continue
+            read = field.numbers(column)
+            if strict and read.words:
+                raise refuse_cell([table], read, int(np.argmax(read.numbers.is_word)), strict)
+            blocks.append(field.encode(read.numbers.values))
         return np.concatenate(blocks, axis=1, dtype=float)
 
 
@@ -199,16 +190,13 @@ def _is_empty(data: Any) -> bool:
     return isinstance(data, list | tuple) and not data
 
 
-def _without(unit: str | None, cells: np.ndarray) -> np.ndarray:
-    if unit is None or cells.dtype != TEXT:
-        return cells
-    return np.strings.strip(np.strings.replace(cells, unit, ""))
-
-
 def _fix(variable: Variable, standardize: bool) -> tuple[Field, np.ndarray]:
     """The field, and the reference's numbers or codes."""
     values, present = variable.values.astype(float), ~np.isnan(variable.values)
-    field = Field(variable.name, variable.position, not present.all(), unit=variable.unit)
+    thousands, units, _ = variable.notation
+    field = Field(
+        variable.name, variable.position, not present.all(), thousands=thousands, units=units
+    )
     # Unlike yes and no, booleans can have no third value.
     if variable.levels is None and set(variable.spellings or ()) <= {"False", "True"}:
         field = field._replace(fill=float(np.median(values[present])))
@@ -245,12 +233,10 @@ def fix_encoding(
     if dated := [variable.name for variable in dataset.variables if variable.is_date]:
         raise ValueError(f"A monitor cannot watch {dated[0]!r}, which holds dates: leave it out.")
     fixed = [_fix(variable, standardize) for variable in dataset.variables]
-    marks = table.decimal_marks.union(*(decimal_marks(cells)[0] for cells in table.columns))
     encoder = Encoder(
         fields=tuple(field for field, _ in fixed),
         names=tuple(table.names) if table.names and not are_positions(table.names) else None,
-        width=len(table.columns),
-        decimal=selection.decimal or (marks.pop() if len(marks) == 1 else None),
+        width=len(table_cells(table)),
         na_values=tuple(
             (name, tuple(codes)) for name, codes in selection.na_values.items() if codes
         ),

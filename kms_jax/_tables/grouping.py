@@ -8,10 +8,10 @@ import numpy as np
 from kms_jax._base.frames import column_key
 from kms_jax._base.labels import label_codes
 from kms_jax._tables.matching import LeftOut, find_column
-from kms_jax._tables.reading.columns import Categories, Column, categories, category_key, is_numeric
-from kms_jax._tables.reading.roles import IDENTIFIERS
 from kms_jax._tables.reading.table import Table, counted, listing
 from kms_jax._tables.selection import Selection
+from kms_jax._tables.typing.pooled import Categories, Pooled, Typing, category_key
+from kms_jax._tables.typing.roles import IDENTIFIERS
 from kms_jax._tables.variables import refuse_cell
 
 
@@ -36,12 +36,11 @@ def names_columns(selection: Selection) -> bool:
     return bool(_column_names(selection.clusters) or _column_names(selection.strata))
 
 
-def _labels(parts: Sequence[Column]) -> Categories:
-    """Like `categories`, but 1 and 1.00 are one label."""
-    found = categories(parts)
-    if not is_numeric(parts) or any(part.numbers.is_word.any() for part in parts):
+def _labels(column: Pooled) -> Categories:
+    """Its categories, but 1 and 1.00 are one label."""
+    found, values = column.categories, column.numbers.values
+    if not column.is_numeric or column.words or column.notation.units:
         return found
-    values = np.concatenate([part.numbers.values for part in parts])
     # Long identifiers have more digits than a float.
     if np.abs(np.nan_to_num(values)).max() >= 2**53:
         return found
@@ -57,12 +56,12 @@ def _scatter(codes: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def _split(
-    table: Table, column: Column, selection: Selection
+    table: Table, pooled: Pooled, selection: Selection
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The rows of each of the two groups, in order of appearance unless the user chose."""
-    codes, keys, spellings = _labels([column])
+    (codes, keys, spellings), column = _labels(pooled), pooled.parts[0]
     if selection.missing == "error" and (codes < 0).any():
-        raise refuse_cell(table, column, int(np.argmax(codes < 0)), selection)
+        raise refuse_cell([table], pooled, int(np.argmax(codes < 0)), selection)
     first_rows = np.full(len(keys) + 1, len(codes))
     np.minimum.at(first_rows, codes, np.arange(len(codes)))
     present = [
@@ -98,14 +97,12 @@ def _split(
     return {f"{column.name} = {spellings[c]}": np.flatnonzero(codes == c) for c in present}, notes
 
 
-def find_roles(
-    tables: Sequence[Table], files: Sequence[list[Column]], selection: Selection
-) -> Roles:
-    groups, notes = None, list[str]()
+def find_roles(tables: Sequence[Table], typing: Typing, selection: Selection) -> Roles:
+    files, groups, notes = typing.files, None, list[str]()
     reasons: dict[str, str | None] = {}
     if selection.group_by is not None:
         column = find_column(tables[0], files[0], selection.group_by, "--group_by")
-        groups, notes = _split(tables[0], column, selection)
+        groups, notes = _split(tables[0], typing.pool([column]), selection)
         reasons[column_key(column.name)] = None
 
     def codes_of(option: str) -> np.ndarray | None:
@@ -116,7 +113,7 @@ def find_roles(
                 for table, columns in zip(tables, files, strict=True)
             ]
             reasons.setdefault(column_key(parts[0].name), option)
-            columns.append(_labels(parts).codes)
+            columns.append(_labels(typing.pool(parts)).codes)
             if gaps := int((columns[-1] < 0).sum()):
                 notes.append(f"Kept together the {counted(gaps, 'row')} with no {name!r}.")
         return np.unique(columns, axis=1, return_inverse=True)[1].ravel() if columns else None
@@ -129,16 +126,22 @@ def given_labels(name: str, given: Any, sizes: Sequence[int]) -> np.ndarray | No
     return None if given is None or _column_names(given) else label_codes(name, given, sizes)
 
 
-def blocks(sizes: Sequence[int], block_size: int) -> np.ndarray:
+def blocks(labels: Sequence[str], sizes: Sequence[int], selection: Selection) -> np.ndarray:
     """Clusters of consecutive rows. A sample's remainder joins its last block."""
-    blocks = [
-        np.minimum(np.arange(size) // block_size, max(size // block_size - 1, 0)) for size in sizes
-    ]
+    block_size = selection.block_size or 1
+    for label, size in zip(labels, sizes, strict=True):
+        if size < block_size:
+            raise ValueError(
+                f"{label} has {counted(size, 'row')}, which do not fill a block of {block_size:,}. "
+                f"Give it more rows, or pass {selection.option('block_size', size)} if rows that "
+                "far apart are independent."
+            )
+    blocks = [np.minimum(np.arange(size) // block_size, size // block_size - 1) for size in sizes]
     return np.concatenate([blocks[0], blocks[0][-1] + 1 + blocks[1]])
 
 
 def dependence_notes(
-    skipped: Mapping[str, LeftOut], rows: Sequence[np.ndarray], selection: Selection
+    skipped: Mapping[str, LeftOut], typing: Typing, rows: Sequence[np.ndarray], selection: Selection
 ) -> list[str]:
     """Says where an identifier shows that the rows may not be independent."""
     if selection.clusters is not None or selection.strata is not None or not selection.sparse_text:
@@ -148,7 +151,7 @@ def dependence_notes(
         is_in_every_table = sum(len(part.cells) for part in parts) > max(map(np.max, rows))
         if not (reason.startswith(IDENTIFIERS) and is_in_every_table):
             continue
-        codes = _labels(parts).codes
+        codes = _labels(typing.pool(parts)).codes
         x, y = (codes[kept][codes[kept] >= 0] for kept in rows)
         distinct = len(np.unique(x)) + len(np.unique(y))
         if 2 < distinct < 0.95 * (len(x) + len(y)):

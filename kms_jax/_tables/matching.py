@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from kms_jax._base.frames import column_key, column_order, match_by_position
-from kms_jax._tables.reading.columns import Column
-from kms_jax._tables.reading.roles import bookkeeping_role
 from kms_jax._tables.reading.table import Table, listing
 from kms_jax._tables.selection import Selection
+from kms_jax._tables.typing.column import Column
+from kms_jax._tables.typing.pooled import Typing
+from kms_jax._tables.typing.roles import bookkeeping_role
 
 
 def is_named(column: Column, names: Sequence[str]) -> bool:
@@ -28,10 +27,6 @@ def find_column(table: Table, columns: Sequence[Column], name: str, flag: str) -
     return found[0]
 
 
-def _is_empty(column: Column) -> bool:
-    return bool(np.isnan(column.numbers.values).all() and not column.numbers.is_word.any())
-
-
 class LeftOut(NamedTuple):
     reason: str
     parts: list[Column]
@@ -39,7 +34,7 @@ class LeftOut(NamedTuple):
 
 def choose_columns(
     tables: Sequence[Table],
-    files: Sequence[list[Column]],
+    typing: Typing,
     taken: Mapping[str, str | None],
     selection: Selection,
 ) -> tuple[list[tuple[Column, ...]], dict[str, LeftOut]]:
@@ -47,7 +42,7 @@ def choose_columns(
 
     `taken` has the keys of the columns that serve another purpose, and the reason to report.
     """
-    include, exclude = selection.columns, selection.exclude
+    files, include, exclude = typing.files, selection.columns, selection.exclude
     for name in exclude:
         if not any(is_named(column, [name]) for columns in files for column in columns):
             find_column(tables[0], files[0], name, selection.option("exclude"))
@@ -90,12 +85,19 @@ def choose_columns(
             return "excluded"
         if purpose := taken.get(column_key(parts[0].name)):
             return purpose
-        if all(map(_is_empty, parts)):
+        if (column := typing.pool(parts)).is_empty:
             return "empty"
+        if selection.stream and column.vectors is not None:
+            return "vectors, which a monitor takes only as an array"
         is_asked_for = include or is_among(selection.numeric) or is_among(selection.categorical)
         if is_asked_for or all(table.array is not None for table in tables):
             return None
-        return bookkeeping_role(parts, alone=len(same) == 1, sparse_text=selection.sparse_text)
+        return bookkeeping_role(
+            column,
+            alone=len(same) == 1,
+            unmatched=by_name and len(parts) < len(tables),
+            sparse_text=selection.sparse_text,
+        )
 
     reasons = {key: reason_for(parts) for key, parts in same.items()}
     left_out: dict[str, LeftOut] = {}

@@ -113,6 +113,8 @@ def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
         if np.isnan(variable.values).any():
             end -= 1
             cells.append(Cell(CellKind.MISSING, end, 1, 1))
+        if variable.vectors is not None:
+            continue
         if variable.levels is None:
             cells += _cells_of_numbers(start, variable.values, encoded.rows[:, start])
             continue

@@ -1,5 +1,6 @@
-"""A column over both samples, as numbers or codes of categories. Nothing here sees the labels."""
+"""A column over both samples, as numbers, codes of categories or vectors."""
 
+import collections
 import dataclasses
 import functools
 import re
@@ -8,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from kms_jax._base.precision import coarser_type, round_like
-from kms_jax._tables.reading.cells import is_truth, read_number
-from kms_jax._tables.reading.columns import Column, categories, is_numeric
-from kms_jax._tables.reading.table import TEXT, Kind, Table, counted, listing
+from kms_jax._tables.reading.cells import read_number
+from kms_jax._tables.reading.table import Kind, Table, check_size, counted, listing
 from kms_jax._tables.selection import Selection
+from kms_jax._tables.typing.notation import Notation
+from kms_jax._tables.typing.pooled import Pooled
 
 _CODE = re.compile(r"-?9{2,}[789]?(\.9*)?|-9(\.9+)?|-?(32767|32768|65535|2147483647|2147483648)")
 
@@ -25,10 +27,16 @@ class Variable:
     levels: list[str] | None = None
     # How the user wrote each code, or the 0 and 1 of a column of yes and no.
     spellings: list[str] | None = None
-    # Its place among its table's columns, and the unit that stood after its numbers.
+    # Its place among its table's columns, and how its numbers were written.
     position: int = 0
-    unit: str | None = None
+    notation: Notation = Notation()  # noqa: RUF009
     is_date: bool = False
+    # [rows, k] for a column of vectors, with 0 where one is missing. `values` are their lengths.
+    vectors: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Variable":
+        vectors = None if self.vectors is None else self.vectors[rows]
+        return dataclasses.replace(self, values=self.values[rows], vectors=vectors)
 
     def spell(self, value: float) -> str:
         """One value, as the user knows it."""
@@ -37,51 +45,65 @@ class Variable:
         return f"{value:.0f}" if value == round(value) and abs(value) < 1e15 else f"{value:.7g}"
 
 
-def refuse_cell(table: Table, part: Column, row: int, selection: Selection) -> ValueError:
-    cell = str(part.cells[row])
-    is_gap = np.isnan(part.numbers.values[row]) and not part.numbers.is_word[row]
+def _locate(tables: Sequence[Table], column: Pooled, row: int) -> tuple[str, str]:
+    """A pooled row's place as the user knows it, and its cell."""
+    for table, part in zip(tables, column.parts, strict=True):
+        if row < len(part.cells):
+            place = f"{table.path}, row {table.row_numbers[row]}, column {part.name!r}"
+            return place, "" if part.cells[row] is None else str(part.cells[row])
+        row -= len(part.cells)
+    raise IndexError(row)
+
+
+def refuse_cell(
+    tables: Sequence[Table], column: Pooled, row: int, selection: Selection
+) -> ValueError:
+    place, cell = _locate(tables, column, row)
+    is_gap = np.isnan(column.numbers.values[row]) and not column.numbers.is_word[row]
     shown = f" ({cell})" if cell else ""
     problem = f"missing value{shown}" if is_gap else f"{cell!r} is not a finite number"
     return ValueError(
-        f"{table.path}, row {table.row_numbers[row]}, column {part.name!r}: {problem}. Mend it, "
-        f"drop such rows with {selection.option('missing', 'drop')}, or leave the column out with "
-        f"{selection.option('exclude')}."
+        f"{place}: {problem}. Mend it, drop such rows with {selection.option('missing', 'drop')}, "
+        f"or leave the column out with {selection.option('exclude')}."
     )
 
 
-def _as_categories(name: str, tables: Sequence[Table], parts: Sequence[Column]) -> Variable:
-    found = categories(parts)
-    first, last = found.codes[: len(parts[0].cells)], found.codes[-len(parts[-1].cells) :]
-    if any(table.guessed_encoding for table in tables):
-        alone = [np.setdiff1d(a, [*b, -1]) for a, b in ((first, last), (last, first))]
-        foreign = [[found.keys[i] for i in codes if not found.keys[i].isascii()] for codes in alone]
-        if all(foreign):
-            raise ValueError(
-                f"Column {name!r} has {foreign[0][0]!r} in one file and {foreign[1][0]!r} in the "
-                "other, which a wrong guess of the code page would explain. Pass --encoding."
-            )
-    values = np.where(found.codes < 0, np.nan, found.codes)
-    return Variable(name, values, found.keys, found.spellings)
+def _check_code_pages(name: str, column: Pooled) -> None:
+    """Refuses two files whose words differ just in the letters that a code page decides."""
+    codes, keys, _ = column.categories
+    first, last = (
+        {keys[code] for code in np.unique(part) if code >= 0 and not keys[code].isascii()}
+        for part in (codes[: len(column.parts[0].cells)], codes[-len(column.parts[-1].cells) :])
+    )
+    outlines = [{re.sub(r"[^\x00-\x7f]+", "?", key): key for key in keys} for keys in (first, last)]
+    if not first & last and (alike := outlines[0].keys() & outlines[1].keys()):
+        a, b = (spelled[min(alike)] for spelled in outlines)
+        raise ValueError(
+            f"Column {name!r} has {a!r} in one file and {b!r} in the other, which a wrong guess of "
+            "the code page would explain. Pass --encoding."
+        )
 
 
-def _as_numbers(name: str, parts: Sequence[Column]) -> Variable:
-    values = np.concatenate([part.numbers.values for part in parts])
-    types = [np.dtype(float) if part.cells.dtype == TEXT else part.cells.dtype for part in parts]
-    values = round_like(values, functools.reduce(coarser_type, types)).astype(float, copy=False)
-    values[np.isinf(values)] = np.nan
-    if not (
-        any(part.has_truth_values() for part in parts)
-        and set(np.unique(values[~np.isnan(values)])) <= {0, 1}
-    ):
+def _as_categories(name: str, column: Pooled) -> Variable:
+    codes, keys, spellings = column.categories
+    return Variable(name, np.where(codes < 0, np.nan, codes), keys, spellings)
+
+
+def _as_numbers(name: str, column: Pooled) -> Variable:
+    types = [np.dtype(float) if part.is_text else part.cells.dtype for part in column.parts]
+    values = round_like(column.numbers.values, functools.reduce(coarser_type, types))
+    values = values.astype(float, copy=False)
+    if (is_infinite := np.isinf(values)).any():
+        values = np.where(is_infinite, np.nan, values)
+    if not column.answers:
         return Variable(name, values)
-    texts = sorted(set().union(*(part.distinct_texts() for part in parts)))
-    spelled = {read_number(text, "."): text for text in texts if is_truth(text)}
+    spelled = {read_number(text, "."): text for text in column.answers}
     return Variable(name, values, None, [spelled.get(0, "no"), spelled.get(1, "yes")])
 
 
-def _as_days(name: str, parts: Sequence[Column]) -> Variable | None:
+def _as_days(name: str, column: Pooled) -> Variable | None:
     try:
-        cells = np.concatenate([part.cells for part in parts])
+        cells = np.concatenate([part.texts for part in column.parts])
         times = np.array(cells.tolist(), "datetime64[s]")
     except ValueError:
         return None
@@ -89,67 +111,93 @@ def _as_days(name: str, parts: Sequence[Column]) -> Variable | None:
     return Variable(f"{name} (days since 1970)", days, is_date=True)
 
 
+def _as_vectors(
+    name: str, tables: Sequence[Table], column: Pooled, selection: Selection
+) -> tuple[Variable, list[str]]:
+    cells = column.vectors or []
+    rows = [row for row, cell in enumerate(cells) if cell is not None]
+    present = [cell for cell in cells if cell is not None]
+    lengths = np.array(list(map(len, present)))
+    usual = int(np.argmax(np.bincount(lengths)))
+    if (odd := np.flatnonzero(lengths != usual)).size:
+        raise ValueError(
+            f"{_locate(tables, column, rows[odd[0]])[0]}: a vector of length {lengths[odd[0]]}, "
+            f"where most have {usual}. Give them one length, or leave the column out with "
+            f"{selection.option('exclude')}."
+        )
+    check_size(f"Column {name!r}", rows=len(cells), columns=usual)
+    narrow = functools.reduce(coarser_type, {cell.dtype for cell in present})
+    vectors = np.full((len(cells), usual), np.nan)
+    vectors[rows] = present
+    is_whole = np.isfinite(vectors).all(axis=1)
+    vectors = np.where(is_whole[:, None], round_like(vectors, narrow).astype(float), 0)
+    values = np.where(is_whole, np.linalg.norm(vectors, axis=1), np.nan)
+    spoiled = len(rows) - int(is_whole.sum())
+    note = f"In {name!r}, took {counted(spoiled, 'vector')} with a gap or infinity as missing."
+    return Variable(name, values, vectors=vectors), [note] * bool(spoiled)
+
+
 def make_variable(
     name: str,
     tables: Sequence[Table],
-    parts: Sequence[Column],
+    column: Pooled,
     as_numbers: bool | None,
     selection: Selection,
 ) -> tuple[Variable, list[str]]:
     """The variable, and notes on its guesses. `as_numbers` is the user's choice, if any."""
-    is_time = all(part.kind is Kind.TIMES for part in parts) or as_numbers
-    no_numbers = all(np.isnan(part.numbers.values).all() for part in parts)
-    if as_numbers is not False and is_time and no_numbers and (days := _as_days(name, parts)):
+    is_time = all(part.kind is Kind.TIMES for part in column.parts) or as_numbers
+    num_numbers = np.count_nonzero(~np.isnan(column.numbers.values))
+    if as_numbers is not False and column.vectors is not None:
+        variable, notes = _as_vectors(name, tables, column, selection)
+    elif (
+        as_numbers is not False and is_time and not num_numbers and (days := _as_days(name, column))
+    ):
         return days, []
-    numeric = is_numeric(parts) if as_numbers is None else as_numbers
-    if numeric and no_numbers:
-        raise ValueError(f"{selection.option('numeric')}: column {name!r} holds no number.")
-    variable = _as_numbers(name, parts) if numeric else _as_categories(name, tables, parts)
-
-    gaps = np.split(np.isnan(variable.values), np.cumsum([len(p.cells) for p in parts])[:-1])
-    for table, part, bad in zip(tables, parts, gaps, strict=True):
-        if selection.missing == "error" and bad.any():
-            raise refuse_cell(table, part, int(np.argmax(bad)), selection)
-    if not numeric:
-        mostly = (
-            sum((~np.isnan(part.numbers.values)).sum() for part in parts) > len(variable.values) / 2
-        )
-        is_guess = (
-            as_numbers is None and mostly and not any(p.kind or p.has_truth_values() for p in parts)
-        )
+    elif column.is_numeric if as_numbers is None else as_numbers:
+        if not num_numbers:
+            raise ValueError(f"{selection.option('numeric')}: column {name!r} holds no number.")
+        variable = _as_numbers(name, column)
+        notes = _notes_on_numbers(name, column, as_numbers is None, selection)
+    else:
+        if any(table.guessed_encoding for table in tables):
+            _check_code_pages(name, column)
+        variable, is_declared = _as_categories(name, column), any(p.kind for p in column.parts)
+        is_guess = as_numbers is None and not (is_declared or column.answers)
         note = (
             f"Took {name!r} as categories. {selection.option('numeric', name)} takes its numbers."
         )
-        return variable, [note] * bool(is_guess)
-    return variable, _notes_on_numbers(variable, parts, as_numbers is None, selection)
+        notes = [note] * bool(is_guess and 2 * num_numbers > len(variable.values))
+    if selection.missing == "error" and (gaps := np.isnan(variable.values)).any():
+        raise refuse_cell(tables, column, int(np.argmax(gaps)), selection)
+    return variable, notes
 
 
-def _notes_on_numbers(
-    variable: Variable, parts: Sequence[Column], is_guess: bool, selection: Selection
-) -> list[str]:
-    name, notes = variable.name, []
-    unreadable = [
-        str(cell)
-        for part in parts
-        for cell in part.cells[part.numbers.is_word | np.isinf(part.numbers.values)]
-    ]
-    if unreadable:
+def _notes_on_numbers(name: str, column: Pooled, is_guess: bool, selection: Selection) -> list[str]:
+    notes, infinite = [], column.numbers.values[np.isinf(column.numbers.values)]
+    if unreadable := column.words + collections.Counter(map(str, infinite)):
         other_way = f" {selection.option('categorical', name)} takes them as categories."
         notes.append(
-            f"In {name!r}, took {counted(len(unreadable), 'cell')} without a finite number as "
-            f"missing: {listing(list(dict.fromkeys(unreadable)), 3)}.{other_way * is_guess}"
+            f"In {name!r}, took {counted(unreadable.total(), 'cell')} without a finite number as "
+            f"missing: {listing(list(unreadable), 3)}.{other_way * is_guess}"
         )
-    if units := sorted({part.unit for part in parts if part.unit}):
-        unlike = " They were not converted." * (len(units) > 1)
-        notes.append(f"Read {name!r} as numbers in {listing(units)}.{unlike}")
+    if len(thousands := column.notation.thousands) != 1:
+        meaning = "thousands" if thousands else "fractions"
+        notes.append(f"{name!r} mixes two ways to write numbers. Took any like 1,234 as {meaning}.")
+    if units := column.notation.units:
+        meanings = {"": "with K, M and B as multiples", "s": "of seconds"}
+        how = meanings.get(units[0], f"in {units[0]!r}")
+        unlike = f" Those in {listing(units[1:])} were not converted." * (len(units) > 1)
+        notes.append(f"Read {name!r} as numbers {how}.{unlike}")
     return notes
 
 
 def suspected_code(variable: Variable) -> float | None:
     """An extreme value that looks like a code for "missing", such as -999."""
     ends = np.fmin.reduce(variable.values), np.fmax.reduce(variable.values)
-    if variable.spellings is not None or not any(
-        end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends
+    if (
+        variable.spellings is not None
+        or variable.vectors is not None
+        or not any(end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends)
     ):
         return None
     values, counts = np.unique(variable.values[~np.isnan(variable.values)], return_counts=True)

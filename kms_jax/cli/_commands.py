@@ -10,6 +10,7 @@ import numpy as np
 from absl import flags
 
 from kms_jax._changes.analysis import analyse
+from kms_jax._changes.verdict import evidence_of
 from kms_jax._report import text
 from kms_jax._report.comparison import Comparison
 from kms_jax._tables.dataset import Dataset
@@ -74,12 +75,19 @@ def test(values: flags.FlagValues, dataset: Dataset, selection: Selection) -> Re
 
         plots.save(comparison.plot(), path)
 
+    def scores(path: str) -> None:
+        samples = np.repeat([1, 2], evidence_of(verdict).sizes)
+        table = np.c_[samples, np.concatenate(dataset.row_numbers), evidence_of(verdict).scores]
+        with open(path, "w") as file:
+            np.savetxt(file, table, "%d,%d,%.7g", header="sample,row,score", comments="")
+
     lines = text.verdict(comparison, "--html and --json")
     failed = comparison.reject and comparison.effect.lower >= values.min_effect
     if comparison.reject and not failed:
         lines.insert(3, f"That may be less than --min_effect={values.min_effect:g}.")
     writers = {
         "plot": plot,
+        "scores": scores,
         "html": lambda path: Path(path).write_text(comparison.to_html(), "utf-8"),
     }
     return Report(lines, fields, writers, failed and values.fail_on_reject)

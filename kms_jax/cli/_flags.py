@@ -69,6 +69,7 @@ def define(command: str) -> flags.FlagValues:
         )
         flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **into)
         flags.DEFINE_string("html", None, "Write the report to this .html file.", **into)
+        flags.DEFINE_string("scores", None, "Write every row's score to this .csv file.", **into)
         flags.DEFINE_list("strata", None, "The column within whose values to compare.", **into)
         flags.DEFINE_integer(
             "block_size", None, "Consecutive rows that belong together.", 1, **into

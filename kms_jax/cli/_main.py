@@ -18,7 +18,12 @@ from kms_jax.cli._distance import distance
 from kms_jax.cli._terminal import progress, write, write_json
 
 _COMMANDS = ("test", "distance", "monitor")
-_OUTPUTS = {"plot": (".png", ".pdf", ".svg"), "html": (".html", ".htm"), "save": ()}
+_OUTPUTS = {
+    "plot": (".png", ".pdf", ".svg"),
+    "html": (".html", ".htm"),
+    "scores": (".csv",),
+    "save": (),
+}
 _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
 

@@ -24,11 +24,12 @@ from kms_jax._kernels import kernels
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._tables.fixed import Encoder, Field
 from kms_jax.monitor._features import Model, Predictor
+from kms_jax.monitor._migrations import MIGRATIONS
 from kms_jax.monitor._profile import Profile
 from kms_jax.monitor._scan import Scan, Summary
 from kms_jax.monitor._statistics import KMS, MMD, Moments
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
 _PARTS: dict[str, Any] = {
@@ -128,7 +129,10 @@ def read(path: PathLike) -> dict[str, Any]:
         archive = zipfile.ZipFile(io.BytesIO(data))
         header = json.loads(archive.read(_DESCRIPTION))
         if header["format"] == _FORMAT and header["version"] <= VERSION:
-            return {name: _build(entry, archive) for name, entry in header["entries"].items()}
+            entries = header["entries"]
+            for migrate in MIGRATIONS[header["version"] - 1 :]:
+                migrate(entries)
+            return {name: _build(entry, archive) for name, entry in entries.items()}
     except FloatingPointError:
         raise ValueError(f"{path} is in float64: load it under jax.enable_x64().") from None
     except Exception as error:

@@ -78,6 +78,16 @@ def test_the_command_is_compare(run):
     assert all(found[name] == expected[name] for name in ("pvalue", "findings", "effect"))
 
 
+def test_every_rows_score_goes_to_a_file(run):
+    run("test a.csv b.csv --scores s.csv")
+    found, expected = (
+        pd.read_csv("s.csv"),
+        kms.compare(*map(pd.read_csv, ("a.csv", "b.csv")), key=KEY),
+    )
+    assert found.row.tolist() == [*range(2, N + 2), *range(2, M + 2)]
+    np.testing.assert_allclose(found.score[found["sample"] == 2], expected.row_scores[1], rtol=1e-5)
+
+
 def test_min_effect_lets_a_small_difference_pass(run):
     statuses = [run(f"test a.csv b.csv --fail_on_reject --min_effect={e}")[0] for e in (0.1, 0.99)]
     assert statuses == [1, 0]

@@ -81,7 +81,7 @@ def outcome(content, monkeypatch, threshold):
         return False, str(error)
     found = prepare(tables, Selection(categorical=["zone" if tables[0].names else "3"]))
     variables = [(v.name, v.spellings, np.nan_to_num(v.values, nan=-7.7)) for v in found.variables]
-    return bool(tables[0].spellings), [variables, found.notes, found.row_numbers]
+    return bool(tables[0].parsed), [variables, found.notes, found.row_numbers]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *CAREFUL])

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from kms_jax._tables.reading import table as limits
-from kms_jax._tables.reading.cells import decimal_marks, distinct_cells, read_plain
-from kms_jax._tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_summary
-from kms_jax._tables.reading.table import TEXT, Distinct, Table
+from kms_jax._tables.reading.cells import distinct_cells, read_plain
+from kms_jax._tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_rule, is_summary
+from kms_jax._tables.reading.table import TEXT, Distinct, Parsed, Table
 
 _TOP_LINES = 3 * HEAD_ROWS
 _BLOCK_BYTES = 2**20
@@ -103,17 +103,15 @@ def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
     return _as_cells(_split(body, top, ".", set(), [index])[0])
 
 
-def _plain_columns(top: Table, decimal: str | None) -> tuple[set[str], dict[int, np.ndarray]]:
-    """The decimal marks in use, and the columns that are plain numbers under the first for sure."""
-    proofs = [decimal_marks(cells)[0] for cells in top.columns]
-    marks = set(decimal or "").union(*proofs)
-    is_clear = len(marks) == 1 or (not marks and top.delimiter != ";")
-    mark, plain = max(marks, default="."), {}
-    for index, (cells, proven) in enumerate(zip(top.columns, proofs, strict=True)):
-        values = read_plain(np.where(np.isin(cells, _MISSING), "", cells), mark)
-        if values is not None and (is_clear or proven == {mark}):
-            plain[index] = values
-    return marks, plain
+def _plain_columns(top: Table) -> tuple[str, dict[int, np.ndarray]]:
+    """The decimal mark under which most columns are plain numbers, and those columns."""
+    blanked = [np.where(np.isin(cells, _MISSING), "", cells) for cells in top.columns]
+
+    def under(mark: str) -> tuple[str, dict[int, np.ndarray]]:
+        read = enumerate(read_plain(cells, mark) for cells in blanked)
+        return mark, {index: values for index, values in read if values is not None}
+
+    return max(map(under, ".,"), key=lambda found: len(found[1]))
 
 
 def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> list | None:
@@ -129,9 +127,7 @@ def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> li
     return None
 
 
-def read_in_bulk(
-    data: bytes, read_carefully: Callable[[bytes], Table], decimal: str | None
-) -> Table | None:
+def read_in_bulk(data: bytes, read_carefully: Callable[[bytes], Table]) -> Table | None:
     """Takes UTF-8. Refuses a file that is too large before it splits any cell below the top."""
     if (cut := _after_lines(data, _TOP_LINES)) is None:
         return None
@@ -154,8 +150,8 @@ def read_in_bulk(
     has_debris = b"\0" in data or b"\x1a" in data
     if not is_regular or has_debris or top.delimiter == " " or not top.delimiter.isascii():
         return None
-    marks, plain = _plain_columns(top, decimal)
-    mark, numeric = max(marks, default="."), set(plain)
+    mark, plain = _plain_columns(top)
+    numeric = set(plain)
     if (found := _split_all(body, top, mark, numeric)) is None:
         return None
     columns = list(map(_as_cells, found))
@@ -170,17 +166,23 @@ def read_in_bulk(
         top,
         columns=columns,
         row_numbers=first + np.arange(num_lines),
-        decimal_marks=marks,
         distinct=distinct,
-        spellings={index: functools.partial(_spelling, body, top, index) for index in numeric},
+        parsed={
+            index: Parsed(mark, top.columns[index], functools.partial(_spelling, body, top, index))
+            for index in numeric
+        },
     )
 
 
 def _needs_tidying(cells: list[np.ndarray], distinct: dict[int, Distinct]) -> bool:
-    """Whether there are empty rows, comments, a total, quotes after a space, or joined files."""
+    """Whether there are empty rows, rules, comments, a total, spaced quotes, or joined files."""
     empty = np.arange(len(cells[0]))
-    for column in cells:
-        empty = empty[column[empty] == "" if column.dtype == TEXT else np.isnan(column[empty])]
+    for index, column in enumerate(cells):
+        if index in distinct:
+            texts, places = distinct[index]
+            empty = empty[np.array([not text or is_rule([text]) for text in texts])[places[empty]]]
+        else:
+            empty = empty[np.isnan(column[empty])]
     is_marked = any(
         text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff"))
         for index, column in distinct.items()

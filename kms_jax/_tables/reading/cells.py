@@ -1,8 +1,6 @@
-"""Reads a column of text cells as numbers, however they were spelled."""
+"""What one cell of text can be: a number however spelled, a gap, a truth value or a time."""
 
-import itertools
 import re
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +14,8 @@ _TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _FIRST_CELLS = 100
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
-_CURRENCY = "$€£¥₹"
+CURRENCY = "$€£¥₹"
+_THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 
 
@@ -27,6 +26,8 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_NOT_DIGITS = {mark: re.compile(rf"[^\d{mark}eE+-]") for mark in ".,"}
+_CURRENCY_SIGN = re.compile(rf"^([+-]?)[{CURRENCY}]\s*|\s*[{CURRENCY}]$")
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?\d\d)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
@@ -56,7 +57,8 @@ def read_number(cell: str, decimal: str) -> float | None:
     """The value of a cell such as `1,234.5`, `(3)`, `3-`, `$4`, `12%` or `true`, if it has one."""
     if cell.casefold() in _TRUTH_VALUES:
         return _TRUTH_VALUES[cell.casefold()]
-    text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    text = cell if cell.isascii() else cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-")
+    text = text.removeprefix("'")
     sign, exponent = 1, ""
     if text.startswith("(") and text.endswith(")"):
         sign, text = -1, text[1:-1]
@@ -64,10 +66,10 @@ def read_number(cell: str, decimal: str) -> float | None:
         sign, text = -1, text[:-1]
     if text.endswith("%") and "e" not in text.casefold():
         exponent, text = "e-2", text[:-1]
-    text = re.sub(rf"^([+-]?)[{_CURRENCY}]\s*|\s*[{_CURRENCY}]$", r"\1", text).strip()
+    text = (_CURRENCY_SIGN.sub(r"\1", text) if _CURRENCY_SIGN.search(text) else text).strip()
     if not _NUMBER[decimal].fullmatch(text):
         return None
-    digits = re.sub(rf"[^\d{decimal}eE+-]", "", text)
+    digits = _NOT_DIGITS[decimal].sub("", text)
     return sign * float(digits.replace(",", ".") + exponent)
 
 
@@ -75,15 +77,14 @@ def is_number(cell: str) -> bool:
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None
 
 
-class Numbers(NamedTuple):
-    """A column read with one decimal mark."""
+def spell_cell(cell: object) -> str:
+    """A typed cell as text. A number gets a fourth decimal where three could pass for thousands."""
+    text = str(cell)
+    return text + "0" * (not isinstance(cell, str) and _THREE_DECIMALS.fullmatch(text) is not None)
 
-    # NaN where a cell is missing or a word.
-    values: np.ndarray
-    is_word: np.ndarray
-    words: frozenset[str] = frozenset()
-    # The distinct cells, if reading needed them.
-    distinct: Distinct | None = None
+
+def as_text(cells: np.ndarray) -> np.ndarray:
+    return cells if cells.dtype == TEXT else np.array(list(map(spell_cell, cells)), TEXT)
 
 
 def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
@@ -107,32 +108,3 @@ def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
 def distinct_cells(cells: list[str]) -> Distinct:
     place_of = {text: place for place, text in enumerate(dict.fromkeys(cells))}
     return Distinct(list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells)))
-
-
-def read_column(cells: np.ndarray, decimal: str, distinct: Distinct | None = None) -> Numbers:
-    plain = read_plain(cells, decimal)
-    if plain is not None:
-        return Numbers(plain, np.zeros(len(cells), bool))
-    texts, places = distinct = distinct or distinct_cells(cells.tolist())
-    read = [np.nan if is_missing_number(text) else read_number(text, decimal) for text in texts]
-    is_word = [value is None for value in read]
-    words = frozenset(itertools.compress(texts, is_word))
-    return Numbers(np.array(read, np.float64)[places], np.array(is_word)[places], words, distinct)
-
-
-def decimal_marks(cells: np.ndarray) -> tuple[set[str], str | None]:
-    """The decimal marks that some cell proves, or else a cell that either mark would read."""
-    if cells.dtype != TEXT:
-        return set(), None
-    proven, ambiguous = set(), None
-    for mark in ".,":
-        for cell in map(str, cells[np.strings.find(cells, mark) >= 0]):
-            with_point, with_comma = read_number(cell, "."), read_number(cell, ",")
-            if (with_point is None) != (with_comma is None):
-                proven.add("," if with_point is None else ".")
-                break
-            if with_point != with_comma:
-                ambiguous = ambiguous or cell
-            elif with_point is None and is_timestamp(cell):
-                break
-    return proven, None if proven else ambiguous

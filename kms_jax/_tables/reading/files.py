@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from kms_jax._tables.reading import table as limits
-from kms_jax._tables.reading.cells import is_number
+from kms_jax._tables.reading.cells import as_text, is_number, spell_cell
 from kms_jax._tables.reading.formats import refuse_other_binary
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.reading.layout import find_table
@@ -63,7 +63,9 @@ def _transpose(table: Table) -> Table:
         array = np.moveaxis(table.array, -1, 0)
         return dataclasses.replace(table, array=array, row_numbers=np.arange(1, len(array) + 1))
     columns, names, first = table.columns, None, 1
-    grid = np.array([column.astype(TEXT) for column in columns])
+    if Kind.VECTORS in table.kinds.values():
+        raise ValueError(f"{table.path} has a column of vectors, so it cannot be transposed.")
+    grid = np.array([as_text(column) for column in columns])
     cells = list(grid.T)
     if (table.names and not table.names[0]) or not all(map(is_number, grid[0])):
         names, cells, first = grid[0].tolist(), list(grid[1:].T), 2
@@ -148,7 +150,7 @@ def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
             names = [sheet.title for sheet in book.worksheets if has_values(sheet)]
             cells, width = [], 0
             for number, row in rows(book[_choose(path, names, options.sheet, "sheet")]):
-                texts = ["" if cell is None else str(cell) for cell in row]
+                texts = ["" if cell is None else spell_cell(cell) for cell in row]
                 while texts and not texts[-1]:
                     texts.pop()
                 if texts:

@@ -2,13 +2,15 @@
 
 import datetime
 import numbers
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from kms_jax._base.frames import frame_columns, is_frame
+from kms_jax._base.frames import frame_columns, from_torch, is_arrow, is_frame
+from kms_jax._tables.reading.cells import spell_cell
 from kms_jax._tables.reading.table import TEXT, Kind, Table, check_size
 
 
@@ -21,7 +23,32 @@ def _is_missing(cell: Any) -> bool:
     )
 
 
+def _scalar(cell: Any) -> Any:
+    return np.asarray(from_torch(cell))[()]
+
+
+def _as_vectors(cells: list[Any], missing: list[bool]) -> np.ndarray | None:
+    vectors = np.full(len(cells), None, object)
+    for row in np.flatnonzero(np.logical_not(missing)):
+        try:
+            vector = np.asarray(from_torch(cells[row]))
+            # A null among numbers makes objects of them.
+            vector = vector.astype(float) if vector.dtype == object else vector
+        except (TypeError, ValueError):
+            return None
+        if not _holds_numbers(vector):
+            return None
+        vectors[row] = vector.ravel() if vector.size else None
+    return vectors
+
+
+def _holds_numbers(array: np.ndarray) -> bool:
+    return array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)
+
+
 def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
+    # One row of an array or a tensor holds its numbers as arrays without axes.
+    cells = [_scalar(cell) if getattr(cell, "ndim", None) == 0 else cell for cell in cells]
     missing = list(map(_is_missing, cells))
     types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
 
@@ -39,26 +66,38 @@ def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
             [np.nan if gap else cell for cell, gap in zip(cells, missing, strict=True)], narrow
         ), None
     kind = Kind.TIMES if all_are(datetime.date, datetime.time) else None
-    if any(
-        issubclass(kind, list | tuple | dict | set | bytes | complex | np.ndarray) for kind in types
-    ):
+    if any(hasattr(held, "__len__") and not issubclass(held, str) for held in types):
+        vectors = _as_vectors(cells, missing)
+        if vectors is not None:
+            return vectors, Kind.VECTORS
         kind = Kind.OTHER
-    texts = ["" if gap else str(cell) for cell, gap in zip(cells, missing, strict=True)]
+    kind = Kind.OTHER if complex in types else kind
+    texts = ["" if gap else spell_cell(cell) for cell, gap in zip(cells, missing, strict=True)]
     return np.strings.strip(np.array(texts, TEXT)), kind
 
 
 def _read_column(column: Any) -> tuple[np.ndarray, Kind | None]:
     """Numbers with NaN where they are missing, or text with blanks; and any declared kind."""
+    if is_arrow(column):
+        # On its own, an Arrow array of categories would lose its nulls.
+        (_, column), *_ = frame_columns(sys.modules["pyarrow"].table({"cells": column}))
+    column = from_torch(column)
     declared = str(getattr(column, "dtype", "")).lower()
     if declared.startswith(("categor", "enum", "dictionary")):
-        return _from_objects(column.to_list())[0], Kind.CATEGORIES
+        cells = column.to_list() if hasattr(column, "to_list") else list(column)
+        return _from_objects(cells)[0], Kind.CATEGORIES
     if np.ma.isMaskedArray(column):
         column = column.tolist()
     if isinstance(column, list | tuple):
         return _from_objects(list(column))
-    if hasattr(column, "to_list") and declared.startswith(("list", "array", "struct", "binary")):
+    if hasattr(column, "to_list") and declared.startswith(("struct", "binary")):
         return _from_objects(column.to_list())
+    if hasattr(column, "is_null") and declared.startswith(("list", "array")):
+        cells = zip(column.to_numpy(), column.is_null().to_numpy(), strict=True)
+        return _from_objects([None if is_null else cell for cell, is_null in cells])
     values = np.asarray(column.to_numpy() if hasattr(column, "to_list") else column)
+    if values.ndim > 1 and _holds_numbers(values):
+        return _from_objects(list(values))
     if values.ndim != 1:
         raise ValueError(f"has shape {values.shape}, where one value per row is needed")
     if values.dtype.kind == "m":
@@ -96,7 +135,7 @@ def _as_array(label: str, data: Any) -> np.ndarray:
     if np.ma.isMaskedArray(data):
         data = data.tolist()
     try:
-        array = np.asarray(data)
+        array = np.asarray(from_torch(data))
     except ValueError as error:
         raise ValueError(f"{label} must have rows of one length: {error}") from None
     if array.ndim == 0:
@@ -114,7 +153,7 @@ def read_frame(label: str, data: Any) -> Table:
     named = _named_columns(data)
     if named is None:
         array = _as_array(label, data)
-        if array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating):
+        if _holds_numbers(array):
             return Table(label, None, [], np.arange(len(array)), array=array)
         named = [
             (str(index), values) for index, values in enumerate(array.reshape(len(array), -1).T)

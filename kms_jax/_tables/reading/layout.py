@@ -23,7 +23,11 @@ HEAD_ROWS = 200
 KEEP = "--notidy keeps such rows."
 COMMENT_MARKS = ("#", "%", "//")
 _CHUNK_CELLS = 1_000_000
+# In words. More are a sentence of a title.
+_LONGEST_NAME = 4
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_RULE = re.compile(r"[-=_\N{EN DASH}\N{EM DASH} ]+")
+_UNIT = re.compile(r"[^\W\d_]|[%°$€£¥]")
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -36,6 +40,11 @@ def is_word(cell: str) -> bool:
 
 def is_summary(cell: str) -> bool:
     return _SUMMARY.fullmatch(cell) is not None
+
+
+def is_rule(cells: list[str]) -> bool:
+    """Whether a row is only dashes, as under a header."""
+    return _RULE.fullmatch("".join(cells).strip()) is not None
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
@@ -55,13 +64,19 @@ def _is_title(cells: list[str], following: list[Row], width: int) -> bool:
         mostly_numbers = 2 * sum(is_number(row[0]) for row in below) > len(below)
         return mostly_numbers and is_word(below[0][0])
     # A spreadsheet pads its titles with empty cells. Below them stands a full row of names.
-    is_short = len(filled) < table_width and len(filled) <= 2 and bool(cells[0].strip())
+    is_short = len(filled) < table_width and len(filled) <= 2
+    if not cells[0].strip():
+        # A header may lack its first name too, so this needs a better one right below.
+        are_words = [all(map(is_word, row)) for row in below]
+        return is_short and len(below[0]) > len(filled) and are_words[0] and not any(are_words[1:])
     header_follows = any(len(row) >= table_width - 1 and all(map(is_word, row)) for row in below)
     return is_short and (header_follows or (len(filled) == 1 and table_width > 2))
 
 
 def _restore_header(cells: list[str], following: list[Row], width: int) -> list[str]:
-    """Mends the headers of NumPy (`# a b`) and of R (no cell above the row names)."""
+    """Mends the headers of NumPy (`# a b`), of R (no cell above the row names), and those whose
+    last name has no cells below it.
+    """
     if not following or sum(map(is_word, following[0][1])) > max(1, width // 2):
         return cells
     if cells[0].startswith("#") and cells[0].strip() != "#":
@@ -74,7 +89,9 @@ def _restore_header(cells: list[str], following: list[Row], width: int) -> list[
     )
     if len(cells) == width - 1 > 1 and are_labels and all(map(is_word, cells)):
         return ["", *cells]
-    return cells
+    is_name = [is_word(cell) and len(cell.split()) <= _LONGEST_NAME for cell in cells]
+    has_values = not all(map(is_word, following[0][1]))
+    return cells[:-1] if len(cells) == width + 1 > 2 and all(is_name) and has_values else cells
 
 
 def _is_scale(first: list[str], columns: list[list[str]]) -> bool:
@@ -165,12 +182,14 @@ def collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.
 
 def _is_units(cells: list[str], body: list[Row]) -> bool:
     """Whether a row has words above columns of numbers, and no number at all."""
+    above_numbers = []
     columns = zip(*(row for _, row in body[:30]), strict=False)
-    above_numbers = [
-        cell.strip()
-        for cell, column in zip(cells, map(_filled, map(list, columns)), strict=False)
-        if column and not any(map(is_word, column)) and any(map(is_number, column))
-    ]
+    for cell, column in zip(map(str.strip, cells), map(_filled, map(list, columns)), strict=False):
+        if column and not any(map(is_word, column)) and any(map(is_number, column)):
+            above_numbers.append(cell if _UNIT.search(cell) else "")
+        elif any(map(is_word, column)) and is_word(cell) and cell[0] not in "([":
+            # It has a value in a column of text, and its numbers were withheld.
+            return False
     # One word is as likely a stray value.
     enough = min(2, len(above_numbers))
     has_values = any(is_number(cell) or is_timestamp(cell) for cell in _filled(cells))
@@ -196,10 +215,14 @@ def _skip_titles(path: str, head: list[Row], width: int, notes: list[str]) -> No
 
 def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
     empty: list[int] = []
+    rules: list[int] = []
 
     def is_kept(row: Row) -> bool:
         if any(cell.strip() for cell in row[1]):
-            return True
+            # In a table of one column, a dash or two are a missing value.
+            is_drawn = options.tidy and is_rule(row[1]) and (not is_narrow or len(row[1][0]) > 2)
+            rules.extend([row[0]] * is_drawn)
+            return not is_drawn
         # A table of one column writes a missing value as a pair of quotes.
         empty.extend([row[0]] * (len(row[1]) > 1))
         return (row[1] == [""] and is_narrow) or (len(row[1]) > 1 and not options.tidy)
@@ -233,7 +256,9 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
                 "lines above the table."
             )
         names = [cell.strip() for cell in cells]
-        del head[0]
+        *_, last = head.pop(0)[1]
+        if last != cells[-1] and not last.startswith("#"):
+            notes.append(f"{path}: the last name, {last.strip()!r}, has no cells below it.")
         if options.tidy and len(head) > 2 and _is_units(head[0][1], head[1:]):
             number, cells = head.pop(0)
             notes.append(
@@ -249,6 +274,8 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
         raise ValueError(f"{path} has names but no rows of data.")
     if options.tidy and (inside := int(sum(numbers[0] < place < numbers[-1] for place in empty))):
         notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
+    if rules:
+        notes.append(f"{path}: skipped {counted(len(rules), 'row')} of dashes. {KEEP}")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
     return Table(

@@ -38,7 +38,9 @@ class Kind(enum.Enum):
 
     CATEGORIES = enum.auto()
     TIMES = enum.auto()
-    # Lists, bytes and the like.
+    # Each cell is an array of numbers, or None.
+    VECTORS = enum.auto()
+    # Other lists, bytes and the like.
     OTHER = enum.auto()
 
 
@@ -49,6 +51,17 @@ class Distinct(NamedTuple):
     places: np.ndarray
 
 
+class Parsed(NamedTuple):
+    """A column of text whose cells were all plain numbers under one decimal mark.
+
+    The numbers only save time. The typing goes back to the text wherever that could matter.
+    """
+
+    mark: str
+    first_cells: np.ndarray
+    all_cells: Callable[[], np.ndarray]
+
+
 @dataclasses.dataclass
 class Table:
     """The cells of one file or data frame."""
@@ -56,7 +69,7 @@ class Table:
     path: str
     # None if the file does not name its columns.
     names: list[str] | None
-    # Each holds numbers, or text without surrounding spaces.
+    # Each holds numbers, vectors, or text without surrounding spaces.
     columns: list[np.ndarray]
     # The number under which the user sees each row.
     row_numbers: np.ndarray
@@ -65,10 +78,8 @@ class Table:
     array: np.ndarray | None = None
     delimiter: str | None = None
     guessed_encoding: bool = False
-    # The marks of the columns that were read straight into numbers.
-    decimal_marks: set[str] = dataclasses.field(default_factory=set)
-    # By position, what gives such a column's text, should it turn out to hold categories.
-    spellings: dict[int, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
+    # By position, where the parser made numbers of text.
+    parsed: dict[int, Parsed] = dataclasses.field(default_factory=dict)
     # By position, where it is declared.
     kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
     # By position, where the parser found them on its way.

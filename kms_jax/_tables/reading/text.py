@@ -233,7 +233,7 @@ def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
         if len(data) > _LARGE_BYTES and not options.transpose:
             plain = data if encoding == "utf-8" else data.decode(encoding).encode()
             read_top = functools.partial(_read_carefully, path, options, "utf-8")
-            table = read_in_bulk(plain, read_top, options.decimal)
+            table = read_in_bulk(plain, read_top)
         table = table or _read_carefully(path, options, encoding, data)
     except UnicodeError as error:
         raise ValueError(f"{path} is not {encoding} ({error}): pass --encoding.") from None

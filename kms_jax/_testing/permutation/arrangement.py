@@ -18,7 +18,7 @@ from jax import Array
 from kms_jax._base.ordering import random_order
 from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._base.programs import light_program
-from kms_jax._testing.permutation.design import Design, Grouping
+from kms_jax._testing.permutation.design import Design, Grouping, find_units, of_equal_sizes
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
 
@@ -29,6 +29,8 @@ class Arrangement(NamedTuple):
     # [size] the unit of each, or an index beyond all units for padding.
     units: Array
     design: Design
+    # The number of rows that are in a unit.
+    num_rows: Array
     # Whether traced labels were as `check_grouping` would demand.
     is_sound: Array
 
@@ -64,9 +66,8 @@ def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrange
     units, member = places % count, places // count
     order = rows[starts[units] + member % rows_each]
     design = Design(present * rows_each, present & (bins < x_bins))
-    return Arrangement(
-        order, jnp.where(member < rows_each, units, num_units), design, jnp.array(True)
-    )
+    units = jnp.where(member < rows_each, units, num_units)
+    return Arrangement(order, units, design, count * rows_each, jnp.array(True))
 
 
 @light_program
@@ -75,29 +76,30 @@ def _in_groups(
 ) -> Arrangement:
     (n, m), size = counts, len(clusters)
     places = jnp.arange(size, dtype=jnp.int32)
-    present = places < n + m
-    order = random_order(key, ~present, 2)[places % (n + m)]
-    clusters, strata, in_x = clusters[order], strata[order], order < n
+    trim_key, order_key = jax.random.split(key)
+    order = random_order(trim_key, places >= n + m, 2)[places % (n + m)]
+    found = find_units(clusters[order], strata[order], order < n)
+    is_sound = jnp.all(
+        strata == jnp.zeros_like(strata).at[clusters].max(strata)[clusters], where=places < n + m
+    )
+    kept = of_equal_sizes(found, order < n, places < n + m)
 
-    def first_alike(codes: Array, flag: Array | int) -> Array:
-        """Names a group after its first row, which says nothing of its label."""
-        codes = 2 * codes + flag
-        return jnp.full(2 * size, size, jnp.int32).at[codes].min(places)[codes]
-
-    firsts, whole = first_alike(clusters, in_x), first_alike(clusters, 0)
-    is_in_both = jnp.zeros(size, jnp.int32).at[whole].add(firsts == places)[whole] == 2
+    # The rows that sit out must shape nothing: neither the order, nor what is fitted.
+    count = kept.sum(dtype=jnp.int32)
+    order = order[random_order(order_key, ~kept, 2)][places % count]
+    firsts, first_of_strata = find_units(clusters[order], strata[order], order < n)
     number = jnp.cumsum(firsts == places, dtype=jnp.int32) - 1
-    units = jnp.where(present, number[firsts], num_units)
+    units = jnp.where(places < count, number[firsts], num_units)
     empty = jnp.zeros(num_units, jnp.int32).at[units]
-    unit_strata = number[jnp.where(is_in_both, whole, first_alike(strata, is_in_both))]
-    design = Design(empty.add(1), empty.max(in_x.astype(jnp.int32)) > 0, empty.max(unit_strata))
-    return Arrangement(order, units, design, jnp.all(strata == strata[whole]))
+    in_x = empty.max((order < n).astype(jnp.int32)) > 0
+    design = Design(empty.add(1), in_x, empty.max(number[first_of_strata]))
+    return Arrangement(order, units, design, count, is_sound)
 
 
 def arrange(
     key: Array, n: int, m: int, grouping: Grouping | None, block_rows: int
 ) -> tuple[Arrangement, int]:
-    """The arrangement, whose size is a multiple of `block_rows`, and how many rows it uses."""
+    """The arrangement, whose size is a multiple of `block_rows`, and the most rows that it uses."""
     is_one_block = n + m <= block_rows
     size = -(-padded_size(n + m, 1) // block_rows) * block_rows
     if grouping is not None:

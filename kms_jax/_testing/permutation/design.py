@@ -2,6 +2,9 @@
 
 Labels belong to *units*: single rows, or clusters of rows. They move among the units of a
 *stratum*. A cluster with rows in both samples is a stratum of two units, which swap.
+
+A unit of nine rows varies less than one of a single row, so the two cannot swap. Where the samples'
+units differ in size, rows of the larger ones sit out until the sizes agree.
 """
 
 from typing import Any, NamedTuple
@@ -45,6 +48,45 @@ def check_grouping(n: int, m: int, clusters: Any, strata: Any) -> Grouping | Non
     if not np.intersect1d(strata[:n], strata[n:]).size:
         raise ValueError("No stratum has rows of both samples, so there is nothing to compare.")
     return Grouping(clusters, strata, len(np.unique(clusters[:n])) + len(np.unique(clusters[n:])))
+
+
+class Units(NamedTuple):
+    """[rows] each one's unit, and the stratum within which that moves, by their first rows."""
+
+    of_rows: Array
+    strata: Array
+
+
+def find_units(clusters: Array, strata: Array, in_x: Array) -> Units:
+    places = jnp.arange(len(clusters), dtype=jnp.int32)
+
+    def first_alike(codes: Array, flag: Array | int) -> Array:
+        codes = 2 * codes + flag
+        return jnp.full(2 * len(places), len(places), jnp.int32).at[codes].min(places)[codes]
+
+    units, whole = first_alike(clusters, in_x), first_alike(clusters, 0)
+    is_in_both = jnp.zeros_like(places).at[whole].add(units == places)[whole] == 2
+    return Units(units, jnp.where(is_in_both, whole, first_alike(strata, is_in_both)))
+
+
+def of_equal_sizes(units: Units, in_x: Array, present: Array) -> Array:
+    """[rows] the first ones of each unit, so many that both samples' units have like sizes.
+
+    Within its stratum, a unit shrinks to the one that has its rank by size in the other sample.
+    """
+    count = len(in_x)
+    places = jnp.arange(count, dtype=jnp.int32)
+    sizes = jnp.zeros_like(places).at[units.of_rows].add(present)
+    sides = jnp.where(sizes > 0, 2 * units.strata + in_x, 2 * count)
+    sides, ordered, firsts = lax.sort((sides, sizes, places), num_keys=2)
+    counts = jnp.zeros(2 * count + 2, jnp.int32).at[sides].add(1)
+    starts, others = jnp.cumsum(counts, dtype=jnp.int32) - counts, counts[sides ^ 1]
+    ranks = ((places - starts[sides] + 0.5) / counts[sides] * others).astype(jnp.int32)
+    matched = ordered[starts[sides ^ 1] + jnp.minimum(ranks, others - 1)]
+    quotas = jnp.zeros_like(sizes).at[firsts].set(jnp.where(others > 0, matched, ordered))
+    owners, rows = lax.sort((jnp.where(present, units.of_rows, count), places), num_keys=2)
+    ranks = places - (jnp.cumsum(sizes, dtype=jnp.int32) - sizes)[owners]
+    return present & jnp.zeros_like(present).at[rows].set(ranks < quotas[owners])
 
 
 class Design(NamedTuple):

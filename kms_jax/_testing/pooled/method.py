@@ -72,20 +72,21 @@ def pooled_test(
     """With `only_findings`, it computes just the details of a table's columns."""
     # Shuffle the pooled rows, and put each into its unit. The first ones are the landmarks.
     block_rows, num_landmarks = _shapes(rows.n + rows.m, rank)
-    (order, units, design, is_sound), count = arrange(key, rows.n, rows.m, grouping, block_rows)
-    starts = range(0, count, block_rows)
+    arrangement, most_rows = arrange(key, rows.n, rows.m, grouping, block_rows)
+    order, units, design, count, is_sound = arrangement
+    starts = range(0, most_rows, block_rows)
     head = [rows.take(window(order, start, block_rows)) for start in starts[:_HEAD_BLOCKS]]
 
     with overlapped_compiling():
         # Learn the rows' geometry, and fit the ingredients, without looking at labels.
         distances = [_compare(kernel, block, head[0], rank=num_landmarks) for block in head]
         geometry, ingredients = _fit(
-            kernel, head[0], distances[0], np.int32(count), layout, only_findings=only_findings
+            kernel, head[0], distances[0], count, layout, only_findings=only_findings
         )
         if num_landmarks < block_rows and not only_findings:
             # Few counts of blocks, so that this seldom compiles.
             padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
-            geometry = _refine(geometry, distances + padding, np.int32(count))
+            geometry = _refine(geometry, distances + padding, count)
 
         # Describe every row by the ingredients' features, and sum those within each unit.
         sums = first = _features(geometry, ingredients, head[0], distances[0], np.int32(0))

@@ -117,7 +117,7 @@ def _refit(
     )
     _, function, _ = measure(embedding, pool.objective(pool.observed, False), parameters[0])
     if isinstance(embedding, Dense):
-        unshuffled = jnp.zeros_like(samples.pooled[:, 0]).at[pool.order].set(function.coefficients)
+        unshuffled = jnp.zeros_like(samples.pooled[:, 0]).at[pool.order].add(function.coefficients)
         function = function._replace(points=samples.pooled, coefficients=unshuffled)
     return statistics, as_witness(embedding, function, samples)
 
