@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
     from kms_jax._report.compare import compare
     from kms_jax._report.comparison import Comparison
+    from kms_jax._report.groups.api import compare_groups
+    from kms_jax._report.groups.comparison import GroupComparison
     from kms_jax._report.plane import plot_witnesses
     from kms_jax.sdr import Certificate, certify
 
@@ -49,6 +51,7 @@ __all__ = [
     "Estimate",
     "Features",
     "Gaussian",
+    "GroupComparison",
     "InverseMultiquadric",
     "Kernel",
     "Laplace",
@@ -60,6 +63,7 @@ __all__ = [
     "baselines",
     "certify",
     "compare",
+    "compare_groups",
     "critical_value",
     "distance",
     "estimate",
@@ -79,7 +83,9 @@ __getattr__, __dir__ = lazy_attributes(
     {
         "Certificate": "sdr",
         "Comparison": "_report.comparison",
+        "GroupComparison": "_report.groups.comparison",
         "compare": "_report.compare",
+        "compare_groups": "_report.groups.api",
         "certify": "sdr",
         "plot_witnesses": "_report.plane",
         "sdr": "sdr",

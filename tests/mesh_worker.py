@@ -3,6 +3,7 @@
 import functools
 import json
 import sys
+import types
 
 import jax
 import numpy as np
@@ -67,7 +68,17 @@ def own_statistic(mesh):
     return kms.permutation_test(gaps, *samples(), key=jax.random.key(0), **options)
 
 
+def groups(mesh):
+    # Five groups fill two batches of four devices unevenly.
+    options = {"control": 0, "num_permutations": 19, "mesh": mesh}
+    rows = samples().reshape(-1, 2)[:60]
+    found = kms.compare_groups(rows, np.arange(60) % 6, key=jax.random.key(0), **options)
+    ends = [(g.pvalue, g.upper) for g in sorted(found.groups, key=lambda group: group.name)]
+    return types.SimpleNamespace(pvalue=found.pvalue, null_distribution=np.ravel(ends))
+
+
 TESTS = {
+    "groups": groups,
     "own": own_statistic,
     "pooled": pooled,
     "ascent": functools.partial(refit, kms.Ascent(2, 3)),

@@ -50,7 +50,7 @@ def assert_agree(name, results):
         np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent"), "own"])
+@pytest.mark.parametrize("name", ["pooled", slow("ascent"), "own", slow("groups")])
 def test_four_devices_agree_with_one(name):
     (result,) = run_workers([4, name])
     assert result["devices"] == 4

@@ -23,8 +23,8 @@ from kms_jax._testing.api import Settings
 from kms_jax._testing.pooled.geometry import is_adaptive
 
 _UNUSUAL_ROWS = 5
-# In log-odds: what being far from all rows adds to a score, and an unusual row's least lead.
-_NOVELTY, _LEAD = 0.1, 0.25
+# What being far from all rows adds to a score, and an unusual row's least lead in log-odds.
+_NOVELTY, _LEAD = 0.25, 0.25
 _KINDS = {
     "mean": "typical rows differ, a little in many columns",
     "local": "one table has clumps of similar rows that the other lacks",
@@ -99,10 +99,11 @@ def analyse(
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
     features = RowFeatures.of(ranked, is_measured, cells, details["relations"], sides, rng)
-    log_odds, novelty = score_rows(features, sides, rng)
-    effect = measure_effect(log_odds > 0, sides, alpha)
+    log_odds, favours_x, novelty = score_rows(features, sides, rng)
+    effect = measure_effect(favours_x, sides, alpha)
     effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)
-    scores = np.where(sides.in_x, log_odds, -log_odds) + _NOVELTY * novelty
+    # Beyond doubt, log-odds say more of the model than of the row.
+    scores = np.tanh(np.where(sides.in_x, log_odds, -log_odds) / 2) + _NOVELTY * novelty
     x_odds, y_odds = log_odds[:n], log_odds[n:]
     unusual = _unusual(scores[:n], x_odds, y_odds), n + _unusual(scores[n:], -y_odds, -x_odds)
     x_places, y_places = (places.tolist() * reject for places in unusual)

@@ -20,10 +20,14 @@ _TOLL, _CUT_TOLL, _MEAN_TOLL = 1.0, 4.0, 8.0
 _MEANS, _CUT_FEATURES = ("columns", "squares", "kernel"), 2
 # In rows. It keeps a term finite where one table has no row at all.
 _RIDGE = 0.02
+# In standard errors: what a threshold pays for its noise, and must gain to replace even odds.
+_DOUBT, _CLEARLY = 1.5, 0.1
 
 
 class Scores(NamedTuple):
     log_odds: np.ndarray
+    # Whether they pass the threshold that tells the tables apart best.
+    favours_x: np.ndarray
     # How far each row is from the others, of about size 1.
     novelty: np.ndarray
 
@@ -43,6 +47,7 @@ class _Model(NamedTuple):
     cuts: np.ndarray
     slopes: np.ndarray
     intercept: float
+    threshold: float
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         values = features @ self.directions
@@ -106,6 +111,15 @@ def _best_cut(term: _Term, residuals: np.ndarray) -> _Term:
     return term._replace(values=above, toll=term.toll + _CUT_TOLL, cut=cut)
 
 
+def _worth(term: _Term, residuals: np.ndarray) -> float:
+    """Its gain in deviance over its squared z-score: `2 log 2` for a set that one table lacks."""
+    is_high = term.values == term.values.max()
+    if not np.all(is_high | (term.values == term.values.min())):
+        return 1.0
+    inside = residuals[is_high ^ (is_high.mean() > 0.5)]
+    return 1 + (2 * np.log(2) - 1) * float(inside.sum() / (np.abs(inside).sum() + 1e-30)) ** 2
+
+
 def _next_term(rows: _Rows, residuals: np.ndarray, source: RowFeatures) -> tuple[_Term, float]:
     """The best one, and by how much it exceeds its toll."""
     tolls, singles = _TOLL - 2 * np.log(source.priors), slice(len(source.priors))
@@ -122,7 +136,8 @@ def _next_term(rows: _Rows, residuals: np.ndarray, source: RowFeatures) -> tuple
     z = rows.z_scores(residuals, values, values**2)
     # A mean's direction has its sign already, so a negative score is only noise.
     has_sign = np.array([term.is_mean for term in terms])
-    margins = np.where(has_sign & (z < 0), 0, z**2) - [term.toll for term in terms]
+    margins = np.where(has_sign & (z < 0), 0, z**2) * [_worth(term, residuals) for term in terms]
+    margins -= [term.toll for term in terms]
     return terms[int(np.argmax(margins))], float(margins.max())
 
 
@@ -144,18 +159,39 @@ def _regress(
     return slopes / scales, weights * (in_x - np.clip(chances, 1e-6, 1 - 1e-6))
 
 
+def _threshold(log_odds: np.ndarray, contrast: np.ndarray) -> float:
+    """Even odds, unless a smooth term blurs a fault in a few rows and takes many others with it."""
+    order = np.flatnonzero(contrast)[np.argsort(-log_odds[contrast != 0])]
+    ordered, shares = log_odds[order], np.arange(1, len(order) + 1) / len(order)
+    noise = np.linalg.norm(contrast)
+    gains = np.cumsum(contrast[order]) - _DOUBT * noise * np.sqrt(shares * (1 - shares))
+    can_cut = np.r_[-np.diff(ordered) > 1e-5 * np.ptp(ordered), False]
+    best, even = np.argmax(np.where(can_cut, gains, -np.inf)), np.sum(ordered > 0) - 1
+    is_better = can_cut[best] and gains[best] > max(gains[even], 0) + _CLEARLY * noise
+    return float(ordered[best : best + 2].mean()) if is_better else 0.0
+
+
 def _fit(rows: _Rows, in_x: np.ndarray, weights: np.ndarray, source: RowFeatures) -> _Model:
+    if not weights.any():
+        return _Model(np.zeros((len(rows.centre), 0)), np.zeros(0), np.zeros(0), 0.0, 0.0)
     terms: list[_Term] = []
-    slopes, residuals = np.zeros(1), weights * (in_x - 0.5)
-    while weights.any() and len(terms) < _MOST_TERMS:
+    residuals = weights * (in_x - 0.5)
+    for _ in range(_MOST_TERMS):
         term, margin = _next_term(rows, (residuals / weights.max()).astype(np.float32), source)
         # The first is taken in any case, as a faint change may have no other.
         if terms and margin <= 0:
             break
         terms.append(term)
-        slopes, residuals = _regress(np.column_stack([t.values for t in terms]), in_x, weights)
-    directions = np.reshape([term.direction for term in terms], (-1, len(rows.centre))).T
-    return _Model(directions, np.array([term.cut for term in terms], float), slopes[1:], slopes[0])
+        values = np.column_stack([term.values for term in terms])
+        slopes, residuals = _regress(values, in_x, weights)
+    contrast = np.where(in_x, weights, -weights)
+    return _Model(
+        np.column_stack([term.direction for term in terms]),
+        np.array([term.cut for term in terms], float),
+        slopes[1:],
+        slopes[0],
+        _threshold(slopes[0] + values @ slopes[1:], contrast),
+    )
 
 
 def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> Scores:
@@ -168,7 +204,10 @@ def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> S
         is_fitted[rng.permutation(np.flatnonzero(side))[:most]] = True
     fitted, folds = np.flatnonzero(is_fitted), sides.folds(_FOLDS, rng)
     rows = _Rows(source(fitted), sides.blocks[fitted])
-    scores, block_rows = Scores(np.zeros(size), np.zeros(size)), max(_BLOCK_VALUES // width, 1)
+    scores, block_rows = (
+        Scores(np.zeros(size), np.zeros(size, bool), np.zeros(size)),
+        max(_BLOCK_VALUES // width, 1),
+    )
     for fold in range(_FOLDS):
         weights = sides.weights_among(is_fitted & (folds != fold))[fitted]
         model, held_out = (
@@ -178,5 +217,6 @@ def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> S
         for start in range(0, len(held_out), block_rows):
             features = source(places := held_out[start : start + block_rows])
             scores.log_odds[places] = model(features - rows.centre)
+            scores.favours_x[places] = scores.log_odds[places] > model.threshold
             scores.novelty[places] = features[:, source.spans["novelty"]].mean(axis=1)
     return scores

@@ -11,6 +11,9 @@ import numpy as np
 
 from kms_jax._changes.sides import Sides
 
+# Of `alpha`. The rest is for the folds, which are not quite independent.
+_SPENT = 0.8
+
 
 @dataclasses.dataclass(frozen=True)
 class Effect:
@@ -55,7 +58,7 @@ def measure_effect(inside: np.ndarray, sides: Sides, alpha: float) -> Effect:
         num_blocks = 1 / inverse
         deviations.append(np.bincount(sides.blocks, weights * (hits - share)))
         variance = float(deviations[-1] @ deviations[-1]) * num_blocks / (num_blocks - 1)
-        margin, variance = _margin(share, variance, num_blocks, min(alpha, 0.49))
+        margin, variance = _margin(share, variance, num_blocks, min(_SPENT * alpha, 0.49))
         margins.append(margin)
         variances.append(variance)
     # The two margins combine as standard errors do. Only pairs are correlated.

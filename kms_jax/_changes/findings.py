@@ -152,8 +152,9 @@ def find_changes(
     details: dict[str, Any],
     sides: Sides,
     alpha: float,
+    most: int | None = None,
 ) -> tuple[list[tuple[int, Finding]], float]:
-    """Each variable's index and its finding, the strongest first.
+    """Each variable's index and its finding, the strongest first and at most so many.
 
     With them comes the largest share of rows that a changed column's description shows.
     """
@@ -174,10 +175,15 @@ def find_changes(
             if pvalues[partner] <= alpha or is_stronger or alone[partner] > joint[index] / 2 > 0:
                 relation_pvalues[index] = 1
 
+    def strength(index: int) -> tuple[float, float]:
+        evidence = max(alone[index], joint[index] if relation_pvalues[index] < 1 else -np.inf)
+        return min(pvalues[index], relation_pvalues[index]), -evidence
+
     findings, shown = [], 0.0
     order = np.lexsort((-own_tests.evidence[0], own_tests.sources))
     starts = np.searchsorted(own_tests.sources[order], np.arange(count + 1))
-    for index, variable in enumerate(dataset.variables):
+    for index in sorted(range(count), key=strength)[:most]:
+        variable = dataset.variables[index]
         places = order[starts[index] : starts[index + 1]]
         ranking = [(aspects[place], float(own_tests.evidence[0, place])) for place in places]
         description, share = describe(variable, ranking, encoded.rows, sides)
@@ -189,10 +195,4 @@ def find_changes(
             description = f"follows {' and '.join(map(repr, related[:2]))} {how} closely"
         found = float(pvalues[index]), float(relation_pvalues[index])
         findings.append((index, Finding(variable.name, description, *found, related)))
-
-    def strength(entry: tuple[int, Finding]) -> tuple[float, float]:
-        index, finding = entry
-        evidence = max(alone[index], joint[index] if finding.relation_pvalue < 1 else -np.inf)
-        return min(finding.pvalue, finding.relation_pvalue), -evidence
-
-    return sorted(findings, key=strength), shown
+    return findings, shown

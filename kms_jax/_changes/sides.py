@@ -22,7 +22,7 @@ _FEWEST_ROWS = 1024
 def _design(clusters: Array, strata: Array, n: Array, count: Array) -> tuple[Units, Array]:
     rows = jnp.arange(len(clusters)) % count
     units = find_units(clusters[rows], strata[rows], rows < n)
-    return units, of_equal_sizes(units, rows < n, jnp.arange(len(clusters)) < count).sum()
+    return units, of_equal_sizes(units, rows < n, jnp.arange(len(clusters)) < count)
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:
@@ -37,8 +37,8 @@ class Sides:
     # [rows] codes from 0.
     units: np.ndarray
     strata: np.ndarray
-    # The rows that the test uses, once the units' sizes agree.
-    num_tested: int
+    # The rows that a test may use: the first ones of each unit, so many that their sizes agree.
+    is_tested: np.ndarray
 
     @classmethod
     def of(
@@ -46,13 +46,13 @@ class Sides:
     ) -> "Sides":
         alone, together = np.arange(size), np.zeros(size, int)
         if clusters is None and strata is None:
-            return cls(n, alone, together, size)
+            return cls(n, alone, together, np.ones(size, bool))
         codes = alone if clusters is None else clusters, together if strata is None else strata
         shape = (padded_size(size, _FEWEST_ROWS),)
         padded = (stack_padded([_codes(labels).astype(np.int32)], shape) for labels in codes)
-        units, num_tested = _design(*padded, np.int32(n), np.int32(size))
+        units, is_tested = _design(*padded, np.int32(n), np.int32(size))
         of_rows, within = (_codes(np.asarray(labels)[:size]) for labels in units)
-        return cls(n, of_rows, within, int(num_tested))
+        return cls(n, of_rows, within, np.asarray(is_tested)[:size])
 
     @functools.cached_property
     def in_x(self) -> np.ndarray:
@@ -112,6 +112,17 @@ class Sides:
         folds[order[np.argsort(kinds[order], kind="stable")]] = np.arange(len(kinds)) % count
         return folds[self.blocks]
 
+    def can_reject(self, alpha: float) -> bool:
+        """Whether the design has enough labellings for a p-value as small as `alpha`."""
+        mixed = self._unit_counts[self._unit_counts.all(axis=1)]
+        log_ways = sum(
+            count * (math.lgamma(a + b + 1) - math.lgamma(a + 1) - math.lgamma(b + 1))
+            for (a, b), count in collections.Counter(map(tuple, mixed.tolist())).items()
+        )
+        # With equal sizes, swapping all labels gives the same statistic.
+        log_ways -= math.log(2) * (mixed[:, 0] == mixed[:, 1]).all()
+        return log_ways >= -math.log(alpha) - 1e-9
+
     def notes(self, alpha: float) -> list[str]:
         """Says what clusters and strata left to compare."""
         notes = []
@@ -120,19 +131,12 @@ class Sides:
                 f"{unmatched:,} rows have no counterpart in the other table's clusters or strata, "
                 "so the test could not use them."
             )
-        if trimmed := len(self.units) - self.num_tested:
+        if trimmed := np.count_nonzero(~self.is_tested):
             notes.append(
                 f"The tables' clusters differ in size, so {trimmed:,} random rows of the larger "
                 "ones sat out of the test. The effect and the descriptions have all rows."
             )
-        mixed = self._unit_counts[self._unit_counts.all(axis=1)]
-        log_ways = sum(
-            count * (math.lgamma(a + b + 1) - math.lgamma(a + 1) - math.lgamma(b + 1))
-            for (a, b), count in collections.Counter(map(tuple, mixed.tolist())).items()
-        )
-        # With equal sizes, swapping all labels gives the same statistic.
-        log_ways -= math.log(2) * (mixed[:, 0] == mixed[:, 1]).all()
-        if log_ways < -math.log(alpha) - 1e-9:
+        if not self.can_reject(alpha):
             what = "rows" if self.units.max() + 1 == len(self.units) else "clusters"
             notes.append(
                 f"With so few {what}, no difference could be told from chance at level {alpha:g}."

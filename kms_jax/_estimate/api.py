@@ -92,10 +92,10 @@ def _check_enough(name: str, codes: Any, units: str) -> None:
         )
 
 
-@program
-def _estimate(
+def checked_estimate(
     samples: Samples, kernel: Kernel, alpha: Array, clusters: Array, key: Array, *, rank: int | None
 ) -> Estimate:
+    """The work of `estimate`. Bad values give NaN."""
     samples, valid = samples.sanitized()
     alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), (len(samples.x), len(samples.y))
     embed_key, key = jax.random.split(key)
@@ -105,3 +105,6 @@ def _estimate(
         valid &= jnp.count_nonzero(cluster_sums(jnp.pad(weights, ends), clusters)) >= NUM_FOLDS
     valid &= kernel.is_valid() & (alpha > 0) & (alpha < 1) & jnp.isfinite(found.value)
     return nan_unless(valid, found)
+
+
+_estimate = program(checked_estimate)

@@ -9,7 +9,7 @@ from kms_jax._changes.sides import Sides
 from kms_jax._tables.value_cells import FEW_VALUES
 from kms_jax._tables.variables import Variable
 
-BLUE, ORANGE = "#0072B2", "#E69F00"
+BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#999999"
 _MOST_CATEGORIES = 7
 # The histogram reaches this many spans of the middle 80% beyond it. Farther values get a bar.
 _REACH = 1.5

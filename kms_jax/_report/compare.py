@@ -5,13 +5,13 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._base.checks import check_count, is_traced
+from kms_jax._base.checks import is_traced
 from kms_jax._changes.analysis import analyse
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.comparison import Comparison
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.reading.frames import read_frame
-from kms_jax._tables.selection import MISSING, Names, select
+from kms_jax._tables.selection import Names, select
 from kms_jax._testing.api import check_test
 
 
@@ -76,10 +76,6 @@ def compare(
     """
     if any(map(is_traced, (before, after, key, alpha))):
         raise ValueError("compare runs on the host: under jit or vmap, use two_sample_test.")
-    if missing not in MISSING:
-        raise ValueError(f"missing must be one of {', '.join(MISSING)}, but is {missing!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,
@@ -91,7 +87,7 @@ def compare(
         decimal=decimal,
         clusters=clusters,
         strata=strata,
-        block_size=None if block_size is None else check_count("block_size", block_size),
+        block_size=block_size,
     )
     tables = [read_frame("before", before), read_frame("after", after)]
     if standardize is None:

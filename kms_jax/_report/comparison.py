@@ -24,8 +24,8 @@ class Comparison(Verdict):
         effect: The share of rows that differ.
         unusual_rows: For each table, the rows that are most unlike the other table, counted from 0.
             There are at most five, and none unless the test rejects.
-        row_scores: For each table, how unlike the other each of its rows is. It is about the log of
-            how much likelier the row is in its own table, and NaN if the row was dropped.
+        row_scores: For each table, how unlike the other each of its rows is. Only their order
+            has a meaning. A row that was dropped has NaN.
         left_out: The reason for each column that was not compared.
         notes: Every guess that was made, and how to override it.
     """

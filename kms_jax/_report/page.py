@@ -1,36 +1,15 @@
-"""A comparison as HTML with inline SVG. Everything that a user wrote goes through `_escape`."""
-
-import html
+"""A comparison as HTML with inline SVG. Everything that a user wrote goes through `escape`."""
 
 import numpy as np
 
 from kms_jax._base.spelling import numbers, percent
 from kms_jax._changes.verdict import Verdict, evidence_of
-from kms_jax._report import text
+from kms_jax._report import markup, text
 from kms_jax._report.charts import BLUE, ORANGE, Bars, bars, score_bars
+from kms_jax._report.markup import escape
 
 _MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _WIDTH, _HEIGHT, _ROW = 280, 90, 20
-# It has no colours of its own for text and background, so it suits a dark notebook too.
-_STYLE = """
-.kms{font:15px/1.45 system-ui,sans-serif;max-width:62em;margin:auto;overflow-wrap:anywhere}
-.kms h1{font-size:1.45em;margin:.5em 0}.kms h2{font-size:1.1em;margin:1.3em 0 .5em}
-.kms p{margin:.3em 0}.kms small,.kms th{opacity:.75}.kms summary{cursor:pointer;margin:1em 0 .4em}
-.kms .cards{display:grid;gap:12px;
-grid-template-columns:repeat(auto-fill,minmax(min(17em,100%),1fr))}
-.kms figure{margin:0;padding:10px 12px;border:1px solid #8885;border-radius:6px;display:flex;
-flex-direction:column;justify-content:space-between;gap:6px}
-.kms svg{width:100%;max-width:24em;font-size:10px}.kms svg text{fill:currentColor}
-.kms .key{display:inline-block;width:.8em;height:.8em;margin-right:.3em}
-.kms .scroll{overflow-x:auto}
-.kms table{border-collapse:collapse;font-size:.92em;overflow-wrap:normal}
-.kms td,.kms th{padding:3px 14px 3px 0;text-align:left;border-bottom:1px solid #8884}
-"""
-
-
-def _escape(value: object, most: int = 400) -> str:
-    return html.escape(text.shorten(text.printable(str(value)), most))
 
 
 def _rectangle(x: float, y: float, width: float, height: float, colour: str) -> str:
@@ -63,11 +42,11 @@ def _chart(drawn: Bars, ends: list[str] | None = None) -> str:
             (_WIDTH / 2, middle, "middle"),
             (_WIDTH, last, "end"),
         ):
-            shapes.append(_label(x, _HEIGHT + 12, _escape(content, 24), anchor))
+            shapes.append(_label(x, _HEIGHT + 12, escape(content, 24), anchor))
         top = _HEIGHT + 20
     longest = max(drawn.named_shares.max(initial=0), drawn.shares.max(initial=0)) or 1
     for name, shares in zip(drawn.names, drawn.named_shares.T, strict=True):
-        shapes.append(_label(96, top + 12, _escape(name, 16), "end"))
+        shapes.append(_label(96, top + 12, escape(name, 16), "end"))
         for index, (share, colour) in enumerate(zip(shares, (BLUE, ORANGE), strict=True)):
             shapes.append(_rectangle(100, top + 1 + 8 * index, 105 * share / longest, 7, colour))
         shapes.append(_label(_WIDTH, top + 12, " → ".join(map(percent, shares)), "end"))
@@ -81,11 +60,7 @@ def _card(title: str, aside: str, caption: str, chart: str) -> str:
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = ["".join(f"<th>{_escape(cell, 40)}</th>" for cell in header)]
-    lines += ["".join(f"<td>{_escape(cell, 100)}</td>" for cell in row) for row in rows]
-    return (
-        f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
-    )
+    return markup.table(header, [[escape(cell, 100) for cell in row] for row in rows])
 
 
 def _cards(comparison: Verdict) -> str:
@@ -94,17 +69,17 @@ def _cards(comparison: Verdict) -> str:
         text.changed(comparison)[:_MOST_CHARTS], evidence.variables, strict=False
     ):
         chart = _chart(bars(variable, evidence.sides))
-        caption = _escape(finding.description, 120).replace(" -&gt; ", " → ")
+        caption = escape(finding.description, 120).replace(" -&gt; ", " → ")
         cards.append(
             _card(
-                _escape(finding.name, 60), f"p = {text.smaller_pvalue(finding):.3g}", caption, chart
+                escape(finding.name, 60), f"p = {text.smaller_pvalue(finding):.3g}", caption, chart
             )
         )
     ends = [f"← like {evidence.labels[0]}", "", f"like {evidence.labels[1]} →"]
     chart = _chart(score_bars(evidence.log_odds, evidence.sides), ends)
     cards.append(_card("All columns in one score", "", "on rows that it was not fitted to", chart))
     keys = (
-        f'<span class="key" style="background:{colour}"></span>{_escape(label, 80)}'
+        f'<span class="key" style="background:{colour}"></span>{escape(label, 80)}'
         for colour, label in zip((BLUE, ORANGE), evidence.labels, strict=True)
     )
     return f'<p>Share of rows in {" and ".join(keys)}</p><div class="cards">{"".join(cards)}</div>'
@@ -153,30 +128,18 @@ def _all_columns(comparison: Verdict) -> str:
 
 
 def fragment(comparison: Verdict) -> str:
-    notes = text.left_out_lines(comparison.left_out) + comparison.notes
     heading = text.columns_heading(comparison)
+    if heading and text.changed(comparison):
+        heading = heading.split(" (")[0]
     parts = [
-        f'<div class="kms"><style>{_STYLE}</style><h1>{_escape(text.headline(comparison))}</h1>',
-        *(f"<p>{_escape(line)}</p>" for line in text.summary(comparison)),
-        f"<h2>{_escape(heading.split(' (')[0] if text.changed(comparison) else heading)}</h2>"
-        if heading
-        else "",
+        f"<h2>{escape(heading)}</h2>" if heading else "",
         _cards(comparison),
         _unusual_rows(comparison),
-        f"<h2>Notes</h2><ul>{''.join(f'<li>{_escape(note, 1000)}</li>' for note in notes)}</ul>"
-        * bool(notes),
+        markup.listed("Notes", text.left_out_lines(comparison.left_out) + comparison.notes),
         _all_columns(comparison),
-        "</div>",
     ]
-    return "\n".join(parts)
+    return markup.fragment(text.headline(comparison), text.summary(comparison), parts)
 
 
 def document(comparison: Verdict) -> str:
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width,initial-scale=1">'
-        '<meta name="color-scheme" content="light dark">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{_escape(' and '.join(evidence_of(comparison).labels), 80)}</title></head>"
-        f'<body style="margin:16px">\n{fragment(comparison)}\n</body></html>\n'
-    )
+    return markup.document(" and ".join(evidence_of(comparison).labels), fragment(comparison))

@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from kms_jax._report.charts import BLUE, ORANGE
+from kms_jax._report.charts import BLUE, GREY, ORANGE
 from kms_jax._report.text import shorten
 
-_GREY, _RED = "#999999", "#D55E00"
+_RED = "#D55E00"
 _TALL = 10
 _FONT = "DejaVu Sans"
 # Each text as it was before its characters without a font were spelled out.
@@ -106,7 +106,7 @@ def stream(
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
     top, *others = panels[:, 0]
     top.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
-    top.axhline(threshold, color=_GREY, linestyle="--", label="threshold")
+    top.axhline(threshold, color=GREY, linestyle="--", label="threshold")
     is_alarm = np.isin(rows, [row for row, _ in alarms])
     top.plot(rows[is_alarm], statistic[is_alarm], "o", color=_RED, markersize=4, label="alarm")
     # A gross change would flatten all that came before it.

@@ -101,13 +101,20 @@ def verdict(comparison: Verdict, rest: str = ".notes") -> list[str]:
         if rows
     ]
     lines += ["", *unusual] * bool(unusual)
+    return lines + remarks([], comparison.left_out, comparison.notes, rest)
+
+
+def remarks(
+    first: list[str], left_out: Mapping[str, str], notes: list[str], rest: str
+) -> list[str]:
+    """The closing lines of a verdict, after a blank one."""
     # Doubts about the p-values come first.
-    notes = sorted(comparison.notes, key=lambda note: "p-values" not in note)
+    notes = sorted(notes, key=lambda note: "p-values" not in note)
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES - 1 :] = [f"{len(notes) - _MOST_NOTES + 1} more notes are in {rest}."]
-    if remarks := left_out_lines(comparison.left_out) + notes:
-        wrapper = textwrap.TextWrapper(
-            _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-        )
-        lines += ["", *(line for remark in remarks for line in wrapper.wrap(printable(remark)))]
-    return lines
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    sentences = map(printable, first + left_out_lines(left_out) + notes)
+    lines = [line for sentence in sentences for line in wrapper.wrap(sentence)]
+    return ["", *lines] if lines else []

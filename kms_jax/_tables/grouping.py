@@ -39,12 +39,14 @@ def names_columns(selection: Selection) -> bool:
 def _labels(column: Pooled) -> Categories:
     """Its categories, but 1 and 1.00 are one label."""
     found, values = column.categories, column.numbers.values
-    if not column.is_numeric or column.words or column.notation.units:
+    # Such as the label `none` among numbers.
+    has_words = ((found.codes >= 0) & np.isnan(values)).any()
+    if not column.is_numeric or has_words or column.notation.units:
         return found
     # Long identifiers have more digits than a float.
     if np.abs(np.nan_to_num(values)).max() >= 2**53:
         return found
-    present = (found.codes >= 0) & ~np.isnan(values)
+    present = found.codes >= 0
     _, first, inverse = np.unique(values[present], return_index=True, return_inverse=True)
     return found._replace(codes=_scatter(found.codes[present][first][inverse], present))
 
@@ -104,6 +106,8 @@ def find_roles(tables: Sequence[Table], typing: Typing, selection: Selection) ->
         column = find_column(tables[0], files[0], selection.group_by, "--group_by")
         groups, notes = _split(tables[0], typing.pool([column]), selection)
         reasons[column_key(column.name)] = None
+    if selection.by is not None:
+        reasons[column_key(find_column(tables[0], files[0], selection.by, "by").name)] = None
 
     def codes_of(option: str) -> np.ndarray | None:
         columns = []
@@ -126,8 +130,12 @@ def given_labels(name: str, given: Any, sizes: Sequence[int]) -> np.ndarray | No
     return None if given is None or _column_names(given) else label_codes(name, given, sizes)
 
 
+def block_codes(size: int, block_size: int) -> np.ndarray:
+    """Clusters of consecutive rows. The remainder joins the last block."""
+    return np.minimum(np.arange(size) // block_size, max(size // block_size - 1, 0))
+
+
 def blocks(labels: Sequence[str], sizes: Sequence[int], selection: Selection) -> np.ndarray:
-    """Clusters of consecutive rows. A sample's remainder joins its last block."""
     block_size = selection.block_size or 1
     for label, size in zip(labels, sizes, strict=True):
         if size < block_size:
@@ -136,8 +144,8 @@ def blocks(labels: Sequence[str], sizes: Sequence[int], selection: Selection) ->
                 f"Give it more rows, or pass {selection.option('block_size', size)} if rows that "
                 "far apart are independent."
             )
-    blocks = [np.minimum(np.arange(size) // block_size, size // block_size - 1) for size in sizes]
-    return np.concatenate([blocks[0], blocks[0][-1] + 1 + blocks[1]])
+    x, y = (block_codes(size, block_size) for size in sizes)
+    return np.concatenate([x, x[-1] + 1 + y])
 
 
 def dependence_notes(
@@ -148,7 +156,7 @@ def dependence_notes(
         return []
     notes = []
     for name, (reason, parts) in skipped.items():
-        is_in_every_table = sum(len(part.cells) for part in parts) > max(map(np.max, rows))
+        is_in_every_table = sum(len(part.cells) for part in parts) > np.concatenate(rows).max()
         if not (reason.startswith(IDENTIFIERS) and is_in_every_table):
             continue
         codes = _labels(typing.pool(parts)).codes

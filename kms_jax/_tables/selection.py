@@ -5,6 +5,8 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from kms_jax._base.checks import check_count
+
 MISSING = ("keep", "error", "drop")
 
 Names = str | int | Iterable[str | int]
@@ -28,6 +30,8 @@ class Selection:
     block_size: int | None = None
     group_by: str | None = None
     groups: Sequence[str] | None = None
+    # Instead, the column of any number of groups, which is not compared.
+    by: str | None = None
     # Whether to compare a column of text in which most values occur only once or twice.
     sparse_text: bool = True
     # The one table is a monitor's reference, and there is no second sample.
@@ -70,6 +74,14 @@ def select(
         na_values={None if c is None else str(c): _texts(codes) for c, codes in by_column.items()},
         **others,
     )
+    if selection.missing not in MISSING:
+        raise ValueError(
+            f"missing must be one of {', '.join(MISSING)}, but is {selection.missing!r}."
+        )
+    if selection.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', but is {selection.decimal!r}.")
+    if selection.block_size is not None:
+        check_count("block_size", selection.block_size)
     if selection.columns == []:
         raise ValueError("columns is empty: name some, or leave it as None for all.")
     return selection

@@ -8,6 +8,7 @@ from absl import flags
 
 import kms_jax as kms
 from kms_jax._distance.api import MAX_WITNESSES
+from kms_jax._groups.periods import PERIODS
 from kms_jax._tables.reading.table import ReadOptions
 from kms_jax._tables.selection import MISSING, Selection
 from kms_jax._testing.api import METHODS
@@ -59,21 +60,27 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **into)
         flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **into)
         flags.DEFINE_float("p", 2, "The order of the Wasserstein distance.", **into)
+    if command != "monitor":
         flags.DEFINE_integer("rank", None, "Landmarks of a low-rank kernel.", **into)
         flags.DEFINE_float("alpha", 0.05, "The largest chance of a false finding.", **into)
         flags.DEFINE_list("clusters", None, "The column whose rows belong together.", **into)
+    if command in ("test", "groups"):
+        flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **into)
+        flags.DEFINE_string("html", None, "Write the report to this .html file.", **into)
+        flags.DEFINE_list("strata", None, "The column within whose values to compare.", **into)
+        flags.DEFINE_integer(
+            "block_size", None, "Consecutive rows that belong together.", 1, **into
+        )
+    if command == "groups":
+        flags.DEFINE_string("by", None, "The column that holds each row's group.", **into)
+        flags.DEFINE_string("control", None, "The group to compare each other with.", **into)
+        flags.DEFINE_enum("period", None, list(PERIODS), "Group the dates of --by so.", **into)
     if command == "test":
         flags.DEFINE_enum("method", METHODS[0], METHODS, "The test.", **into)
         flags.DEFINE_enum(
             "solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.", **into
         )
-        flags.DEFINE_integer("num_permutations", 499, "The number of permutations.", **into)
-        flags.DEFINE_string("html", None, "Write the report to this .html file.", **into)
         flags.DEFINE_string("scores", None, "Write every row's score to this .csv file.", **into)
-        flags.DEFINE_list("strata", None, "The column within whose values to compare.", **into)
-        flags.DEFINE_integer(
-            "block_size", None, "Consecutive rows that belong together.", 1, **into
-        )
         flags.DEFINE_float(
             "min_effect", 0, "Fail only if this share of rows differs.", 0, 1, **into
         )
@@ -88,7 +95,7 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **into)
         flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **into)
         flags.DEFINE_string("save", None, "Write the monitor and its state to this file.", **into)
-    if command in ("test", "monitor"):
+    if command != "distance":
         flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **into)
     return values
 
@@ -138,6 +145,8 @@ def selection(values: flags.FlagValues, command: str) -> Selection:
 
     if given("groups") and given("group_by") is None:
         raise ValueError("--groups needs --group_by, the column that holds them.")
+    if command == "groups" and values.by is None:
+        raise ValueError("kms-jax groups needs --by, the column that holds each row's group.")
     codes: dict[str | None, list[str]] = {}
     for entry in values.na_values:
         column, _, code = entry.rpartition("=")
@@ -152,9 +161,10 @@ def selection(values: flags.FlagValues, command: str) -> Selection:
         decimal=values.decimal,
         clusters=given("clusters") or None,
         strata=given("strata") or None,
-        block_size=values.block_size if command == "test" else None,
+        block_size=None if command == "monitor" else given("block_size"),
         group_by=given("group_by"),
         groups=given("groups"),
+        by=given("by"),
         sparse_text=command != "distance",
         stream=command == "monitor",
         flags=True,

@@ -17,7 +17,7 @@ from kms_jax.cli._cache import enable_cache
 from kms_jax.cli._distance import distance
 from kms_jax.cli._terminal import progress, write, write_json
 
-_COMMANDS = ("test", "distance", "monitor")
+_COMMANDS = ("test", "distance", "groups", "monitor")
 _OUTPUTS = {
     "plot": (".png", ".pdf", ".svg"),
     "html": (".html", ".htm"),
@@ -30,6 +30,7 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
   kms-jax test A B                   Do the samples differ, and what changed?
   kms-jax distance A B               How far apart are their sources?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
+  kms-jax groups FILE --by COL       Which of many groups differ, from a --control or the rest?
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
                                      REFERENCE may be a file from --save, and STREAM may be -.
 
@@ -61,6 +62,10 @@ def _compute(
         from kms_jax.cli._monitor import monitor
 
         return monitor(values, paths, selection)
+    if command == "groups":
+        from kms_jax.cli._groups import groups
+
+        return groups(values, paths[0], selection)
     with progress("Reading"):
         tables = list(map(read_file, paths, _flags.read_options(values, len(paths))))
         dataset = prepare(tables, selection)
@@ -76,7 +81,10 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     paths = values(["kms-jax", *arguments])[1:]
     selection = _flags.selection(values, command)
     only_saves = command == "monitor" and values.save is not None and len(paths) == 1
-    if len(paths) != (2 if selection.group_by is None else 1) and not only_saves:
+    if command == "groups":
+        if len(paths) != 1:
+            raise ValueError(f"kms-jax groups takes one file, but got {len(paths)}.")
+    elif len(paths) != (2 if selection.group_by is None else 1) and not only_saves:
         flag = "--save" if command == "monitor" else "--group_by"
         raise ValueError(
             f"kms-jax {command} takes two files, or one with {flag}, but got {len(paths)}."

@@ -73,7 +73,7 @@ def rewritten(**changes):
         (lambda _: b"", "not a saved"),
         (lambda _: b"a,b\n1,2\n", "not a saved"),
         (lambda _: rewritten(format="other"), "not a saved"),
-        (lambda _: rewritten(version=2), "version 2.*upgrade"),
+        (lambda _: rewritten(version=99), "version 99.*upgrade"),
         (lambda _: rewritten(entries={}), "damaged"),
         (lambda _: rewritten(entries={"x": {"part": "Popen"}}), "damaged"),
     ],

@@ -71,7 +71,10 @@ class Conventions:
     def __init__(self, columns: Sequence[Column], decimal: str | None, is_doubtful: bool) -> None:
         """`is_doubtful` says that even a point need not be a decimal mark, as beside semicolons."""
         self._columns, self._decimal, self._is_doubtful = columns, decimal, is_doubtful
-        self._at_a_glance = {column: self._glance(column) for column in columns}
+
+    @functools.cached_property
+    def _at_a_glance(self) -> dict[Column, Marks]:
+        return {column: self._glance(column) for column in self._columns}
 
     @staticmethod
     def _glance(column: Column) -> Marks:

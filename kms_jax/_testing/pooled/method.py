@@ -33,15 +33,15 @@ from kms_jax._testing.pooled.ingredients import (
 from kms_jax._testing.pooled.ingredients.protocol import Ingredient, by_source
 from kms_jax._testing.pooled.ingredients.relation import Relation
 from kms_jax._testing.pooled.rows import Rows
-from kms_jax._testing.pooled.scoring import score_labellings
+from kms_jax._testing.pooled.scoring import Scores, score_labellings
 from kms_jax._testing.pooled.witness import fit_witness
 from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, with_scores
 
-_FEWEST_ROWS, _BLOCK_ROWS = 32, 1024
+_FEWEST_ROWS, BLOCK_ROWS = 32, 1024
 # Up to the first number of rows all are landmarks, and beyond it the second number are.
 _MOST_EXACT, _LANDMARKS = 768, 512
 # This many blocks of rows choose the principal axes.
-_HEAD_BLOCKS = 4
+HEAD_BLOCKS = 4
 _LEAST_ODDS = 1e-12
 
 Features = dict[str, Array]
@@ -71,22 +71,17 @@ def pooled_test(
 ) -> Outcome:
     """With `only_findings`, it computes just the details of a table's columns."""
     # Shuffle the pooled rows, and put each into its unit. The first ones are the landmarks.
-    block_rows, num_landmarks = _shapes(rows.n + rows.m, rank)
+    block_rows, num_landmarks = block_shapes(rows.n + rows.m, rank)
     arrangement, most_rows = arrange(key, rows.n, rows.m, grouping, block_rows)
     order, units, design, count, is_sound = arrangement
     starts = range(0, most_rows, block_rows)
-    head = [rows.take(window(order, start, block_rows)) for start in starts[:_HEAD_BLOCKS]]
 
     with overlapped_compiling():
         # Learn the rows' geometry, and fit the ingredients, without looking at labels.
-        distances = [_compare(kernel, block, head[0], rank=num_landmarks) for block in head]
-        geometry, ingredients = _fit(
-            kernel, head[0], distances[0], count, layout, only_findings=only_findings
+        head = [rows.take(window(order, start, block_rows)) for start in starts[:HEAD_BLOCKS]]
+        geometry, ingredients, distances = learn(
+            kernel, head, count, layout, num_landmarks, only_findings=only_findings
         )
-        if num_landmarks < block_rows and not only_findings:
-            # Few counts of blocks, so that this seldom compiles.
-            padding = distances[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
-            geometry = _refine(geometry, distances + padding, count)
 
         # Describe every row by the ingredients' features, and sum those within each unit.
         sums = first = _features(geometry, ingredients, head[0], distances[0], np.int32(0))
@@ -105,7 +100,7 @@ def pooled_test(
                 add_block,
                 order=order,
                 units=units,
-                starts=starts[_HEAD_BLOCKS:],
+                starts=starts[HEAD_BLOCKS:],
                 mesh=mesh,
             )
             sums = in_turn(add_rest, sums, (geometry, ingredients, head[0]))
@@ -127,14 +122,35 @@ def pooled_test(
         return finish(outcome)
 
 
-def _shapes(count: int, rank: int | None) -> tuple[int, int]:
+def learn(
+    kernel: Kernel,
+    head: list[Array],
+    count: Array,
+    layout: Layout | None,
+    num_landmarks: int,
+    *,
+    only_findings: bool,
+) -> tuple[Geometry, Ingredients, list[Array]]:
+    """Fits to the first blocks of rows. With that come their distances to the landmarks."""
+    distances = [_compare(kernel, block, head[0], rank=num_landmarks) for block in head]
+    geometry, ingredients = _fit(
+        kernel, head[0], distances[0], count, layout, only_findings=only_findings
+    )
+    if num_landmarks < len(head[0]) and not only_findings:
+        # Few counts of blocks, so that this seldom compiles.
+        padding = distances[:1] * (HEAD_BLOCKS - len(head)) * (len(head) > 2)
+        geometry = _refine(geometry, distances + padding, count)
+    return geometry, ingredients, distances
+
+
+def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     """The rows of a block, and the landmarks."""
     size = padded_size(count, _FEWEST_ROWS)
     if rank is None:
-        return min(size, _BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
+        return min(size, BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
     if rank >= count:
         return size, size
-    return min(size, max(_BLOCK_ROWS, padded_size(rank, 1))), rank
+    return min(size, max(BLOCK_ROWS, padded_size(rank, 1))), rank
 
 
 @program
@@ -181,14 +197,50 @@ def _add(sums: Features | None, features: Features, units: Array, *, num_units: 
     return jax.tree.map(lambda total, part: total.at[units].add(part, mode="drop"), sums, features)
 
 
+def block_features(fitted: tuple, rows: Array, start: int) -> Features:
+    """The steps above, for the block that begins at `start` among the shuffled rows."""
+    geometry, ingredients, first = fitted
+    to_landmarks = _compare(geometry.kernel, rows, first, rank=len(geometry.weights))
+    return _features(geometry, ingredients, rows, to_landmarks, np.int32(start))
+
+
 def _add_block(
     sums: Features | None, fitted: tuple, rows: Array, units: Array, *, num_units: int
 ) -> Features:
-    """The steps above, for a later block. None of its rows is a landmark."""
-    geometry, ingredients, first = fitted
-    to_landmarks = _compare(geometry.kernel, rows, first, rank=len(geometry.weights))
-    features = _features(geometry, ingredients, rows, to_landmarks, np.int32(len(rows)))
-    return _add(sums, features, units, num_units=num_units)
+    # None of a later block's rows is a landmark.
+    return _add(sums, block_features(fitted, rows, len(rows)), units, num_units=num_units)
+
+
+def weighed_scores(
+    geometry: Geometry,
+    ingredients: Ingredients,
+    sums: Features,
+    landmarks: Features,
+    design: Design,
+    key: Array,
+    num_permutations: int,
+    mesh: Devices | None,
+) -> Scores:
+    """`score_labellings`, with the odds and the details of a table if the rows are one."""
+    is_table = "value" in ingredients
+    odds, targets, details = score_labellings(
+        geometry,
+        ingredients,
+        sums,
+        landmarks,
+        design,
+        key,
+        num_permutations,
+        mesh,
+        with_details=is_table,
+    )
+    if is_table and isinstance(relation := ingredients.get("relation"), Relation):
+        details["relations"] = relation.columns, relation.coefficients, relation.priors
+    if is_table:
+        odds *= jnp.array(
+            [TABLE_ODDS.get(name, OTHER_TABLE_ODDS) for name in ingredients], odds.dtype
+        )
+    return Scores(jnp.maximum(odds, _LEAST_ODDS), targets, details)
 
 
 @program
@@ -206,28 +258,13 @@ def _decide(
     only_findings: bool,
     mesh: Devices | None,
 ) -> Any:
-    is_table = "value" in ingredients
     points, among, landmarks = jax.tree.map(lambda part: part[: len(geometry.weights)], first)
-    odds, targets, details = score_labellings(
-        geometry,
-        ingredients,
-        sums,
-        landmarks,
-        design,
-        jax.random.fold_in(key, 1),
-        num_permutations,
-        mesh,
-        with_details=is_table,
+    key = jax.random.fold_in(key, 1)
+    odds, targets, details = weighed_scores(
+        geometry, ingredients, sums, landmarks, design, key, num_permutations, mesh
     )
-    if is_table and isinstance(relation := ingredients.get("relation"), Relation):
-        details["relations"] = relation.columns, relation.coefficients, relation.priors
     if only_findings:
         return Outcome(None, None, details)  # type: ignore[arg-type]
-    if is_table:
-        odds *= jnp.array(
-            [TABLE_ODDS.get(name, OTHER_TABLE_ODDS) for name in ingredients], odds.dtype
-        )
-    odds = jnp.maximum(odds, _LEAST_ODDS)
     best = jnp.argmax(odds[0])
     witness = fit_witness(geometry, jax.tree.map(lambda field: field[best], targets), points, among)
     result = from_statistics(jnp.log(odds.sum(axis=1)), None)

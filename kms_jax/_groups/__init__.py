@@ -1,0 +1,1 @@
+"""What `compare_groups` computes: who is in which group, their tests, and their distances."""

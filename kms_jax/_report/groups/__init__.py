@@ -1,0 +1,1 @@
+"""`compare_groups`, and how its result is shown."""

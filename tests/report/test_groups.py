@@ -1,0 +1,202 @@
+"""Most tables here have small groups and three columns, so that they share compiled programs."""
+
+import json
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import kms_jax as kms
+from experiments.common.energy import energy_test
+from kms_jax._groups import members
+from kms_jax._groups.periods import period_names
+from kms_jax._groups.tests import adjust
+from kms_jax._report.groups.text import clustered
+from kms_jax.cli._main import main
+from tests.helpers import KEY, approx
+
+HOSTILE = '<script>"$\\frac{\x1b[2J'
+
+
+def table(sizes, shifts=None, seed=0):
+    """Each shift moves its group in the column `b`."""
+    rng, names = np.random.default_rng(seed), np.repeat(list(sizes), list(sizes.values()))
+    frame = pd.DataFrame(rng.normal(size=(len(names), 3)), columns=list("abc")).assign(kind=names)
+    frame["b"] += frame.kind.map(shifts or {}).fillna(0)
+    return frame.sample(frac=1, random_state=seed)
+
+
+def compare(frame, by="kind", seed=0, **options):
+    return kms.compare_groups(frame, by, key=jax.random.key(seed), num_permutations=99, **options)
+
+
+SIZES = {"none": 60, "NA": 50, "007": 40, "7": 30, HOSTILE: 40, "tiny": 3}
+
+
+def test_against_a_control():
+    frame = table(SIZES, {"007": 1.5, HOSTILE: 4})
+    found = compare(frame, control="none")
+    assert [group.name for group in found.groups[:2]] == [HOSTILE, "007"]
+    assert {g.name: g.size for g in found.groups} == {"NA": 50, "007": 40, "7": 30, HOSTILE: 40}
+    assert [group.adjusted_pvalue <= 0.05 for group in found.groups] == [True, True, False, False]
+    assert (found.reject, found.control, found.matrix) == (True, "none", None)
+    assert found.untested == {"tiny": "only 3 rows, where 5 are needed"}
+    assert "Not tested: 'tiny'" in str(found)
+    x, y = (frame.b[frame.kind == name].median() for name in ("none", "007"))
+    assert found.groups[1].columns[0].description.startswith(f"median {x:.3g} -> {y:.3g}")
+
+    rows = stats.zscore(frame[list("abc")].to_numpy())
+    alone = kms.estimate(
+        *(rows[frame.kind == k] for k in ("none", HOSTILE)), key=KEY, kernel=found.kernel
+    )
+    for end in ("value", "upper"):
+        assert getattr(found.groups[0], end) == approx(getattr(alone, end), rel=0.03)
+
+
+def test_without_a_control_all_pairs_are_estimated_and_clustered():
+    shifts = {"p": 0, "q": 3, "r": 0, "s": 3, "t": 6}
+    found = compare(table(dict.fromkeys(shifts, 45), shifts))
+    places = np.array([shifts[group.name] for group in found.groups])
+    apart = np.abs(places[:, None] - places)
+    assert found.pvalue == min(group.adjusted_pvalue for group in found.groups) <= 0.05
+    assert found.matrix[apart == 0].max() < found.matrix[apart == 3].min() / 2
+    assert found.matrix[apart == 3].max() < found.matrix[apart == 6].min()
+    np.testing.assert_array_equal(found.matrix, found.matrix.T)
+    assert np.count_nonzero(np.diff(places[clustered(found.matrix)])) == 2
+
+
+def test_names_stay_text(tmp_path):
+    found = compare(table(SIZES, {HOSTILE: 4}))
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.extend([tag, *dict(attributes)])
+    parser.handle_data = texts.append
+    parser.feed(found.to_html())
+    assert HOSTILE.replace("\x1b", "\\x1b") in texts
+    assert not {"script", "img", "link", "src", "href"} & set(tags)
+    assert "\x1b" not in str(found) + found.to_html()
+    assert found.plot()._repr_png_().startswith(b"\x89PNG")
+    fields = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+    assert {group["name"] for group in fields["groups"]} | set(fields["untested"]) == set(SIZES)
+
+
+def test_one_change_among_more_groups_than_the_first_permutations_can_tell():
+    found = compare(table(dict.fromkeys(map(str, range(16)), 15), {"9": 4}), control=0)
+    assert [group.name for group in found.groups if group.adjusted_pvalue <= 0.05] == ["9"]
+    assert found.groups[0].pvalue < 1 / 500
+
+
+@pytest.mark.parametrize("control", ["none", None])
+def test_pvalues_are_uniform_among_groups_of_one_source(control):
+    frames = (
+        table({"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}, seed=seed) for seed in range(12)
+    )
+    found = [compare(frame, seed=seed, control=control) for seed, frame in enumerate(frames)]
+    assert stats.kstest([g.pvalue for one in found for g in one.groups], "uniform").pvalue > 0.005
+    assert sum(one.reject for one in found) <= 3
+
+
+def test_strata_and_clusters_remove_false_findings():
+    frame, rng = table({"none": 60, "p": 60, "q": 60}, {"q": 2}), np.random.default_rng(0)
+    sites = rng.random(len(frame)) < np.where(frame.kind == "p", 0.8, 0.2)
+    confounded = frame.assign(a=frame.a + 4 * sites)
+    patients = frame.groupby("kind").cumcount() // 10 + 6 * pd.factorize(frame.kind)[0]
+    repeated = frame.assign(c=frame.c / 9 + rng.normal(size=18)[patients], patient=patients)
+
+    def differing(frame, **options):
+        found = compare(frame, control="none", **options)
+        return [
+            [g.name for g in found.groups if test(g)]
+            for test in (lambda g: g.pvalue < 0.03, lambda g: g.lower > 0)
+        ]
+
+    assert "p" in differing(confounded)[0]
+    assert differing(confounded, strata=sites) == [["q"], ["q"]]
+    assert "p" in differing(repeated, exclude="patient")[0]
+    assert differing(repeated, clusters="patient")[0] == ["q"]
+
+
+def test_months_from_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    days = pd.date_range("2023-10-30", "2024-03-31")
+    frame = table({"all": len(days)}).assign(kind=days.strftime("%d/%m/%Y"))
+    frame["b"] += 4 * (days.month == 2)
+    frame.sample(frac=1, random_state=0).to_csv("days.csv", index=False)
+    command = (
+        "groups days.csv --by kind --period month --num_permutations 99 --plot p.svg --html p.html"
+    )
+    assert main([*command.split(), "--json", "--fail_on_reject"]) == 1
+    found = json.loads(capsys.readouterr().out)
+    assert (found["control"], list(found["untested"])) == ("2023-11", ["2023-10"])
+    assert (found["groups"][0]["name"], found["groups"][0]["size"]) == ("2024-02", 29)
+    texts = [text for text in ElementTree.parse("p.svg").getroot().itertext() if text[:3] == "202"]
+    assert texts == [str(month) for month in pd.period_range("2023-10", "2024-03", freq="M")]
+    assert main(["groups", "days.csv"]) == 2
+    assert "--by" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d",
+        "%Y-%m-%dT%H:%M:%S+09:00",
+        "%d.%m.%Y",
+        "%m/%d/%y %H:%M",
+        "%Y%m%d",
+        "%d %b %Y",
+        "%B %d, %Y",
+    ],
+)
+def test_periods_are_those_of_the_calendar(form):
+    days = pd.date_range("2020-12-20 07:30", periods=60)
+    texts = days.strftime(form).tolist()
+    weeks = [f"{year}-W{week:02}" for year, week, _ in days.isocalendar().to_numpy()]
+    assert period_names(texts, "week", "d") == weeks
+    for period, code in (("day", "D"), ("month", "M"), ("year", "Y")):
+        assert period_names([*texts, ""], period, "d") == [*days.to_period(code).astype(str), ""]
+
+
+def test_the_adjustment_is_scipys():
+    pvalues = np.random.default_rng(0).random(30).round(1) ** 3
+    np.testing.assert_allclose(adjust(pvalues), stats.false_discovery_control(pvalues))
+
+
+def test_the_energy_baseline_is_scipys_on_the_line():
+    x, y = np.random.default_rng(0).normal(size=(2, 40))
+    energy, pvalue = energy_test(x[:, None], y[:, None] + 2, np.random.default_rng(0), 99)
+    # SciPy's counts each row's distance to itself.
+    bias = sum(np.abs(v[:, None] - v).mean() / 39 for v in (x, y))
+    assert (energy, pvalue) == (approx(stats.energy_distance(x, y + 2) ** 2 - bias, rel=1e-3), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"control": "nil"}, "They are '<script>.*'NA', 'none', 'tiny'"),
+        ({"control": "tiny"}, "The control 'tiny' has only 3 rows"),
+        ({"by": "sort"}, "no column 'sort'"),
+        ({"by": [1, 2]}, "one label for each of the 223 rows"),
+        ({"by": np.zeros(223)}, "At least two groups"),
+        ({"by": np.arange(223) // 4}, "56 groups.*50 for all pairs. Name a control"),
+        ({"by": np.arange(223) // 5, "control": 0, "block_size": 2}, "has only 2 clusters"),
+        ({"period": "month"}, "A period needs dates"),
+        ({"period": "hour"}, "period must be one of"),
+        (
+            {"by": ["01/02/2020", "03/04/2020"] * 111 + [""], "period": "day"},
+            "day or the month first",
+        ),
+        ({"by": np.arange(223) % 2 + 2020, "period": "month"}, "does not say its month"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        compare(table(SIZES), **options)
+
+
+def test_too_many_groups_are_refused_before_any_typing(monkeypatch):
+    monkeypatch.setattr(members.Typing, "pool", pytest.fail)
+    with pytest.raises(ValueError, match="1,001 groups"):
+        compare(np.zeros((1001, 2)), np.arange(1001), control=0)
