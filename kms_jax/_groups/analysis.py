@@ -124,8 +124,8 @@ def analyse_groups(
         )
     codes.sort(key=lambda c: (groups[c].adjusted_pvalue, -groups[c].lower, groups[c].pvalue))
 
-    largest = max(codes, key=lambda code: sizes[code])
-    sides = np.flatnonzero(of_rows == largest), np.sort(pool.reference(largest, reference))
+    # Within one group, as a file that is sorted by group says nothing of its rows' dependence.
+    sides = [np.flatnonzero(of_rows == code) for code in np.argsort(-sizes)[:2]]
     encoded = ranked._replace(rows=ranked.rows[np.concatenate(sides)])
     notes = dataset.notes + serial_notes(dataset.take(sides), encoded, selection)
     if any(test.is_trimmed for test in tests):

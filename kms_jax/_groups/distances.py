@@ -11,7 +11,7 @@ from jax import Array
 
 from kms_jax._base.batches import run_in_batches
 from kms_jax._base.inputs import Samples, as_sample
-from kms_jax._base.padding import repeat_rows, stack_padded
+from kms_jax._base.padding import repeat_rows, snug_size, stack_padded
 from kms_jax._base.programs import light_program, program
 from kms_jax._base.progress import progress_of
 from kms_jax._base.pytree import replace
@@ -55,12 +55,17 @@ def _padded_size(count: int) -> int:
     return next((size for size in _SIZES if count <= size), MOST_ROWS)
 
 
-def _inputs(pool: Pool, rows: np.ndarray, comparison: Comparison, key: Array) -> tuple[Any, ...]:
+def _inputs(
+    pool: Pool, rows: np.ndarray, comparison: Comparison, key: Array, has_control: bool
+) -> tuple[Any, ...]:
     """The padded samples, their independent blocks, and the key's numbers."""
     code, other = comparison
     small, large = sorted((pool.rows_of(code), pool.reference(code, other)), key=len)
     size = _padded_size(len(small))
-    sizes = min(_padded_size(len(large)), _MOST_TIMES * size, max(size, _PLENTY)), size
+    most = min(_padded_size(len(large)), _MOST_TIMES * size, max(size, _PLENTY))
+    # One control serves all groups, so a closer fit to it costs no further program.
+    is_control = has_control and pool.codes[large[0]] == other
+    sizes = min(most, snug_size(len(large), size)) if is_control else most, size
     places, sides = pool.pair(large, small[:size], sizes[0])
 
     def padded(values: np.ndarray, pad: Callable[[np.ndarray, int], Any]) -> list[Any]:
@@ -87,8 +92,9 @@ def estimate_all(
     padded, included = repeat_rows(some, _BANDWIDTH_ROWS), np.arange(_BANDWIDTH_ROWS) < len(some)
     kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
 
+    has_control = len({other for _, other in comparisons}) == 1 and pool.dataset.strata is None
     jobs = (
-        (comparison, _inputs(pool, rows, comparison, settings.key))
+        (comparison, _inputs(pool, rows, comparison, settings.key, has_control))
         for comparison in progress_of(comparisons, "Estimating")
     )
     run = functools.partial(

@@ -11,13 +11,13 @@ import numpy as np
 from kms_jax._base.inputs import as_sample
 from kms_jax._base.progress import progress_of
 from kms_jax._changes.findings import Finding, find_changes
-from kms_jax._groups.pairs import Pool, Rows
+from kms_jax._groups.pairs import Pool
 from kms_jax._kernels.kernels import Gaussian, for_rows
 from kms_jax._tables import encoding
 from kms_jax._tables.value_cells import choose_cells, layout_of
 from kms_jax._testing.api import Settings
 from kms_jax._testing.pooled.geometry import is_adaptive
-from kms_jax._testing.pooled.shared import Pair, SharedFeatures
+from kms_jax._testing.pooled.shared import KEPT_ROWS, Pair, SharedFeatures
 
 _COLUMNS = 3
 # Further permutations put the least adjusted p-value this far below the level.
@@ -66,7 +66,7 @@ def run_tests(
         for_test = features_of(plain, for_rows(settings.kernel, plain), None)
         for_columns = features_of(ranked.rows, Gaussian(), layout, only_findings=True)
 
-    def pairs(codes: Sequence[int], activity: str) -> Iterator[tuple[tuple[int, Rows], Pair]]:
+    def pairs(codes: Sequence[int], activity: str) -> Iterator[tuple[tuple[int, bool], Pair]]:
         for code in progress_of(codes, activity):
             rows = pool.to_test(code, control)
             places, n = (
@@ -74,7 +74,10 @@ def run_tests(
                 rows.sides.is_tested[: rows.sides.n].sum(),
             )
             key = jax.random.fold_in(settings.key, code)
-            yield (code, rows), Pair(places, int(n), pool.grouping(places, int(n)), key)
+            yield (
+                (code, not rows.sides.is_tested.all()),
+                Pair(places, int(n), pool.grouping(places, int(n)), key),
+            )
 
     def pvalues_of(codes: Sequence[int], count: int, activity: str) -> dict[int, float]:
         found = for_test.test(pairs(codes, activity), count, settings.mesh, with_details=False)
@@ -83,7 +86,9 @@ def run_tests(
     count, results = settings.num_permutations, {}
     test = functools.partial(for_columns.test, mesh=settings.mesh, with_details=True)
     apart = {} if for_test is for_columns else pvalues_of(codes, count, "Testing")
-    for (code, (places, sides)), (pvalue, details) in test(pairs(codes, "Testing"), count):
+    for (code, is_trimmed), (pvalue, details) in test(pairs(codes, "Testing"), count):
+        # More rows than the test needs, so that a control has the same figures for every group.
+        places, sides = pool.pair(pool.reference(code, control), pool.rows_of(code), KEPT_ROWS)
         part, encoded = (
             dataset.take(np.split(places, [sides.n])),
             ranked._replace(rows=ranked.rows[places]),
@@ -93,9 +98,7 @@ def run_tests(
             part, encoded, is_measured, cells, details, sides, alpha, _COLUMNS
         )
         columns = [finding for _, finding in findings]
-        results[code] = Tested(
-            apart.get(code) or _exact(pvalue, count), columns, not sides.is_tested.all()
-        )
+        results[code] = Tested(apart.get(code) or _exact(pvalue, count), columns, is_trimmed)
 
     # A p-value at its floor may be far smaller. A longer test then gives a second one, and the less
     # of the two is valid: it is below the floor only if the second is, and else at most the first.

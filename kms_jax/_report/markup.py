@@ -20,7 +20,8 @@ flex-direction:column;justify-content:space-between;gap:6px}
 .kms .scroll{overflow-x:auto}
 .kms table{border-collapse:collapse;font-size:.92em;overflow-wrap:normal}
 .kms td,.kms th{padding:3px 14px 3px 0;text-align:left;border-bottom:1px solid #8884}
-.kms .groups td:not(:last-child){white-space:nowrap}.kms .groups td{vertical-align:top}
+.kms .groups td:not(:last-child),.kms .groups th{white-space:nowrap}
+.kms .groups td{vertical-align:top}
 .kms .groups svg{width:12em;display:block;margin-top:.3em}.kms svg.map{max-width:44em}
 """
 

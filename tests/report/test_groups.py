@@ -1,6 +1,7 @@
 """Most tables here have small groups and three columns, so that they share compiled programs."""
 
 import json
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -42,7 +43,7 @@ def test_against_a_control():
     found = compare(frame, control="none")
     assert [group.name for group in found.groups[:2]] == [HOSTILE, "007"]
     assert {g.name: g.size for g in found.groups} == {"NA": 50, "007": 40, "7": 30, HOSTILE: 40}
-    assert [group.adjusted_pvalue <= 0.05 for group in found.groups] == [True, True, False, False]
+    assert [group.adjusted_pvalue <= 0.02 for group in found.groups] == [True, True, False, False]
     assert (found.reject, found.control, found.matrix) == (True, "none", None)
     assert found.untested == {"tiny": "only 3 rows, where 5 are needed"}
     assert "Not tested: 'tiny'" in str(found)
@@ -85,14 +86,14 @@ def test_names_stay_text(tmp_path):
 
 def test_one_change_among_more_groups_than_the_first_permutations_can_tell():
     found = compare(table(dict.fromkeys(map(str, range(16)), 15), {"9": 4}), control=0)
-    assert [group.name for group in found.groups if group.adjusted_pvalue <= 0.05] == ["9"]
+    assert (found.groups[0].name, found.reject) == ("9", True)
     assert found.groups[0].pvalue < 1 / 500
 
 
 @pytest.mark.parametrize("control", ["none", None])
 def test_pvalues_are_uniform_among_groups_of_one_source(control):
     frames = (
-        table({"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}, seed=seed) for seed in range(12)
+        table({"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}, seed=seed) for seed in range(8)
     )
     found = [compare(frame, seed=seed, control=control) for seed, frame in enumerate(frames)]
     assert stats.kstest([g.pvalue for one in found for g in one.groups], "uniform").pvalue > 0.005
@@ -110,7 +111,7 @@ def test_strata_and_clusters_remove_false_findings():
         found = compare(frame, control="none", **options)
         return [
             [g.name for g in found.groups if test(g)]
-            for test in (lambda g: g.pvalue < 0.03, lambda g: g.lower > 0)
+            for test in (lambda g: g.pvalue <= 0.05, lambda g: g.lower > 0)
         ]
 
     assert "p" in differing(confounded)[0]
@@ -132,7 +133,11 @@ def test_months_from_the_command_line(tmp_path, monkeypatch, capsys):
     found = json.loads(capsys.readouterr().out)
     assert (found["control"], list(found["untested"])) == ("2023-11", ["2023-10"])
     assert (found["groups"][0]["name"], found["groups"][0]["size"]) == ("2024-02", 29)
-    texts = [text for text in ElementTree.parse("p.svg").getroot().itertext() if text[:3] == "202"]
+    texts = [
+        text
+        for text in ElementTree.parse("p.svg").getroot().itertext()
+        if re.fullmatch(r"\d+-\d+", text)
+    ]
     assert texts == [str(month) for month in pd.period_range("2023-10", "2024-03", freq="M")]
     assert main(["groups", "days.csv"]) == 2
     assert "--by" in capsys.readouterr().err

@@ -50,10 +50,10 @@ def headline(verdict: GroupVerdict) -> str:
 
 def summary(verdict: GroupVerdict) -> list[str]:
     setting = setting_of(verdict)
-    control = f" The control has {setting.control_size:,}." * (verdict.control is not None)
+    control = f", beside the control's {setting.control_size:,}," * (verdict.control is not None)
     lines = [
-        f"Compared {sum(group.size for group in verdict.groups):,} rows by {shorten(setting.by)!r} "
-        f"in {counted(setting.num_columns, 'column')}.{control}"
+        f"Compared {sum(group.size for group in verdict.groups):,} rows by {shorten(setting.by)!r}"
+        f"{control} in {counted(setting.num_columns, 'column')}."
     ]
     if verdict.matrix is not None and verdict.reject and len(verdict.groups) > 2:
         pairs = np.where(np.eye(len(verdict.matrix), dtype=bool), np.nan, verdict.matrix)
