@@ -8,6 +8,7 @@ import numpy as np
 
 from kms_jax._groups.periods import PERIODS, period_names
 from kms_jax._tables.matching import find_column
+from kms_jax._tables.reading.cells import is_missing_text, is_number
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.reading.table import Kind, Table, listing
 from kms_jax._tables.selection import Selection
@@ -47,9 +48,12 @@ def _natural(name: str) -> list[tuple[int, str]]:
 
 def _names(column: Column) -> list[str]:
     """Of its distinct cells. Text stays as it is: `NA`, `007` and `7` are three groups."""
-    if column.is_text or column.parsed:
-        return column.distinct.texts
-    return ["" if text == "nan" else text.removesuffix(".0") for text in column.distinct.texts]
+    texts = column.distinct.texts
+    if not (column.is_text or column.parsed):
+        texts = [text.removesuffix(".0") for text in texts]
+    # Only among numbers does NA stand for no group.
+    are_numbers = all(is_missing_text(text) or is_number(text) for text in texts)
+    return ["" if are_numbers and is_missing_text(text) else text for text in texts]
 
 
 def _find_control(control: Any, names: list[str], by: str, selection: Selection) -> int:

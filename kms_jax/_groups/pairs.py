@@ -14,6 +14,16 @@ from kms_jax._testing.pooled.shared import FEWEST_UNITS, KEPT_ROWS
 
 # Beyond so many times a group's rows, all further ones would lower its standard errors by 3%.
 _MOST_TIMES = 15
+# That a part of the reference keeps, if there are so many.
+_FEWEST_CLUSTERS = 10
+
+
+def _ranks_within(codes: np.ndarray) -> np.ndarray:
+    """How many rows with its code come before each."""
+    sizes, ranks = np.bincount(codes), np.empty_like(codes)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks
 
 
 class Rows(NamedTuple):
@@ -40,10 +50,7 @@ class Pool:
             return cls(dataset, codes, order, len(order))
         # Features that were fitted to more rows of large clusters would tell those from small ones.
         units = np.unique(np.c_[dataset.clusters, codes][order], axis=0, return_inverse=True)[1]
-        sizes, by_unit = np.bincount(units.ravel()), np.argsort(units.ravel(), kind="stable")
-        ranks = np.empty_like(order)
-        ranks[by_unit] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        is_fitted = ranks < sizes.min()
+        is_fitted = _ranks_within(units.ravel()) < np.bincount(units.ravel()).min()
         order = np.r_[rng.permutation(order[is_fitted]), order[~is_fitted]]
         return cls(dataset, codes, order, int(is_fitted.sum()))
 
@@ -63,6 +70,11 @@ class Pool:
     def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> Rows:
         """With at most so many rows of the reference: whole clusters, the group's own first."""
         if len(reference) > most and (clusters := self.dataset.clusters) is not None:
+            # A few huge clusters must not take all the room.
+            largest = max(np.bincount(clusters[group]).max(), most // len(set(clusters[reference])))
+            reference = reference[
+                _ranks_within(clusters[reference]) < min(largest, most // _FEWEST_CLUSTERS)
+            ]
             _, first, inverse = np.unique(clusters[reference], True, True)
             # A cluster's first row comes at a random place, whatever its size.
             is_other = ~np.isin(clusters[reference], clusters[group])

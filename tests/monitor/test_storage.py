@@ -56,6 +56,23 @@ def test_a_version_1_file_gives_its_statistics(name):
     assert "load" in detector.explain(stream[["load", "age", "shift"]], state)[-1].columns
 
 
+def test_a_version_1_file_keeps_its_unit_and_its_decimal_mark(tmp_path):
+    with zipfile.ZipFile(STORED / "default.kms") as source:
+        members = {name: source.read(name) for name in source.namelist()}
+    header = json.loads(members["monitor.json"])
+    encoder = header["entries"]["encoder"]["fields"]
+    encoder["decimal"], encoder["fields"][0]["fields"]["unit"] = ",", "kW"
+    with zipfile.ZipFile(tmp_path / "old.kms", "w") as archive:
+        for name, content in (members | {"monitor.json": json.dumps(header)}).items():
+            archive.writestr(name, content)
+    monitor.load(tmp_path / "old.kms").save(tmp_path / "new.kms")
+    stream = pd.read_csv(STORED / "stream.csv")[["load", "age", "shift"]].round(3)
+    written = stream.assign(load=stream.load.map("{:.3f} kW".format).str.replace(".", ","))
+    expected = monitor.load(STORED / "default.kms").run(stream).statistic
+    for name in ("old.kms", "new.kms"):
+        np.testing.assert_allclose(monitor.load(tmp_path / name).run(written).statistic, expected)
+
+
 def rewritten(**changes):
     source, result = zipfile.ZipFile(STORED / "default.kms"), io.BytesIO()
     with zipfile.ZipFile(result, "w") as archive:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import types
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -14,6 +15,7 @@ from scipy import stats
 import kms_jax as kms
 from experiments.common.energy import energy_test
 from kms_jax._groups import members
+from kms_jax._groups.pairs import Pool
 from kms_jax._groups.periods import period_names
 from kms_jax._groups.tests import adjust
 from kms_jax._report.groups.text import clustered
@@ -118,6 +120,15 @@ def test_strata_and_clusters_remove_false_findings():
     assert differing(confounded, strata=sites) == [["q"], ["q"]]
     assert "p" in differing(repeated, exclude="patient")[0]
     assert differing(repeated, clusters="patient")[0] == ["q"]
+
+
+def test_a_large_control_keeps_enough_clusters():
+    codes = np.repeat([0, 1], [20_000, 50])
+    clusters = np.r_[np.arange(20_000) // 1000, 15 + np.arange(50) // 5]
+    dataset = types.SimpleNamespace(clusters=clusters, strata=None)
+    places, sides = Pool.of(dataset, codes, np.random.default_rng(0)).to_test(1, 0)
+    assert sides.n <= 15 * 50
+    assert set(clusters[places[: sides.n]]) == set(range(20))
 
 
 def test_months_from_the_command_line(tmp_path, monkeypatch, capsys):

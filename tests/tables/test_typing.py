@@ -58,6 +58,7 @@ SPELLINGS = {
     "ISO duration": lambda k: (f"PT{k // 60}M{k % 60}S", k),
     "words among numbers": lambda k: ("refused", np.nan) if k % 11 == 0 else (str(k / 2), k / 2),
     "codes": lambda k: (f"{k % 9}{'ABCD'[k % 4]}", f"{k % 9}{'abcd'[k % 4]}"),
+    "styles": lambda k: (style := ["1Story", "2Story", "1.5Fin", "SLvl"][k % 4], style.lower()),
     "numbers among codes": lambda k: ("X" if k % 5 == 0 else str(k % 5), str(k % 5 or "x")),
 }
 
@@ -120,6 +121,14 @@ def test_both_readers_agree_on_files_of_many_blocks(seed, spellings, delimiter):
     careful = outcome(2**30, 2**30)
     np.testing.assert_equal(outcome(0, 2**30), careful)
     np.testing.assert_equal(outcome(0, 0), careful)
+
+
+def test_numbers_that_gain_a_unit_are_read_alike_in_any_batch():
+    table, selection = read_frame("a", {"v": np.sqrt(np.arange(30.0))}), Selection(stream=True)
+    encoder, _ = fix_encoding(table, prepare([table], selection), selection, standardize=False)
+    written = [f"{k}.5 kg" for k in range(40)]
+    assert encoder.encode("row", {"v": written[:1]}).tolist() == [[0.5]]
+    np.testing.assert_array_equal(encoder.encode("all", {"v": written})[:, 0], np.arange(40) + 0.5)
 
 
 def test_a_late_decimal_comma_makes_thousands_of_a_large_files_points(monkeypatch):
@@ -188,6 +197,7 @@ def body(form):
             ["red", "green", "blue"],
         ),
         ("who,n\n", "Ann,{a}\n", ("René,3\n", "Jörg,3\n"), 13, ["who", "n"]),
+        ("cd4,cd8\n", "+,-\n", ("-,-\n", "-,-\n"), 13, ["cd4", "cd8"]),
         ("who,n\n-----,--\n", "Ann,{a}\n", ("=======\n", "-,-\n"), 12, ["who", "n"]),
     ],
 )

@@ -219,8 +219,9 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
 
     def is_kept(row: Row) -> bool:
         if any(cell.strip() for cell in row[1]):
-            # In a table of one column, a dash or two are a missing value.
-            is_drawn = options.tidy and is_rule(row[1]) and (not is_narrow or len(row[1][0]) > 2)
+            # Single dashes are values in a table of one column, or of marks such as + and -.
+            is_drawn = options.tidy and is_rule(row[1])
+            is_drawn = is_drawn and (has_numbers or max(map(len, _filled(row[1]))) > 2)
             rules.extend([row[0]] * is_drawn)
             return not is_drawn
         # A table of one column writes a missing value as a pair of quotes.
@@ -230,6 +231,7 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
     rows = iter(rows)
     start = list(itertools.islice(rows, HEAD_ROWS))
     is_narrow = all(len(cells) <= 1 for _, cells in start)
+    has_numbers = not is_narrow and any(is_number(c) for _, cells in start for c in cells[:50])
     rows = filter(is_kept, itertools.chain(start, rows))
     head = list(itertools.islice(rows, HEAD_ROWS))
     if not head:

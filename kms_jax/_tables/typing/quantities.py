@@ -81,6 +81,10 @@ def conversion(unit: str, base: str) -> float | None:
     return next((family[unit] / family[base] for family in sizes), None)
 
 
+def _is_known(unit: str) -> bool:
+    return any(unit.casefold() in family for family in _FAMILIES)
+
+
 def choose_units(words: Mapping[str, int], num_numbers: int, num_values: int) -> tuple[str, ...]:
     """The unit of a column's values, and then any that cannot be converted to it.
 
@@ -110,8 +114,14 @@ def choose_units(words: Mapping[str, int], num_numbers: int, num_values: int) ->
     ):
         units.insert(0, "")
     others = [unit for unit in units if conversion(unit, units[0]) is None]
-    # A single letter tends to end a code, such as the seat 12A.
-    letters = [unit for unit in (units[0], *others) if len(unit) == 1 and unit.isalpha()]
-    is_known = any(units[0].casefold() in family for family in _FAMILIES)
-    is_code = letters and (others or (not is_known and counts.total() < num_numbers))
+    # Unknown letters right after a number tend to make a code, such as 12A or 1.5Fin. They are a
+    # unit only if they are the only ones, and follow most numbers of many.
+    spaced = {unit for word, (_, unit) in quantities.items() if word.endswith(f" {unit}")}
+    doubtful = [
+        unit
+        for unit in (units[0], *others)
+        if unit.isalpha() and unit not in spaced and not (_is_known(unit) and len(unit) > 1)
+    ]
+    is_sure = _is_known(units[0]) or (has_many and counts.total() >= num_numbers)
+    is_code = doubtful and (others or not is_sure)
     return () if is_code or len(others) >= _MOST_UNITS else (units[0], *others)
