@@ -10,6 +10,12 @@ def percent(share: float, decimals: int = 0) -> str:
     return f"{share:.{decimals}%}"
 
 
+def percents(a: float, b: float) -> tuple[str, str]:
+    """Two shares, with up to three decimals if that tells them apart."""
+    decimals = next((places for places in range(4) if percent(a, places) != percent(b, places)), 0)
+    return percent(a, decimals), percent(b, decimals)
+
+
 def numbers(*values: float) -> list[str]:
     """The values to three digits, or as many as tell them apart."""
 

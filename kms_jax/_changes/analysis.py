@@ -99,8 +99,8 @@ def analyse(
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
     features = RowFeatures.of(ranked, is_measured, cells, details["relations"], sides, rng)
-    log_odds, favours_x, novelty = score_rows(features, sides, rng)
-    effect = measure_effect(favours_x, sides, alpha)
+    log_odds, favours_x, novelty, folds = score_rows(features, sides, rng)
+    effect = measure_effect(favours_x, folds, sides, alpha)
     effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)
     # Beyond doubt, log-odds say more of the model than of the row.
     scores = np.tanh(np.where(sides.in_x, log_odds, -log_odds) / 2) + _NOVELTY * novelty

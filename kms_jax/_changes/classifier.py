@@ -30,6 +30,7 @@ class Scores(NamedTuple):
     favours_x: np.ndarray
     # How far each row is from the others, of about size 1.
     novelty: np.ndarray
+    folds: np.ndarray
 
 
 class _Term(NamedTuple):
@@ -203,13 +204,15 @@ def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> S
     for side in (sides.in_x, ~sides.in_x):
         is_fitted[rng.permutation(np.flatnonzero(side))[:most]] = True
     fitted, folds = np.flatnonzero(is_fitted), sides.folds(_FOLDS, rng)
+    # A row of a large cluster says less that is new.
+    worth = is_fitted / np.sqrt(np.bincount(sides.units))[sides.units]
     rows = _Rows(source(fitted), sides.blocks[fitted])
     scores, block_rows = (
-        Scores(np.zeros(size), np.zeros(size, bool), np.zeros(size)),
+        Scores(np.zeros(size), np.zeros(size, bool), np.zeros(size), folds),
         max(_BLOCK_VALUES // width, 1),
     )
-    for fold in range(_FOLDS):
-        weights = sides.weights_among(is_fitted & (folds != fold))[fitted]
+    for fold in range(folds.max() + 1):
+        weights = sides.weights_among(worth * (folds != fold))[fitted]
         model, held_out = (
             _fit(rows, sides.in_x[fitted], weights, source),
             np.flatnonzero(folds == fold),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._base.spelling import numbers, percent
+from kms_jax._base.spelling import numbers, percent, percents
 from kms_jax._changes.sides import Sides
 from kms_jax._tables.value_cells import Cell, CellKind
 from kms_jax._tables.variables import Variable
@@ -47,8 +47,7 @@ class _Sample(NamedTuple):
 
 def _shares(name: str, rows: np.ndarray, sides: Sides) -> Description:
     a, b = sides.means(rows)
-    decimals = next((places for places in range(4) if percent(a, places) != percent(b, places)), 0)
-    return Description(f"{name} {percent(a, decimals)} -> {percent(b, decimals)}", abs(a - b))
+    return Description(f"{name} {' -> '.join(percents(a, b))}", abs(a - b))
 
 
 def _change(name: str, a: float, b: float) -> Description:

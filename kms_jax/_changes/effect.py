@@ -44,14 +44,17 @@ def _margin(share: float, variance: float, num_blocks: float, alpha: float) -> t
     return share - lowest, variance
 
 
-def measure_effect(inside: np.ndarray, sides: Sides, alpha: float) -> Effect:
-    """`inside` says which pooled rows are in the set."""
-    x_share, y_share = sides.means(inside)
+def measure_effect(inside: np.ndarray, folds: np.ndarray, sides: Sides, alpha: float) -> Effect:
+    """`inside` says which pooled rows are in the set, which each fold has chosen anew."""
+    balanced = sides.weights_within(folds)
+    x_share, y_share = (
+        round(float(part.sum()), 12) for part in np.split(balanced * inside, [sides.n])
+    )
     value = max(x_share - y_share, 0.0)
     margins, variances, deviations = [], [], []
     # The difference is lowest where x has least of the set, and y has least of the rest.
     for side, hits, share in ((sides.in_x, inside, x_share), (~sides.in_x, ~inside, 1 - y_share)):
-        weights = sides.weights * side
+        weights = balanced * side
         inverse = float(np.sum(np.bincount(sides.blocks, weights) ** 2))
         if not 0 < inverse < 2 / 3:
             return Effect(value, 0.0)

@@ -13,9 +13,10 @@ from kms_jax._base.padding import padded_size, stack_padded
 from kms_jax._base.programs import light_program
 from kms_jax._testing.permutation.design import Units, find_units, of_equal_sizes
 
-# A stratum of fewer units, such as a pair, is one block.
+# A stratum of fewer units, or with only one of either sample, is one block.
 _FEWEST_TO_SPLIT = 8
 _FEWEST_ROWS = 1024
+_TINY = 1e-100
 
 
 @light_program
@@ -63,14 +64,15 @@ class Sides:
         return bool(self.strata.any())
 
     def weights_among(self, kept: np.ndarray) -> np.ndarray:
-        """[rows] summing to 1 in either sample, and in each stratum to its share of all rows.
+        """[rows] summing to 1 in either sample, and within a stratum in proportion to `kept`.
 
-        A stratum that one sample lacks has none.
+        As in the test, a stratum weighs by the harmonic mean of its two counts. If both samples
+        have one mix of strata, that is its share of the rows.
         """
         cells = 2 * self.strata + self.in_x
         counts = np.bincount(cells, kept, 2 * self.strata.max() + 2).reshape(-1, 2)
-        sizes = np.bincount(self.strata) * counts.all(axis=1)
-        shares = sizes[:, None] / max(sizes.sum(), 1) / np.maximum(counts, 1)
+        sizes = counts.prod(axis=1) / np.maximum(counts.sum(axis=1), _TINY)
+        shares = sizes[:, None] / max(sizes.sum(), _TINY) / np.maximum(counts, _TINY)
         return kept * shares.ravel()[cells]
 
     @functools.cached_property
@@ -93,8 +95,9 @@ class Sides:
 
     @functools.cached_property
     def in_large_stratum(self) -> np.ndarray:
-        is_large = (self._unit_counts.sum(axis=1) >= _FEWEST_TO_SPLIT) | (not self.is_stratified)
-        return is_large[self.strata]
+        counts = self._unit_counts
+        is_large = (counts.sum(axis=1) >= _FEWEST_TO_SPLIT) & (counts.min(axis=1) > 1)
+        return (is_large | (not self.is_stratified))[self.strata]
 
     @functools.cached_property
     def blocks(self) -> np.ndarray:
@@ -103,14 +106,31 @@ class Sides:
             return self.units
         return _codes(np.where(self.in_large_stratum, self.units, -1 - self.strata))
 
-    def folds(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def folds(self, most: int, rng: np.random.Generator) -> np.ndarray:
         """[rows] whole blocks, with like parts of either sample in each stratum."""
-        kinds = np.zeros(self.blocks.max() + 1, int)
-        kinds[self.blocks] = np.where(self.in_large_stratum, 2 * self.strata + self.in_x, -1)
+        count = min(most, *(len(np.unique(self.blocks[side])) for side in (self.in_x, ~self.in_x)))
+        kinds, by_side = (
+            np.zeros(self.blocks.max() + 1, int),
+            self.strata + len(self.units) * self.in_x,
+        )
+        kinds[self.blocks] = np.where(self.in_large_stratum, by_side, -1)
         order = rng.permutation(len(kinds))
         folds = np.empty(len(kinds), int)
         folds[order[np.argsort(kinds[order], kind="stable")]] = np.arange(len(kinds)) % count
         return folds[self.blocks]
+
+    def weights_within(self, folds: np.ndarray) -> np.ndarray:
+        """[rows] like `weights`, but equal for both samples in each fold of each stratum.
+
+        Otherwise what differs between two folds would count as a difference between the samples.
+        """
+        cells = 2 * (self.strata * (folds.max() + 1) + folds) + self.in_x
+        shape = self.strata.max() + 1, folds.max() + 1, 2
+        masses = np.bincount(cells, self.weights, math.prod(shape)).reshape(shape)
+        common = masses.prod(axis=2) / np.maximum(masses.sum(axis=2), _TINY)
+        common *= (masses[..., 0].sum(axis=1) / np.maximum(common.sum(axis=1), _TINY))[:, None]
+        factors = common[..., None] / max(common.sum(), _TINY) / np.maximum(masses, _TINY)
+        return self.weights * factors.ravel()[cells]
 
     def can_reject(self, alpha: float) -> bool:
         """Whether the design has enough labellings for a p-value as small as `alpha`."""

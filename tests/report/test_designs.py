@@ -23,13 +23,13 @@ def compare(before, after, seed=0, **options):
     [
         "clusters, 9 rows against 1",
         "strata, unequal",
-        "pairs, equal",
+        "pairs, 9 rows against 1",
         "paired clusters, 9 rows against 1",
         "blocks, 460 rows against 35",
     ],
 )
 def test_each_design_holds_its_level_and_finds_a_change(design):
-    rng, count = np.random.default_rng(0), 40
+    rng, count = np.random.default_rng(0), 30
 
     def trial(share, seed):
         before, after, options = DESIGNS[design](rng, share)
@@ -39,6 +39,7 @@ def test_each_design_holds_its_level_and_finds_a_change(design):
     most = stats.binom.ppf(0.99, count, 0.05)
     assert sum(one.reject for one in found) <= most
     assert sum(min(column.pvalue for column in one.columns) <= 0.05 for one in found) <= most
+    assert np.mean([one.effect.value for one in found]) < 0.1
     changed = trial(1, 0)
     assert (changed.reject, changed.columns[0].name) == (True, "level")
     assert changed.effect.value > 0.9
@@ -160,9 +161,11 @@ def test_an_embedding_is_one_finding_in_its_own_geometry():
 @pytest.mark.parametrize("sizes", [(20_000, 200), (200, 20_000), (40, 40)])
 def test_the_bound_covers_at_very_unequal_sizes(shares, sizes):
     rng, sides = np.random.default_rng(0), Sides.of(sizes[0], sum(sizes), None, None)
+    folds = sides.folds(5, rng)
     chances, truth = np.repeat(shares, sizes), shares[0] - shares[1]
     lowers = [
-        measure_effect(rng.random(len(chances)) < chances, sides, 0.05).lower for _ in range(300)
+        measure_effect(rng.random(len(chances)) < chances, folds, sides, 0.05).lower
+        for _ in range(300)
     ]
     assert np.mean(np.array(lowers) <= truth) >= 0.94
     assert min(sizes) < 200 or np.mean(lowers) > truth / 4

@@ -20,7 +20,7 @@ from kms_jax._groups.periods import period_names
 from kms_jax._groups.tests import adjust
 from kms_jax._report.groups.text import clustered
 from kms_jax.cli._main import main
-from tests.helpers import KEY, approx
+from tests.helpers import KEY, approx, slow
 
 HOSTILE = '<script>"$\\frac{\x1b[2J'
 
@@ -92,7 +92,7 @@ def test_one_change_among_more_groups_than_the_first_permutations_can_tell():
     assert found.groups[0].pvalue < 1 / 500
 
 
-@pytest.mark.parametrize("control", ["none", None])
+@pytest.mark.parametrize("control", ["none", slow(None)])
 def test_pvalues_are_uniform_among_groups_of_one_source(control):
     frames = (
         table({"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}, seed=seed) for seed in range(8)
