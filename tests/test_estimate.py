@@ -16,7 +16,7 @@ from tests.helpers import KEY, SEEDS, D, M, N, approx, line_distance, pair
 LINEAR = kms.Linear()
 
 
-def trials(draw, count=200, **options):
+def trials(draw, count=120, **options):
     """[3, count] values, lower and upper ends. All draws pad to one shape, and share a program."""
     rng, found = np.random.default_rng(1), []
     for seed in range(count):

@@ -27,6 +27,12 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     yield dict(zip(names, np.mean(outcomes, axis=0), strict=True))
 
 
+def _cells(run: Run) -> list[Cell]:
+    cells = [{"design": name, "share": share} for share in run["shares"] for name in run["designs"]]
+    # Other benchmarks have the level of rows that are not grouped.
+    return [cell for cell in cells if cell["share"] or not cell["design"].startswith("rows")]
+
+
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     results = tables["results"]
     return {
@@ -49,9 +55,7 @@ EXPERIMENT = Experiment(
         "quick": {"null_trials": 100, "trials": 20},
         "smoke": {"designs": ["blocks, equal"], "null_trials": 1, "trials": 1},
     },
-    lambda run: [
-        {"design": design, "share": share} for share in run["shares"] for design in run["designs"]
-    ],
+    _cells,
     _compute,
     _draw,
 )

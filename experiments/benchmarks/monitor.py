@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.signal import lfilter
 
 import kms_jax as kms
@@ -19,6 +20,8 @@ _DIMENSION = 10
 _BURN_IN = 50
 _OURS = "default"
 _FAULT_ROW, _LONGEST_DELAY = 160, 100
+_RIG_REFERENCE, _NORMAL_REFERENCE = 400, 4000
+_EPISODE_SHIFT = 3
 _CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean 0.25": lambda rows: rows + 0.25,
     "mean 0.5": lambda rows: rows + 0.5,
@@ -117,6 +120,8 @@ def _delays(run: Run, name: str) -> Iterable[Row]:
 
 def _plant(run: Run) -> Iterable[Row]:
     """Ours runs at its defaults. Each other threshold is the lowest with as few early alarms."""
+    if not run["faults"]:
+        return
     reference, streams = run.data.plant(0), list(map(run.data.plant, run["faults"]))
     detector = _calibrate(run, reference, run.key(), _OURS)
     above = {
@@ -134,6 +139,61 @@ def _plant(run: Run) -> Iterable[Row]:
         yield {"method": method} | by_fault | {"mean": delays.mean(), "early": early}
 
 
+def _rig(run: Run) -> Iterable[Row]:
+    """As SKAB does it: each run's first rows are its reference, and the rest are scored."""
+    flagged: dict[str, list[np.ndarray]] = {_OURS: [], "Hotelling": []}
+    labels = []
+    for index in run["rig_runs"]:
+        table = run.data.rig(f"valve1/{index}")
+        sensors = table.drop(columns=["anomaly", "changepoint"]).to_numpy()
+        reference, stream = np.split(sensors, [_RIG_REFERENCE])
+        detector = _calibrate(run, reference, run.key(index), _OURS)
+        flagged[_OURS].append(np.asarray(detector.run(stream).statistic > detector.threshold))
+        # The chart's limit for a new row of a normal law, at the same run length.
+        n, d = reference.shape
+        limit = d * (n * n - 1) / (n * (n - d)) * stats.f.isf(1 / run["run_length"], d, n - d)
+        flagged["Hotelling"].append(charts.hotelling_chart(reference)(stream) > limit)
+        labels.append(table.anomaly.to_numpy()[_RIG_REFERENCE:] > 0)
+    truth = np.concatenate(labels)
+    normal = run.data.rig("anomaly-free").to_numpy()
+    detector = _calibrate(run, normal[:_NORMAL_REFERENCE], run.key(), _OURS)
+    episodes = {_OURS: len(detector.episodes(normal[_NORMAL_REFERENCE:]))}
+    for method, parts in flagged.items():
+        found = np.concatenate(parts)
+        yield {
+            "method": method,
+            "F1": 2 * np.sum(found & truth) / (found.sum() + truth.sum()),
+            "normal_flagged": found[~truth].mean(),
+            "faulty_flagged": found[truth].mean(),
+            "episodes_in_normal_run": str(episodes.get(method, "-")),
+        }
+
+
+def _episodes(run: Run) -> Iterable[Row]:
+    """One column moves for good, and later another. A chance alarm beside them counts as a miss."""
+    rng = run.rng("episodes")
+    for regime, coefficient, count in (("independent", 0, 2000), ("AR(1) 0.8", 0.8, 10_000)):
+        exact, among = [], []
+        for trial in range(run["references"]):
+            detector = _calibrate(
+                run, _rows(rng, count, coefficient), run.key(regime, trial), _OURS
+            )
+            for _ in range(run["streams"] // 4):
+                stream, (a, b) = _rows(rng, 350, coefficient), rng.permutation(_DIMENSION)[:2]
+                stream[50:, a] += _EPISODE_SHIFT
+                stream[200:, b] += _EPISODE_SHIFT
+                found = [list(episode.columns) for episode in detector.episodes(stream)]
+                wanted = [[f"column {a}"], [f"column {b}"]]
+                exact.append(found == wanted)
+                among.append(all(columns in found for columns in wanted))
+        yield {
+            "regime": regime,
+            "trials": len(exact),
+            "just_those": np.mean(exact),
+            "both": np.mean(among),
+        }
+
+
 def _speed(run: Run) -> Iterable[Row]:
     rng = run.rng()
     for num_reference, num_stream in run["speeds"]:
@@ -146,16 +206,18 @@ def _speed(run: Run) -> Iterable[Row]:
             "stream": num_stream,
             "rows_per_second": round(num_stream / batch["seconds"]),
             "steps_per_second": round(1 / single["seconds"]),
+            "step_over_update": single["seconds"] * num_stream / batch["seconds"],
             "compiling_seconds": batch["first_seconds"] - batch["seconds"],
         }
 
 
+_WHOLE_TABLES = {"rig": _rig, "plant": _plant, "episodes": _episodes, "speed": _speed}
+
+
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     if cell["table"] != "run_length":
-        others = {"plant": _plant, "speed": _speed}
-        yield from (
-            others[cell["table"]](run) if "method" not in cell else _delays(run, cell["method"])
-        )
+        whole = _WHOLE_TABLES.get(cell["table"])
+        yield from whole(run) if whole else _delays(run, cell["method"])
         return
     draw, block_size, multiple = _REGIMES[cell["regime"]]
     rng, length = run.rng(cell["regime"], cell["trial"]), run["run_length"]
@@ -191,17 +253,15 @@ def _cells(run: Run) -> list[Cell]:
         for trial in range(run["references"])
     ]
     cells += [{"table": "delay", "method": method} for method in run["methods"]]
-    return cells + [
-        {"table": name}
-        for name, setting in (("plant", "faults"), ("speed", "speeds"))
-        if run[setting]
-    ]
+    cells += [{"table": name} for name in _WHOLE_TABLES]
+    return [cell for cell in cells if cell["table"] in run["tables"]]
 
 
 EXPERIMENT = Experiment(
     "benchmark_monitor",
     {
         "paper": {
+            "tables": ["run_length", "delay", *_WHOLE_TABLES],
             "window": 50,
             "run_length": 1000,
             "references": 8,
@@ -211,7 +271,8 @@ EXPERIMENT = Experiment(
             "calibrated": [_OURS, "KMS"],
             "methods": [_OURS, "KMS", "MMD", "Hotelling", "EWMA"],
             "faults": list(range(1, 22, 2)),
-            "speeds": [[2000, 10_000], [50_000, 10_000], [2000, 200_000]],
+            "rig_runs": list(range(16)),
+            "speeds": [[2000, 10_000], [50_000, 10_000], [2000, 50_000]],
         },
         "quick": {"references": 2, "alarms": 20, "streams": 20, "speeds": []},
         "smoke": {
@@ -221,7 +282,8 @@ EXPERIMENT = Experiment(
             "regimes": ["independent"],
             "calibrated": [_OURS],
             "methods": [_OURS, "EWMA"],
-            "faults": [],
+            "tables": ["run_length", "delay", "episodes"],
+            "streams": 4,
         },
     },
     _cells,

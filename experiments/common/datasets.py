@@ -129,6 +129,21 @@ class Store:
         except (ValueError, OSError, EOFError) as error:
             raise DataError(f"{paths[0]} is damaged or cut short ({error}).") from None
 
+    def rig(self, name: str) -> pd.DataFrame:
+        """A run of the water rig SKAB (Katser and Kozitsin), such as `valve1/0`, by its time."""
+        paths = [
+            p for end in ("csv", "csv.gz") if (p := self.folder / f"skab/{name}.{end}").exists()
+        ]
+        if not paths:
+            raise DataError(
+                f"There is no {self.folder}/skab/{name}.csv. It is a run of SKAB by Katser and "
+                "Kozitsin, which --download does not fetch."
+            )
+        try:
+            return pd.read_csv(paths[0], sep=";", index_col="datetime")
+        except (ValueError, OSError, EOFError) as error:
+            raise DataError(f"{paths[0]} is damaged or cut short ({error}).") from None
+
     def proteins(self, condition: str) -> np.ndarray:
         """[cells, 11] the flow cytometry of Sachs et al. (2005) under one condition."""
         path = self.folder / "cells" / "sachs2005.csv.gz"

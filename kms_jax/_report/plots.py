@@ -93,12 +93,12 @@ def stream(
     rows: np.ndarray,
     statistic: np.ndarray,
     threshold: float,
-    alarms: Sequence[tuple[int, int]],
+    episodes: Sequence[tuple[int, int, int]],
     columns: Sequence[tuple[str, np.ndarray]],
 ) -> Figure:
-    """A detector's statistic along a stream, above the columns that its first alarm names.
+    """A detector's statistic along a stream, above the columns that its episodes name.
 
-    Each alarm is its row, and the row at which its change began.
+    Each episode is the rows at which it was noticed, began and ended.
     """
     figure = Figure(figsize=(9, 3.2 + 1.3 * len(columns)), layout="constrained")
     figure.suptitle(textwrap.fill(title, 90))
@@ -107,7 +107,7 @@ def stream(
     top, *others = panels[:, 0]
     top.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
     top.axhline(threshold, color=GREY, linestyle="--", label="threshold")
-    is_alarm = np.isin(rows, [row for row, _ in alarms])
+    is_alarm = np.isin(rows, [row for row, _, _ in episodes])
     top.plot(rows[is_alarm], statistic[is_alarm], "o", color=_RED, markersize=4, label="alarm")
     # A gross change would flatten all that came before it.
     if statistic.max() > _TALL * threshold > 0:
@@ -117,11 +117,10 @@ def stream(
     for axes, (name, values) in zip(others, columns, strict=True):
         axes.plot(rows, values, color="0.3", linewidth=0.7)
         axes.set_title(shorten(name, 100), fontsize=9, loc="left")
-    for axes in figure.axes if alarms else ():
-        row, began = alarms[0]
-        axes.axvspan(
-            began - 0.5, row + 0.5, color=ORANGE, alpha=0.35, label="change to first alarm"
-        )
+    for axes in figure.axes:
+        for index, (_, began, ended) in enumerate(episodes):
+            label = None if index else "change"
+            axes.axvspan(began - 0.5, ended - 0.5, color=ORANGE, alpha=0.25, label=label)
     figure.axes[-1].set_xlabel("row of the stream")
     top.legend(frameon=False, fontsize=9)
     return finish(figure)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -131,12 +132,43 @@ class Encoder:
             warnings.warn(message, stacklevel=6)
         return [place_of[key] for key in wanted.values()]
 
-    def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
-        """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
-        is_plain = not self.na_values and all(
+    def watched_part(self, table: Table) -> Table:
+        """The table's columns that are fields, under the fields' names."""
+        cells = table_cells(table)
+        places = self._places(table.path, table.names, len(cells))
+
+        def moved(by_place: dict[int, Any]) -> dict[int, Any]:
+            return {new: by_place[old] for new, old in enumerate(places) if old in by_place}
+
+        return dataclasses.replace(
+            table,
+            names=[field.name for field in self.fields],
+            columns=[cells[place] for place in places],
+            array=None,
+            **{name: moved(getattr(table, name)) for name in ("parsed", "kinds", "distinct")},  # type: ignore[arg-type]
+        )
+
+    def in_place_of(self, earlier: "Encoder") -> "Encoder":
+        """This encoder of the `watched_part` of an earlier one, for the earlier one's streams."""
+        fields = (f._replace(position=earlier.fields[f.position].position) for f in self.fields)
+        return dataclasses.replace(
+            self,
+            fields=tuple(fields),
+            names=earlier.names,
+            width=earlier.width,
+            left_out=earlier.left_out + self.left_out,
+        )
+
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        return not self.na_values and all(
             not (field.labels or field.has_missing) and (field.centre, field.scale) == (0, 1)
             for field in self.fields
         )
+
+    def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
+        """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
+        is_plain = self._is_plain
         is_inside = not is_frame(data) and any(map(is_traced, jax.tree.leaves(data)))
         if is_inside and not is_plain:
             raise ValueError(
@@ -156,22 +188,24 @@ class Encoder:
         return self._encode_table(table, strict)
 
     def _encode_table(self, table: Table, strict: Selection | None) -> np.ndarray:
-        cells, blocks = table_cells(table), []
-        places = self._places(table.path, table.names, len(cells))
-        for field, place in zip(self.fields, places, strict=True):
-            column = column_at(table, place, cells[place], field.name, dict(self.na_values))
+        table, read = self.watched_part(table), []
+        for place, (field, cells) in enumerate(zip(self.fields, table.columns, strict=True)):
+            column = column_at(table, place, cells, field.name, dict(self.na_values))
             if column.kind is Kind.VECTORS:
                 raise ValueError(
                     f"{table.path} has vectors in {field.name!r}, unlike the reference."
                 )
             if field.labels:
-                blocks.append(field.encode(field.codes(column)))
+                read.append(field.codes(column))
                 continue
-            read = field.numbers(column)
-            if strict and read.words:
-                raise refuse_cell([table], read, int(np.argmax(read.numbers.is_word)), strict)
-            blocks.append(field.encode(read.numbers.values))
-        return np.concatenate(blocks, axis=1, dtype=float)
+            pooled = field.numbers(column)
+            if strict and pooled.words:
+                raise refuse_cell([table], pooled, int(np.argmax(pooled.numbers.is_word)), strict)
+            read.append(pooled.numbers.values)
+        rows = np.concatenate(list(map(Field.encode, self.fields, read)), axis=1, dtype=float)
+        # A row that holds nothing is skipped whole, unless the reference had gaps in all columns.
+        rows[~np.isfinite(read).any(axis=0) & np.isnan(rows).any(axis=1)] = np.nan
+        return rows
 
 
 def _is_numbers(data: Any) -> bool:

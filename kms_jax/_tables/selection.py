@@ -51,7 +51,7 @@ class Selection:
         return f"{name}=" if value is None else f"{name}={value!r}"
 
 
-def _texts(given: Any) -> list[str]:
+def as_texts(given: Any) -> list[str]:
     is_one = isinstance(given, str) or not isinstance(given, Iterable)
     return [str(given)] if is_one else list(map(str, given))
 
@@ -67,11 +67,13 @@ def select(
     """From Python's arguments, each of which may be one name or many."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
     selection = Selection(
-        columns=None if columns is None else _texts(columns),
-        exclude=_texts(exclude),
-        categorical=_texts(categorical),
-        numeric=_texts(numeric),
-        na_values={None if c is None else str(c): _texts(codes) for c, codes in by_column.items()},
+        columns=None if columns is None else as_texts(columns),
+        exclude=as_texts(exclude),
+        categorical=as_texts(categorical),
+        numeric=as_texts(numeric),
+        na_values={
+            None if c is None else str(c): as_texts(codes) for c, codes in by_column.items()
+        },
         **others,
     )
     if selection.missing not in MISSING:

@@ -94,6 +94,9 @@ def define(command: str) -> flags.FlagValues:
         flags.DEFINE_float("run_length", None, "Rows between false alarms. Default: 1000.", **into)
         flags.DEFINE_float("false_alarm_rate", None, "Instead, the rate per window.", **into)
         flags.DEFINE_integer("block_size", None, "Rows shuffled together. Default: detect.", **into)
+        flags.DEFINE_list("wandering", None, "Columns to judge by steps. Default: detect.", **into)
+        flags.DEFINE_bool("accept", False, "Save the stream's last change as normal.", **into)
+        flags.DEFINE_bool("episodes", False, "Follow - with JSON of episodes, not alarms.", **into)
         flags.DEFINE_string("save", None, "Write the monitor and its state to this file.", **into)
     if command != "distance":
         flags.DEFINE_bool("fail_on_reject", False, "Exit with status 1 if they differ.", **into)

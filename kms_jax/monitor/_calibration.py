@@ -1,7 +1,8 @@
-"""`calibrate`: checks its arguments, encodes the reference, and builds the detector."""
+"""Encodes a reference, and builds the parts of its detector."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,91 +11,33 @@ import numpy as np
 from jax import Array
 
 from kms_jax._base.checks import check_count, check_key, check_number, check_probability, is_traced
-from kms_jax._base.frames import column_names, is_frame
-from kms_jax._base.inputs import as_rows, check_finite
+from kms_jax._base.inputs import check_finite
 from kms_jax._base.numerics import nan_unless
 from kms_jax._base.precision import find_origin, float_type, subtract_origin
 from kms_jax._base.programs import program
-from kms_jax._base.pytree import replace
 from kms_jax._kernels.kernels import as_kernel
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.fixed import Encoder, fix_encoding
-from kms_jax._tables.reading.frames import read_frame
-from kms_jax._tables.selection import Names, Selection, select
+from kms_jax._tables.reading.table import Table, listing
+from kms_jax._tables.selection import Names, Selection, as_texts
 from kms_jax.monitor._dependence import (
     Dependence,
     choose_block_size,
     find_period,
     measure_dependence,
 )
-from kms_jax.monitor._detector import Monitor
+from kms_jax.monitor._guard import blanks_only, fit_guard
 from kms_jax.monitor._profile import fit_profile
 from kms_jax.monitor._replay import find_threshold, replay_windows
+from kms_jax.monitor._running import Runner
 from kms_jax.monitor._scan import Scan
 from kms_jax.monitor._statistics import KMS, MMD, Divergence, Statistic
+from kms_jax.monitor._wandering import as_judged, find_wandering, named_columns
 
+NUM_ALARMS = 100
 _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
 _MAX_SIMULATED_ROWS = 10**8
-
-
-def calibrate(
-    reference: Any,
-    *,
-    key: Array,
-    window: int = 50,
-    run_length: float | None = None,
-    false_alarm_rate: float | None = None,
-    statistic: Statistic | Callable[[Array, Array], Array] | None = None,
-    block_size: int | None = None,
-    num_alarms: int = 100,
-    columns: Names | None = None,
-    exclude: Names = (),
-    categorical: Names = (),
-    numeric: Names = (),
-    na_values: Any = (),
-) -> Monitor:
-    """Builds a detector that compares the latest rows of a stream with a reference.
-
-    Args:
-        reference: At least `4 * window` rows from before any change, in their order: an array, or
-            any table that `compare` takes. It fixes how all later rows are encoded.
-        key: Draws the shuffles.
-        window: The most rows that are looked back on.
-        run_length: The expected number of rows from one false alarm to the next; by default 1000.
-        false_alarm_rate: Instead, the share of windows that raise a false alarm, as in the paper.
-        statistic: The default is free of units, and looks back over several lengths. Instead,
-            `KMS()`, `MMD()` or any function as in `Divergence` compares the whole window.
-        block_size: Rows that stay together in a shuffle. By default it follows from the
-            reference's serial dependence, and is 1 for independent rows.
-        num_alarms: The number of false alarms to simulate. Time grows with it, and the relative
-            error of the simulation is about one over its root.
-        columns: As in `compare`.
-        exclude: As in `compare`.
-        categorical: As in `compare`.
-        numeric: As in `compare`.
-        na_values: As in `compare`.
-
-    Warns:
-        UserWarning: If the reference looks dependent, or is too short for the run length.
-
-    >>> import jax, numpy as np, kms_jax as kms
-    >>> rows = np.random.default_rng(0).normal(size=(700, 2))
-    >>> detector = kms.monitor.calibrate(rows[:600], key=jax.random.key(0), run_length=500)
-    >>> bool(detector.run(rows[600:] + 3).alarm.any())
-    True
-    """
-    plan = check_plan(window, run_length, false_alarm_rate, statistic, block_size, num_alarms)
-    selection = select(columns, exclude, categorical, numeric, na_values, stream=True)
-    rows = _as_array(reference, selection, plan)
-    if rows is not None:
-        return build(rows, Encoder.for_array(rows.shape, column_names(reference)), plan, key)
-    table = read_frame("reference", reference)
-    standardize = table.array is None and not isinstance(plan.statistic, Scan)
-    encoder, rows = fix_encoding(
-        table, prepare([table], selection), selection, standardize=standardize
-    )
-    return build(rows, encoder, plan, key)
 
 
 class Plan(NamedTuple):
@@ -107,6 +50,7 @@ class Plan(NamedTuple):
     spacing: float
     block_size: int | None
     num_alarms: int
+    wandering: Sequence[str] | None
 
 
 def check_plan(
@@ -116,6 +60,7 @@ def check_plan(
     statistic: Any,
     block_size: int | None,
     num_alarms: int,
+    wandering: Names | None,
 ) -> Plan:
     window = check_count("window", window, 2)
     if false_alarm_rate is None:
@@ -137,26 +82,55 @@ def check_plan(
         statistic = Scan() if statistic is None else Divergence(statistic)
     block_size = None if block_size is None else check_count("block_size", block_size)
     pause = window if false_alarm_rate is None else 1
-    return Plan(statistic, window, pause, float(spacing), block_size, int(num_alarms))
+    names = None if wandering is None else as_texts(wandering)
+    if names and not isinstance(statistic, Scan):
+        raise ValueError("Only the default statistic can judge wandering columns by their steps.")
+    return Plan(statistic, window, pause, float(spacing), block_size, int(num_alarms), names)
 
 
-def _as_array(reference: Any, selection: Selection, plan: Plan) -> Any:
-    """The reference's rows if they are used as they are, or None if they need encoding."""
-    if not is_frame(reference) and any(map(is_traced, jax.tree.leaves(reference))):
-        if selection.chooses_columns:
-            raise ValueError("Columns cannot be chosen or typed under jit or vmap.")
-        return as_rows("reference", reference)
-    if selection.chooses_columns or (is_frame(reference) and isinstance(plan.statistic, Scan)):
-        return None
-    try:
-        rows = as_rows("reference", reference)
-    except ValueError:
-        return None
-    return None if np.isnan(rows).any() else rows
+def build_from_table(
+    table: Table, selection: Selection, plan: Plan, key: Array, *, standardize: bool, start: int = 0
+) -> dict[str, Any]:
+    """`build` for a table's rows from `start` on."""
+    dataset = prepare([table], selection)
+    if start:
+        dataset = dataset.take([np.flatnonzero(dataset.row_numbers[0] >= table.row_numbers[start])])
+        blank = {v.name: "empty" for v in dataset.variables if np.isnan(v.values).all()}
+        dataset.variables = [
+            variable for variable in dataset.variables if variable.name not in blank
+        ]
+        dataset.left_out |= blank
+    encoder, rows = fix_encoding(table, dataset, selection, standardize=standardize)
+    return build(rows, encoder, plan, key)
 
 
-def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> Monitor:
-    """The detector for a reference that `encoder` has encoded."""
+def recalibrate(
+    runner: Runner, run_length: float, table: Table, start: int, key: Array
+) -> dict[str, Any]:
+    """`build_from_table` with the settings and the columns of an earlier detector."""
+    detector, encoder = runner.detector, runner.encoder
+    watched = encoder.watched_part(table)
+    selection = Selection(
+        columns=watched.names,
+        categorical=[
+            field.name for field in encoder.fields if field.keys and not field.is_yes_or_no
+        ],
+        na_values={
+            name: codes
+            for name, codes in encoder.na_values
+            if name is None or name in (watched.names or ())
+        },
+        stream=True,
+    )
+    count = max(min(NUM_ALARMS, int(_MAX_SIMULATED_ROWS / run_length)), 1)
+    plan = Plan(detector.statistic, detector.window, detector.pause, run_length, None, count, None)
+    standardize = any(field.scale != 1 for field in encoder.fields)
+    parts = build_from_table(watched, selection, plan, key, standardize=standardize, start=start)
+    return parts | {"encoder": parts["encoder"].in_place_of(encoder)}
+
+
+def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> dict[str, Any]:
+    """The fields of the monitor for a reference that `encoder` has encoded."""
     statistic, window = plan.statistic, plan.window
     if len(rows) < _MIN_WINDOWS * window or rows.size == 0:
         raise ValueError(
@@ -174,13 +148,28 @@ def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> Monitor:
     rows = subtract_origin(rows, origin)
     check_finite("reference", rows, names, f"a value too large for {origin.dtype}")
 
-    dependence = measure_dependence(rows)
+    wanders: Any = np.zeros(rows.shape[1], bool)
+    if plan.wandering is not None:
+        wanders = named_columns(plan.wandering, encoder)
+    elif isinstance(statistic, Scan):
+        wanders = find_wandering(rows)
+    if not is_traced(wanders):
+        wanders = np.asarray(wanders)
+        if plan.wandering is None and wanders.any():
+            note = (
+                f"The level of {listing(np.array(names)[wanders].tolist())} wanders in the "
+                "reference, so only steps and relations count there. The option wandering "
+                "overrides that."
+            )
+            encoder = dataclasses.replace(encoder, notes=(*encoder.notes, note))
+    judged = as_judged(rows, wanders)
+    dependence = measure_dependence(judged)
     blocks = choose_block_size(dependence, len(rows), window)
     if not is_traced(blocks):
-        _warn(rows, names, plan, jax.device_get(dependence), int(blocks))
-    monitor = _calibrate(
+        _warn(judged, names, plan, jax.device_get(dependence), int(blocks))
+    parts = _calibrate(
         rows,
-        origin,
+        wanders,
         statistic,
         check_key(key),
         blocks if plan.block_size is None else np.int32(plan.block_size),
@@ -189,7 +178,8 @@ def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> Monitor:
         spacing=plan.spacing,
         num_alarms=plan.num_alarms,
     )
-    return replace(monitor, _encoder=encoder)
+    settings = {"window": window, "run_length": plan.spacing, "pause": plan.pause}
+    return parts | settings | {"origin": jnp.asarray(origin), "encoder": encoder}
 
 
 def _warn(rows: Any, names: tuple[str, ...], plan: Plan, found: Dependence, blocks: int) -> None:
@@ -220,7 +210,7 @@ def _warn(rows: Any, names: tuple[str, ...], plan: Plan, found: Dependence, bloc
 @program
 def _calibrate(
     reference: Array,
-    origin: Array,
+    wanders: Array,
     statistic: Statistic | Scan,
     key: Array,
     block_size: Array,
@@ -229,15 +219,26 @@ def _calibrate(
     pause: int,
     spacing: float,
     num_alarms: int,
-) -> Monitor:
+) -> dict[str, Any]:
     valid, count = jnp.isfinite(reference).all(), int(num_alarms * spacing)
     rows = jnp.where(valid, reference, 0)
+    profile = fit_profile(rows)
     if isinstance(statistic, Scan):
-        fitted, summary, paths = statistic.calibrate(rows, key, block_size, window, count)
+        judged = as_judged(rows, wanders)
+        fitted, summary, paths = statistic.calibrate(judged, key, block_size, window, count)
+        # Under a rate, every row of a false alarm's window counts towards it.
+        guard = fit_guard(rows, profile, wanders, forgets=pause > 1)
     else:
         fitted, summary, paths = replay_windows(
             statistic, rows, key, block_size, window, pause, count
         )
-    threshold = nan_unless(valid, find_threshold(paths, pause, spacing))
-    parts = statistic, fitted, summary, fit_profile(rows), origin
-    return Monitor(threshold, block_size, *parts, window, spacing, pause)
+        guard = blanks_only(rows[0])
+    return {
+        "threshold": nan_unless(valid, find_threshold(paths, pause, spacing)),
+        "block_size": block_size,
+        "statistic": statistic,
+        "fitted": fitted,
+        "summary": summary,
+        "profile": profile,
+        "guard": guard,
+    }

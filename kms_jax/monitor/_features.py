@@ -138,6 +138,23 @@ def features_of(model: Model, rows: Array, last_rows: Array) -> Features:
     )
 
 
+def fill_in(model: Model, row: Array, last_row: Array, is_unknown: Array) -> Array:
+    """[d] with the unknown entries that the others and the last row make likeliest.
+
+    Any other value would break the column's relations, and so look like a change of the others.
+    """
+    predictor, row = model.predictor, jnp.where(is_unknown, model.ruler.centre, row)
+    now, last = (_standard(model, values[None]) for values in (row, last_row))
+    errors = _in_blocks(now - predictor.persistence * last)
+    errors -= matmul(_in_blocks(last), predictor.from_last)
+    free = _in_blocks(is_unknown[None].astype(row.dtype))
+    precisions = matmul(predictor.whitener, predictor.whitener.mT)
+    among_free = free.mT * precisions * free + (1 - free) * jnp.eye(free.shape[-1], dtype=row.dtype)
+    moves = jax.vmap(linalg.solve)(among_free, -(free * matmul(errors, precisions)).mT)
+    scale = model.ruler.inverse_spread * model.inverse_deviations
+    return row + is_unknown * safe_divide(_from_blocks(moves.mT, now)[0], scale)
+
+
 def _leading_axes(rows: Array, key: Array) -> Array:
     axes = normal(key, (rows.shape[1], min(_NUM_AXES, rows.shape[1])), rows.dtype)
     return lax.fori_loop(

@@ -4,7 +4,8 @@ from typing import Any
 
 
 def _from_1(entries: dict[str, Any]) -> None:
-    """Version 1 had one decimal mark for the table, and at most one unit for a column."""
+    """Version 1 had no guard, one decimal mark for the table, and at most one unit for a column."""
+    entries["guard"] = None
     encoder = entries["encoder"]["fields"]
     thousands = "." if encoder.pop("decimal") == "," else ","
     for field in (part["fields"] for part in encoder["fields"]):

@@ -10,8 +10,8 @@ from kms_jax._base.numerics import epsilon, nan_unless
 from kms_jax._base.rounding import tie_tolerance
 from kms_jax._base.sharding import sharded_map
 from kms_jax.monitor._dependence import block_shuffle
-from kms_jax.monitor._detector import sound
 from kms_jax.monitor._statistics import Divergence, Statistic
+from kms_jax.monitor._step import sound
 
 _MAX_REPLAY_WINDOWS = 20
 _BATCH_SIZE = 64

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul
+from kms_jax._base.numerics import largest_in_batch, matmul
 from kms_jax._base.pytree import pytree_dataclass
 from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
-from kms_jax.monitor._features import Features, Model, features_of, fit_model, step_sizes
+from kms_jax.monitor._features import Features, Model, features_of, fill_in, fit_model, step_sizes
 
+COLUMN_KINDS = Features._fields[:4]
 # These kinds change in many entries at once, and the others in few.
 _DENSE = ("whitened", "products", "waves")
 _ODDS = {"whitened": 6, "waves": 0.5, "new_value": 0.2}
@@ -25,7 +26,12 @@ _NEED_LAST_ROW = ("residual", "width", "distance", "whitened", "products")
 _LEAST_DEVIATION, _LEAST_FLAG_DEVIATION = 0.02, 1e-6
 _TAIL, _FLATTEST_TAIL = 0.05, 0.7
 _PILOT_ROWS, _FEWEST_REPLAYED_ROWS, _REPLAY_CELLS = 8192, 32_768, 2**20
-_AMPLE_WINDOWS, _STRETCHES, _WANDER, _DOUBT = 25, 4, 6.0, 3.5
+_AMPLE_WINDOWS, _STRETCHES, _WANDER, _DOUBT = 25, 4, 6.0, 0.2
+# In standard deviations: how far a short, dependent reference may have missed a feature's mean.
+_UNSEEN_SHIFT = 0.25
+# A feature is back if the latest rows should show its change by this z-score, but show under this
+# share of it, and under the last z-score.
+_PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
 
 
 class Summary(NamedTuple):
@@ -55,9 +61,14 @@ def _spans(model: Model) -> dict[str, slice]:
     )
 
 
-def _nominal(model: Model, summary: Summary, sums: Array, lengths: np.ndarray) -> Array:
-    """[..., lengths, k] sums -> [..., lengths, kinds] evidence, were all features independent."""
-    z, found = sums * summary.factors, []
+def _nominal(
+    model: Model, summary: Summary, sums: Array, lengths: np.ndarray
+) -> tuple[Array, list[Array]]:
+    """[..., lengths, k] sums -> [..., lengths, kinds] evidence, were all features independent.
+
+    With it comes [..., lengths, d] that of each column, for the kinds that have one for each.
+    """
+    z, found, singles = sums * summary.factors, [], []
     skews = summary.skews / jnp.sqrt(jnp.asarray(lengths, z.dtype))[:, None]
 
     def temper(evidence: Array, span: slice) -> Array:
@@ -71,13 +82,20 @@ def _nominal(model: Model, summary: Summary, sums: Array, lengths: np.ndarray) -
                 from_chi_square(2 * temper(z[..., span] ** 2 / 2, span).sum(axis=-1), freedoms)
             )
         else:
-            found.append(temper(from_rare_z(z[..., span], skews[:, span]), span).max(axis=-1))
-    return jnp.stack(found, axis=-1)
+            singles.append(temper(from_rare_z(z[..., span], skews[:, span]), span))
+            found.append(singles[-1].max(axis=-1))
+    return jnp.stack(found, axis=-1), singles[: len(COLUMN_KINDS)]
 
 
 def _combine(summary: Summary, nominal: Array) -> Array:
     total = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=(-2, -1))
     return jax.nn.softplus(total)
+
+
+def _latest_sums(window: Array, lengths: np.ndarray) -> Array:
+    return matmul(
+        jnp.asarray(np.arange(len(window))[::-1] < lengths[:, None], window.dtype), window
+    )
 
 
 def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
@@ -117,10 +135,14 @@ def _allow_for_the_unseen(
     stretches = rows[: len(rows) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1, rows.shape[1])
     drift = stretches.mean(axis=1).var(axis=0) / (rows.var(axis=0) + _LEAST_DEVIATION**2)
     factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
+    # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
+    sizes = jnp.asarray(lengths[:, None], rows.dtype)
+    shifts = caution * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
+    factors *= lax.rsqrt(1 + (shifts * factors) ** 2)
     # And the variance of a long or slow sum rests on few independent values.
     memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
-    spans = jnp.maximum(memories, jnp.asarray(lengths[:, None], rows.dtype))
-    return summary._replace(factors=factors, doubts=caution * _DOUBT * spans / len(rows))
+    doubts = caution * _DOUBT * jnp.maximum(memories, sizes) / len(rows)
+    return summary._replace(factors=factors, doubts=doubts)
 
 
 def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary:
@@ -160,7 +182,7 @@ class Scan:
             fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
             stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
             sums = _moving_sums(stream - summary.means, lengths) * stretch
-            return _nominal(model, summary, sums, lengths)
+            return _nominal(model, summary, sums, lengths)[0]
 
         pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
         summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
@@ -170,20 +192,60 @@ class Scan:
         return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
 
     def embed_next(
-        self, model: Model, summary: Summary, row: Array, last_row: Array, is_first: Array
-    ) -> Array:
+        self,
+        model: Model,
+        summary: Summary,
+        row: Array,
+        last_row: Array,
+        is_first: Array,
+        is_unknown: Array,
+    ) -> tuple[Array, Array]:
+        """The row with its unknown entries filled in, and its features less their means."""
+        row = lax.cond(
+            largest_in_batch(is_unknown.any()),
+            fill_in,
+            lambda *given: given[1],
+            model,
+            row,
+            last_row,
+            is_unknown,
+        )
         found = jnp.concatenate(features_of(model, row[None], last_row[None]), axis=1)[0]
-        is_dependent, unknown = model.predictor.persistence.any(), jnp.zeros(len(found), bool)
+        is_dependent, unknown = model.predictor.persistence.any(), []
         for kind, span in _spans(model).items():
-            unknown = unknown.at[span].set(
-                (kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent
-            )
-        return jnp.where(is_first & unknown, 0, found - summary.means)
+            lacks_last = is_first & ((kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent)
+            lacks = lacks_last | (is_unknown if kind in COLUMN_KINDS else False)
+            unknown.append(jnp.broadcast_to(lacks, span.stop - span.start))
+        return row, jnp.where(jnp.concatenate(unknown), 0, found - summary.means)
 
-    def score(self, model: Model, summary: Summary, window: Array) -> Array:
+    def forget(self, summary: Summary, window: Array) -> Array:
+        """The window without the rows of a change that has plainly ended, which would linger.
+
+        Without a change no z-score is that large, so this leaves the false alarms as they are.
+        """
         lengths = lengths_within(len(window))
-        latest = jnp.asarray(np.arange(len(window))[::-1] < lengths[:, None], window.dtype)
-        return _combine(summary, _nominal(model, summary, matmul(latest, window), lengths))
+        sums, shares = _latest_sums(window, lengths), lengths / np.maximum(lengths[-1] - lengths, 1)
+        z = sums * summary.factors
+        # What the latest rows would show, if they were like those before them.
+        expected = (sums[-1] - sums) * jnp.asarray(shares, z.dtype)[:, None] * summary.factors
+        is_plain = (jnp.abs(expected) > _PLAIN) & (jnp.abs(z[-1]) > _PLAIN)
+        is_gone = is_plain & (z * expected < _LEFT * expected**2) & (jnp.abs(z) < _ORDINARY)
+        # Once every plain feature is back, so are those that the change moved less.
+        is_gone |= (is_gone.any(axis=1) & jnp.all(is_gone == is_plain, axis=1))[:, None]
+        kept = jnp.where(
+            is_gone.any(axis=0), jnp.max(lengths[:, None] * is_gone, axis=0), len(window)
+        )
+        return jnp.where(np.arange(len(window))[::-1, None] < kept, window, 0)
+
+    def score(self, model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
+        """The statistic, and on its scale [kinds, d] what each column alone would make it."""
+        lengths = lengths_within(len(window))
+        nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
+        by_column = [
+            jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
+            for kind, single in enumerate(singles)
+        ]
+        return _combine(summary, nominal), jnp.stack(by_column)
 
 
 def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
@@ -192,4 +254,12 @@ def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, 
     variances = jax.vmap(lambda curve: jnp.interp(lengths, known, curve), 1, 1)(summary.factors**-2)
     z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
     evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
-    return {kind: evidence[:, span] for kind, span in list(_spans(model).items())[:4]}
+    return {kind: evidence[:, span] for kind, span in _spans(model).items() if kind in COLUMN_KINDS}
+
+
+def leading_length(model: Model, summary: Summary, window: Array) -> Array:
+    """The number of latest rows that adds most to the statistic."""
+    lengths = lengths_within(len(window))
+    nominal, _ = _nominal(model, summary, _latest_sums(window, lengths), lengths)
+    by_length = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1)
+    return jnp.asarray(lengths)[jnp.argmax(by_length)]

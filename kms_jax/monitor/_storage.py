@@ -8,6 +8,7 @@ import dataclasses
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -18,24 +19,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from kms_jax._base.pytree import STATIC
 from kms_jax._base.rounding import Noise
 from kms_jax._base.ruler import Ruler
 from kms_jax._kernels import kernels
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._tables.fixed import Encoder, Field
+from kms_jax._tables.reading.files import read_npy
 from kms_jax.monitor._features import Model, Predictor
+from kms_jax.monitor._guard import Guard
 from kms_jax.monitor._migrations import MIGRATIONS
 from kms_jax.monitor._profile import Profile
 from kms_jax.monitor._scan import Scan, Summary
 from kms_jax.monitor._statistics import KMS, MMD, Moments
 
 VERSION = 2
+MOST_BYTES = 2**30
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
 _PARTS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Encoder, Field, Profile, Ruler, Scan, Model, Predictor, Summary),
+        *(Encoder, Field, Guard, Profile, Ruler, Scan, Model, Predictor, Summary),
         *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
     )
 }
@@ -72,14 +77,19 @@ def _build(described: Any, archive: zipfile.ZipFile) -> Any:
     if not isinstance(described, dict):
         return described
     if "array" in described:
-        array = np.load(io.BytesIO(archive.read(f"{described['array']}.npy")), allow_pickle=False)
-        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+        name = f"{described['array']}.npy"
+        array = read_npy(name, archive.read(name))
+        if array.ndim and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             raise FloatingPointError
         return jax.device_put(array)
     part = _PARTS[described["part"]]
     fields = {name: _build(described["fields"][name], archive) for name in _names(part)}
     if issubclass(part, tuple):
         return part(**fields)
+    for field in dataclasses.fields(part):
+        # A setting that was given as a NumPy number was saved as an array.
+        if field.metadata == STATIC and isinstance(fields[field.name], jax.Array):
+            fields[field.name] = fields[field.name].item()
     node = object.__new__(part)
     vars(node).update(fields)
     return node
@@ -93,6 +103,8 @@ def write(path: PathLike, entries: Mapping[str, Any]) -> None:
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 header = {"format": _FORMAT, "version": VERSION}
                 archive.writestr(_DESCRIPTION, json.dumps(header | {"entries": described}))
@@ -121,12 +133,19 @@ def damaged(path: PathLike, cause: object) -> ValueError:
     return ValueError(f"{path} is a damaged or cut short monitor ({cause}): calibrate it again.")
 
 
+def _check_size(size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(f"more than {MOST_BYTES:,} bytes")
+
+
 def read(path: PathLike) -> dict[str, Any]:
-    data = Path(path).read_bytes()
+    size = os.path.getsize(path)
     if not is_saved_monitor(path):
         raise ValueError(f"{path} is not a saved kms-jax monitor.")
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
+        _check_size(size)
+        archive = zipfile.ZipFile(io.BytesIO(Path(path).read_bytes()))
+        _check_size(sum(member.file_size for member in archive.infolist()))
         header = json.loads(archive.read(_DESCRIPTION))
         if header["format"] == _FORMAT and header["version"] <= VERSION:
             entries = header["entries"]

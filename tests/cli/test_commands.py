@@ -144,7 +144,7 @@ def test_distance_opens_with_the_estimate(run):
 def test_monitor_reports_rows_of_the_file(run, tmp_path):
     reference, stream = (pd.DataFrame(own, columns=list("abc")) for own in pair(n=300, m=80))
     stream.iloc[50:] += 4
-    stream.iloc[9, 1] = np.nan
+    stream.iloc[9] = np.nan
     reference.to_csv("reference.csv")
     stream.to_csv("stream.csv")
     status, output, errors = run("monitor reference.csv stream.csv --window=10 --json --plot m.png")

@@ -85,7 +85,7 @@ def detector():
 @given(st.lists(st.integers(0, 150), max_size=6))
 def test_batches_of_any_size_agree_with_run(detector, cuts):
     stream = normal(1, 150) + (np.arange(150) > 70)[:, None]
-    stream[9, 1] = np.nan
+    stream[9], stream[30, 1] = np.nan, np.nan
     state, traces = detector.init(), []
     for batch in np.split(stream, sorted(cuts)):
         state, trace = detector.update(state, batch)

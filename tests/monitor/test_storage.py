@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -12,6 +13,7 @@ import pytest
 
 from kms_jax import monitor
 from kms_jax.cli._main import main
+from kms_jax.monitor import _storage
 from tests.monitor.streams import calibrate, normal, table, table_detector
 
 STORED = Path(__file__).parent.parent / "data" / "monitors_v1"
@@ -101,6 +103,39 @@ def test_a_bad_file_says_why(spoil, message, tmp_path):
         monitor.load(tmp_path / "bad")
 
 
+def with_array(index, array):
+    source, result = zipfile.ZipFile(STORED / "default.kms"), io.BytesIO()
+    with zipfile.ZipFile(result, "w") as archive:
+        for name in source.namelist():
+            with archive.open(name, "w") as member:
+                if name == f"{index}.npy":
+                    np.save(member, array(np.load(io.BytesIO(source.read(name)))))
+                else:
+                    member.write(source.read(name))
+    return result.getvalue()
+
+
+def test_arrays_of_another_shape_or_of_any_size_are_refused(tmp_path, monkeypatch):
+    path, count = tmp_path / "bad", len(zipfile.ZipFile(STORED / "default.kms").namelist()) - 1
+    for index in range(0, count, 3):
+        path.write_bytes(with_array(index, lambda array: np.append(array, array)))
+        with pytest.raises(ValueError, match="damaged"):
+            monitor.load(path)
+    path.write_bytes(with_array(0, lambda _: np.zeros(10**6, np.float32)))
+    monkeypatch.setattr(_storage, "MOST_BYTES", 10**6)
+    with pytest.raises(ValueError, match="more than 1,000,000 bytes"):
+        monitor.load(path)
+
+
+def test_numpy_settings_load_and_a_private_file_stays_private(tmp_path):
+    detector, path = calibrate(normal(0), statistic=monitor.KMS(rank=np.int64(24))), tmp_path / "m"
+    path.touch(0o600)
+    detector.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    expected = detector.run(normal(1, 30)).statistic
+    np.testing.assert_array_equal(monitor.load(path).run(normal(1, 30)).statistic, expected)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "kept"
     path.write_text("old")
@@ -153,6 +188,22 @@ def test_forms_of_standard_input(command, write, first_line):
     assert status == 1
     assert output.startswith(f"Alarm at row {row}, ")
     assert "in 120 rows" in output
+
+
+def test_the_command_reports_one_episode_and_accepts_it(command):
+    stream = table(1, 3055)
+    stream.loc[55:, "load"] += 200
+    stream.to_csv("stream.csv", index=False)
+    found = json.loads(command("m.kms stream.csv --accept --save new.kms --json")[1])
+    lasting = [episode for episode in found["episodes"] if "load" in episode["columns"]]
+    assert [(episode["began"], episode["ended"]) for episode in lasting] == [(57, None)]
+    assert len(found["alarms"]) > 100
+    later = table(2, 200).assign(load=lambda rows: rows.load + 200)
+    assert monitor.load("new.kms").run(later).alarm.sum() <= 3
+    passing = stream[:200].assign(load=stream.load[:200] - 200 * (stream.index[:200] >= 80))
+    lines = command("m.kms -", passing.to_csv(index=False))[1]
+    assert re.search(r"The change since about row 57 ended at about row 8\d.", lines)
+    assert "--accept needs" in command("m.kms stream.csv --accept")[2]
 
 
 def test_a_code_in_the_reference_does_not_blind_a_kernel(command):

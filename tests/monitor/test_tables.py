@@ -28,10 +28,11 @@ def test_an_alarm_speaks_of_the_tables_own_columns(name, value, words):
     assert re.search(words, str(alarm))
 
 
-def test_a_gap_is_skipped_only_where_the_reference_had_none():
+def test_only_a_row_that_holds_nothing_is_skipped():
     stream = table(1, 100)
     stream.loc[3, "age"], stream.loc[5, "load"], stream.loc[8, "shift"] = np.nan, np.nan, None
-    assert np.flatnonzero(table_detector().run(stream).skipped).tolist() == [5, 8]
+    stream.loc[12, ["age", "load", "shift"]] = np.nan, np.nan, None
+    assert np.flatnonzero(table_detector().run(stream).skipped).tolist() == [12]
     assert table_detector().left_out == {"id": "identifiers"}
 
 

@@ -75,7 +75,7 @@ def test_changes_in_any_direction_are_found(change):
 
 def test_steps_equal_the_scan_and_a_bad_row_is_skipped():
     stream = rows(2, 100)
-    stream[30, 1], stream[60, 0] = np.nan, np.inf
+    stream[30], stream[60] = np.nan, np.inf
     trace, state = detector().run(stream), detector().init()
     assert np.flatnonzero(trace.skipped).tolist() == [30, 60]
     stepped = []

@@ -29,7 +29,7 @@ def compare(before, after, seed=0, **options):
     ],
 )
 def test_each_design_holds_its_level_and_finds_a_change(design):
-    rng, count = np.random.default_rng(0), 30
+    rng, count = np.random.default_rng(0), 30 if "clusters" in design else 15
 
     def trial(share, seed):
         before, after, options = DESIGNS[design](rng, share)

@@ -102,7 +102,8 @@ def _choose(path: str, available: Sequence[str], wanted: str | None, flag: str) 
     raise ValueError(f"{path} {problem}: choose one of {listing(available)} with --{flag}.")
 
 
-def _read_npy(path: str, data: bytes) -> Table:
+def read_npy(path: str, data: bytes) -> np.ndarray:
+    """Checks the header first, which may claim any size."""
     file, npy = io.BytesIO(data), np.lib.format
     try:
         old = npy.read_magic(file) == (1, 0)
@@ -111,13 +112,19 @@ def _read_npy(path: str, data: bytes) -> Table:
         raise ValueError(f"{path} is a damaged .npy file: {error}") from None
     if dtype.hasobject:
         raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
-    if dtype.kind not in "biuf" or not shape or 0 in shape:
+    if dtype.kind not in "biuf":
         raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
-    check_size(path, rows=shape[0], columns=math.prod(shape[1:]))
     if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
     array = np.load(io.BytesIO(data), allow_pickle=False)
-    array = array.astype(dtype.newbyteorder("="), copy=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+def _read_npy(path: str, data: bytes) -> Table:
+    array = read_npy(path, data)
+    if not array.ndim or not array.size:
+        raise ValueError(f"{path} must hold rows of real numbers, but has shape {array.shape}.")
+    check_size(path, rows=len(array), columns=array[0].size)
     return Table(path, None, [], np.arange(1, len(array) + 1), array=array)
 
 

@@ -1,0 +1,140 @@
+"""A detector on the host: it takes rows of any number, and explains what it finds."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from kms_jax._base.checks import is_inside_trace, is_traced
+from kms_jax._base.padding import stack_padded
+from kms_jax._base.precision import subtract_origin
+from kms_jax._base.progress import progress_of
+from kms_jax._tables.fixed import Encoder
+from kms_jax.monitor import _step
+from kms_jax.monitor._episodes import Episode, Tracker
+from kms_jax.monitor._explanation import Account, Alarm, Explainer, Window
+from kms_jax.monitor._step import Detector, Standing, State, Trace
+
+_CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 1024
+
+
+class Runner:
+    def __init__(self, detector: Detector, encoder: Encoder) -> None:
+        self.detector, self.encoder = detector, encoder
+        self._leaves, self._structure = jax.tree.flatten(detector)
+        self._is_traced = any(map(is_traced, self._leaves))
+        self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
+
+    def relative(self, name: str, data: Any, strict: Any = None) -> Any:
+        return subtract_origin(self.encoder.encode(name, data, strict), self.detector.origin)
+
+    def check(self, state: State) -> None:
+        shape = self.detector.window, self.detector.width
+        if not isinstance(state, State) or state.rows.shape != shape:
+            raise ValueError("state must come from this monitor's init, step or update.")
+
+    def _take_chunk(self, state: State, rows: np.ndarray) -> tuple[State, Any, Trace]:
+        padded, count = stack_padded([rows], (self._chunk_rows, rows.shape[1])), np.int32(len(rows))
+        return _step.take_chunk(self._leaves, state, padded, count, structure=self._structure)
+
+    def step(self, state: State, row: Any) -> tuple[State, Trace]:
+        self.check(state)
+        if self._is_traced or is_inside_trace(state, row):
+            state, (trace, _) = _step.step(self.detector, state, row)
+            return state, trace
+        state, _, trace = self._take_chunk(state, row[None])
+        return state, trace
+
+    def advance(self, state: State, rows: Any) -> tuple[State, tuple[Trace, Standing]]:
+        self.check(state)
+        if self._is_traced or is_inside_trace(state, rows):
+            return lax.scan(functools.partial(_step.step, self.detector), state, rows)
+        size, parts = self._chunk_rows, []
+        for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
+            state, found, _ = self._take_chunk(state, rows[start : start + size])
+            parts.append(jax.device_get(found))
+        return state, jax.tree.map(lambda *part: np.concatenate(part)[: len(rows)], *parts)
+
+    @functools.cached_property
+    def _explainer(self) -> Explainer:
+        detector = self.detector
+        profile, wanders = jax.device_get((detector.profile, detector.guard.wanders))
+        return Explainer(
+            self.encoder, profile, wanders, np.asarray(detector.origin, float).sum(axis=0)
+        )
+
+    def account(self, state: State, among: np.ndarray | bool = True) -> Account:
+        rows, _, counters = self.detector.split(np.asarray(state.rows, float))
+        evidence = jax.device_get(_step.evidence(self.detector, state))
+        return self._explainer(Window(rows[int(state.missing) :], counters, *evidence), among)
+
+    def alarms(self, state: State, rows: Any, trace: Trace) -> list[Alarm]:
+        """Describes the alarms of the `trace` that these rows gave."""
+        replay, alarms = _Replay(self, state, rows, trace), []
+        for row in np.flatnonzero(trace.alarm).tolist():
+            account = replay.account(row)
+            alarms.append(Alarm(row, row + 1 - account.length, account.columns))
+        return alarms
+
+
+class _Replay:
+    """Goes through a batch again, to explain some of its rows in their order."""
+
+    def __init__(self, runner: Runner, state: State, rows: Any, trace: Trace) -> None:
+        self._runner, self._state, self._rows, self._next = runner, state, rows, 0
+        self._used = np.flatnonzero(~np.asarray(trace.skipped))
+
+    def account(self, row: int, among: np.ndarray | bool = True) -> Account:
+        """Its length counts the rows that this batch skipped."""
+        self._state, _ = self._runner.advance(self._state, self._rows[self._next : row + 1])
+        self._next, account = row + 1, self._runner.account(self._state, among)
+        if row not in self._used:
+            return account
+        first = int(np.searchsorted(self._used, row)) + 1 - account.length
+        return account._replace(length=row + 1 - (int(self._used[first]) if first >= 0 else first))
+
+
+class Watch:
+    """Follows a stream on the host, and keeps its episodes. `Monitor.watch` makes one.
+
+    Attributes:
+        state: The detector's, after all rows so far.
+        episodes: All so far, in the order in which they were noticed.
+    """
+
+    def __init__(self, runner: Runner, state: State) -> None:
+        runner.check(state)
+        self.state, self._runner, self._num_rows, self._ended = state, runner, 0, list[Episode]()
+        threshold = float(runner.detector.threshold)
+        self._tracker = Tracker(threshold, runner.detector.window)
+        if state.statistic > threshold:
+            self._tracker.begin(-1, runner.account(state))
+
+    @property
+    def episodes(self) -> list[Episode]:
+        return sorted(self._ended + self._tracker.going_on, key=lambda episode: episode.row)
+
+    def update(self, batch: Any) -> list[Episode]:
+        """Takes in any number of rows. Gives each episode as it begins, and again as it ends."""
+        return self._take(self._runner.relative("batch", batch))[1]
+
+    def _take(self, rows: Any) -> tuple[Trace, list[Episode]]:
+        start, before = self._num_rows, self.state
+        self.state, (trace, standing) = self._runner.advance(before, rows)
+        replay = _Replay(self._runner, before, rows, trace)
+        events = self._tracker.take(
+            start,
+            np.asarray(trace.statistic),
+            standing,
+            lambda row, among: replay.account(row - start, among),
+        )
+        self._num_rows += len(rows)
+        self._ended += [episode for episode in events if episode.ended is not None]
+        return trace, events
+
+
+def take_rows(watch: Watch, rows: Any) -> tuple[Trace, list[Episode]]:
+    """`update` with its trace, for rows that are relative to the origin already."""
+    return watch._take(rows)
