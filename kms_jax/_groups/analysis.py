@@ -111,10 +111,8 @@ def analyse_groups(
     plain = encoding.plain(dataset, standardize=scales).rows
     estimates, kernel = distances.estimate_all(pool, plain, comparisons, settings)
 
-    sizes, adjusted = (
-        np.bincount(of_rows, minlength=len(names)),
-        adjust(np.array([t.pvalue for t in tests])),
-    )
+    sizes = np.bincount(of_rows, minlength=len(names))
+    adjusted = adjust(np.array([test.pvalue for test in tests]))
     groups = {}
     for code, test, pvalue in zip(codes, tests, adjusted.tolist(), strict=True):
         value, lower, upper = estimates[code, reference].tolist()

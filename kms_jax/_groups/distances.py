@@ -88,7 +88,7 @@ def estimate_all(
 ) -> tuple[dict[Comparison, np.ndarray], Kernel]:
     """Each comparison's value, lower and upper end, and the kernel of them all."""
     rows = as_sample("the table", encoded, recentre=settings.kernel.ignores_origin)[0]
-    some = rows[pool.order[:_BANDWIDTH_ROWS]]
+    some = rows[pool.order[:: -(-len(rows) // _BANDWIDTH_ROWS)]]
     padded, included = repeat_rows(some, _BANDWIDTH_ROWS), np.arange(_BANDWIDTH_ROWS) < len(some)
     kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
 

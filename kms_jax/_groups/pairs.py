@@ -39,20 +39,24 @@ class Pool:
 
     dataset: Dataset
     codes: np.ndarray
+    # Cluster by cluster, and within each with its fitted rows first.
     order: np.ndarray
-    # How many lead the order to be fitted on.
-    num_fitted: int
+    # The rows to fit the features to, in an order of their own. Otherwise the part that a large
+    # reference gives would be rich in landmarks, and so unlike any group.
+    fitted: np.ndarray
 
     @classmethod
     def of(cls, dataset: Dataset, codes: np.ndarray, rng: np.random.Generator) -> "Pool":
-        order = rng.permutation(len(codes))
-        if dataset.clusters is None:
-            return cls(dataset, codes, order, len(order))
+        order, clusters = rng.permutation(len(codes)), dataset.clusters
+        if clusters is None:
+            return cls(dataset, codes, order, rng.permutation(order))
+        order = order[
+            np.argsort(rng.permutation(clusters.max() + 1)[clusters[order]], kind="stable")
+        ]
         # Features that were fitted to more rows of large clusters would tell those from small ones.
-        units = np.unique(np.c_[dataset.clusters, codes][order], axis=0, return_inverse=True)[1]
-        is_fitted = _ranks_within(units.ravel()) < np.bincount(units.ravel()).min()
-        order = np.r_[rng.permutation(order[is_fitted]), order[~is_fitted]]
-        return cls(dataset, codes, order, int(is_fitted.sum()))
+        units = np.unique(np.c_[clusters, codes][order], axis=0, return_inverse=True)[1].ravel()
+        is_fitted = _ranks_within(units) < np.bincount(units).min()
+        return cls(dataset, codes, order, rng.permutation(order[is_fitted]))
 
     def rows_of(self, code: int) -> np.ndarray:
         return self.order[self.codes[self.order] == code]
@@ -75,10 +79,8 @@ class Pool:
             reference = reference[
                 _ranks_within(clusters[reference]) < min(largest, most // _FEWEST_CLUSTERS)
             ]
-            _, first, inverse = np.unique(clusters[reference], True, True)
-            # A cluster's first row comes at a random place, whatever its size.
             is_other = ~np.isin(clusters[reference], clusters[group])
-            reference = reference[np.sort(np.lexsort((first[inverse], is_other))[:most])]
+            reference = reference[np.argsort(is_other, kind="stable")]
         places = np.r_[reference[:most], group]
         return Rows(places, Sides.of(len(places) - len(group), len(places), *self._labels(places)))
 
@@ -96,12 +98,9 @@ class Pool:
     def lack(self, rows: np.ndarray) -> str | None:
         """What these rows lack to be one side of a comparison, if anything."""
         clusters = self.dataset.clusters
-        count, unit = (
-            (len(rows), "row") if clusters is None else (len(set(clusters[rows])), "cluster")
-        )
-        return (
-            None if count >= NUM_FOLDS else f"{counted(count, unit)}, where {NUM_FOLDS} are needed"
-        )
+        count = len(rows if clusters is None else set(clusters[rows]))
+        held = counted(count, "row" if clusters is None else "cluster")
+        return None if count >= NUM_FOLDS else f"{held}, where {NUM_FOLDS} are needed"
 
     def obstacle(self, code: int, other: int | None) -> str | None:
         """Why the group cannot be compared with `other`, or with the rest, if it cannot."""

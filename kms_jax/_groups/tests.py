@@ -55,8 +55,7 @@ def run_tests(
     busiest = pool.order[np.argsort(pool.codes[pool.order] != control, kind="stable")]
 
     def features_of(rows: np.ndarray, kernel: Any, layout: Any, **options: bool) -> SharedFeatures:
-        fitted = pool.order[: pool.num_fitted]
-        return SharedFeatures(rows, fitted, busiest, kernel, layout, settings.rank, **options)
+        return SharedFeatures(rows, pool.fitted, busiest, kernel, layout, settings.rank, **options)
 
     if standardize and is_adaptive(settings.kernel):
         for_test = for_columns = features_of(ranked.rows, settings.kernel, layout)
@@ -68,16 +67,10 @@ def run_tests(
 
     def pairs(codes: Sequence[int], activity: str) -> Iterator[tuple[tuple[int, bool], Pair]]:
         for code in progress_of(codes, activity):
-            rows = pool.to_test(code, control)
-            places, n = (
-                rows.places[rows.sides.is_tested],
-                rows.sides.is_tested[: rows.sides.n].sum(),
-            )
-            key = jax.random.fold_in(settings.key, code)
-            yield (
-                (code, not rows.sides.is_tested.all()),
-                Pair(places, int(n), pool.grouping(places, int(n)), key),
-            )
+            places, sides = pool.to_test(code, control)
+            places, n = places[sides.is_tested], int(sides.is_tested[: sides.n].sum())
+            pair = Pair(places, n, pool.grouping(places, n), jax.random.fold_in(settings.key, code))
+            yield (code, not sides.is_tested.all()), pair
 
     def pvalues_of(codes: Sequence[int], count: int, activity: str) -> dict[int, float]:
         found = for_test.test(pairs(codes, activity), count, settings.mesh, with_details=False)
@@ -89,10 +82,8 @@ def run_tests(
     for (code, is_trimmed), (pvalue, details) in test(pairs(codes, "Testing"), count):
         # More rows than the test needs, so that a control has the same figures for every group.
         places, sides = pool.pair(pool.reference(code, control), pool.rows_of(code), KEPT_ROWS)
-        part, encoded = (
-            dataset.take(np.split(places, [sides.n])),
-            ranked._replace(rows=ranked.rows[places]),
-        )
+        part = dataset.take(np.split(places, [sides.n]))
+        encoded = ranked._replace(rows=ranked.rows[places])
         is_measured = np.asarray(layout.is_measured)
         findings, _ = find_changes(
             part, encoded, is_measured, cells, details, sides, alpha, _COLUMNS

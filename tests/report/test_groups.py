@@ -122,6 +122,16 @@ def test_strata_and_clusters_remove_false_findings():
     assert differing(repeated, clusters="patient")[0] == ["q"]
 
 
+def test_the_part_that_a_large_control_gives_is_not_rich_in_landmarks():
+    codes, dataset = (
+        np.repeat([0, 1], [20_000, 20]),
+        types.SimpleNamespace(clusters=None, strata=None),
+    )
+    pool = Pool.of(dataset, codes, np.random.default_rng(0))
+    places, sides = pool.to_test(1, 0)
+    assert np.isin(places[: sides.n], pool.fitted[:512]).mean() == approx(512 / 20_020, abs=0.025)
+
+
 def test_a_large_control_keeps_enough_clusters():
     codes = np.repeat([0, 1], [20_000, 50])
     clusters = np.r_[np.arange(20_000) // 1000, 15 + np.arange(50) // 5]
