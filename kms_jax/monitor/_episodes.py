@@ -10,6 +10,7 @@ from kms_jax.monitor._step import Standing
 
 # A faint change dips below the threshold now and then, but seldom below this share for so long.
 _STILL_ON, _QUIET_WINDOWS = 0.75, 2
+_DATABLE, _SPELL_WINDOWS = 0.7, 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +31,8 @@ class Episode:
     columns: dict[str, str]
 
     def __str__(self) -> str:
-        end = (
-            "It is still going on."
-            if self.ended is None
-            else f"It ended at about row {self.ended}."
-        )
-        return f"{Alarm(self.row, self.began, self.columns)} {end}"
+        end = "is still going on" if self.ended is None else f"ended at about row {self.ended}"
+        return f"{Alarm(self.row, self.began, self.columns)} It {end}."
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,8 +50,10 @@ Explain = Callable[[int, np.ndarray | bool], Account]
 
 
 class Tracker:
-    def __init__(self, threshold: float, window: int) -> None:
+    def __init__(self, threshold: float, window: int, dimension: int) -> None:
         self._threshold, self._window, self._open = threshold, window, list[_Open]()
+        # [d] the first and the last row of each column's latest spell of standing out.
+        self._spell_start, self._spell_end = np.full((2, dimension), -np.inf)
 
     @property
     def going_on(self) -> list[Episode]:
@@ -74,7 +73,10 @@ class Tracker:
         account, latest = explain(row, unknown), self._open[-1]
         account = account._replace(dimensions=account.dimensions | (is_new & unknown))
         # A column that began to change with the others, and only took longer to show, joins them.
-        is_late = row + 1 - account.length <= latest.episode.row + account.length // 2
+        began = min(row + 1 - account.length, self._spell_start[is_new & unknown].max())
+        is_late = began <= latest.episode.row + account.length // 2
+        # So does one that is too faint to date, or has stood out on and off since before its date.
+        is_late |= row + 1 - began > _DATABLE * self._window
         if account.columns and not is_late:
             return [self.begin(row, account)]
         latest.dimensions = latest.dimensions | account.dimensions
@@ -90,6 +92,11 @@ class Tracker:
         for index, value in enumerate(statistic.tolist()):
             row, is_above = start + index, value > self._threshold
             if is_above:
+                is_high = standing.goes_on[index]
+                self._spell_start[
+                    is_high & (row - self._spell_end > _SPELL_WINDOWS * self._window)
+                ] = row
+                self._spell_end[is_high] = row
                 events += self._notice(row, np.asarray(standing.is_new[index]), explain)
             for entry in list(self._open):
                 # Beside another change, only its own columns can say that it goes on.

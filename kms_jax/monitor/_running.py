@@ -108,7 +108,7 @@ class Watch:
         runner.check(state)
         self.state, self._runner, self._num_rows, self._ended = state, runner, 0, list[Episode]()
         threshold = float(runner.detector.threshold)
-        self._tracker = Tracker(threshold, runner.detector.window)
+        self._tracker = Tracker(threshold, runner.detector.window, runner.detector.dimension)
         if state.statistic > threshold:
             self._tracker.begin(-1, runner.account(state))
 

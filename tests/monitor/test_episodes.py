@@ -118,6 +118,11 @@ def test_two_changes_are_two_episodes_with_their_ends():
     assert [event.ended is None for event in events] == [True, True, False, False]
 
 
+def test_a_faint_lasting_change_of_all_columns_is_one_episode():
+    found = plain().episodes(normal(3, 1500) + 1)
+    assert [(len(episode.columns), episode.ended) for episode in found] == [(3, None)]
+
+
 def test_a_change_that_a_state_holds_is_not_announced_again():
     stream = normal(3, 150) + np.eye(3)[0] * 5
     watch = plain().watch(plain().update(plain().init(), stream[:50])[0])
