@@ -58,6 +58,15 @@ def test_a_version_1_file_gives_its_statistics(name):
     assert "load" in detector.explain(stream[["load", "age", "shift"]], state)[-1].columns
 
 
+def test_a_version_2_file_gives_its_statistics():
+    folder = STORED.with_name("monitors_v2")
+    detector, state = monitor.load(folder / "default.kms", with_state=True)
+    stream = pd.read_csv(folder / "stream.csv")
+    _, trace = detector.update(state, stream.drop(columns="statistic"))
+    np.testing.assert_allclose(trace.statistic, stream.statistic, rtol=2e-3, atol=1e-3)
+    assert "wanders" in detector.notes[-1]
+
+
 def test_a_version_1_file_keeps_its_unit_and_its_decimal_mark(tmp_path):
     with zipfile.ZipFile(STORED / "default.kms") as source:
         members = {name: source.read(name) for name in source.namelist()}

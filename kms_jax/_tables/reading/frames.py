@@ -23,8 +23,10 @@ def _is_missing(cell: Any) -> bool:
     )
 
 
-def _scalar(cell: Any) -> Any:
-    return np.asarray(from_torch(cell))[()]
+def _unwrapped(cell: Any) -> Any:
+    """One row of an array or a tensor holds its numbers as arrays without axes."""
+    is_wrapped = getattr(cell, "ndim", None) == 0 and not isinstance(cell, np.generic)
+    return np.asarray(from_torch(cell))[()] if is_wrapped else cell
 
 
 def _as_vectors(cells: list[Any], missing: list[bool]) -> np.ndarray | None:
@@ -47,8 +49,7 @@ def _holds_numbers(array: np.ndarray) -> bool:
 
 
 def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
-    # One row of an array or a tensor holds its numbers as arrays without axes.
-    cells = [_scalar(cell) if getattr(cell, "ndim", None) == 0 else cell for cell in cells]
+    cells = list(map(_unwrapped, cells))
     missing = list(map(_is_missing, cells))
     types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
 
