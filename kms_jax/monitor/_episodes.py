@@ -10,7 +10,8 @@ from kms_jax.monitor._step import Standing
 
 # A faint change dips below the threshold now and then, but seldom below this share for so long.
 _STILL_ON, _QUIET_WINDOWS = 0.75, 2
-_DATABLE, _SPELL_WINDOWS = 0.7, 6
+# In windows: the oldest start that can be dated, and the longest gap within a column's spell.
+_DATABLE, _SPELL_WINDOWS = 0.95, 3
 
 
 @dataclasses.dataclass(frozen=True)

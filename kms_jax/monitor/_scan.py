@@ -137,7 +137,7 @@ def _allow_for_the_unseen(
     factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
     # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
     sizes = jnp.asarray(lengths[:, None], rows.dtype)
-    shifts = caution * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
+    shifts = caution**1.5 * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
     factors *= lax.rsqrt(1 + (shifts * factors) ** 2)
     # And the variance of a long or slow sum rests on few independent values.
     memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
