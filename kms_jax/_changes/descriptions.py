@@ -109,8 +109,12 @@ def _width(x: _Sample, y: _Sample) -> Description:
     return _change("standard deviation", x.deviation(), y.deviation())
 
 
+def _rows_of(cell: Cell, encoded: np.ndarray) -> np.ndarray:
+    return (encoded[:, cell.column] >= cell.low) & (encoded[:, cell.column] <= cell.high)
+
+
 def _cell(variable: Variable, cell: Cell, encoded: np.ndarray, sides: Sides) -> Description:
-    rows = (encoded[:, cell.column] >= cell.low) & (encoded[:, cell.column] <= cell.high)
+    rows = _rows_of(cell, encoded)
     if cell.kind is CellKind.MISSING:
         return _shares("missing", rows, sides)
     inside = variable.values[rows]
@@ -138,6 +142,12 @@ def describe(
     variable: Variable, ranking: Sequence[tuple[Aspect, float]], encoded: np.ndarray, sides: Sides
 ) -> Description:
     """The leading change, and perhaps one more. `ranking` has the evidence, the strongest first."""
+    # Among many groups, a cell may have no row of these two.
+    ranking = [
+        (aspect, evidence)
+        for aspect, evidence in ranking
+        if isinstance(aspect, str) or _rows_of(aspect, encoded).any()
+    ]
     kept = ~np.isnan(variable.values) & (sides.weights > 0)
     x, y = (
         _Sample(variable.values[rows].astype(float), sides.weights[rows])

@@ -72,6 +72,14 @@ def test_without_a_control_all_pairs_are_estimated_and_clustered():
     assert np.count_nonzero(np.diff(places[clustered(found.matrix)])) == 2
 
 
+def test_values_that_only_other_groups_have_describe_no_change():
+    frame = table({"none": 60, "p": 60, "q": 60})
+    frame[list("abc")] = 1000 * (frame.kind == "q").to_numpy()[:, None] * frame[list("abc")].abs()
+    same = compare(frame, control="none").groups[-1]
+    assert (same.name, same.pvalue, same.value) == ("p", 1, 0)
+    assert not any("or more" in column.description for column in same.columns)
+
+
 def test_names_stay_text(tmp_path):
     found = compare(table(SIZES, {HOSTILE: 4}))
     tags, texts, parser = [], [], HTMLParser()
