@@ -28,7 +28,7 @@ MOST_ROWS = _SIZES[-1]
 # The larger side gives at most so many times the other's padded rows, and from the second number on
 # no more than the other. Further ones would narrow the interval little, for their time.
 _MOST_TIMES, _PLENTY = 16, 3072
-_MOST_EXACT, _RANK, _BANDWIDTH_ROWS = 1280, 256, 1024
+_MOST_EXACT, _RANK, _BANDWIDTH_ROWS = 1280, 192, 1024
 
 Comparison = tuple[int, int | None]
 """A group, and another or None for the rest."""

@@ -17,7 +17,7 @@ from kms_jax.monitor._episodes import Episode, Tracker
 from kms_jax.monitor._explanation import Account, Alarm, Explainer, Window
 from kms_jax.monitor._step import Detector, Standing, State, Trace
 
-_CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 1024
+_CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
 
 
 class Runner:
@@ -25,10 +25,11 @@ class Runner:
         self.detector, self.encoder = detector, encoder
         self._leaves, self._structure = jax.tree.flatten(detector)
         self._is_traced = any(map(is_traced, self._leaves))
+        self._origin = detector.origin if self._is_traced else np.asarray(detector.origin)
         self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
 
-    def relative(self, name: str, data: Any, strict: Any = None) -> Any:
-        return subtract_origin(self.encoder.encode(name, data, strict), self.detector.origin)
+    def relative(self, name: str, data: Any) -> Any:
+        return subtract_origin(self.encoder.encode(name, data), self._origin)
 
     def check(self, state: State) -> None:
         shape = self.detector.window, self.detector.width
@@ -41,7 +42,7 @@ class Runner:
 
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         self.check(state)
-        if self._is_traced or is_inside_trace(state, row):
+        if self._is_traced or any(map(is_traced, (*state, row))):
             state, (trace, _) = _step.step(self.detector, state, row)
             return state, trace
         state, _, trace = self._take_chunk(state, row[None])

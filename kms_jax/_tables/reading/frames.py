@@ -49,6 +49,8 @@ def _holds_numbers(array: np.ndarray) -> bool:
 
 
 def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
+    if set(map(type, cells)) <= {str, type(None)}:
+        return np.strings.strip(np.array([cell or "" for cell in cells], TEXT)), None
     cells = list(map(_unwrapped, cells))
     missing = list(map(_is_missing, cells))
     types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
