@@ -114,9 +114,10 @@ class Sides:
             self.strata + len(self.units) * self.in_x,
         )
         kinds[self.blocks] = np.where(self.in_large_stratum, by_side, -1)
-        order = rng.permutation(len(kinds))
+        # Dealt by size, or a fold without large clusters would weigh its few rows too much.
+        order = np.lexsort((rng.permutation(len(kinds)), np.bincount(self.blocks), kinds))
         folds = np.empty(len(kinds), int)
-        folds[order[np.argsort(kinds[order], kind="stable")]] = np.arange(len(kinds)) % count
+        folds[order] = np.arange(len(kinds)) % count
         return folds[self.blocks]
 
     def weights_within(self, folds: np.ndarray) -> np.ndarray:
