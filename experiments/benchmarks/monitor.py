@@ -199,15 +199,25 @@ def _speed(run: Run) -> Iterable[Row]:
     for num_reference, num_stream in run["speeds"]:
         detector = _calibrate(run, _rows(rng, num_reference), run.key(), _OURS)
         stream, state = _rows(rng, num_stream), detector.init()
-        batch = time_calls(functools.partial(detector.update, state, stream), 3)
-        single = time_calls(functools.partial(detector.step, state, stream[0]), 200)
+        # In turns, as the machine's speed drifts.
+        batches, singles = zip(
+            *(
+                (
+                    time_calls(functools.partial(detector.update, state, stream), 1),
+                    time_calls(functools.partial(detector.step, state, stream[0]), 500),
+                )
+                for _ in range(5)
+            ),
+            strict=True,
+        )
+        batch, single = (np.median([t["seconds"] for t in times]) for times in (batches, singles))
         yield {
             "reference": num_reference,
             "stream": num_stream,
-            "rows_per_second": round(num_stream / batch["seconds"]),
-            "steps_per_second": round(1 / single["seconds"]),
-            "step_over_update": single["seconds"] * num_stream / batch["seconds"],
-            "compiling_seconds": batch["first_seconds"] - batch["seconds"],
+            "rows_per_second": round(num_stream / batch),
+            "steps_per_second": round(1 / single),
+            "step_over_update": single * num_stream / batch,
+            "compiling_seconds": batches[0]["first_seconds"] - batch,
         }
 
 

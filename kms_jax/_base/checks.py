@@ -20,14 +20,14 @@ def is_traced(value: Any) -> bool:
 
 def is_under_jit() -> bool:
     """Whether this runs under `jit` or in a loop's body, where constants give tracers too."""
-    return is_traced(_identity(np.int32(0)))
+    return is_traced(_zero())
 
 
 def is_inside_trace(*inputs: Any) -> bool:
     return any(map(is_traced, jax.tree.leaves(inputs))) or is_under_jit()
 
 
-_identity = jax.jit(lambda value: value)
+_zero = jax.jit(lambda: np.int32(0))
 
 
 def check_number(name: str, value: Any, accepts: Callable[[float], bool], expected: str) -> None:

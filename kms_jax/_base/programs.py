@@ -111,6 +111,10 @@ class Program(Generic[_T]):
                 _recent.popitem(last=False)[1].jitted.clear_cache()
             return _recent[signature]
 
+    def for_shapes_of(self, *arrays: Any, **settings: Any) -> Callable[..., _T]:
+        """The program for such arrays, for many calls outside any trace. It skips the look-up."""
+        return functools.partial(self._entry(arrays, settings, self._level).run, **settings)
+
     def __call__(self, *arrays: Any, **settings: Any) -> _T:
         if is_under_jit():
             return self._nested(*finish(arrays), **settings)

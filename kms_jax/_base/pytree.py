@@ -20,9 +20,15 @@ def pytree_dataclass(cls: type[_T]) -> type[_T]:
     static = [field.name for field in fields if field.metadata.get("static")]
     dynamic = [field.name for field in fields if field.name not in static]
 
-    def flatten(node: _T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
+    keys = list(map(jax.tree_util.GetAttrKey, dynamic))
+
+    def flatten(node: _T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [getattr(node, name) for name in dynamic]
         return children, tuple(getattr(node, name) for name in static)
+
+    def flatten_with_keys(node: _T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> _T:
         # JAX rebuilds nodes around placeholders, gradients and NaN, so skip the argument checks.
@@ -30,7 +36,7 @@ def pytree_dataclass(cls: type[_T]) -> type[_T]:
         vars(node).update(zip(static + dynamic, (*settings, *children), strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -160,7 +160,7 @@ class Encoder:
         )
 
     @functools.cached_property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         return not self.na_values and all(
             not (field.labels or field.has_missing) and (field.centre, field.scale) == (0, 1)
             for field in self.fields
@@ -168,7 +168,7 @@ class Encoder:
 
     def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
         """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
-        is_plain = self._is_plain
+        is_plain = self.is_plain
         is_inside = not is_frame(data) and any(map(is_traced, jax.tree.leaves(data)))
         if is_inside and not is_plain:
             raise ValueError(

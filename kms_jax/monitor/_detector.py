@@ -7,12 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from kms_jax._base.checks import is_traced
-from kms_jax._base.frames import is_frame
-from kms_jax._base.inputs import as_numbers
 from kms_jax._base.pytree import STATIC, pytree_dataclass
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax.monitor import _calibration, _loading, _step, _storage
@@ -67,10 +64,7 @@ class Monitor:
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         """Takes in one row: an array, a dict, a named tuple, a Series or a table of one row."""
         runner = runner_of(self)
-        rows = runner.relative("row", _as_batch(row))
-        if len(rows) != 1:
-            raise ValueError(f"step takes one row, but got {len(rows)}: update takes any number.")
-        return runner.step(state, rows[0])
+        return runner.step(state, runner.relative_row(row))
 
     def update(self, state: State, batch: Any) -> tuple[State, Trace]:
         """Takes in any number of rows. How a stream is cut into batches makes no difference."""
@@ -152,19 +146,3 @@ def load(path: _storage.PathLike, *, with_state: bool = False) -> Any:
     if not with_state:
         return monitor
     return monitor, State(*parts["state"]) if parts["state"] else monitor.init()
-
-
-def _as_batch(row: Any) -> Any:
-    if is_frame(row):
-        return row
-    if hasattr(row, "_asdict"):
-        row = row._asdict()
-    elif hasattr(row, "iloc"):
-        row = dict(row.items())
-    elif names := getattr(getattr(row, "dtype", None), "names", None):
-        row = {name: row[name] for name in names}
-    if isinstance(row, Mapping):
-        return {name: cell[None] if is_traced(cell) else [cell] for name, cell in row.items()}
-    if isinstance(row, list | tuple) and any(isinstance(cell, str | None) for cell in row):
-        return np.array([row], object)
-    return as_numbers("row", row).reshape(1, -1)

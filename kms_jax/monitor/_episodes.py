@@ -10,8 +10,9 @@ from kms_jax.monitor._step import Standing
 
 # A faint change dips below the threshold now and then, but seldom below this share for so long.
 _STILL_ON, _QUIET_WINDOWS = 0.75, 2
-# In windows: the oldest start that can be dated, and the longest gap within a column's spell.
-_DATABLE, _SPELL_WINDOWS = 0.95, 3
+# In windows: the oldest start that can be dated, the oldest whose date is beyond doubt, and the
+# longest gap within a column's spell.
+_DATABLE, _SUDDEN, _SPELL_WINDOWS = 0.95, 0.2, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +74,10 @@ class Tracker:
             return []
         account, latest = explain(row, unknown), self._open[-1]
         account = account._replace(dimensions=account.dimensions | (is_new & unknown))
+        began = row + 1 - account.length
+        if account.length > max(_SUDDEN * self._window, 1):
+            began = min(began, self._spell_start[is_new & unknown].max())
         # A column that began to change with the others, and only took longer to show, joins them.
-        began = min(row + 1 - account.length, self._spell_start[is_new & unknown].max())
         is_late = began <= latest.episode.row + account.length // 2
         # So does one that is too faint to date, or has stood out on and off since before its date.
         is_late |= row + 1 - began > _DATABLE * self._window

@@ -1,6 +1,7 @@
 """A detector on the host: it takes rows of any number, and explains what it finds."""
 
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import lax
 
 from kms_jax._base.checks import is_inside_trace, is_traced
+from kms_jax._base.frames import is_frame
+from kms_jax._base.inputs import as_numbers
 from kms_jax._base.padding import stack_padded
 from kms_jax._base.precision import subtract_origin
 from kms_jax._base.progress import progress_of
@@ -15,38 +18,71 @@ from kms_jax._tables.fixed import Encoder
 from kms_jax.monitor import _step
 from kms_jax.monitor._episodes import Episode, Tracker
 from kms_jax.monitor._explanation import Account, Alarm, Explainer, Window
+from kms_jax.monitor._packing import pack
 from kms_jax.monitor._step import Detector, Standing, State, Trace
 
 _CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
 
 
+def _as_batch(row: Any) -> Any:
+    if is_frame(row):
+        return row
+    if hasattr(row, "_asdict"):
+        row = row._asdict()
+    elif hasattr(row, "iloc"):
+        row = dict(row.items())
+    elif names := getattr(getattr(row, "dtype", None), "names", None):
+        row = {name: row[name] for name in names}
+    if isinstance(row, Mapping):
+        return {name: cell[None] if is_traced(cell) else [cell] for name, cell in row.items()}
+    if isinstance(row, list | tuple) and any(isinstance(cell, str | None) for cell in row):
+        return np.array([row], object)
+    return as_numbers("row", row).reshape(1, -1)
+
+
 class Runner:
     def __init__(self, detector: Detector, encoder: Encoder) -> None:
         self.detector, self.encoder = detector, encoder
-        self._leaves, self._structure = jax.tree.flatten(detector)
-        self._is_traced = any(map(is_traced, self._leaves))
+        self._is_traced = any(map(is_traced, jax.tree.leaves(detector)))
         self._origin = detector.origin if self._is_traced else np.asarray(detector.origin)
         self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
+        self._on_device = functools.cache(lambda count: jax.device_put(np.int32(count)))
 
     def relative(self, name: str, data: Any) -> Any:
         return subtract_origin(self.encoder.encode(name, data), self._origin)
+
+    def relative_row(self, row: Any) -> Any:
+        # A plain vector needs no reading, which would take a fifth of a step's time.
+        is_vector = type(row) is np.ndarray and row.shape == (self.detector.dimension,)
+        if is_vector and row.dtype.kind == "f" and self.encoder.is_plain:
+            return subtract_origin(row, self._origin)
+        rows = self.relative("row", _as_batch(row))
+        if len(rows) != 1:
+            raise ValueError(f"step takes one row, but got {len(rows)}: update takes any number.")
+        return rows[0]
 
     def check(self, state: State) -> None:
         shape = self.detector.window, self.detector.width
         if not isinstance(state, State) or state.rows.shape != shape:
             raise ValueError("state must come from this monitor's init, step or update.")
 
-    def _take_chunk(self, state: State, rows: np.ndarray) -> tuple[State, Any, Trace]:
-        padded, count = stack_padded([rows], (self._chunk_rows, rows.shape[1])), np.int32(len(rows))
-        return _step.take_chunk(self._leaves, state, padded, count, structure=self._structure)
+    @functools.cached_property
+    def _chunk_program(self) -> Callable[..., tuple[State, Any, Any]]:
+        packed = pack(self.detector, self._origin.dtype)
+        # The detector's shapes fix those of the other arguments.
+        return functools.partial(_step.take_chunk.for_shapes_of(packed), packed)
+
+    def _take_chunk(self, state: State, rows: np.ndarray) -> tuple[State, Any, Any]:
+        padded = stack_padded([rows], (self._chunk_rows, rows.shape[1]))
+        return self._chunk_program(state, padded, self._on_device(len(rows)))
 
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         self.check(state)
-        if self._is_traced or any(map(is_traced, (*state, row))):
+        if self._is_traced or is_inside_trace(state, row):
             state, (trace, _) = _step.step(self.detector, state, row)
             return state, trace
         state, _, trace = self._take_chunk(state, row[None])
-        return state, trace
+        return state, Trace(*trace)
 
     def advance(self, state: State, rows: Any) -> tuple[State, tuple[Trace, Standing]]:
         self.check(state)
@@ -54,9 +90,9 @@ class Runner:
             return lax.scan(functools.partial(_step.step, self.detector), state, rows)
         size, parts = self._chunk_rows, []
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
-            state, found, _ = self._take_chunk(state, rows[start : start + size])
-            parts.append(jax.device_get(found))
-        return state, jax.tree.map(lambda *part: np.concatenate(part)[: len(rows)], *parts)
+            state, table, _ = self._take_chunk(state, rows[start : start + size])
+            parts.append(np.asarray(table))
+        return state, _step.unpack(np.concatenate(parts)[: len(rows)])
 
     @functools.cached_property
     def _explainer(self) -> Explainer:

@@ -219,10 +219,7 @@ class Scan:
         return row, jnp.where(jnp.concatenate(unknown), 0, found - summary.means)
 
     def forget(self, summary: Summary, window: Array) -> Array:
-        """The window without the rows of a change that has plainly ended, which would linger.
-
-        Without a change no z-score is that large, so this leaves the false alarms as they are.
-        """
+        """The window without the rows of a change that has plainly ended, which would linger."""
         lengths = lengths_within(len(window))
         sums, shares = _latest_sums(window, lengths), lengths / np.maximum(lengths[-1] - lengths, 1)
         z = sums * summary.factors

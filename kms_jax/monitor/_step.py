@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import select
+from kms_jax._base.numerics import largest_in_batch, select
 from kms_jax._base.programs import light_program, program
 from kms_jax._base.pytree import STATIC, pytree_dataclass
 from kms_jax.monitor._guard import Counters, Guard, count_row
+from kms_jax.monitor._packing import Packed
 from kms_jax.monitor._profile import Profile, plain_evidence
 from kms_jax.monitor._scan import Scan, column_evidence, leading_length
 from kms_jax.monitor._statistics import KMS, MMD, Statistic
@@ -151,6 +152,15 @@ def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
     )
 
 
+def _forget(detector: Detector, rows: Array, is_due: Array) -> Array:
+    def without_ended(rows: Array) -> Array:
+        features, start = detector.split(rows)[1], detector.dimension
+        left = select(is_due, Scan().forget(detector.summary, features), features)
+        return rows.at[:, start : start + left.shape[1]].set(left)
+
+    return lax.cond(largest_in_batch(is_due), without_ended, lambda rows: rows, rows)
+
+
 def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Trace, Standing]]:
     profile, threshold, usual = detector.profile, detector.threshold, detector.profile.quartiles[1]
     # A constant stays one, whichever float type it comes in.
@@ -161,11 +171,7 @@ def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Tra
     is_usable = jnp.isfinite(row).any() & jnp.isfinite(latest).all()
     moved = jnp.roll(state.rows, -1, axis=0).at[-1, : len(latest)].set(latest)
     if isinstance(detector.statistic, Scan):
-        features = detector.split(moved)[1]
-        left = detector.statistic.forget(detector.summary, features)
-        moved = moved.at[:, len(row) : len(latest)].set(
-            select(detector.guard.forgets, left, features)
-        )
+        moved = _forget(detector, moved, detector.guard.forgets & (state.statistic > threshold))
     rows, missing = select(is_usable, (moved, jnp.maximum(state.missing - 1, 0)), state[:2])
     state = state._replace(
         rows=rows.at[-1, len(latest) :].set(jnp.concatenate(counters)), missing=missing
@@ -187,23 +193,28 @@ def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Tra
 
 @program
 def take_chunk(
-    leaves: list[Any], state: State, rows: Array, count: Array, *, structure: Any
-) -> tuple[State, tuple[Trace, Standing], Trace]:
+    packed: Packed, state: State, rows: Array, count: Array
+) -> tuple[State, Array, tuple[Array, Array, Array]]:
     """One program for batches of all sizes, which does no work for the padding.
 
-    It takes a flattened detector and also gives the first row's trace, as either would take a
-    single step longer on the host than the step itself.
+    Each array in or out takes a single step longer on the host than much of the step itself. So it
+    takes a packed detector, and gives one table for `unpack` and the first row's trace.
     """
-    detector = jax.tree.unflatten(structure, leaves)
+    detector = packed.unpack()
 
-    def advance(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+    def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, found = step(detector, carry[0], rows[index])
-        return state, jax.tree.map(lambda whole, entry: whole.at[index].set(entry), carry[1], found)
+        return state, carry[1].at[index].set(jnp.hstack(jax.tree.leaves(found), dtype=rows.dtype))
 
-    flags, by_column = jnp.zeros(len(rows), bool), jnp.zeros(rows.shape, bool)
-    empty = Trace(flags.astype(rows.dtype), flags, flags), Standing(by_column, by_column)
-    state, found = lax.fori_loop(0, count, advance, (state, empty))
-    return state, found, jax.tree.map(lambda leaf: leaf[0], found[0])
+    empty = jnp.zeros((len(rows), 3 + 2 * detector.dimension), rows.dtype)
+    state, table = lax.fori_loop(0, count, advance, (state, empty))
+    return state, table, (table[0, 0], table[0, 1] > 0, table[0, 2] > 0)
+
+
+def unpack(table: Any) -> tuple[Trace, Standing]:
+    flags: Any = table[:, 1:] > 0
+    standing = Standing._make(np.hsplit(flags[:, 2:], 2))
+    return Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing
 
 
 @light_program
