@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
+OUT ?= out/demo
 BIN = $(VENV)/bin
+COMMAND = $(abspath $(BIN))/kms-jax
 FIGURES = toy time_quality testing_power type_one_error change_detection generative \
 	rank_reduction running_time convergence
 
 .PHONY: demo test test-all lint figures benchmarks
 
 demo: $(VENV)/.experiments
-	$(BIN)/python -m experiments.demo --output_dir=out/demo
-	cd out/demo && $(abspath $(BIN))/kms-jax test before.csv after.csv --plot plot.png --html report.html
+	@$(BIN)/python -m experiments.demo --output_dir=$(OUT)
+	@cd $(OUT) && $(COMMAND) distance malignant.csv benign.csv --witnesses 2 --plot witnesses.png
+	@echo
+	@cd $(OUT) && $(COMMAND) test before.csv after.csv --plot columns.png --html report.html
+	@echo "The files and pictures are in $(OUT)."
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(FLAGS)
@@ -32,5 +37,5 @@ $(BIN)/python:
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	touch $@

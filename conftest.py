@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 
 import jax
+import jax.experimental
+import jax.export
 from hypothesis import settings
 
 # Compiling is most of the time, so tests and their subprocesses share programs.
@@ -24,6 +26,8 @@ jax.config.update("jax_platforms", "cpu")
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000)
+if jax.__version_info__ < (0, 8):
+    jax.enable_x64 = jax.experimental.enable_x64
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

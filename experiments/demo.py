@@ -1,8 +1,8 @@
-"""Writes the two files that `make demo` compares: halves of one table, with faults in the second.
+"""Writes the files that `make demo` compares.
 
-The table is the Wisconsin Diagnostic Breast Cancer data of Wolberg, Street and Mangasarian, which
-ships inside scikit-learn. The faults are made up. Its malignant and benign rows are also written
-as they are.
+They hold the Wisconsin Diagnostic Breast Cancer data of Wolberg, Street and Mangasarian, which
+ships inside scikit-learn: its malignant and its benign rows as they are, and two random halves with
+made-up faults in the second.
 """
 
 from pathlib import Path

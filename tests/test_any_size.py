@@ -15,20 +15,19 @@ from kms_jax._base import programs
 from kms_jax._testing.permutation.arrangement import arrange
 from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm
 
+COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name=None, **__: COMPILED.extend(
+        [fun_name] * event.endswith("backend_compile_duration")
+    )
+)
+
 
 @contextlib.contextmanager
 def no_compiling():
-    events = []
-
-    def listener(event, _, fun_name=None, **__):
-        events.extend([fun_name] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
-    assert not events
+    COMPILED.clear()
+    yield
+    assert not COMPILED
 
 
 def test_nearby_sizes_compile_nothing_and_keep_their_shapes():
@@ -95,7 +94,10 @@ def test_old_programs_are_dropped(monkeypatch):
 @pytest.mark.parametrize(
     "function",
     [
-        jax.grad(lambda x: kms.transport.wasserstein_1d(x, np.ones(3, np.float32))),
+        pytest.param(
+            jax.grad(lambda x: kms.transport.wasserstein_1d(x, np.ones(3, np.float32))),
+            marks=pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="JAX 0.7 keeps one."),
+        ),
         lambda x: kms.transport.Exact().solve(kms.transport.Problem(np.outer(x, x))),
     ],
     ids=["eager grad", "transport"],
@@ -113,7 +115,7 @@ def test_no_program_is_kept_for_every_size(function, monkeypatch):
 
 @pytest.mark.parametrize(("n", "m"), [(3000, 2500), (40, 5000), (1100, 3)])
 def test_bins_are_equal_and_hold_one_sample_each(n, m):
-    (order, units, design, _), count = jax.device_get(arrange(KEY, n, m, None, 1024))
+    (order, units, design, *_), count = jax.device_get(arrange(KEY, n, m, None, 1024))
     order, units = order[:count], units[:count]
     assert len(set(order)) == count
     assert len(set(np.bincount(units))) == 1

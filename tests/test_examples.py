@@ -7,26 +7,33 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.helpers import slow
-
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        own if own.stem == "quick_start" else slow(own)
-        for own in sorted(ROOT.glob("notebooks/*.ipynb"))
-    ],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_has_its_pictures_and_installs_an_uploaded_wheel(path, tmp_path, monkeypatch):
+    assert "image/png" in path.read_text()
+    install, commands = nbformat.read(path, as_version=4).cells[1].source, []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("subprocess.run", lambda command, **_: commands.append(command))
+    with pytest.raises(RuntimeError, match="pip wheel"):
+        exec(install, {})
+    (wheel := Path("kms_jax-1.0-py3-none-any.whl")).touch()
+    exec(install, {})
+    assert [command[-1] for command in commands] == [wheel]
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from tests import helpers, oracle
 from tests.helpers import KEY, SEEDS, approx, pair
 
 SHAPE = {"n": 100, "m": 100, "d": 12}
+select = jax.jit(jax.vmap(kth_smallest, (None, 0, None)))
 
 
 def near_copies():
@@ -154,6 +155,14 @@ def test_selection_matches_sorting(dtype):
     with jax.enable_x64():
         found = jax.jit(jax.vmap(kth_smallest, (None, 0)))(values, np.arange(42))
     np.testing.assert_array_equal(found, np.sort(values)[:42])
+
+
+@given(SEEDS, st.sampled_from([1, 3, 10**9]), st.sampled_from([1e-4, 1, 10]))
+def test_selection_is_exact_with_ties_and_any_guesses(seed, levels, spread):
+    rng = np.random.default_rng(seed)
+    values = (np.round(levels * rng.lognormal(0, spread, 2000)) / levels).astype(np.float32)
+    places, guesses = rng.integers(2000, size=20), rng.choice([0, 1, 1e30, np.inf, np.nan], 2)
+    np.testing.assert_array_equal(select(values, places, guesses), np.sort(values)[places])
 
 
 def test_the_median_of_very_many_rows_counts_within_int32(monkeypatch):

@@ -30,6 +30,12 @@ def safe_root(value: Array, degree: float = 2) -> Array:
     return jnp.where(vanishes, 0, jnp.sqrt(positive) if degree == 2 else positive ** (1 / degree))
 
 
+def expm1(value: Array) -> Array:
+    """For values up to 0. XLA's own has a branch, which is slow on a CPU."""
+    power, is_small = jnp.exp(value), (value >= -0.5).astype(value.dtype)
+    return is_small * (jnp.tanh(value / 2) * (power + 1)) + (1 - is_small) * (power - 1)
+
+
 def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     vanishes = denominator == 0
@@ -43,10 +49,10 @@ def length(array: Array, axis: int | None = None) -> Array:
 
 
 def power_of_two(exponent: Array, dtype: Any) -> Array:
-    """`2 ** exponent` exactly, within the type's normal numbers. `exp2` would round."""
-    info = jnp.finfo(dtype)
-    powers = jnp.asarray(np.ldexp(1.0, np.arange(info.minexp, info.maxexp)), dtype)
-    return powers[jnp.clip(exponent - info.minexp, 0, len(powers) - 1).astype(jnp.int32)]
+    """`2 ** exponent` exactly, as far as it and its inverse are normal. `exp2` would round."""
+    least = jnp.finfo(dtype).minexp
+    powers = jnp.asarray(np.ldexp(1.0, np.arange(least, 1 - least)), dtype)
+    return powers[jnp.clip(exponent - least, 0, len(powers) - 1).astype(jnp.int32)]
 
 
 @jax.custom_batching.custom_vmap

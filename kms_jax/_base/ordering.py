@@ -3,36 +3,56 @@
 Nothing here reads the bits of a float64, which TPUs cannot do.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import power_of_two
+from kms_jax._base.numerics import power_of_two, select
 
 # Beyond this many entries, a pass of `argsort` has too few bits left for the values.
 _MAX_PACKED = 2**23
 # Up to this many, one pass keeps 11 bits of each value's fraction.
 _MAX_ROUGH = 2**11
+_INTERPOLATIONS = 12
 
 
-def kth_smallest(values: Array, k: Array | int) -> Array:
-    """Entry `k`, from 0, of the sorted non-negative `values`, found one bit at a time."""
+def _kth_integer(values: Array, k: Array | int, guesses: Array) -> Array:
+    """Narrows a range around it: at the guesses, then by interpolating the counts, then by half."""
 
+    def is_open(state: tuple) -> Array:
+        _, (low, below_low), (high, _) = state
+        return (below_low < k) & (high - low > 1)
+
+    def narrow(state: tuple) -> tuple:
+        step, (low, below_low), (high, below_high) = state
+        share = jnp.where(step < _INTERPOLATIONS, (k - below_low) / (below_high - below_low), 0.5)
+        aim = (share * (high - low)).astype(jnp.int32)
+        aim = jnp.where(step < len(guesses), guesses[step] - low, aim)
+        cut = low + jnp.clip(aim, 1, high - low - 1)
+        found = cut, jnp.sum(values < cut, dtype=jnp.int32)
+        return step + 1, *select(found[1] <= k, (found, state[2]), (state[1], found))
+
+    zero, most = jnp.int32(0), jnp.int32(2**31 - 1)
+    start = zero, (zero, zero), (most, jnp.int32(values.size))
+    _, (low, _), _ = lax.while_loop(is_open, narrow, start)
+    return jnp.min(jnp.where(values >= low, values, most))
+
+
+def kth_smallest(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
+    """Entry `k`, from 0, of the sorted non-negative `values`. `guesses` around it save time."""
+    guesses = jnp.asarray(guesses, values.dtype)
+    if values.dtype == jnp.int32:
+        return _kth_integer(values, k, guesses)
     if values.dtype == jnp.float32:
         # Non-negative floats are ordered as their bit patterns are.
-        pattern = kth_smallest(lax.bitcast_convert_type(values, jnp.int32), k)
-        return lax.bitcast_convert_type(pattern, jnp.float32)
+        values, guesses = (lax.bitcast_convert_type(a, jnp.int32) for a in (values, guesses))
+        return lax.bitcast_convert_type(_kth_integer(values, k, guesses), jnp.float32)
 
     def keep_if_low(candidate: Array, found: Array, compared: Array) -> Array:
         return jnp.where(jnp.sum(values < compared, dtype=jnp.int32) <= k, candidate, found)
-
-    def fix_bit(index: Array, found: Array) -> Array:
-        candidate = found | (jnp.int32(2**30) >> index.astype(jnp.int32))
-        return keep_if_low(candidate, found, candidate)
-
-    if values.dtype == jnp.int32:
-        return lax.fori_loop(0, 31, fix_bit, jnp.int32(0))
 
     def fix_exponent(index: Array, found: Array) -> Array:
         candidate = found + (1024 >> index)

@@ -14,6 +14,7 @@ from kms_jax._base.checks import is_traced
 
 # Below this, a program's time is mostly overhead, and powers of two are fine enough.
 _SMALL = 512
+_ALIGNMENT = 64
 _FEWEST_ROWS, _FEWEST_EVALUATED = 16, 64
 
 
@@ -26,20 +27,27 @@ def padded_size(size: int, smallest: int) -> int:
 def snug_size(size: int, smallest: int) -> int:
     """As `padded_size`, for work that grows with the square: large sizes gain under a quarter."""
     power = max(smallest, 1 << (size - 1).bit_length())
-    step = power if power <= _SMALL else power // 8
-    return -(-size // step) * step
+    step = power if power < _SMALL else power // 8
+    return max(-(-size // step) * step, smallest)
 
 
 def padded_pair(n: int, m: int) -> tuple[int, int]:
     """The padded sizes of two samples. Small ones share one, so that there are fewer pairs."""
     smallest = min(snug_size(max(n, m), _FEWEST_ROWS), _SMALL)
-    return snug_size(n, smallest), snug_size(m, smallest)
+    return max(snug_size(n, 1), smallest), max(snug_size(m, 1), smallest)
+
+
+def aligned_zeros(count: int, width: int, dtype: Any) -> np.ndarray:
+    """[count, width] in memory that JAX on a CPU takes over without a copy."""
+    size = count * width * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(count, width)
 
 
 def repeat_rows(rows: Any, count: int, width: int | None = None) -> np.ndarray:
     """The rows over and over, as a kernel need not be defined at 0, and zeros up to `width`."""
     rows = np.asarray(rows)
-    padded = np.zeros((count, width or rows.shape[1]), rows.dtype)
+    padded = aligned_zeros(count, width or rows.shape[1], rows.dtype)
     for start in range(0, count, len(rows)):
         padded[start : start + len(rows), : rows.shape[1]] = rows[: count - start]
     return padded

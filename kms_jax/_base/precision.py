@@ -51,7 +51,9 @@ def share_precision(rows: Any, types: Sequence[np.dtype], other: Sequence[np.dty
 
     Otherwise 0.1 in float32 and 0.1 in float64 would be two values, one in each sample.
     """
-    wanted = [coarser_type(a, b) for a, b in zip(types, other, strict=True)]
+    pairs = list(zip(types, other, strict=True))
+    coarser = {pair: coarser_type(*pair) for pair in set(pairs)}
+    wanted = [coarser[pair] for pair in pairs]
     if len(set(wanted)) == 1:
         return round_like(rows, wanted[0])
     for dtype in {b for a, b in zip(types, wanted, strict=True) if a != b}:
@@ -121,7 +123,7 @@ def _warn_of_merged_values(
             warnings.warn(
                 f"In column {column}, {dtype} cannot tell apart the values near "
                 f"{values[np.argmax(merged)]:.3g}, which lie far from the column's others. Enable "
-                "float64 with jax.enable_x64().",
+                'float64 with jax.config.update("jax_enable_x64", True).',
                 stacklevel=5,
             )
             return

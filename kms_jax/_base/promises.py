@@ -55,7 +55,9 @@ def as_shape(leaf: Any) -> Any:
 
 
 def put_off(function: Callable[..., _T], inputs: tuple, like: Any) -> _T:
-    promises = jax.tree.map(lambda leaf: _Promise(leaf.shape, leaf.dtype, leaf.weak_type), like)
+    promises = jax.tree.map(
+        lambda leaf: _Promise(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)), like
+    )
 
     def call() -> None:
         values = jax.tree.leaves(function(*finish(inputs)))

@@ -32,6 +32,7 @@ _KINDS = {
     "density": "one table's rows are more spread out",
     "novelty": "one table's rows follow the usual patterns less closely",
     "spread": "some columns vary together more in one table",
+    "factor": "some columns vary together more in one table",
     "covariance": "many columns go together differently",
     "whitened": "a combination of columns has shifted",
     "column": "many columns have changed a little",

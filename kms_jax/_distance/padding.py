@@ -4,7 +4,14 @@ import jax
 import numpy as np
 
 from kms_jax._base.inputs import Samples
-from kms_jax._base.padding import crop, padded_pair, repeat_rows, snug_size, stack_padded
+from kms_jax._base.padding import (
+    aligned_zeros,
+    crop,
+    padded_pair,
+    repeat_rows,
+    snug_size,
+    stack_padded,
+)
 from kms_jax._base.pytree import replace
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.kernels import Linear
@@ -37,10 +44,11 @@ def crop_witness(witness: Witness, samples: Samples, padded: Samples, rank: int 
     """The witness of the padded samples, as that of `samples`."""
     (n, dimension), start = samples.x.shape, len(padded.x)
     has_all_rows = rank is None and not isinstance(witness.kernel, Linear)
-    kept = np.r_[:n, start : start + len(samples.y)] if has_all_rows else slice(None)
-    coefficients, points = jax.device_put(
-        (np.asarray(witness.coefficients)[kept], np.asarray(witness._offsets)[kept, :dimension])
-    )
+    weights, offsets = np.asarray(witness.coefficients), np.asarray(witness._offsets)
+    kept = np.r_[:n, start : start + len(samples.y)] if has_all_rows else np.arange(len(offsets))
+    points = aligned_zeros(len(kept), dimension, offsets.dtype)
+    np.take(offsets[:, :dimension], kept, axis=0, out=points, mode="clip")
+    coefficients, points = jax.device_put((weights[kept], points))
     origin = crop(witness._origin, 2, dimension)
     return replace(
         witness,

@@ -23,7 +23,7 @@ from kms_jax._base.rounding import MAX_CANCELLATION, product_error
 _MAX_DIRECT_DIMENSION = 8
 _FRAME_ROWS = 15
 _MIN_BLOCK_ROWS = 250
-_MAX_BLOCKS = 5
+_MAX_BLOCKS = 4
 _MENDED_ROWS, _FEW_PAIRS = 16, 4
 _NEIGHBOUR_ROWS = 127
 # The pairs of more rows could not be counted in int32.
@@ -51,7 +51,7 @@ def frame(rows: Array) -> tuple[Array, Array]:
 
 def _in_units(differences: Array, unit: Array) -> Array:
     limit = float(jnp.finfo(differences.dtype).max) ** 0.4
-    return jnp.clip(differences / unit, -limit, limit)
+    return jnp.clip(differences * (1 / unit), -limit, limit)
 
 
 def _inner_products(rows: Array) -> Array:
@@ -87,10 +87,13 @@ def _subtract_again(
     return map_blocks(mend, (rows, squared, doubtful), _MENDED_ROWS)
 
 
-def measure_pairs(rows: Array, others: Array | None = None) -> Pairwise:
+def measure_pairs(
+    rows: Array, others: Array | None = None, included: Array | None = None
+) -> Pairwise:
     """[k, d] and [l, d] -> [k, l] distances; among `rows` if there are no `others`.
 
-    Equal rows are exactly 0 apart, and there the gradient is 0.
+    Equal rows are exactly 0 apart, and there the gradient is 0. Among `rows`, that holds only for
+    the `included` ones, as padding repeats rows.
     """
     is_square, others = others is None, rows if others is None else others
     centre, unit = frame(others)
@@ -110,6 +113,8 @@ def measure_pairs(rows: Array, others: Array | None = None) -> Pairwise:
     rough = norms - 2 * inner
     cancelled = MAX_CANCELLATION * rough <= norms
     doubtful = cancelled & ~jnp.eye(len(rows), dtype=bool) if is_square else cancelled
+    if included is not None:
+        doubtful &= included[:, None] & included
     squared = lax.cond(
         largest_in_batch(doubtful.any()),
         lambda: _subtract_again(rough, doubtful, rows, others, unit),
@@ -149,7 +154,9 @@ def _middle_pair(pairs: Array, total: Array) -> Array:
     """The two middle ones of the `total` finite entries, less the zeros if those are most."""
     zeros = jnp.sum(pairs == 0)
     skipped = jnp.where(2 * zeros > total, zeros, 0)
-    lower = kth_smallest(pairs, (skipped + total - 1) // 2)
+    some = pairs[1, 0]
+    reach = [jnp.min(some), jnp.max(jnp.where(some < jnp.inf, some, 0))]
+    lower = kth_smallest(pairs, (skipped + total - 1) // 2, reach)
     following = jnp.min(jnp.where(pairs > lower, pairs, jnp.inf))
     upper = jnp.where(jnp.sum(pairs <= lower) > (skipped + total) // 2, lower, following)
     return jnp.where(zeros == total, 1, jnp.stack([lower, upper]))

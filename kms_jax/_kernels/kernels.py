@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from kms_jax._base.checks import check_count, check_number, check_positive
 from kms_jax._base.closures import expose_closure
 from kms_jax._base.inputs import Data, Samples, as_numbers, as_samples, flatten_rows
-from kms_jax._base.numerics import map_blocks, matmul
+from kms_jax._base.numerics import expm1, map_blocks, matmul
 from kms_jax._base.precision import float_type
 from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
@@ -123,7 +123,7 @@ class Radial(Kernel):
         return self.profile(self._scaled(distances(self._weigh(rows), self._weigh(others))))
 
     def fit(self, rows: Array, included: Array | None = None) -> Gram:
-        return self.fit_pairs(measure_pairs(self._weigh(rows)), included)
+        return self.fit_pairs(measure_pairs(self._weigh(rows), None, included), included)
 
     def fit_pairs(self, pairs: Pairwise, included: Array | None = None) -> Gram:
         """`fit`, given the distances among the rows."""
@@ -150,7 +150,7 @@ class Gaussian(Radial):
         return jnp.exp(-0.5 * r**2)
 
     def fall(self, r: Array) -> Array:
-        return jnp.expm1(-0.5 * r**2)
+        return expm1(-0.5 * r**2)
 
 
 @pytree_dataclass
@@ -161,7 +161,7 @@ class Laplace(Radial):
         return jnp.exp(-r)
 
     def fall(self, r: Array) -> Array:
-        return jnp.expm1(-r)
+        return expm1(-r)
 
 
 @pytree_dataclass
@@ -180,7 +180,7 @@ class Matern(Radial):
 
     def fall(self, r: Array) -> Array:
         if self.nu < 1:
-            return jnp.expm1(-r)
+            return expm1(-r)
         # Near 0, the series of `exp(s)` less the profile's polynomial has no terms that cancel.
         s = math.sqrt(2 * self.nu) * r
         terms = [1 / math.factorial(k) for k in range(8 + 2 * r.dtype.itemsize, 1, -1)]

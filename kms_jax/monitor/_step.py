@@ -213,7 +213,7 @@ def take_chunk(
 
 def unpack(table: Any) -> tuple[Trace, Standing]:
     flags: Any = table[:, 1:] > 0
-    standing = Standing._make(np.hsplit(flags[:, 2:], 2))
+    standing = Standing(*np.hsplit(flags[:, 2:], 2))  # type: ignore[arg-type]
     return Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing
 
 

@@ -153,7 +153,9 @@ def read(path: PathLike) -> dict[str, Any]:
                 migrate(entries)
             return {name: _build(entry, archive) for name, entry in entries.items()}
     except FloatingPointError:
-        raise ValueError(f"{path} is in float64: load it under jax.enable_x64().") from None
+        raise ValueError(
+            f'{path} is in float64: first call jax.config.update("jax_enable_x64", True).'
+        ) from None
     except Exception as error:
         if isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError):
             raise damaged(path, error) from None

@@ -26,6 +26,7 @@ _RIDGES = (1e-7, 1e-5)
 def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     """The paper's dual form: maximise the potentials' value under `f[i] + g[j] <= cost[i, j]`."""
     import cvxpy as cp
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
     dtype = arrays[0].dtype
     x, y, rows, columns = (np.asarray(array, np.float64) for array in arrays)
@@ -42,7 +43,10 @@ def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...
         cp.Maximize(cp.sum(rows @ f) + cp.sum(g @ columns)),
         [feasible, left == features @ matrix, cp.trace(matrix) == 1],
     )
-    options = {"solver": cp.CLARABEL, "max_iter": max_steps, "accept_unknown": True, **_TOLERANCES}
+    options = {"solver": cp.CLARABEL, "max_iter": max_steps, **_TOLERANCES}
+    # A stalled solution is of use too, which older cvxpy has no option to return.
+    if hasattr(CLARABEL, "ACCEPT_UNKNOWN"):
+        options["accept_unknown"] = True
     for ridge in _RIDGES:
         # The bounds are verified afterwards, so an inaccurate solution needs no warning.
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):

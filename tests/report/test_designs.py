@@ -71,17 +71,17 @@ def test_the_effect_is_a_share_of_rows_and_not_of_groups(option):
 
 def test_a_rise_at_both_sites_is_described_as_one():
     rng = np.random.default_rng(0)
-    x, y = (
-        {
-            "site": (site := np.repeat([0, 1], counts)),
-            "v": 10 + 5 * site + rise + rng.normal(size=220),
-        }
-        for counts, rise in (((50, 170), 0), ((170, 50), 1))
-    )
-    found = compare(x, y, strata="site")
-    _, before, _, after = found.columns[0].description.split()
+
+    def table(counts, rise):
+        site = np.repeat([0, 1], counts)
+        return {"site": site, "v": 10 + 5 * site + rise + rng.normal(size=220)}
+
+    found = [compare(table((50, 170), 0), table((170, 50), 1), strata="site") for _ in range(8)]
+    _, before, _, after = found[0].columns[0].description.split()
     assert (float(before), float(after)) == pytest.approx((12.5, 13.5), abs=0.2)
-    assert found.effect.value == approx(2 * stats.norm.cdf(0.5) - 1, abs=0.1)
+    # One draw's effect has a standard deviation of 0.08.
+    mean = np.mean([own.effect.value for own in found])
+    assert mean == approx(2 * stats.norm.cdf(0.5) - 1, abs=0.08)
 
 
 def test_the_effect_adds_up_separate_faults():

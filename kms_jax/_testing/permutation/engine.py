@@ -72,7 +72,7 @@ def random_labels(key: Array, size: int, count: Array | int, among: Array | bool
     """[size] booleans, True on a uniformly random `count` of those `among`. It needs no sort."""
     draws = lax.bitcast_convert_type(jax.random.bits(key, (size,), jnp.uint32) >> 2, jnp.int32)
     draws = jnp.where(among, draws, 2**30)
-    cut = kth_smallest(draws, count - 1)
+    cut = kth_smallest(draws, count - 1, [2**30])
     below, tied = draws < cut, draws == cut
     return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, safe_divide, safe_root
+from kms_jax._base.numerics import expm1, matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved
 from kms_jax._base.ruler import Ruler, fit_ruler
@@ -117,7 +117,7 @@ def compare_rows(kernel: Kernel, rows: Array, landmarks: Array) -> Array:
 
 def _spectral(to_landmarks: Array, widths: dict[str, Array] | None) -> Array:
     # The Laplace kernel's spectrum falls slowly, so it holds coarse and fine structure alike.
-    return to_landmarks if widths is None else jnp.expm1(-to_landmarks / widths["median"])
+    return to_landmarks if widths is None else expm1(-to_landmarks / widths["median"])
 
 
 def fit_geometry(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array) -> Geometry:

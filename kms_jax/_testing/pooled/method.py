@@ -30,6 +30,7 @@ from kms_jax._testing.pooled.ingredients import (
     Layout,
     fit_ingredients,
 )
+from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
 from kms_jax._testing.pooled.ingredients.protocol import Ingredient, by_source
 from kms_jax._testing.pooled.ingredients.relation import Relation
 from kms_jax._testing.pooled.rows import Rows
@@ -40,6 +41,8 @@ from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, 
 _FEWEST_ROWS, BLOCK_ROWS = 32, 1024
 # Up to the first number of rows all are landmarks, and beyond it the second number are.
 _MOST_EXACT, _LANDMARKS = 768, 512
+# Factorising them all takes cubic time, so their number is padded by little.
+_EXACT_STEP = 128
 # This many blocks of rows choose the principal axes.
 HEAD_BLOCKS = 4
 _LEAST_ODDS = 1e-12
@@ -82,6 +85,11 @@ def pooled_test(
         geometry, ingredients, distances = learn(
             kernel, head, count, layout, num_landmarks, only_findings=only_findings
         )
+
+        if not only_findings:
+            ingredients = ingredients | learn_factor(
+                geometry, rows, order, units, len(design.sizes), starts, mesh
+            )
 
         # Describe every row by the ingredients' features, and sum those within each unit.
         sums = first = _features(geometry, ingredients, head[0], distances[0], np.int32(0))
@@ -143,9 +151,31 @@ def learn(
     return geometry, ingredients, distances
 
 
+def learn_factor(
+    geometry: Geometry,
+    rows: Rows,
+    order: Any,
+    units: Any,
+    num_units: int,
+    starts: range,
+    mesh: Mesh | None,
+) -> Ingredients:
+    """The one ingredient that is fitted to all rows, where it applies."""
+    if geometry.widths is None or rows.n + rows.m <= geometry.weights.shape[0]:
+        return {}
+    size = moments_size(geometry.ruler.centre.shape[0])
+    add = functools.partial(
+        rows.fold, _add_moments, order=order, units=units, starts=starts, mesh=mesh
+    )
+    zeros = np.zeros((size, size), geometry.unit.dtype)
+    return {"factor": _fit_factor(in_turn(add, zeros, (geometry, np.int32(num_units))))}
+
+
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     """The rows of a block, and the landmarks."""
     size = padded_size(count, _FEWEST_ROWS)
+    if _EXACT_STEP < count <= _MOST_EXACT:
+        size = -(-count // _EXACT_STEP) * _EXACT_STEP
     if rank is None:
         return min(size, BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
     if rank >= count:
@@ -169,12 +199,27 @@ def _fit(
     only_findings: bool,
 ) -> tuple[Geometry, Ingredients]:
     geometry = fit_geometry(kernel, rows, to_landmarks, count)
-    return geometry, fit_ingredients(geometry, rows, count, layout, only_findings=only_findings)
+    among = to_landmarks[: len(geometry.weights)]
+    return geometry, fit_ingredients(
+        geometry, rows, among, count, layout, only_findings=only_findings
+    )
 
 
 @light_program
 def _refine(geometry: Geometry, to_landmarks: list[Array], count: Array) -> Geometry:
     return refine_axes(geometry, jnp.concatenate(to_landmarks), count)
+
+
+@program
+def _add_moments(sums: Array | None, fitted: tuple, rows: Array, units: Array) -> Array:
+    geometry, num_units = fitted
+    moments = second_moments(geometry, rows, units < num_units)
+    return moments if sums is None else sums + moments
+
+
+@light_program
+def _fit_factor(moments: Array) -> Factor:
+    return Factor.fit(moments)
 
 
 @program

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from kms_jax._base.checks import is_traced
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.padding import padded_size
+from kms_jax._base.padding import aligned_zeros, padded_size
 from kms_jax._base.precision import coarser_type, round_like
 from kms_jax._base.progress import progress_of
 
@@ -106,7 +106,7 @@ class HeldRows:
         self._dtype, self._width = like.dtype, width
 
     def _gather(self, places: np.ndarray, size: int) -> np.ndarray:
-        block = np.zeros((size, self._width), self._dtype)
+        block = aligned_zeros(size, self._width, self._dtype)
         for piece in self._pieces:
             inside = np.flatnonzero(_holds(piece, places))
             block[inside, : piece.rows.shape[1]] = piece.rows[places[inside] - piece.start]
@@ -144,7 +144,7 @@ class HeldRows:
     ) -> _T:
         if not starts:
             return sums
-        size, beyond = starts.step, len(jax.tree.leaves(sums)[0])
+        size, beyond = starts.step, np.iinfo(np.int32).max
         order, units = (np.asarray(array)[starts.start : starts.stop] for array in (order, units))
         # A device cannot work under a mesh of many.
         shares = self._shares(order, mesh if jax.sharding.get_abstract_mesh().empty else None)

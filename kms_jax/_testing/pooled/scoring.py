@@ -33,7 +33,7 @@ from kms_jax._testing.pooled.ingredients.protocol import (
 
 _T = TypeVar("_T")
 
-_CHUNK_SIZE = 128
+_CHUNK_SIZE = 256
 
 # Each ingredient's columns of the one matrix, and its tests.
 _Plan = list[tuple[slice, Tests]]
@@ -121,7 +121,7 @@ def score_labellings(
 ) -> Scores:
     """Takes the features by source: summed over each unit's rows, and of the landmarks."""
     parts = {
-        source: ingredient.transform(geometry, sums[source], landmarks[source])
+        source: ingredient.transform(geometry, sums[source])
         for source, ingredient in by_source(ingredients).items()
     }
     ends = [0, *itertools.accumulate(part.shape[1] for part in parts.values())]

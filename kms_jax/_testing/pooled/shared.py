@@ -25,7 +25,7 @@ from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import pvalue
 from kms_jax._testing.pooled import method
 from kms_jax._testing.pooled.ingredients import Layout
-from kms_jax._testing.pooled.rows import padded_width
+from kms_jax._testing.pooled.rows import HeldRows, Piece, padded_width
 
 _Tag = TypeVar("_Tag")
 
@@ -69,6 +69,10 @@ class SharedFeatures:
             num_landmarks,
             only_findings=only_findings,
         )
+        if not only_findings:
+            held = HeldRows(len(rows), 0, [Piece(0, rows)], rows, self._width)
+            units, starts = np.zeros(len(fitted_rows), np.int32), range(0, len(fitted_rows), size)
+            ingredients |= method.learn_factor(geometry, held, fitted_rows, units, 1, starts, None)
         self._fitted = geometry, ingredients, head[0]
         self._block_rows = max(size, min(padded_size(len(rows), 1), method.BLOCK_ROWS))
         first = jax.device_get(method.block_features(self._fitted, head[0], 0))

@@ -47,9 +47,18 @@ OTHER_TABLE_ODDS = 0.2
 
 
 def fit_ingredients(
-    geometry: Geometry, rows: Array, count: Array, layout: Layout | None, *, only_findings: bool
+    geometry: Geometry,
+    rows: Array,
+    among: Array,
+    count: Array,
+    layout: Layout | None,
+    *,
+    only_findings: bool,
 ) -> dict[str, Ingredient]:
-    """All that apply, fitted to the first block of rows, of which `count` are not padding."""
+    """All that apply, fitted to the first block of rows, of which `count` are not padding.
+
+    `among` has the landmarks' own `Block.to_landmarks`.
+    """
     found: dict[str, Ingredient] = {}
     if not only_findings:
         found |= {
@@ -63,7 +72,7 @@ def fit_ingredients(
         # A kernel with no open setting is the only one that the test may use.
         if geometry.widths is None:
             return found
-        found |= {"local": Local(), "detail": Detail(), "novelty": Novelty()}
+        found |= {"local": Local.fit(geometry, among), "detail": Detail(), "novelty": Novelty()}
     sample, dimension = rows[: sample_size(rows)], rows.shape[1]
     sources, is_measured = (
         layout[:2] if layout else (jnp.arange(dimension), jnp.ones(dimension, bool))

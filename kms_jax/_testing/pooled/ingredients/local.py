@@ -9,7 +9,7 @@ distance to the fifth neighbour, and the other lies between that and the median 
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul
@@ -28,25 +28,24 @@ _ODDS = {"middle": 3.5, "narrow": 1.0}
 _RIDGE = 1e-4
 
 
-def _by_width(features: Array) -> Array:
-    """[rows, widths * landmarks] -> [widths, rows, landmarks]."""
-    return features.reshape(len(features), len(_ODDS), -1).swapaxes(0, 1)
-
-
 @pytree_dataclass
 class Local(Ingredient):
     source: ClassVar[str] = "local"
 
+    # [landmarks, landmarks] for each width, the Cholesky factor of k(L, L).
+    roots: tuple[Array, ...]
+
+    @classmethod
+    def fit(cls, geometry: Geometry, among: Array) -> "Local":
+        grams = (geometry.at(width, among) for width in _ODDS)
+        return cls(tuple(ridge_root(gram, geometry.weights, _RIDGE) for gram in grams))
+
     def features(self, geometry: Geometry, block: Block) -> Array:
         return jnp.concatenate([geometry.at(width, block.to_landmarks) for width in _ODDS], axis=1)
 
-    def transform(self, geometry: Geometry, features: Array, landmarks: Array) -> Array:
-        def whiten(at_width: tuple[Array, Array]) -> Array:
-            root = ridge_root(at_width[0], geometry.weights, _RIDGE)
-            return linalg.solve_lower(root, geometry.centre(at_width[1]).T)
-
-        whitened = lax.map(whiten, (_by_width(landmarks), _by_width(features)))
-        return whitened.reshape(-1, len(features)).T
+    def transform(self, geometry: Geometry, features: Array) -> Array:
+        parts = zip(self.roots, jnp.split(features, len(_ODDS), axis=1), strict=True)
+        return jnp.hstack([linalg.solve_lower(root, geometry.centre(a).T).T for root, a in parts])
 
     def tests(self, context: Context) -> Tests:
         geometry, count = context.geometry, len(context.landmarks)
@@ -58,9 +57,8 @@ class Local(Ingredient):
                 matmul(masks, context.moments.squares) + 1e-30
             )
             best = jnp.argmax(excess)
-            gram = _by_width(context.landmarks)[best]
-            root = ridge_root(gram, geometry.weights, _RIDGE)
-            values = matmul(root, differences.means.reshape(-1, count)[best])
+            means = differences.means.reshape(-1, count)
+            values = jnp.stack(list(map(matmul, self.roots, means)))[best]
             return WitnessTarget(values, jnp.stack([geometry.width(name) for name in _ODDS])[best])
 
         return Tests(target, forms=list(map(Form, masks, _ODDS.values())))

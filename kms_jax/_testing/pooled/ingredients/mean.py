@@ -30,7 +30,7 @@ class OnComponents(Ingredient):
     def features(self, geometry: Geometry, block: Block) -> Array:
         return block.coordinates
 
-    def transform(self, geometry: Geometry, features: Array, landmarks: Array) -> Array:
+    def transform(self, geometry: Geometry, features: Array) -> Array:
         return geometry.components(features)
 
     def along(self, context: Context, direction: Array, width: str) -> WitnessTarget:

@@ -90,7 +90,7 @@ class Ingredient:
         """[rows, k], of about size 1."""
         raise NotImplementedError
 
-    def transform(self, geometry: Geometry, features: Array, landmarks: Array) -> Array:
+    def transform(self, geometry: Geometry, features: Array) -> Array:
         """A linear map of the features, which costs less once rows are averaged into units."""
         return features
 

@@ -10,6 +10,7 @@ the change of standard deviation along a unit mix `u` of components is `u @ M @ 
 """
 
 import functools
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -31,8 +32,13 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     shared,
 )
 
-_FEW, _MANY = 4, 32
+FEW, _MANY = 4, 32
 _LARGEST_ODDS, _SINGLE_ODDS, _MANY_ODDS = 1.3, 2.0, 0.7
+
+
+def _num_components(context: Context) -> int:
+    """`k` components give `k (k + 3) / 2` features."""
+    return (math.isqrt(9 + 8 * context.landmarks.shape[1]) - 3) // 2
 
 
 class OnProducts(Ingredient):
@@ -40,14 +46,17 @@ class OnProducts(Ingredient):
 
     source: ClassVar[str] = "products"
 
+    def components(self, geometry: Geometry, block: Block) -> Array:
+        return geometry.components(block.coordinates, _MANY)
+
     def features(self, geometry: Geometry, block: Block) -> Array:
-        values = geometry.components(block.coordinates, _MANY)
+        values = self.components(geometry, block)
         rows, columns = np.triu_indices(values.shape[1], 1)
         return jnp.concatenate([values**2, values[:, rows] * values[:, columns], values], axis=1)
 
     def change(self, context: Context, differences: Differences, count: int) -> Array:
         """M for the first `count` components."""
-        size = min(_MANY, len(context.landmarks))
+        size = _num_components(context)
         rows, columns = np.triu_indices(size, 1)
         entry = np.diag(np.arange(size))
         entry[rows, columns] = entry[columns, rows] = size + np.arange(len(rows))
@@ -56,7 +65,7 @@ class OnProducts(Ingredient):
 
     def target(self, context: Context, count: int, differences: Differences) -> WitnessTarget:
         axis = leading_axis(self.change(context, differences, count))
-        values = context.landmarks[:, -min(_MANY, len(context.landmarks)) :][:, :count]
+        values = context.landmarks[:, -_num_components(context) :][:, :count]
         return WitnessTarget(matmul(values, axis), context.geometry.width("median"))
 
 
@@ -64,13 +73,13 @@ class OnProducts(Ingredient):
 class Spread(OnProducts):
     def tests(self, context: Context) -> Tests:
         def largest(differences: Differences) -> Array:
-            matrix = self.change(context, differences, _FEW)
+            matrix = self.change(context, differences, FEW)
             return jnp.sum(matmul(matrix, leading_axis(matrix)) ** 2)
 
         factors = context.moments.factors
-        is_single = (jnp.arange(len(factors)) < min(_FEW, len(context.landmarks))) & (factors > 0)
+        is_single = (jnp.arange(len(factors)) < min(FEW, _num_components(context))) & (factors > 0)
         singles = shared(falling(len(factors), factors) * is_single, _SINGLE_ODDS)
-        target = functools.partial(self.target, context, _FEW)
+        target = functools.partial(self.target, context, FEW)
         return Tests(target, singles, others=[Other(largest, _LARGEST_ODDS)])
 
 

@@ -1,0 +1,41 @@
+"""More rows must never hide a new factor."""
+
+import jax
+import numpy as np
+import pytest
+
+import kms_jax as kms
+from kms_jax._testing.pooled import method
+from kms_jax._testing.pooled.rows import HeldRows, Piece
+
+
+def test_a_factor_that_only_all_rows_show_is_found():
+    rng = np.random.default_rng(0)
+    for seed in range(3):
+        x, y = rng.standard_normal((2, 30_000, 64), np.float32)
+        # Its variance is 0.16. Pooled, it would be lost in the noise of fewer than 10,000 rows.
+        y += 0.05 * rng.standard_normal((30_000, 1), np.float32) * rng.choice([-1, 1], 64)
+        found = kms.two_sample_test(x, y, key=jax.random.key(seed), num_permutations=99, rank=16)
+        assert found.pvalue == pytest.approx(0.01)
+        assert found.ingredient == "factor"
+
+
+@pytest.mark.parametrize("width", [64, 768])
+def test_its_axis_comes_from_all_rows_in_units_and_no_outlier(width):
+    rng = np.random.default_rng(0)
+    rows, axis = rng.normal(size=(3000, width)), rng.normal(size=width) / width**0.5
+    # The factor is not in the first block, and the last rows sit out.
+    rows[1024:] += 4 * rng.normal(size=(1976, 1)) * axis
+    rows[2500:, 0] *= 100
+    rows[5, 1] = 1e9
+    rows, places = rows.astype(np.float32), np.arange(3000, dtype=np.int32)
+    geometry, _, (distances,) = method.learn(
+        kms.Gaussian(), [rows[:1024]], np.int32(3000), None, 16, only_findings=True
+    )
+    held = HeldRows(3000, 0, [Piece(0, rows)], rows, width)
+    (factor,) = method.learn_factor(
+        geometry, held, places, places // 2500, 1, range(0, 3000, 1024), None
+    ).values()
+    block = geometry.block(rows[1024:2048], distances, 1024)
+    along = factor.components(geometry, block)[:, 0]
+    assert abs(np.corrcoef(along, rows[1024:2048] @ axis)[0, 1]) > 0.9
