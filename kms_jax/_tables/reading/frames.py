@@ -87,8 +87,7 @@ def _read_column(column: Any) -> tuple[np.ndarray, Kind | None]:
     column = from_torch(column)
     declared = str(getattr(column, "dtype", "")).lower()
     if declared.startswith(("categor", "enum", "dictionary")):
-        cells = list(column)
-        return _from_objects(cells)[0], Kind.CATEGORIES
+        return _from_objects(list(column))[0], Kind.CATEGORIES
     if np.ma.isMaskedArray(column):
         column = column.tolist()
     if isinstance(column, list | tuple):
