@@ -71,13 +71,13 @@ def _speed(run: Run, cell: Cell) -> Iterable[Row]:
 
 
 def _measure(num_rows: int, num_groups: int) -> Row:
-    """One group differs, by a tenth of a standard deviation in one column."""
+    """One group differs, by a fifth of a standard deviation in one column."""
     rng = np.random.default_rng(0)
     rows, labels = (
         rng.standard_normal((num_rows, 30), np.float32),
         rng.integers(num_groups, size=num_rows),
     )
-    rows[labels == 1, 0] += 0.1
+    rows[labels == 1, 0] += 0.2
     found, seconds = timed(
         lambda: kms.compare_groups(rows, labels, control=0, key=jax.random.key(0))
     )

@@ -38,7 +38,7 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
 EXPERIMENT = Experiment(
     "benchmark_published",
     {
-        "paper": {"problems": list(PUBLISHED), "trials": 200, "permutations": 199},
+        "paper": {"problems": list(PUBLISHED), "trials": 500, "permutations": 199},
         "quick": {"trials": 20},
         "smoke": {"problems": ["blob"], "trials": 2},
     },

@@ -66,7 +66,7 @@ def _cells(run: Run) -> list[Cell]:
     cells += [
         {"table": "power", "n": n, "path": path, "problem": name}
         for n, path in run["paths"]
-        for name in ("null", "mean", "scale", "spike")
+        for name in run["faint"]
     ]
     return [cell for cell in cells if cell["table"] in run["tables"]]
 
@@ -109,12 +109,13 @@ EXPERIMENT = Experiment(
             "tables": ["cost", "accuracy", "power"],
             "sizes": [10_000, 100_000],
             "narrow_sizes": [100_000, 1_000_000],
-            "paths": [[600, "dense"], [600, "bins"], [10_000, "bins"]],
+            "paths": [[600, "dense"], [600, "bins"], [20_000, "bins"]],
+            "faint": ["null", "mean", "scale", "spike"],
             "problems": ["circles", "covariance shift", "MNIST", "CIFAR-10"],
             "n": 2000,
             "rank": 512,
             "trials": 100,
-            "null_trials": 400,
+            "null_trials": 1000,
             "permutations": 99,
         },
         "quick": {"tables": ["cost", "accuracy"], "sizes": [3000, 10_000], "narrow_sizes": []},

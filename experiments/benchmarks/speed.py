@@ -1,4 +1,4 @@
-"""Time beside a plain NumPy MMD permutation test on CIFAR-10, and the command line's start-up."""
+"""Time beside a plain NumPy MMD permutation test, on CIFAR-10 and small samples, and to start up."""
 
 import functools
 import os
@@ -21,6 +21,7 @@ from experiments.common.methods import (
 )
 
 _BASELINE = "NumPy MMD"
+_SMALL_COLUMNS = 30
 
 
 def numpy_mmd_pvalue(x: np.ndarray, y: np.ndarray, num_permutations: int) -> float:
@@ -61,16 +62,21 @@ def _start_up(x: np.ndarray, y: np.ndarray, repeats: int) -> Iterable[Row]:
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     """A cell times all of its methods, so that every ratio is within one run."""
-    x, y = problems.named("CIFAR-10", run.data)(run.rng(), cell["n"])
+    if cell["table"] == "small":
+        x, y = run.rng().standard_normal((2, cell["n"], _SMALL_COLUMNS), np.float32)
+    else:
+        x, y = problems.named("CIFAR-10", run.data)(run.rng(), cell["n"])
     if cell["table"] == "start_up":
         yield from _start_up(x, y, run["repeats"])
         return
     count = run["permutations"]
     calls: dict[str, Callable[[], Any]] = {_BASELINE: lambda: numpy_mmd_pvalue(x, y, count)}
-    if cell["table"] == "speed":
+    if cell["table"] != "hyppo":
         calls["distance"] = lambda: kms.distance(x, y)
     for name in run["methods"] if cell["table"] == "speed" else [POOLED]:
         calls[name] = functools.partial(TESTS[name], x, y, key=run.key(), num_permutations=count)
+    if cell["table"] == "small":
+        calls[f"{POOLED}, rank 256"] = functools.partial(calls[POOLED], rank=256)
     if cell["table"] == "hyppo":
         from hyppo.ksample import MMD
 
@@ -94,7 +100,7 @@ EXPERIMENT = Experiment(
     "benchmark_speed",
     {
         "paper": {
-            "sizes": [["speed", 1000], ["hyppo", 100], ["start_up", 500]],
+            "sizes": [["speed", 1000], ["small", 300], ["hyppo", 100], ["start_up", 500]],
             "permutations": 499,
             "repeats": 7,
             "methods": list(TESTS),

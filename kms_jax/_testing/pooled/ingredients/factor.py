@@ -14,6 +14,7 @@ from jax import Array, lax
 from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._base.rounding import is_resolved
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.spread import FEW, Spread
 
@@ -56,6 +57,8 @@ class Factor(Spread):
         moments /= moments[-1, -1]
         centre = moments[-1, :-1]
         variances, axes = linalg.eigh(moments[:-1, :-1] - centre[:, None] * centre)
+        # Rows of so few dimensions have no axis to choose, and a second `spread` would cost power.
+        axes *= is_resolved(variances).sum() > FEW
         return cls(centre, safe_divide(axes[:, ::-1][:, :FEW], safe_root(variances[-1])))
 
     def components(self, geometry: Geometry, block: Block) -> Array:
