@@ -13,7 +13,7 @@ from scipy import stats
 import kms_jax as kms
 from kms_jax._base import programs
 from kms_jax._testing.permutation.arrangement import arrange
-from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm
+from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm, slow
 
 COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -48,7 +48,7 @@ def test_nearby_sizes_compile_nothing_and_keep_their_shapes():
         assert rkhs_norm(found.witness) == approx(1, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["split", "refit", "bound"])
+@pytest.mark.parametrize("method", ["split", slow("refit"), slow("bound")])
 def test_the_other_methods_pad_too_and_agree_with_jit(method):
     test = functools.partial(kms.two_sample_test, key=KEY, method=method, num_permutations=19)
     test(*pair(shift=1))
@@ -68,7 +68,7 @@ def test_the_check_for_compiling_can_fail():
         jax.jit(lambda x: x + 1)(np.zeros(7))
 
 
-@pytest.mark.parametrize("rank", [None, 10])
+@pytest.mark.parametrize("rank", [None, slow(10)])
 def test_a_padded_distance_is_the_one_under_jit(rank):
     x, y = (own.astype(np.float32) for own in pair(scale=2))
     padded = kms.distance(x, y, rank=rank)
@@ -91,6 +91,7 @@ def test_old_programs_are_dropped(monkeypatch):
     assert len(client.live_executables()) <= alive + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

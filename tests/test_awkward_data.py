@@ -87,12 +87,13 @@ def check_case(seed, name, n, m, d, rank):
     return max(norms), kept[0], bool(bounds.converged)
 
 
-@pytest.mark.parametrize(("name", "d"), [("Gaussian", 50), slow("Laplace", 12), ("Linear", 3)])
+@pytest.mark.parametrize(("name", "d"), [("Gaussian", 50), slow("Laplace", 12), slow("Linear", 3)])
 @given(seed=SEEDS)
 def test_no_false_bound(name, d, seed):
     check_case(seed, name, 30, 30, d, 16)
 
 
+@pytest.mark.slow
 def test_near_copies_with_a_code_among_many_columns():
     check_case(333, "Linear", 30, 30, 50, 16)
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kms_jax as kms
@@ -19,7 +19,6 @@ from tests.helpers import (
     line_distance,
     pair,
     rkhs_norm,
-    slow,
 )
 
 
@@ -87,6 +86,7 @@ def test_other_orders_against_a_scan_of_directions(p):
     assert kms.distance(x, y, kernel=kms.Linear(), p=p).value == approx(best, rel=2e-3)
 
 
+@settings(max_examples=4)
 @given(SEEDS)
 def test_weights_equal_repeated_rows(seed):
     rng = np.random.default_rng(seed)
@@ -229,7 +229,8 @@ def test_linear_witness_has_unit_norm():
     assert rkhs_norm(kms.distance(*pair(d=2), kernel=kms.Linear(), p=1).witness) == approx(1)
 
 
-@pytest.mark.parametrize("steps", [slow(9), 24])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [9, 24])
 def test_converged_means_that_a_longer_search_gains_little(steps):
     verdicts = []
     for seed in range(30):

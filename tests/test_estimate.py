@@ -113,6 +113,7 @@ def test_under_jit_and_vmap_it_is_the_same_and_bad_values_give_nan():
         assert np.isnan(getattr(found, name)[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_low_rank_keeps_a_smooth_difference():
     x, y = pair(shift=1, n=64, m=64)
     exact = kms.estimate(x, y, key=KEY)

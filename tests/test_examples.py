@@ -7,9 +7,12 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.helpers import slow
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONGEST = "README", "blocks", "witnesses", "architecture", "scaling"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -37,7 +40,13 @@ def test_notebook_has_its_pictures_and_installs_an_uploaded_wheel(path, tmp_path
 
 
 @pytest.mark.parametrize(
-    "path", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda path: path.stem
+    "path",
+    [
+        slow(page) if page.stem in LONGEST else page
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+    ids=lambda path: path.stem,
 )
 def test_page_examples_run(path):
     exec(

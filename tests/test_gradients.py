@@ -4,12 +4,15 @@ import pytest
 
 import kms_jax as kms
 from tests import oracle
-from tests.helpers import D, M, N, approx, pair
+from tests.helpers import D, M, N, approx, pair, slow
 
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"kernel": kms.Linear()}, {"rank": 12}, {"p": 1, "kernel": kms.Laplace(2.0)}],
+    [
+        {},
+        *map(slow, [{"kernel": kms.Linear()}, {"rank": 12}, {"p": 1, "kernel": kms.Laplace(2.0)}]),
+    ],
     ids=["median bandwidth", "linear", "low rank", "p = 1"],
 )
 def test_gradient_matches_finite_differences(options):
@@ -25,6 +28,7 @@ def test_gradient_matches_finite_differences(options):
             assert predicted == approx(measured, abs=0.01 * 3e-5 * size)
 
 
+@pytest.mark.slow
 def test_gradient_by_bandwidth_and_weights():
     x, y = pair(shift=1.5)
     weights, change = np.random.default_rng(0).uniform(0.5, 1.5, (2, N))
@@ -43,7 +47,7 @@ def test_gradient_by_bandwidth_and_weights():
         assert by_weights @ step == approx(measured, rel=0.05)
 
 
-@pytest.mark.parametrize("kernel", [None, kms.Laplace()])
+@pytest.mark.parametrize("kernel", [None, slow(kms.Laplace())])
 def test_gradient_is_finite_at_equal_samples_and_repeated_rows(kernel):
     gradient = jax.jit(jax.grad(lambda x, y: kms.distance(x, y, kernel=kernel).value))
     x, y = pair(m=N, d=12)
@@ -99,7 +103,7 @@ def test_a_warm_start_makes_a_short_search_good():
     "options",
     [
         {"kernel": kms.Gaussian(2.0)},
-        {"kernel": kms.Linear()},
+        slow({"kernel": kms.Linear()}),
         {"kernel": kms.Laplace(3.0), "rank": 12},
     ],
     ids=["Gaussian", "linear", "low rank"],
@@ -122,6 +126,7 @@ def test_gradient_of_a_short_search_along_a_shift():
     assert slope(0.5) == approx(1, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_warm_started_search():
     (x, y), kernel = pair(n=200, m=200, d=2), kms.Gaussian(2.0)
     old = kms.distance(x, y + 0.9, kernel=kernel, solver=kms.Ascent(2, 9)).witness

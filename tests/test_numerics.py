@@ -13,7 +13,7 @@ import kms_jax as kms
 from kms_jax._base.ordering import argsort, kth_smallest
 from kms_jax._kernels import geometry
 from tests import helpers, oracle
-from tests.helpers import KEY, SEEDS, approx, pair
+from tests.helpers import KEY, SEEDS, approx, pair, slow
 
 SHAPE = {"n": 100, "m": 100, "d": 12}
 select = jax.jit(jax.vmap(kth_smallest, (None, 0, None)))
@@ -46,6 +46,7 @@ def test_certificate_beside_a_missing_value_code(code):
     assert lower <= found.upper <= 1.02 * upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("samples", "kernel"),
     [(far_quarter(near_copies(), 2000), kms.Gaussian(5.0)), (near_copies(), kms.Gaussian(1000.0))],
@@ -59,7 +60,7 @@ def test_certificate_of_near_copies(samples, kernel):
     assert oracle.judge_witness("Gaussian", found.witness, *samples)[0] <= 1.001
 
 
-@pytest.mark.parametrize("rank", [None, 64])
+@pytest.mark.parametrize("rank", [None, slow(64)])
 def test_distance_with_a_far_quarter(rank):
     x, y = far_quarter(pair(**SHAPE), 3000)
     found = kms.distance(x, y, rank=rank)
@@ -83,6 +84,7 @@ def test_the_monitor_sees_a_change_within_a_far_cluster():
     assert trace.statistic[19:48].max() < trace.statistic[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-20, 1e12, 1e30])
 def test_linear_certificate_at_any_size(size):
     x, y = pair(shift=1, d=2)

@@ -50,7 +50,7 @@ def assert_agree(name, results):
         np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent"), "own", slow("groups")])
+@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("own"), slow("groups")])
 def test_four_devices_agree_with_one(name):
     (result,) = run_workers([4, name])
     assert result["devices"] == 4
@@ -59,7 +59,8 @@ def test_four_devices_agree_with_one(name):
         assert result["explicit"] == [mesh_worker.split_pvalue(*mesh_worker.samples())] * 2
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("own")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pooled", "ascent", "own"])
 def test_two_processes_agree_with_one(name):
     results = run_two_processes(name)
     assert [result["devices"] for result in results] == [2, 2]

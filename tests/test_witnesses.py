@@ -54,7 +54,7 @@ def test_normal_samples_under_the_linear_kernel():
     np.testing.assert_allclose(found.witness(x), found.witnesses(x)[:, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("p", [2, slow(1), 3])
+@pytest.mark.parametrize("p", [2, slow(1), slow(3)])
 def test_brute_force_over_rotations(p):
     frames = Rotation.random(100_000, random_state=0).as_matrix()[:, :2]
     for seed in range(4):
@@ -64,6 +64,7 @@ def test_brute_force_over_rotations(p):
         assert 0.997 * best <= linear(x, y, num_witnesses=2, p=p).value <= 1.01 * best
 
 
+@pytest.mark.slow
 def test_the_value_grows_with_the_witnesses_up_to_the_distance_in_feature_space():
     x, y = pair(shift=0.5, scale=1.5)
     found = [
@@ -104,6 +105,7 @@ def test_orthonormal_on_awkward_data(case, seed, width):
     assert found.value >= 0.99 * kms.distance(x, y, kernel=kernel, solver=SHORT).value - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "name"), [({"rank": 9}, "Gaussian"), ({"kernel": kms.Linear()}, "Linear")]
 )
@@ -138,6 +140,7 @@ def test_gradient_matches_finite_differences(options):
             assert np.sum(gradient * direction) == approx(np.median(slopes), rel=0.05)
 
 
+@pytest.mark.slow
 def test_vmap_of_gradients_stays_finite_and_shows_nan():
     x, y = pair(m=N)
     cases = [AWKWARD[name](x, y) for name in ("equal samples", "one point", "repeated rows")]
@@ -152,6 +155,7 @@ def test_vmap_of_gradients_stays_finite_and_shows_nan():
     assert np.isnan(values[3])
 
 
+@pytest.mark.slow
 def test_weights_and_a_warm_start():
     x, y = pair(scale=[1, 2, 3])
     weights = np.arange(N) % 3

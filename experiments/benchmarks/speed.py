@@ -1,4 +1,4 @@
-"""Time beside a plain NumPy MMD permutation test, on CIFAR-10 and small samples, and to start up."""
+"""Time beside a NumPy MMD test, on CIFAR-10 and on small samples; the command line's start-up."""
 
 import functools
 import os
@@ -76,7 +76,9 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     for name in run["methods"] if cell["table"] == "speed" else [POOLED]:
         calls[name] = functools.partial(TESTS[name], x, y, key=run.key(), num_permutations=count)
     if cell["table"] == "small":
-        calls[f"{POOLED}, rank 256"] = functools.partial(calls[POOLED], rank=256)
+        calls[f"{POOLED}, rank 256"] = functools.partial(
+            TESTS[POOLED], x, y, key=run.key(), num_permutations=count, rank=256
+        )
     if cell["table"] == "hyppo":
         from hyppo.ksample import MMD
 

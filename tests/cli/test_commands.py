@@ -46,6 +46,7 @@ def test_json_is_the_librarys_result(run):
     assert found["top_columns"][0]["name"] == "column 1"
 
 
+@pytest.mark.slow
 def test_several_witnesses(run, tmp_path):
     status, output, _ = run("distance a.npy b.npy --witnesses 2 --plot p.svg --json")
     expected = kms.distance(*pair(shift=[3, 0, 0]), key=KEY, num_witnesses=2)

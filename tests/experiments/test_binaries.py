@@ -25,7 +25,7 @@ NAMES = sorted(
     for path in FOLDER.rglob("*.py")
     if "EXPERIMENT = " in path.read_text()
 )
-LONGEST = "time_quality", "rank_reduction"
+LONGEST = "time_quality", "rank_reduction", "generative", "change_detection", "convergence"
 
 
 @pytest.fixture
@@ -111,6 +111,7 @@ def test_resume_redraw_and_other_flags(execute):
     assert (len(computed), (folder / "results.csv").read_text()) == (7, resumed)
 
 
+@pytest.mark.slow
 def test_sharded_trials_give_the_same_numbers(execute):
     from experiments.convergence import EXPERIMENT
 

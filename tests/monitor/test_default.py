@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.helpers import slow
 from tests.monitor import streams
 from tests.monitor.streams import REFERENCE_ROWS, RUN_LENGTH, calibrate, normal
 
@@ -30,9 +31,9 @@ def test_run_length_on_independent_rows(draw):
     ("draw", "cause"),
     [
         (streams.autoregressive, "has a correlation of 0.[78]"),
-        (streams.sticky_flag, ": 'column 1' has a correlation"),
-        (streams.garch, "the spread of"),
-        (streams.cycle, "repeats about every 24 rows"),
+        slow(streams.sticky_flag, ": 'column 1' has a correlation"),
+        slow(streams.garch, "the spread of"),
+        slow(streams.cycle, "repeats about every 24 rows"),
     ],
 )
 def test_dependence_is_named_and_keeps_the_run_length(draw, cause):

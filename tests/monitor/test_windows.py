@@ -39,6 +39,7 @@ def test_run_length_on_independent_rows():
     assert RUN_LENGTH / 1.5 < run_length(detector()) < RUN_LENGTH * 1.5
 
 
+@pytest.mark.slow
 def test_blocks_keep_the_run_length_on_dependent_rows():
     reference = rows(0, REFERENCE_ROWS, 0.8)
     with pytest.warns(UserWarning, match="Calibrating with blocks"):
@@ -47,6 +48,7 @@ def test_blocks_keep_the_run_length_on_dependent_rows():
         assert run_length(calibrate(reference, block_size=1), 0.8) < RUN_LENGTH / 4
 
 
+@pytest.mark.slow
 def test_a_baseline_plugs_in_at_a_rate_per_window():
     statistic = monitor.Divergence(
         functools.partial(kms.baselines.mmd, kernel=kms.Gaussian(2.0)), 40

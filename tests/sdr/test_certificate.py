@@ -25,7 +25,9 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("problem", REFERENCE[3:5], ids=lambda problem: problem["name"])
+@pytest.mark.parametrize(
+    "problem", [REFERENCE[3], slow(REFERENCE[4])], ids=lambda problem: problem["name"]
+)
 def test_reference_problems(problem):
     found = kms.certify(problem["x"], problem["y"], kernel=reference_kernel(problem))
     assert found.converged
@@ -38,9 +40,10 @@ def test_reference_problems(problem):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
-    [sdr.Factored(max_steps=2), slow(sdr.MirrorAscent(max_steps=2))],
+    [sdr.Factored(max_steps=2), sdr.MirrorAscent(max_steps=2)],
     ids=["factored", "mirror"],
 )
 @given(seed=SEEDS, shift=st.floats(0, 2))
@@ -73,6 +76,7 @@ def test_equal_samples():
         assert 0 <= found.lower <= found.upper < 5e-3
 
 
+@pytest.mark.slow
 def test_vmap_batches_no_factorisation_on_a_cpu():
     # Two batched ones at once hang a machine with two cores.
     def everything(x, y):

@@ -51,6 +51,7 @@ def test_safeguard_keeps_the_objective(tolerance):
         assert np.sum(result.factor**2) == approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_safeguard_says_when_it_stops_above_the_bound():
     # No solution of so low a rank comes this close to the optimum.
     problem = sdr.relax(*pair(1, n=SIZE, m=SIZE, d=25))

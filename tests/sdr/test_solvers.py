@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from kms_jax import sdr, transport
 from kms_jax._base.pytree import replace
-from tests.helpers import REFERENCE, approx, reference_kernel
+from tests.helpers import REFERENCE, approx, reference_kernel, slow
 
 # Each solver, and the relative gap that it must reach.
 SOLVERS = {
@@ -31,7 +31,11 @@ def relaxed(index):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("index", range(len(REFERENCE)), ids=lambda i: REFERENCE[i]["name"])
+@pytest.mark.parametrize(
+    "index",
+    [0, 3, *map(slow, [1, 2, *range(4, len(REFERENCE))])],
+    ids=lambda i: REFERENCE[i]["name"],
+)
 def test_bounds_bracket_the_reference(name, index):
     solver, gap = SOLVERS[name]
     lower, upper = sdr.bounds(relaxed(index), solver.solve(relaxed(index)))

@@ -47,6 +47,7 @@ def rows_sharing(groups, rng, noise=0.3):
 methods = pytest.mark.parametrize("method", ["pooled", slow("split")])
 
 
+@pytest.mark.slow
 @methods
 def test_unequal_clusters_hold_the_level_and_keep_power(method):
     sizes = [9, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 2, 7, 5, 3, 3, 3, 2, 2, 2]

@@ -54,10 +54,12 @@ def test_these_tests_can_tell_a_level_of_10_percent():
     ("test", "n", "m"),
     [
         *(
-            (slow if name in ("MS", "ME") else pytest.param)(lighter(name), 21, 9, id=name)
+            (pytest.param if name in ("KMS", "KMS pooled", "MMD") else slow)(
+                lighter(name), 21, 9, id=name
+            )
             for name in TESTS
         ),
-        pytest.param(functools.partial(TESTS["KMS pooled"], rank=6), 21, 9, id="low rank"),
+        slow(functools.partial(TESTS["KMS pooled"], rank=6), 21, 9, id="low rank"),
     ],
 )
 def test_level_holds_and_a_plain_difference_is_found(test, n, m):
@@ -76,6 +78,7 @@ def test_level_holds_and_a_plain_difference_is_found(test, n, m):
     assert rejected.mean() > 0.7
 
 
+@pytest.mark.slow
 def test_the_split_test_on_one_rare_flag():
     # At this size a product's last rows round differently from the rest.
     x, y = null_samples("rare flags", np.random.default_rng(0), 30, 30, 1)

@@ -83,6 +83,7 @@ def test_bad_problems():
         transport.Problem(np.ones((2, 3)), np.ones(3))
 
 
+@pytest.mark.slow
 def test_entropic_plan_and_its_derivative():
     rng, uniform = np.random.default_rng(0), np.full(6, 1 / 6)
     cost, change = rng.random((6, 6)), 1e-4 * rng.normal(size=(6, 6))
