@@ -32,6 +32,8 @@ def ablate(scores: Mapping[str, np.ndarray]) -> Iterator[Row]:
 
 def summarize(power: pd.DataFrame) -> pd.DataFrame:
     """Takes a row for each problem, and a column for each ingredient that was left out."""
+    # An ingredient that does not apply to a problem is no loss there.
+    power = power.where(power.notna(), power[ALL], axis=0)
     losses = power.rsub(power[ALL], axis=0)
     summary = {
         "mean power": power.mean(),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
 from kms_jax._base.inputs import Data, Samples
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.programs import program
+from kms_jax._base.programs import heavy_program, program
 from kms_jax._base.pytree import replace
 from kms_jax._distance import several
 from kms_jax._distance.ascent import (
@@ -30,6 +30,8 @@ from kms_jax._kernels.kernels import (
 )
 
 MAX_WITNESSES = 1024
+# Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.
+_MANY_ROWS = 1536
 
 
 def distance(
@@ -89,8 +91,9 @@ def distance(
     count = check_count("num_witnesses", num_witnesses)
     if count > MAX_WITNESSES:
         raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
+    compiled = _for_many_rows if len(samples.x) + len(samples.y) > _MANY_ROWS else _for_few_rows
     solve = functools.partial(
-        _checked_distance, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
+        compiled, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
     )
     if is_inside_trace(samples, kernel, key, init):
         return solve(samples, kernel, key, init)
@@ -119,7 +122,6 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
 
 
-@program
 def _checked_distance(
     samples: Samples,
     kernel: Kernel,
@@ -156,3 +158,6 @@ def _checked_distance(
             _witnesses=replace(optimum.witnesses, coefficients=coefficients),
         )
     return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)
+
+
+_for_few_rows, _for_many_rows = program(_checked_distance), heavy_program(_checked_distance)
