@@ -50,8 +50,8 @@ def large_samples(mesh):
 
 
 def pooled(mesh):
-    # 321 labellings make 3 chunks, which 2 or 4 devices cannot share evenly.
-    options = {"num_permutations": 320, "rank": 16, "mesh": mesh}
+    # 641 labellings make 3 chunks, which 2 or 4 devices cannot share evenly.
+    options = {"num_permutations": 640, "rank": 16, "mesh": mesh}
     return kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
 
 

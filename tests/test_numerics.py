@@ -1,5 +1,7 @@
 """Inputs on which float32 is easily wrong, each against a float64 answer."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,7 +180,13 @@ def test_the_median_of_very_many_rows_counts_within_int32(monkeypatch):
 def test_sinkhorn_at_a_tiny_regularization_is_near_the_exact_cost():
     x, y = pair(shift=1, n=30, m=30)
     exact = np.sqrt(ot.solve(cdist(x, y, "sqeuclidean")).value)
+    far = 30 * (np.arange(30)[:, None] < [[[3]], [[9]]])
     with pytest.warns(UserWarning, match="did not converge"):
+        kms.baselines.sinkhorn_divergence(
+            *(far + np.stack([x, y])), regularization=1e-3, num_steps=1
+        )
+    # Whether this converges depends on rounding.
+    with warnings.catch_warnings(action="ignore"):
         value = kms.baselines.sinkhorn_divergence(x, y, regularization=1e-9)
     assert value == approx(exact, rel=0.02)
     test = kms.baselines.sinkhorn_test(x, y, key=KEY, regularization=1e-4, num_permutations=19)

@@ -70,4 +70,6 @@ def _gamma_tail(standard: Array, skew: Array) -> Array:
 def as_normal(values: Array, reference: Array, included: Array) -> Array:
     """[rows] normal scores, by rank among the `included` values of `reference`."""
     ranks = jnp.sum(included * (1 + jnp.sign(values[:, None] - reference)), axis=1) / 2
-    return 2**0.5 * jax.lax.erf_inv((2 * ranks + 1) / (included.sum() + 1) - 1)
+    # In float64, newer JAX reads the argument's bits, which a TPU cannot.
+    levels = ((2 * ranks + 1) / (included.sum() + 1) - 1).astype(jnp.float32)
+    return 2**0.5 * jax.lax.erf_inv(levels).astype(values.dtype)
