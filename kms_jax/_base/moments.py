@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul, normalize, safe_divide
+from kms_jax._base.numerics import normalize, safe_divide
 
 _SQUARINGS = 5
 
@@ -20,5 +20,10 @@ def spread_change(moment_change: Array, deviations: Array) -> Array:
 
 def leading_axis(matrix: Array) -> Array:
     """A unit eigenvector of largest magnitude, by repeated squaring, which batches well."""
-    power = lax.fori_loop(0, _SQUARINGS, lambda _, m: normalize(matmul(m, m)), normalize(matrix))
+
+    def square(_: Array, power: Array) -> Array:
+        # For a batch of small matrices, this is several times faster than a product.
+        return normalize(jnp.sum(power[:, :, None] * power, axis=1))
+
+    power = lax.fori_loop(0, _SQUARINGS, square, normalize(matrix))
     return normalize(power[jnp.argmax(jnp.diagonal(power))])

@@ -34,7 +34,7 @@ CHANGES = {
     "scale": (lambda x, y, rng: (x, 1.15 * y), {"density"}),
     "spike": (
         lambda x, y, rng: (x, y + 0.45 * rng.normal(size=(ROWS, 1))),
-        {"spread", "covariance"},
+        {"spread", "covariance", "factor"},
     ),
     "clump": (
         lambda x, y, rng: (x, np.vstack([y[30:], 0.8 + 0.02 * y[:30]])),

@@ -128,7 +128,9 @@ def fit_geometry(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array)
     widths, unit = None, jnp.ones((), rows.dtype)
     if is_adaptive(kernel):
         median = median_distance(among, included)
-        near = jnp.minimum(neighbour_distance(among, _NEIGHBOUR, included), median)
+        # Neighbours among the landmarks alone would be too far apart to resolve a clump.
+        is_row = jnp.arange(len(to_landmarks)) < count
+        near = jnp.minimum(neighbour_distance(to_landmarks.T, _NEIGHBOUR, is_row), median)
         widths = {"median": median, "middle": near**0.5 * median**0.5 / 2, "narrow": near / 2}
     else:
         unit = jnp.where(among.any(), jnp.abs(among).mean(), 1)

@@ -39,10 +39,11 @@ from kms_jax._testing.pooled.witness import fit_witness
 from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, with_scores
 
 _FEWEST_ROWS, BLOCK_ROWS = 32, 1024
-# Up to the first number of rows all are landmarks, and beyond it the second number are.
-_MOST_EXACT, _LANDMARKS = 768, 512
-# Factorising them all takes cubic time, so their number is padded by little.
-_EXACT_STEP = 128
+# Factorising the landmarks takes cubic time. So all rows are landmarks only up to the first count,
+# and up to the second they have few, and are padded by little.
+_MOST_EXACT, _MOST_SMALL = 384, 768
+_FEW_LANDMARKS, _LANDMARKS = 256, 512
+_SMALL_STEP = 128
 # This many blocks of rows choose the principal axes.
 HEAD_BLOCKS = 4
 _LEAST_ODDS = 1e-12
@@ -174,11 +175,11 @@ def learn_factor(
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     """The rows of a block, and the landmarks."""
     size = padded_size(count, _FEWEST_ROWS)
-    if _EXACT_STEP < count <= _MOST_EXACT:
-        size = -(-count // _EXACT_STEP) * _EXACT_STEP
-    if rank is None:
-        return min(size, BLOCK_ROWS), size if size <= _MOST_EXACT else _LANDMARKS
-    if rank >= count:
+    if _SMALL_STEP < count <= _MOST_SMALL:
+        size = -(-count // _SMALL_STEP) * _SMALL_STEP
+    if rank is None and count > _MOST_EXACT:
+        rank = _LANDMARKS if count > _MOST_SMALL else _FEW_LANDMARKS
+    if rank is None or rank >= count:
         return size, size
     return min(size, max(BLOCK_ROWS, padded_size(rank, 1))), rank
 
@@ -205,7 +206,7 @@ def _fit(
     )
 
 
-@light_program
+@program
 def _refine(geometry: Geometry, to_landmarks: list[Array], count: Array) -> Geometry:
     return refine_axes(geometry, jnp.concatenate(to_landmarks), count)
 

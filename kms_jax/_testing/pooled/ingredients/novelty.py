@@ -39,6 +39,8 @@ class Novelty(Ingredient):
         precisions = matmul(geometry.eigenvectors**2, inverses) - geometry.weights[0] / _RIDGE
         left_out = jnp.round((1 / precisions - _RIDGE) * _LEVELS)
         variances = matmul(geometry.means - 2 * block.similarities, geometry.weights)
+        # A landmark's score holds the variance of the others' mean, so every row's must.
+        variances += _RIDGE / (included.sum() - 1)
         variances = jnp.round((variances - matmul(block.coordinates**2, inverses)) * _LEVELS)
         as_landmark = jnp.max(jnp.where(included & ~block.are_others, left_out, -jnp.inf), axis=1)
         variances = jnp.where(as_landmark > -jnp.inf, as_landmark, variances)

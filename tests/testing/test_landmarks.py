@@ -1,8 +1,9 @@
-"""More rows must never hide a new factor."""
+"""More rows than landmarks must never hide a new factor, or a clump."""
 
 import jax
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import kms_jax as kms
 from kms_jax._testing.pooled import method
@@ -39,3 +40,20 @@ def test_its_axis_comes_from_all_rows_in_units_and_no_outlier(width):
     block = geometry.block(rows[1024:2048], distances, 1024)
     along = factor.components(geometry, block)[:, 0]
     assert abs(np.corrcoef(along, rows[1024:2048] @ axis)[0, 1]) > 0.9
+
+
+def test_the_narrow_kernel_follows_the_rows_and_not_the_landmarks():
+    rows = np.random.default_rng(0).normal(size=(640, 2)).astype(np.float32)
+    # The padding would be the first rows' nearest neighbours.
+    rows[600:] = np.repeat(rows[:8], 5, axis=0) + 1e-3
+    geometry, _, _ = method.learn(
+        kms.Gaussian(), [rows], np.int32(600), None, 15, only_findings=True
+    )
+    fifth = KDTree(rows[:600]).query(rows[:15], k=6)[0][:, 5]
+    assert geometry.width("narrow") == pytest.approx(np.median(fifth) / 2, rel=1e-4)
+
+
+def test_the_fewest_landmarks_find_a_plain_shift():
+    x, y = np.random.default_rng(0).normal(size=(2, 16, 2))
+    found = kms.two_sample_test(x, y + 3, key=jax.random.key(0), num_permutations=99, rank=2)
+    assert found.pvalue == pytest.approx(0.01)
