@@ -15,10 +15,7 @@ import pandas as pd
 import kms_jax as kms
 from experiments.common import problems
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
-from experiments.common.methods import (
-    POOLED,
-    TESTS,
-)
+from experiments.common.methods import POOLED, TESTS
 
 _BASELINE = "NumPy MMD"
 _SMALL_COLUMNS = 30
@@ -75,10 +72,6 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         calls["distance"] = lambda: kms.distance(x, y)
     for name in run["methods"] if cell["table"] == "speed" else [POOLED]:
         calls[name] = functools.partial(TESTS[name], x, y, key=run.key(), num_permutations=count)
-    if cell["table"] == "small":
-        calls[f"{POOLED}, rank 256"] = functools.partial(
-            TESTS[POOLED], x, y, key=run.key(), num_permutations=count, rank=256
-        )
     if cell["table"] == "hyppo":
         from hyppo.ksample import MMD
 
