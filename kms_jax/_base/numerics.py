@@ -12,6 +12,8 @@ from jax import Array, lax
 _T = TypeVar("_T")
 _U = TypeVar("_U")
 
+_MAX_EXACT_FLOAT32 = 2**24
+
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: GPUs and TPUs default to TF32 or bfloat16."""
@@ -46,6 +48,13 @@ def length(array: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, even where the squares would overflow or underflow."""
     largest = lax.stop_gradient(jnp.abs(array).max(axis, keepdims=True))
     return largest.squeeze(axis) * safe_root(jnp.sum(safe_divide(array, largest) ** 2, axis))
+
+
+def count_true(mask: Array) -> Array:
+    """How many entries are True. On a CPU, XLA sums floats three times as fast as integers."""
+    if mask.shape[-1] > _MAX_EXACT_FLOAT32:
+        return mask.sum(dtype=jnp.int32)
+    return mask.astype(jnp.float32).sum(axis=-1).astype(jnp.int32).sum(dtype=jnp.int32)
 
 
 def power_of_two(exponent: Array, dtype: Any) -> Array:

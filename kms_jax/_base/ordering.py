@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import power_of_two, select
+from kms_jax._base.numerics import count_true, power_of_two, select
 
 # Beyond this many entries, a pass of `argsort` has too few bits left for the values.
 _MAX_PACKED = 2**23
@@ -32,7 +32,7 @@ def _kth_integer(values: Array, k: Array | int, guesses: Array) -> Array:
         aim = (share * (high - low)).astype(jnp.int32)
         aim = jnp.where(step < len(guesses), guesses[step] - low, aim)
         cut = low + jnp.clip(aim, 1, high - low - 1)
-        found = cut, jnp.sum(values < cut, dtype=jnp.int32)
+        found = cut, count_true(values < cut)
         return step + 1, *select(found[1] <= k, (found, state[2]), (state[1], found))
 
     zero, most = jnp.int32(0), jnp.int32(2**31 - 1)
@@ -52,7 +52,7 @@ def kth_smallest(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
         return lax.bitcast_convert_type(_kth_integer(values, k, guesses), jnp.float32)
 
     def keep_if_low(candidate: Array, found: Array, compared: Array) -> Array:
-        return jnp.where(jnp.sum(values < compared, dtype=jnp.int32) <= k, candidate, found)
+        return jnp.where(count_true(values < compared) <= k, candidate, found)
 
     def fix_exponent(index: Array, found: Array) -> Array:
         candidate = found + (1024 >> index)

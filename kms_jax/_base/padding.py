@@ -37,17 +37,18 @@ def padded_pair(n: int, m: int) -> tuple[int, int]:
     return max(snug_size(n, 1), smallest), max(snug_size(m, 1), smallest)
 
 
-def aligned_zeros(count: int, width: int, dtype: Any) -> np.ndarray:
+def aligned_empty(count: int, width: int, dtype: Any) -> np.ndarray:
     """[count, width] in memory that JAX on a CPU takes over without a copy."""
     size = count * width * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(count, width)
 
 
 def repeat_rows(rows: Any, count: int, width: int | None = None) -> np.ndarray:
     """The rows over and over, as a kernel need not be defined at 0, and zeros up to `width`."""
     rows = np.asarray(rows)
-    padded = aligned_zeros(count, width or rows.shape[1], rows.dtype)
+    padded = aligned_empty(count, width or rows.shape[1], rows.dtype)
+    padded[:, rows.shape[1] :] = 0
     for start in range(0, count, len(rows)):
         padded[start : start + len(rows), : rows.shape[1]] = rows[: count - start]
     return padded

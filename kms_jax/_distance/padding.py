@@ -5,7 +5,7 @@ import numpy as np
 
 from kms_jax._base.inputs import Samples
 from kms_jax._base.padding import (
-    aligned_zeros,
+    aligned_empty,
     crop,
     padded_pair,
     repeat_rows,
@@ -46,7 +46,7 @@ def crop_witness(witness: Witness, samples: Samples, padded: Samples, rank: int 
     has_all_rows = rank is None and not isinstance(witness.kernel, Linear)
     weights, offsets = np.asarray(witness.coefficients), np.asarray(witness._offsets)
     kept = np.r_[:n, start : start + len(samples.y)] if has_all_rows else np.arange(len(offsets))
-    points = aligned_zeros(len(kept), dimension, offsets.dtype)
+    points = aligned_empty(len(kept), dimension, offsets.dtype)
     np.take(offsets[:, :dimension], kept, axis=0, out=points, mode="clip")
     coefficients, points = jax.device_put((weights[kept], points))
     origin = crop(witness._origin, 2, dimension)

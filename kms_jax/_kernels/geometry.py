@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.numerics import (
+    count_true,
     largest_in_batch,
     map_blocks,
     matmul,
@@ -115,13 +116,13 @@ def measure_pairs(
     doubtful = cancelled & ~jnp.eye(len(rows), dtype=bool) if is_square else cancelled
     if included is not None:
         doubtful &= included[:, None] & included
-    squared = lax.cond(
+    found = lax.cond(
         largest_in_batch(doubtful.any()),
-        lambda: _subtract_again(rough, doubtful, rows, others, unit),
-        lambda: rough,
+        lambda: unit * safe_root(_subtract_again(rough, doubtful, rows, others, unit)),
+        lambda: unit * safe_root(rough),
     )
     error = jnp.where(cancelled, 1, product_error(rows.shape[1]) * norms / rough)
-    return Pairwise(unit * safe_root(squared), lax.stop_gradient(error))
+    return Pairwise(found, lax.stop_gradient(error))
 
 
 def distances(rows: Array, others: Array | None = None) -> Array:
@@ -152,13 +153,15 @@ def _each_pair_once(pairwise: Array) -> Array:
 @jax.custom_jvp
 def _middle_pair(pairs: Array, total: Array) -> Array:
     """The two middle ones of the `total` finite entries, less the zeros if those are most."""
-    zeros = jnp.sum(pairs == 0)
+    # XLA would otherwise fold the matrix anew for each use.
+    pairs = lax.optimization_barrier(pairs)
+    zeros = count_true(pairs == 0)
     skipped = jnp.where(2 * zeros > total, zeros, 0)
     some = pairs[1, 0]
     reach = [jnp.min(some), jnp.max(jnp.where(some < jnp.inf, some, 0))]
     lower = kth_smallest(pairs, (skipped + total - 1) // 2, reach)
     following = jnp.min(jnp.where(pairs > lower, pairs, jnp.inf))
-    upper = jnp.where(jnp.sum(pairs <= lower) > (skipped + total) // 2, lower, following)
+    upper = jnp.where(count_true(pairs <= lower) > (skipped + total) // 2, lower, following)
     return jnp.where(zeros == total, 1, jnp.stack([lower, upper]))
 
 

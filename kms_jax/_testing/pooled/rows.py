@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from kms_jax._base.checks import is_traced
 from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.padding import aligned_zeros, padded_size
+from kms_jax._base.padding import aligned_empty, padded_size
 from kms_jax._base.precision import coarser_type, round_like
 from kms_jax._base.progress import progress_of
 
@@ -106,7 +106,8 @@ class HeldRows:
         self._dtype, self._width = like.dtype, width
 
     def _gather(self, places: np.ndarray, size: int) -> np.ndarray:
-        block = aligned_zeros(size, self._width, self._dtype)
+        block = aligned_empty(size, self._width, self._dtype)
+        block.fill(0)
         for piece in self._pieces:
             inside = np.flatnonzero(_holds(piece, places))
             block[inside, : piece.rows.shape[1]] = piece.rows[places[inside] - piece.start]
