@@ -127,7 +127,7 @@ def _certify(
     samples, valid = samples.sanitized()
     key = jax.random.key(0) if key is None else key
     problem = build(samples, kernel)
-    # The same search as that of `distance`, so only the allowance for rounding sets them apart.
+    # The same search as that of `distance`, so only rounding sets them apart.
     found, _ = search(problem._embedding, samples, key, 2.0, Ascent())
     lower, plan = _witness_bound(problem, found)
     attained = (lower / problem.unit) ** 2 + problem._slack
