@@ -6,7 +6,7 @@ COMMAND = $(abspath $(BIN))/kms-jax
 FIGURES = toy time_quality testing_power type_one_error change_detection generative \
 	rank_reduction running_time convergence
 
-.PHONY: demo test test-all lint figures benchmarks
+.PHONY: demo test test-all lint devices figures benchmarks
 
 demo: $(VENV)/.experiments
 	@$(BIN)/python -m experiments.demo --output_dir=$(OUT)
@@ -25,6 +25,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+devices: $(VENV)/.dev
+	$(BIN)/python -m tests.devices $(FLAGS)
 
 benchmarks: $(VENV)/.benchmarks
 	for name in tables published; do $(BIN)/python -m experiments.benchmarks.$$name $(FLAGS) || exit; done

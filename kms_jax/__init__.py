@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from kms_jax import transport
 from kms_jax._base.lazy import lazy_attributes
-from kms_jax._base.sharding import sharded_map
+from kms_jax._boundary.meshes import sharded_map
 from kms_jax._distance.api import distance, zero_witness
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.result import Distance

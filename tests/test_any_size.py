@@ -1,5 +1,6 @@
 """Outside `jit`, a few padded programs serve all sizes, and the padding never shows."""
 
+import collections
 import contextlib
 import functools
 import gc
@@ -11,7 +12,7 @@ import pytest
 from scipy import stats
 
 import kms_jax as kms
-from kms_jax._base import programs
+from kms_jax._boundary import programs
 from kms_jax._testing.permutation.arrangement import arrange
 from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm, slow
 
@@ -80,12 +81,12 @@ def test_a_padded_distance_is_the_one_under_jit(rank):
 
 
 def test_old_programs_are_dropped(monkeypatch):
-    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
+    monkeypatch.setattr(programs, "_recent", collections.defaultdict(collections.OrderedDict))
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
     double = programs.program(lambda x: 2 * x)
     double(np.ones(1))
     client = jax.devices()[0].client
-    alive, first = len(client.live_executables()), weakref.ref(*programs._recent.values())
+    alive, first = len(client.live_executables()), weakref.ref(*programs._recent[False].values())
     assert [sum(double(np.ones(size)).tolist()) for size in range(2, 12)] == list(range(4, 24, 2))
     assert first() is None
     assert len(client.live_executables()) <= alive + 3
@@ -104,7 +105,7 @@ def test_old_programs_are_dropped(monkeypatch):
     ids=["eager grad", "transport"],
 )
 def test_no_program_is_kept_for_every_size(function, monkeypatch):
-    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
+    monkeypatch.setattr(programs, "_recent", collections.defaultdict(collections.OrderedDict))
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 1)
     alive = []
     for size in (4, 5, 6):

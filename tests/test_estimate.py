@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kms_jax as kms
-from kms_jax._base.inputs import as_samples
+from kms_jax._boundary.inputs import as_samples
 from kms_jax._distance.objective import Objective
 from kms_jax._estimate import errors, folds
 from kms_jax._estimate.potential import kantorovich, potential

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 
 import kms_jax as kms
-from kms_jax._base.inputs import as_samples
+from kms_jax._boundary.inputs import as_samples
 from tests.helpers import KEY, SEEDS, M, N, approx, pair
 
 X, Y = pair(shift=[2, 0, 0])

@@ -67,3 +67,21 @@ def test_experiments_use_public_names_only():
         for parts in imported(path):
             assert parts[0] != "kms_jax" or not re.search(r"\b_[a-z]", " ".join(parts)), path
         assert not re.search(r"\w\._[a-z]", path.read_text().replace("self._", "")), path
+
+
+def test_only_the_boundary_asks_whether_the_method_is_traced():
+    asks = re.compile(r"\b(is_traced|has_tracers|is_inside_trace|is_under_jit|is_on_host|Tracer)\b")
+    method = (
+        "_base",
+        "_kernels",
+        "transport",
+        "_distance",
+        "_estimate",
+        "sdr",
+        "_testing",
+        "baselines",
+    )
+    assert asks.search((ROOT / "kms_jax/_boundary/padding.py").read_text())
+    for folder in method:
+        for path in (ROOT / "kms_jax" / folder).rglob("*.py"):
+            assert not asks.search(path.read_text()), path

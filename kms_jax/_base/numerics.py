@@ -32,16 +32,34 @@ def safe_root(value: Array, degree: float = 2) -> Array:
     return jnp.where(vanishes, 0, jnp.sqrt(positive) if degree == 2 else positive ** (1 / degree))
 
 
-def expm1(value: Array) -> Array:
-    """For values up to 0. XLA's own has a branch, which is slow on a CPU."""
+def exp(value: Array) -> Array:
+    """Within 2 units of rounding everywhere. A TPU's default is off by up to 116."""
+    return lax.exp(value, accuracy=lax.AccuracyMode.HIGHEST)
+
+
+def _expm1_without_branch(value: Array) -> Array:
     power, is_small = jnp.exp(value), (value >= -0.5).astype(value.dtype)
     return is_small * (jnp.tanh(value / 2) * (power + 1)) + (1 - is_small) * (power - 1)
 
 
+@jax.custom_jvp
+@jax.jit
+def expm1(value: Array) -> Array:
+    """For values up to 0. XLA's own is slow on a CPU, and by default inexact on a TPU."""
+
+    def accurately(value: Array) -> Array:
+        # Without the barrier, a TPU compiles this long formula anew into each of its uses.
+        return lax.optimization_barrier(lax.expm1(value, accuracy=lax.AccuracyMode.HIGHEST))
+
+    return lax.platform_dependent(value, cpu=_expm1_without_branch, default=accurately)
+
+
+expm1.defjvps(lambda tangent, _, value: tangent * exp(value))
+
+
 def safe_divide(numerator: Array | float, denominator: Array) -> Array:
-    """The quotient, or 0 where the denominator is 0."""
-    vanishes = denominator == 0
-    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+    """The quotient of a finite numerator, or 0 where the denominator is 0."""
+    return numerator / jnp.where(denominator == 0, jnp.inf, denominator)
 
 
 def length(array: Array, axis: int | None = None) -> Array:

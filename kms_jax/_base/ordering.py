@@ -1,8 +1,12 @@
-"""Order statistics without a comparison sort of floats, which XLA runs slowly on CPUs.
+"""Sorting and order statistics.
+
+On a CPU, XLA compares floats slowly and looks entries up quickly, so there they go by radix sort
+and by selection. An accelerator gets one plain sort, which carries the places along.
 
 Nothing here reads the bits of a float64, which TPUs cannot do.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +16,7 @@ from jax import Array, lax
 
 from kms_jax._base.numerics import count_true, power_of_two, select
 
-# Beyond this many entries, a pass of `argsort` has too few bits left for the values.
+# Beyond this many entries, a pass of the radix sort has too few bits left for the values.
 _MAX_PACKED = 2**23
 # Up to this many, one pass keeps 11 bits of each value's fraction.
 _MAX_ROUGH = 2**11
@@ -41,8 +45,8 @@ def _kth_integer(values: Array, k: Array | int, guesses: Array) -> Array:
     return jnp.min(jnp.where(values >= low, values, most))
 
 
-def kth_smallest(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
-    """Entry `k`, from 0, of the sorted non-negative `values`. `guesses` around it save time."""
+def select_kth(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
+    """`kth_smallest` by counting. `guesses` around it save time."""
     guesses = jnp.asarray(guesses, values.dtype)
     if values.dtype == jnp.int32:
         return _kth_integer(values, k, guesses)
@@ -68,17 +72,23 @@ def kth_smallest(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
     return jnp.min(jnp.where(values >= found, values, jnp.inf))
 
 
+def kth_smallest(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
+    """Entry `k`, from 0, of a vector of non-negative `values` once it is sorted."""
+    return lax.platform_dependent(
+        values,
+        cpu=lambda values: select_kth(values, k, guesses),
+        default=lambda values: lax.sort(values, is_stable=False)[k],
+    )
+
+
 def _ordered_bits(values: Array) -> Array:
     bits = lax.bitcast_convert_type(values, jnp.int32)
     return jnp.where(bits < 0, -(bits & (2**31 - 1)), bits)
 
 
-def argsort(values: Array) -> Array:
-    """A stable `argsort` of a vector, several times faster than XLA's on a CPU.
-
-    It is a radix sort. Each pass packs some bits of the values with their places into one integer.
-    """
-    count, values = len(values), lax.stop_gradient(values)
+def _radix_argsort(values: Array) -> Array:
+    """Each pass packs some bits of the values with their places into one integer."""
+    count = len(values)
     if values.dtype != jnp.float32 or count > _MAX_PACKED:
         return jnp.argsort(values).astype(jnp.int32)
     keys = _ordered_bits(values)
@@ -94,22 +104,62 @@ def argsort(values: Array) -> Array:
     return order
 
 
-def argsort_within(values: Array, is_last: Array, *, rough: bool = False) -> Array:
-    """The places where `is_last` is False and then the others, each in the order of their values.
-
-    If `rough`, values within 0.1% may stay in their own order, and it takes half the time.
-    """
+def _radix_argsort_within(values: Array, is_last: Array, rough: bool) -> Array:
     count = len(values)
     if not rough or values.dtype != jnp.float32 or count > _MAX_ROUGH:
-        order = argsort(values)
+        order = _radix_argsort(values)
         return order[
             lax.sort(is_last[order] * np.int32(count) + jnp.arange(count, dtype=jnp.int32)) % count
         ]
     # The bits are the same at any size, so that padding changes nothing.
-    keys = (_ordered_bits(lax.stop_gradient(values)) >> 1) + jnp.where(
-        is_last, 2**30, -(2**30)
-    ).astype(jnp.int32)
+    keys = (_ordered_bits(values) >> 1) + jnp.where(is_last, 2**30, -(2**30)).astype(jnp.int32)
     return lax.sort((keys & -_MAX_ROUGH) | jnp.arange(count, dtype=jnp.int32)) & (_MAX_ROUGH - 1)
+
+
+@functools.partial(jax.jit, static_argnames="rough")
+def sort(
+    values: Array, is_last: Array | None = None, *, rough: bool = False
+) -> tuple[Array, Array]:
+    """A vector in rising order, and each entry's place before. It is stable, and has no derivative.
+
+    The entries that are `is_last` come after all others. If `rough`, values within 0.1% may stay in
+    their own order, which with `is_last` halves a CPU's time.
+    """
+
+    def by_radix(values: Array, *flags: Array) -> tuple[Array, Array]:
+        order = _radix_argsort_within(values, flags[0], rough) if flags else _radix_argsort(values)
+        return values[order], order
+
+    def plainly(values: Array, *flags: Array) -> tuple[Array, Array]:
+        places = jnp.arange(len(values), dtype=jnp.int32)
+        if values.dtype != jnp.float32:
+            *_, ordered, order = lax.sort((*flags, values, places), num_keys=1 + len(flags))
+            return ordered, order
+        # Integers compare in less code, as they have no NaN and only one zero.
+        operands = *flags, _ordered_bits(values), places
+        *_, keys, order = lax.sort(operands, is_stable=False, num_keys=len(operands))
+        sizes = lax.bitcast_convert_type(jnp.abs(keys), jnp.float32)
+        return jnp.where(keys < 0, -sizes, sizes), order
+
+    flags = () if is_last is None else (is_last,)
+    return lax.platform_dependent(lax.stop_gradient(values), *flags, cpu=by_radix, default=plainly)
+
+
+def argsort(values: Array) -> Array:
+    return sort(values)[1]
+
+
+@jax.jit
+def unsort(values: Array, order: Array) -> Array:
+    """Puts `values[i]` at place `order[i]`. A TPU scatters one entry at a time, so it sorts."""
+    return lax.platform_dependent(
+        values,
+        order,
+        tpu=lambda values, order: lax.sort((order, values), is_stable=False)[1],
+        default=lambda values, order: (
+            jnp.zeros_like(values).at[order].set(values, unique_indices=True)
+        ),
+    )
 
 
 def random_order(key: Array, ranks: Array, num_ranks: int, sizes: tuple[int, ...] = ()) -> Array:

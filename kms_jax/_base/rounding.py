@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from kms_jax._base.linalg import unfinished
 from kms_jax._base.numerics import epsilon, length, safe_divide
 
 MAX_CANCELLATION = 128
@@ -22,6 +23,12 @@ def product_error(dimension: int) -> float:
 def entry_error(gram: Array, dimension: int) -> float:
     """A bound on the relative error of a kernel value that was computed without cancellation."""
     return epsilon(gram) * (4 + math.log2(dimension) / 4)
+
+
+def default_exp_error(like: Array) -> Array:
+    """What a plain `jnp.exp` adds to that, in rounding units: 116 on a TPU, by JAX's own tables."""
+    zero = jnp.zeros((), like.dtype)
+    return lax.platform_dependent(tpu=lambda: zero + 116, default=lambda: zero)
 
 
 def sum_error(size: Array) -> Array:
@@ -59,7 +66,7 @@ def gram_noise(gram: Array, error: Array | float) -> Noise:
 
 def eigenvalue_error(eigenvalues: Array) -> Array:
     """The error of each eigenvalue from `eigh`."""
-    return 2 * epsilon(eigenvalues) * jnp.abs(eigenvalues).max()
+    return 2 * epsilon(eigenvalues) * jnp.abs(eigenvalues).max() + unfinished(eigenvalues)
 
 
 def is_resolved(eigenvalues: Array, noise: Array | float = 0) -> Array:

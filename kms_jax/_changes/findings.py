@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kms_jax._base.programs import light_program
+from kms_jax._boundary.programs import light_program
 from kms_jax._changes.descriptions import Aspect, describe
 from kms_jax._changes.sides import Sides
 from kms_jax._tables.dataset import Dataset

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.padding import padded_size, stack_padded
-from kms_jax._base.programs import light_program
+from kms_jax._base.sizes import padded_size
+from kms_jax._boundary.padding import stack_padded
+from kms_jax._boundary.programs import light_program
 from kms_jax._testing.permutation.design import Units, find_units, of_equal_sizes
 
 # A stratum of fewer units, or with only one of either sample, is one block.

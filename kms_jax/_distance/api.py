@@ -7,20 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.checks import check_count, check_key, check_order, is_inside_trace
-from kms_jax._base.inputs import Data, Samples
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.programs import heavy_program, program
 from kms_jax._base.pytree import replace
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_key, check_order
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.padding import Padding
+from kms_jax._boundary.programs import heavy_program, program
 from kms_jax._distance import several
 from kms_jax._distance.ascent import (
     Ascent,
 )
 from kms_jax._distance.gradient import Optimum, differentiable_distances
-from kms_jax._distance.padding import crop_witness, pad_samples
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import embed_samples, rank_for, search, search_several
-from kms_jax._distance.witness import Witness, first_of
+from kms_jax._distance.witness import Witness, crop_witness, first_of
 from kms_jax._kernels.kernels import (
     Kernel,
     KernelLike,
@@ -95,16 +96,13 @@ def distance(
     solve = functools.partial(
         compiled, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
     )
-    if is_inside_trace(samples, kernel, key, init):
-        return solve(samples, kernel, key, init)
     # Several directions under the linear kernel would reach into added columns.
     has_directions = count > 1 and isinstance(kernel, Linear)
     pads_columns = init is None and ignores_zero_columns(kernel) and not has_directions
-    padded = pad_samples(samples, pads_columns=pads_columns)
-    found = solve(padded, kernel, key, init and init._padded())
-    crop = functools.partial(crop_witness, samples=samples, padded=padded, rank=rank)
-    witnesses = found._witnesses and crop(found._witnesses)
-    return replace(found, witness=crop(found.witness), _witnesses=witnesses)
+    padding = Padding(samples, kernel, key, init, columns=pads_columns)
+    found = solve(padding.samples, kernel, key, init and init._padded())
+    witnesses = found._witnesses and crop_witness(found._witnesses, padding, rank)
+    return replace(found, witness=crop_witness(found.witness, padding, rank), _witnesses=witnesses)
 
 
 def zero_witness(x: Data, y: Data, **options: Any) -> Witness:

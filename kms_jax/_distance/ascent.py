@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.checks import check_count
 from kms_jax._base.numerics import normal, safe_divide, safe_root, select
-from kms_jax._base.padding import padded_pair
+from kms_jax._base.sizes import padded_pair
+from kms_jax._boundary.checks import check_count
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding
 

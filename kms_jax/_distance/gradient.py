@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.inputs import Samples, included_rows
 from kms_jax._base.numerics import first_order_only, matmul
 from kms_jax._base.pytree import replace
+from kms_jax._base.samples import Samples, included_rows
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
@@ -72,5 +72,7 @@ def _derivative(
     p: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     optimum, *inputs = first_order_only(primals)
-    _, change = jax.jvp(functools.partial(_lagrangian, optimum, p), tuple(inputs), tangents[1:])
+    # This is traced after the program, so a user's kernel needs the setting again.
+    with jax.default_matmul_precision("highest"):
+        _, change = jax.jvp(functools.partial(_lagrangian, optimum, p), tuple(inputs), tangents[1:])
     return optimum.distances, change

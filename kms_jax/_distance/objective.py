@@ -10,14 +10,62 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import safe_divide
-from kms_jax.transport._line import Matching, gap_norm, match_pooled
+from kms_jax._base.ordering import sort, unsort
+from kms_jax._base.samples import Matching, Samples, match_ranks
+from kms_jax._base.segments import sum_by
+from kms_jax.transport._line import gap_norm, match_weighted_ranks
+
+
+class Coupling(NamedTuple):
+    """The pooled values in sorted order, their places before, and the plan among the sorted ones.
+
+    Without indices, the plan moves the first half to the second.
+    """
+
+    ordered: Array
+    order: Array
+    plan: Matching
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The values from which and to which each piece of the plan moves."""
+        x_index, y_index, mass = self.plan
+        if x_index is None:
+            x, y = jnp.where(mass > 0, self.ordered.reshape(2, -1), 0)
+            return x, y
+        return self.ordered[x_index], self.ordered[y_index]
+
+    def to_rows(self, at_x: Array, at_y: Array) -> Array:
+        """[rows] the sum over each row's pieces of the plan, given a number at either end."""
+        x_index, y_index, _ = self.plan
+        if x_index is None:
+            return unsort(jnp.concatenate([at_x, at_y]), self.order)
+        x_sums, y_sums = (
+            sum_by(part, index, len(self.order), is_sorted=True)
+            for part, index in ((at_x, x_index), (at_y, y_index))
+        )
+        return unsort(x_sums + y_sums, self.order)
+
+
+def _couple(values: Array, samples: Samples) -> Coupling:
+    n, m, plan = len(samples.x), len(samples.y), samples.ranks
+    if plan is not None:
+        # Padding comes last, where the plan has no mass.
+        values = jnp.where(jnp.concatenate(samples.weights) > 0, values, jnp.inf)
+    (x, x_order), (y, y_order) = sort(values[:n]), sort(values[n:])
+    if plan is None and (samples.x_weights is not None or samples.y_weights is not None):
+        plan = match_weighted_ranks(samples.weights[0][x_order], samples.weights[1][y_order])
+    elif plan is None:
+        plan = Matching(None, None, samples.weights[0]) if n == m else match_ranks(n, m, x.dtype)
+    if plan.y_index is not None:
+        plan = plan._replace(y_index=n + plan.y_index)
+    return Coupling(jnp.concatenate([x, y]), jnp.concatenate([x_order, n + y_order]), plan)
 
 
 class Objective(NamedTuple):
-    # From values to the optimal plan, whose indices both count all pooled rows.
-    match: Callable[[Array], Matching]
+    # From the values on the pooled rows to the optimal plan between the samples.
+    couple: Callable[[Array], Coupling]
     p: float
     # [rows] each sample's weights, which are 0 on the other's rows.
     x_weights: Array
@@ -26,12 +74,8 @@ class Objective(NamedTuple):
     @classmethod
     def between(cls, samples: Samples, p: float) -> "Objective":
         (x_weights, y_weights), n, m = samples.weights, len(samples.x), len(samples.y)
-
-        def match(values: Array) -> Matching:
-            x_index, y_index, mass = match_pooled(values, samples)
-            return Matching(x_index, n + y_index, mass)
-
-        return cls(match, p, jnp.pad(x_weights, (0, m)), jnp.pad(y_weights, (n, 0)))
+        weights = jnp.pad(x_weights, (0, m)), jnp.pad(y_weights, (n, 0))
+        return cls(lambda values: _couple(values, samples), p, *weights)
 
     @property
     def contrast(self) -> Array:
@@ -40,12 +84,12 @@ class Objective(NamedTuple):
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
         """The distance, and the *residuals*: its derivative by the values."""
-        x_index, y_index, mass = self.match(values)
-        gaps, p = values[x_index] - values[y_index], self.p
+        coupling, p = self.couple(values), self.p
+        gaps, mass = jnp.subtract(*coupling.ends), coupling.plan.mass
         distance = gap_norm(gaps, mass, p)
         relative = jnp.where(mass > 0, safe_divide(gaps, distance), 0)
         pull = mass * (relative if p == 2 else jnp.sign(relative) * jnp.abs(relative) ** (p - 1))
-        return distance, jnp.zeros_like(values).at[x_index].add(pull).at[y_index].add(-pull)
+        return distance, coupling.to_rows(pull, -pull)
 
     def orientation(self, values: Array) -> Array:
         """The sign that makes the mean on x at least that on y."""

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.checks import check_count
-from kms_jax._base.inputs import Samples, included_rows
 from kms_jax._base.numerics import matmul
+from kms_jax._base.samples import Samples, included_rows
+from kms_jax._boundary.checks import check_count
 from kms_jax._distance import several
 from kms_jax._distance.ascent import (
     Ascent,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import length, matmul, safe_divide, safe_root, select
+from kms_jax._base.numerics import largest_in_batch, length, matmul, safe_divide, safe_root, select
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding, Expansion
@@ -71,16 +71,11 @@ def combine(distances: Array, p: float) -> Array:
     return gap_norm(distances, jnp.ones_like(distances), p)
 
 
-def _orthonormalize(
-    embedding: Embedding, functions: Functions, keeps_rest: Any = False
-) -> Functions:
-    """Gram and Schmidt's method, on the matrix of inner products.
+def _eliminate(products: Array, keeps_rest: Array) -> Array:
+    """[k, k] Gram and Schmidt's method on inner products: each row mixes one new function.
 
-    A function that those before it nearly span becomes 0, or with `keeps_rest` what they leave of
-    it. Cholesky's method would fail there, and spoil all.
+    A function that those before it nearly span becomes 0, or with `keeps_rest` what they leave.
     """
-    functions = Functions(*ascent.to_sphere(embedding, *functions))
-    products = embedding.inner(*functions, functions.parameters)
     places = jnp.arange(len(products))
 
     def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -91,8 +86,34 @@ def _orthonormalize(
         mixes = mixes.at[index].set(jnp.where(keeps_rest & ~is_new, mixes[index], mix))
         return left - jnp.outer(overlaps, overlaps), mixes - jnp.outer(overlaps, mix)
 
-    start = (products + products.T) / 2, jnp.eye(len(places), dtype=products.dtype)
-    return functions.mixed(lax.fori_loop(0, len(places), eliminate, start)[1].T)
+    start = products, jnp.eye(len(places), dtype=products.dtype)
+    return lax.fori_loop(0, len(places), eliminate, start)[1]
+
+
+def _by_cholesky(products: Array, keeps_rest: Array) -> Array:
+    """The same in a few operations, unless a function is nearly spanned and would spoil all."""
+    root = lax.linalg.cholesky(products, symmetrize_input=False)
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    return lax.cond(
+        largest_in_batch(~jnp.all((root**2 > _LEAST_NEW) | (identity == 0))),
+        lambda: _eliminate(products, keeps_rest),
+        lambda: lax.linalg.triangular_solve(root, identity, left_side=True, lower=True),
+    )
+
+
+@jax.jit
+def _mixes(products: Array, keeps_rest: Array) -> Array:
+    # Only on a CPU is a loop of tiny operations cheap.
+    return lax.platform_dependent(
+        (products + products.T) / 2, keeps_rest, cpu=_eliminate, default=_by_cholesky
+    )
+
+
+def _orthonormalize(
+    embedding: Embedding, functions: Functions, keeps_rest: Any = False
+) -> Functions:
+    functions = Functions(*ascent.to_sphere(embedding, *functions))
+    return functions.mixed(_mixes(embedding.inner(*functions, functions.parameters), keeps_rest).T)
 
 
 def _evaluate(embedding: Embedding, parameters: Array) -> Functions:

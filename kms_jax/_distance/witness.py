@@ -8,17 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import is_inside_trace
-from kms_jax._base.frames import Columns
-from kms_jax._base.inputs import (
-    Data,
-    Samples,
-    as_new_rows,
-)
 from kms_jax._base.numerics import map_blocks, matmul, safe_divide, select
-from kms_jax._base.padding import crop, pad_rows, stack_padded
-from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._base.samples import Columns, Samples
+from kms_jax._boundary.inputs import Data, as_new_rows
+from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
+from kms_jax._boundary.programs import in_place, program
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 
@@ -46,18 +41,12 @@ class Witness:
 
     @property
     def points(self) -> Array:
-        # Outside a trace, JAX would compile this sum once for each number of points.
-        read: Any = jnp.asarray if is_inside_trace(self) else np.asarray
-        offsets, origin = read(self._offsets), read(self._origin)
-        return jax.device_put(offsets + origin[..., 1:, :] + origin[..., :1, :])
+        return jax.device_put(_absolute(self._offsets, self._origin))
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""
         rows, is_point = self._relative(z)
-        if is_inside_trace(self, rows) or not len(rows):
-            values = _evaluate(self, rows)
-        else:
-            values = crop(_evaluate(self._padded(), pad_rows(rows)), len(rows))
+        values = crop(_evaluate(pad_rows(rows), self._padded()), len(rows))
         return values[0] if is_point else values
 
     def column_shares(self, z: Data) -> Array:
@@ -67,15 +56,15 @@ class Witness:
         shares sum to 1. They describe the function, and are no test of single columns.
         """
         rows, _ = self._relative(z)
-        if is_inside_trace(self, rows) or not len(rows):
-            return _column_shares(self, rows, len(rows))
-        return _column_shares(self._padded(), pad_rows(rows), len(rows))
+        return _column_shares(pad_rows(rows), self._padded(), len(rows))
 
     def _padded(self) -> "Witness":
         """The same function, with one of a few numbers of points."""
         points = pad_rows(self._offsets, 1)
+        if points is self._offsets:
+            return self
         coefficients = stack_padded(
-            [np.asarray(self.coefficients)], (len(points), *self.coefficients.shape[1:])
+            [self.coefficients], (len(points), *self.coefficients.shape[1:])
         )
         return replace(self, coefficients=coefficients, _offsets=points)
 
@@ -93,6 +82,9 @@ class Witness:
         )
 
 
+_absolute = in_place(lambda offsets, origin: offsets + origin[..., 1:, :] + origin[..., :1, :])
+
+
 def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
     """The witness's values, up to a constant, on rows that are stored relative to `origin`."""
     if isinstance(witness.kernel, Radial):
@@ -102,13 +94,13 @@ def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
 
 
 @program
-def _evaluate(witness: Witness, offsets: Array) -> Array:
+def _evaluate(offsets: Array, witness: Witness) -> Array:
     constant = witness.kernel.level() * witness.coefficients.sum(axis=0)
     return witness._variation(offsets) + constant.astype(offsets.dtype)
 
 
 @program
-def _column_shares(witness: Witness, offsets: Array, count: Array | int) -> Array:
+def _column_shares(offsets: Array, witness: Witness, count: Array | int) -> Array:
     present = jnp.arange(len(offsets))[:, None] < count
     spreads = jnp.std(offsets - offsets[0], axis=0, where=present)
 
@@ -140,6 +132,22 @@ def choose_witness(condition: Array, if_true: Witness, if_false: Witness) -> Wit
         condition, *((witness.coefficients, witness._offsets) for witness in (if_true, if_false))
     )
     return replace(if_true, coefficients=coefficients, _offsets=points)
+
+
+def crop_witness(witness: Witness, padding: Padding, rank: int | None) -> Witness:
+    """The witness of the padded samples, as that of the given ones."""
+    if not padding.is_padded:
+        return witness
+    dimension, points = padding.given.x.shape[1], witness._offsets
+    if rank is None and not isinstance(witness.kernel, Linear):
+        witness = replace(witness, coefficients=padding.crop_pooled(witness.coefficients))
+        points = padding.crop_pooled(points, dimension)
+    return replace(
+        witness,
+        _offsets=crop(points, len(points), dimension),
+        _origin=crop(witness._origin, 2, dimension),
+        _columns=padding.given.columns,
+    )
 
 
 def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Samples) -> Witness:

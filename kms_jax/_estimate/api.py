@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import check_key, check_probability, is_inside_trace, is_traced
-from kms_jax._base.inputs import Data, Samples
-from kms_jax._base.labels import label_codes
 from kms_jax._base.numerics import nan_unless, no_derivative
-from kms_jax._base.padding import crop, stack_padded
-from kms_jax._base.programs import program
 from kms_jax._base.pytree import replace
-from kms_jax._distance.padding import pad_samples
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_key, check_probability
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.labels import label_codes
+from kms_jax._boundary.padding import Padding, crop
+from kms_jax._boundary.programs import program
+from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.search import embed_samples, rank_for
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS
@@ -74,17 +75,13 @@ def estimate(
         codes = label_codes("clusters", clusters, (n, m))
     for name, part in (("x", codes[:n]), ("y", codes[n:])):
         _check_enough(name, part, "rows" if clusters is None else "clusters")
-    if is_inside_trace(samples, kernel, key, alpha, codes):
-        return _estimate(*_constant((samples, kernel, alpha)), codes, key, rank=rank)
-    padded = pad_samples(samples, pads_columns=ignores_zero_columns(kernel))
-    parts = (codes[:n], padded.x), (codes[n:], padded.y)
-    codes = np.concatenate([stack_padded([part], rows.shape[:1]) for part, rows in parts])
-    found = _estimate(padded, kernel, float(alpha), codes, key, rank=rank)
+    padding = Padding(samples, kernel, key, alpha, codes, columns=ignores_zero_columns(kernel))
+    found = _estimate(padding.samples, kernel, alpha, padding.pad_codes(codes), key, rank=rank)
     return replace(found, x_scores=crop(found.x_scores, n), y_scores=crop(found.y_scores, m))
 
 
 def _check_enough(name: str, codes: Any, units: str) -> None:
-    count = len(codes) if is_traced(codes) else len(np.unique(codes))
+    count = when_known(lambda known: len(np.unique(known)), codes) or len(codes)
     if count < NUM_FOLDS:
         raise ValueError(
             f"{name} is too small for an estimate: it needs {NUM_FOLDS} {units}, one to hold out "
@@ -96,6 +93,7 @@ def checked_estimate(
     samples: Samples, kernel: Kernel, alpha: Array, clusters: Array, key: Array, *, rank: int | None
 ) -> Estimate:
     """The work of `estimate`. Bad values give NaN."""
+    samples, kernel, alpha = _constant((samples, kernel, alpha))
     samples, valid = samples.sanitized()
     alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), (len(samples.x), len(samples.y))
     embed_key, key = jax.random.split(key)

@@ -7,6 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from kms_jax._base.numerics import length, safe_divide, safe_root
+from kms_jax._base.segments import sum_by
 
 
 class Error(NamedTuple):
@@ -17,7 +18,7 @@ class Error(NamedTuple):
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:
-    return jnp.zeros_like(values).at[..., clusters].add(values)
+    return sum_by(values.T, clusters, len(clusters)).T
 
 
 def inverse_counts(weights: Array, clusters: Array) -> Array:

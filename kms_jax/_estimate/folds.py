@@ -1,17 +1,18 @@
 """Deals the pooled rows into folds, whole clusters at a time, and fits a witness without each."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.inputs import Samples
-from kms_jax._base.ordering import random_order
+from kms_jax._base.ordering import random_order, unsort
 from kms_jax._base.pytree import replace
+from kms_jax._base.samples import Samples
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.starts import changed_axis
 from kms_jax._kernels.embedding import Embedding
-from kms_jax.transport._line import match
+from kms_jax.transport._line import match_weighted_ranks
 
 NUM_FOLDS = 5
 # A longer search fits only more noise. The last step only measures.
@@ -23,13 +24,14 @@ def deal(key: Array, samples: Samples, clusters: Array) -> Array:
     """[n + m] each row's fold. Either sample's clusters are shared out evenly."""
     sizes, places = (len(samples.x), len(samples.y)), jnp.arange(len(clusters), dtype=jnp.int32)
     present = jnp.concatenate(samples.weights) > 0
-    first = jnp.full_like(places, len(places) - 1)
-    first = first.at[clusters].min(jnp.where(present, places, len(places) - 1))[clusters]
+    # A TPU's compiler aborts on a scatter of its own indices, as `places` may be. Hence the sign.
+    last = len(places) - 1
+    first = -jax.ops.segment_max(-jnp.where(present, places, last), clusters, len(places))[clusters]
     in_y = jnp.zeros_like(present).at[clusters].max(present & (places >= sizes[0]))[clusters]
     # Clusters of x alone, of both and of y alone: each sample's are then dealt without a break.
     kinds = jnp.where(present & (first == places), (first >= sizes[0]) * 1 + in_y, 3)
     order = random_order(key, kinds, 4, sizes)
-    return jnp.zeros_like(places).at[order].set(places % NUM_FOLDS)[first]
+    return unsort(places % NUM_FOLDS, order)[first]
 
 
 def objective_on(samples: Samples, kept: Array | bool) -> Objective:
@@ -39,9 +41,11 @@ def objective_on(samples: Samples, kept: Array | bool) -> Objective:
     ranks = None
     if samples.x_weights is None or samples.ranks is not None:
         # Between equal weights the plan depends on the counts alone, so one serves every step.
-        x_places, y_places = (jnp.arange(len(part), dtype=part.dtype) for part in parts)
-        leading = (-jnp.sort(-weights) for weights in (x_weights, y_weights))
-        ranks = match(x_places, y_places, *leading)
+        leading = (
+            jnp.where(jnp.arange(len(part)) < jnp.count_nonzero(part), part.max(), 0)
+            for part in (x_weights, y_weights)
+        )
+        ranks = match_weighted_ranks(*leading)
     kept_samples = replace(samples, x_weights=x_weights, y_weights=y_weights, ranks=ranks)
     return Objective.between(kept_samples, 2)
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
-from kms_jax._base.ordering import argsort
+from kms_jax._base.ordering import sort
+from kms_jax._base.samples import Samples
 from kms_jax._distance import ascent
 from kms_jax._estimate import folds
 from kms_jax._estimate.errors import (
@@ -87,8 +87,8 @@ def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array
     rows, present = samples.pooled, jnp.concatenate(samples.weights) > 0
     weights = (present / present.sum()).astype(rows.dtype)
     marks = jnp.sum(rows * normal(key, rows.shape[1:], rows.dtype), axis=1)
-    order = argsort(marks)
-    runs = jnp.pad(jnp.cumsum(jnp.diff(marks[order]) != 0, dtype=jnp.int32), (1, 0))
+    marks, order = sort(marks)
+    runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
     shares = cluster_sums(present[order].astype(jnp.int32), runs) / present.sum()
     unequal = jnp.sum(shares * (1 - shares)).astype(rows.dtype)
     # If all rows are equal, only a bounded kernel limits how far an unseen one could be.

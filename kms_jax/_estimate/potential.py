@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.numerics import epsilon, safe_divide
-from kms_jax._base.ordering import argsort
+from kms_jax._base.ordering import sort, unsort
 from kms_jax._distance.objective import Objective
 from kms_jax.transport._line import gap_norm
 
@@ -20,7 +20,7 @@ def potential(objective: Objective, values: Array, residuals: Array) -> Array:
 
     The slope is relative to the distance, so it is 1 throughout for a plain shift.
     """
-    order = argsort(values)
+    ordered, order = sort(values)
     # Through each gap between neighbours: the mass that passes, and that mass times its journey.
     mass, work = (jnp.cumsum(part[order])[:-1] for part in (objective.contrast, residuals))
     passes = jnp.abs(mass) > 8 * epsilon(mass)
@@ -28,8 +28,8 @@ def potential(objective: Objective, values: Array, residuals: Array) -> Array:
     # Beyond the fitted rows the slope stays, so that a row further out has a higher score.
     first, last = jnp.argmax(passes), len(passes) - 1 - jnp.argmax(passes[::-1])
     slopes = slopes[jnp.clip(jnp.arange(len(slopes)), first, last)]
-    heights = jnp.pad(jnp.cumsum(slopes * jnp.diff(values[order])), (1, 0))
-    return jnp.zeros_like(values).at[order].set(heights, unique_indices=True)
+    heights = jnp.pad(jnp.cumsum(slopes * jnp.diff(ordered)), (1, 0))
+    return unsort(heights, order)
 
 
 def kantorovich(objective: Objective, values: Array) -> tuple[Array, Array]:
@@ -38,10 +38,9 @@ def kantorovich(objective: Objective, values: Array) -> tuple[Array, Array]:
     They are Kantorovich's two potentials, of which that on y is negated. Along the plan the two add
     up to the squared gap, which fixes each step of theirs.
     """
-    x_index, y_index, mass = objective.match(values)
-    gaps = values[x_index] - values[y_index]
-    scores = jnp.zeros_like(values)
-    for index in (x_index, y_index):
-        heights = jnp.pad(jnp.cumsum(jnp.diff(values[index]) * (gaps[1:] + gaps[:-1])), (1, 0))
-        scores = scores.at[index].add(mass * heights)
+    coupling = objective.couple(values)
+    (x, y), mass = coupling.ends, coupling.plan.mass
+    gaps = x - y
+    steps = (jnp.diff(ends) * (gaps[1:] + gaps[:-1]) for ends in (x, y))
+    scores = coupling.to_rows(*(mass * jnp.pad(jnp.cumsum(step), (1, 0)) for step in steps))
     return gap_norm(gaps, mass, 2), safe_divide(scores, objective.x_weights + objective.y_weights)

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.batches import run_in_batches
-from kms_jax._base.inputs import Samples, as_sample
-from kms_jax._base.padding import repeat_rows, snug_size, stack_padded
-from kms_jax._base.programs import light_program, program
+from kms_jax._base.batches import Devices, map_batches
 from kms_jax._base.progress import progress_of
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices, map_batches
+from kms_jax._base.samples import Samples
+from kms_jax._base.sizes import snug_size
+from kms_jax._boundary.inputs import as_sample
+from kms_jax._boundary.jobs import run_in_batches
+from kms_jax._boundary.padding import repeat_rows, stack_padded
+from kms_jax._boundary.programs import light_program, program
 from kms_jax._estimate.api import checked_estimate
 from kms_jax._groups.pairs import Pool
 from kms_jax._kernels.embedding import choose_rank

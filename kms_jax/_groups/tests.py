@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kms_jax._base.inputs import as_sample
 from kms_jax._base.progress import progress_of
+from kms_jax._boundary.inputs import as_sample
 from kms_jax._changes.findings import Finding, find_changes
 from kms_jax._groups.pairs import Pool
 from kms_jax._kernels.kernels import Gaussian, for_rows

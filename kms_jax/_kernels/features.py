@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._base import linalg
-from kms_jax._base.checks import check_count, check_key, is_inside_trace
-from kms_jax._base.frames import Columns
-from kms_jax._base.inputs import Data, as_new_rows, as_sample
 from kms_jax._base.numerics import first_order_only, matmul, nan_unless, safe_divide
-from kms_jax._base.padding import crop, pad_rows
-from kms_jax._base.programs import program
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._base.samples import Columns
+from kms_jax._boundary.checks import check_count, check_key
+from kms_jax._boundary.inputs import Data, as_new_rows, as_sample
+from kms_jax._boundary.padding import crop, pad_rows
+from kms_jax._boundary.programs import program
 from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_landmarks
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, as_kernel, for_rows
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
@@ -43,10 +43,7 @@ class Features:
         if self._origin.ndim != 2:
             raise ValueError("This is a batch of feature maps: call it under jax.vmap.")
         rows, is_point = as_new_rows(z, self._origin, self._columns, "the features")
-        if is_inside_trace(self, rows) or not len(rows):
-            values = _evaluate(self._map, self._constant, rows)
-        else:
-            values = crop(_evaluate(self._map, self._constant, pad_rows(rows)), len(rows))
+        values = crop(_evaluate(pad_rows(rows), self._map, self._constant), len(rows))
         return values[0] if is_point else values
 
 
@@ -89,7 +86,7 @@ def features(
 
 
 @program
-def _evaluate(source: FeatureMap, constant: Array, rows: Array) -> Array:
+def _evaluate(rows: Array, source: FeatureMap, constant: Array) -> Array:
     return source(rows) + constant
 
 

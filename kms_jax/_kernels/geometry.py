@@ -14,10 +14,9 @@ from kms_jax._base.numerics import (
     map_blocks,
     matmul,
     power_of_two,
-    safe_divide,
     safe_root,
 )
-from kms_jax._base.ordering import kth_smallest
+from kms_jax._base.ordering import select_kth
 from kms_jax._base.rounding import MAX_CANCELLATION, product_error
 
 # Up to this dimension, subtracting rows is as fast as a matrix product and does not cancel.
@@ -26,6 +25,7 @@ _FRAME_ROWS = 15
 _MIN_BLOCK_ROWS = 250
 _MAX_BLOCKS = 4
 _MENDED_ROWS, _FEW_PAIRS = 16, 4
+_MOST_DIFFERENCES = 2**22
 _NEIGHBOUR_ROWS = 127
 # The pairs of more rows could not be counted in int32.
 _MAX_MEDIAN_ROWS = 46_000
@@ -55,8 +55,7 @@ def _in_units(differences: Array, unit: Array) -> Array:
     return jnp.clip(differences * (1 / unit), -limit, limit)
 
 
-def _inner_products(rows: Array) -> Array:
-    """`rows @ rows.T`. XLA has no symmetric product, so this computes half of the blocks."""
+def _half_of_the_blocks(rows: Array) -> Array:
     num_blocks = min(len(rows) // _MIN_BLOCK_ROWS, rows.shape[1] // 200, _MAX_BLOCKS)
     parts = jnp.array_split(rows, max(num_blocks, 1))
     indices = range(len(parts))
@@ -64,10 +63,20 @@ def _inner_products(rows: Array) -> Array:
     return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices])
 
 
+def _inner_products(rows: Array) -> Array:
+    """`rows @ rows.T`. XLA has no symmetric product, so a CPU computes half of the blocks."""
+    return lax.platform_dependent(
+        rows, cpu=_half_of_the_blocks, default=lambda rows: matmul(rows, rows.T)
+    )
+
+
 def _subtract_again(
     squared: Array, doubtful: Array, rows: Array, others: Array, unit: Array
 ) -> Array:
-    """Replaces the `doubtful` entries of `squared` by sums of squared differences."""
+    """Replaces the `doubtful` entries of `squared` by sums of squared differences.
+
+    A CPU subtracts only where it must. An accelerator subtracts all pairs, in one fused operation.
+    """
 
     def summed(differences: Array) -> Array:
         return jnp.sum(_in_units(differences, unit) ** 2, axis=-1)
@@ -82,10 +91,17 @@ def _subtract_again(
 
         most = largest_in_batch(doubtful.sum(axis=1).max())
         ways = [lambda: squared, few_pairs, lambda: summed(some[:, None] - others)]
-        mended = lax.switch((most > 0).astype(int) + (most > _FEW_PAIRS), ways)
-        return jnp.where(doubtful, mended, squared)
+        return lax.switch((most > 0).astype(int) + (most > _FEW_PAIRS), ways)
 
-    return map_blocks(mend, (rows, squared, doubtful), _MENDED_ROWS)
+    def every_pair() -> Array:
+        # A gradient may hold a block's differences, so they must fit the memory.
+        size = max(_MOST_DIFFERENCES // others.size, 1)
+        return map_blocks(jax.checkpoint(lambda some: summed(some[:, None] - others)), rows, size)
+
+    mended = lax.platform_dependent(
+        cpu=lambda: map_blocks(mend, (rows, squared, doubtful), _MENDED_ROWS), default=every_pair
+    )
+    return jnp.where(doubtful, mended, squared)
 
 
 def measure_pairs(
@@ -159,7 +175,8 @@ def _middle_pair(pairs: Array, total: Array) -> Array:
     skipped = jnp.where(2 * zeros > total, zeros, 0)
     some = pairs[1, 0]
     reach = [jnp.min(some), jnp.max(jnp.where(some < jnp.inf, some, 0))]
-    lower = kth_smallest(pairs, (skipped + total - 1) // 2, reach)
+    # On every platform: a sort of all pairs would take longer to compile than all the rest.
+    lower = select_kth(pairs, (skipped + total - 1) // 2, reach)
     following = jnp.min(jnp.where(pairs > lower, pairs, jnp.inf))
     upper = jnp.where(count_true(pairs <= lower) > (skipped + total) // 2, lower, following)
     return jnp.where(zeros == total, 1, jnp.stack([lower, upper]))
@@ -168,8 +185,9 @@ def _middle_pair(pairs: Array, total: Array) -> Array:
 @_middle_pair.defjvp
 def _middle_pair_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     middle = _middle_pair(*primals)
-    chosen = (primals[0].ravel() == middle[:, None]).astype(middle.dtype)
-    return middle, matmul(safe_divide(chosen, chosen.sum(1, keepdims=True)), tangents[0].ravel())
+    chosen = [primals[0] == entry for entry in middle]
+    counts = jnp.stack([jnp.maximum(count_true(mask), 1) for mask in chosen]).astype(middle.dtype)
+    return middle, jnp.stack([jnp.where(mask, tangents[0], 0).sum() for mask in chosen]) / counts
 
 
 def median_distance(pairwise: Array, included: Array | None = None) -> Array:
@@ -198,4 +216,4 @@ def neighbour_distance(pairwise: Array, k: int, included: Array) -> Array:
     """
     some = pairwise[:_NEIGHBOUR_ROWS]
     usable = jnp.where((some > 0) & included, some, jnp.inf)
-    return kth_smallest(jax.vmap(lambda row: kth_smallest(row, k - 1))(usable), len(some) // 2)
+    return select_kth(jax.vmap(lambda row: select_kth(row, k - 1))(usable), len(some) // 2)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_number, check_positive
-from kms_jax._base.closures import expose_closure
-from kms_jax._base.inputs import Data, Samples, as_numbers, as_samples, flatten_rows
-from kms_jax._base.numerics import expm1, map_blocks, matmul
-from kms_jax._base.precision import float_type
-from kms_jax._base.programs import program
+from kms_jax._base.numerics import exp, expm1, map_blocks, matmul
 from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._base.rounding import Noise, gram_noise, product_error
+from kms_jax._base.rounding import Noise, default_exp_error, gram_noise, product_error
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_number, check_positive
+from kms_jax._boundary.closures import expose_closure
+from kms_jax._boundary.inputs import Data, as_numbers, as_samples, flatten_rows
+from kms_jax._boundary.precision import float_type
+from kms_jax._boundary.programs import program
 from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
 
 
@@ -64,7 +65,7 @@ class Kernel(abc.ABC):
     def fit(self, rows: Array, included: Array | None = None) -> Gram:
         """This kernel with its open settings chosen from the `included` rows, and its matrix."""
         matrix = self.variation(rows, rows)
-        error = 2 * product_error(rows.shape[1])
+        error = 2 * product_error(rows.shape[1]) + own_error(self, matrix)
         return Gram(self, matrix, gram_noise(jax.lax.stop_gradient(matrix), error))
 
     def diagonal(self, rows: Array) -> Array:
@@ -147,7 +148,7 @@ class Gaussian(Radial):
     """`exp(-r**2 / 2)` with `r = |x - y| / bandwidth`; by default the median distance."""
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-0.5 * r**2)
+        return exp(-0.5 * r**2)
 
     def fall(self, r: Array) -> Array:
         return expm1(-0.5 * r**2)
@@ -158,7 +159,7 @@ class Laplace(Radial):
     """`exp(-r)` with the Euclidean `r = |x - y| / bandwidth`; by default the median distance."""
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-r)
+        return exp(-r)
 
     def fall(self, r: Array) -> Array:
         return expm1(-r)
@@ -176,7 +177,7 @@ class Matern(Radial):
 
     def profile(self, r: Array) -> Array:
         s = math.sqrt(2 * self.nu) * r
-        return (1 + (self.nu > 1) * s + (self.nu > 2) * s**2 / 3) * jnp.exp(-s)
+        return (1 + (self.nu > 1) * s + (self.nu > 2) * s**2 / 3) * exp(-s)
 
     def fall(self, r: Array) -> Array:
         if self.nu < 1:
@@ -187,7 +188,7 @@ class Matern(Radial):
         terms[-1] -= (self.nu > 2) / 3
         small = jnp.minimum(s, 2)
         series = small**2 * jnp.polyval(jnp.array(terms, r.dtype), small)
-        return jnp.where(s < 2, -series * jnp.exp(-small), self.profile(r) - 1)
+        return jnp.where(s < 2, -series * exp(-small), self.profile(r) - 1)
 
 
 @pytree_dataclass
@@ -267,6 +268,11 @@ class Custom(Kernel):
 
 
 KernelLike = Kernel | Callable[[Array, Array], Array] | None
+
+
+def own_error(kernel: Kernel, matrix: Array) -> Array | float:
+    """What a user's kernel may lose beyond the error of its products, in rounding units."""
+    return 0.0 if isinstance(kernel, Linear | Polynomial) else default_exp_error(matrix)
 
 
 def ignores_zero_columns(kernel: Kernel) -> bool:

@@ -7,6 +7,7 @@ from jax import Array
 from kms_jax._base import linalg, rounding
 from kms_jax._base.numerics import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._base.segments import sum_by
 from kms_jax._kernels.geometry import distances
 from kms_jax._kernels.kernels import Kernel, Radial
 
@@ -89,8 +90,8 @@ def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) 
         lambda block: distances(block, fixed_seeds).argmin(axis=1), fixed_rows, BLOCK_ROWS
     )
     counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
-    sums = jnp.zeros_like(seeds).at[nearest].add(counted[:, None] * (rows - seeds[nearest]))
-    counts = jnp.zeros(len(seeds), rows.dtype).at[nearest].add(counted)
+    sums = sum_by(counted[:, None] * (rows - seeds[nearest]), nearest, len(seeds))
+    counts = sum_by(counted, nearest, len(seeds))
     return seeds + safe_divide(sums, counts[:, None])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._base.checks import is_traced
+from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._changes.analysis import analyse
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.comparison import Comparison
@@ -74,8 +74,13 @@ def compare(
     >>> found.reject, found.columns[0].name
     (True, 'colour')
     """
-    if any(map(is_traced, (before, after, key, alpha))):
-        raise ValueError("compare runs on the host: under jit or vmap, use two_sample_test.")
+    refuse_traced(
+        "compare runs on the host: under jit or vmap, use two_sample_test.",
+        before,
+        after,
+        key,
+        alpha,
+    )
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,

@@ -8,9 +8,10 @@ from jax import Array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from kms_jax._base.checks import check_count, check_key, is_inside_trace
-from kms_jax._base.frames import column_names
-from kms_jax._base.inputs import Data, as_rows, as_samples
+from kms_jax._boundary.checks import check_count, check_key
+from kms_jax._boundary.frames import column_names
+from kms_jax._boundary.inputs import Data, as_rows, as_samples
+from kms_jax._boundary.tracing import is_inside_trace
 from kms_jax._distance.api import distance
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.charts import BLUE, ORANGE

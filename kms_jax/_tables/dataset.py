@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._base.precision import coarser_type, round_like
+from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tables import grouping
 from kms_jax._tables.matching import choose_columns, find_column, is_named
 from kms_jax._tables.reading.table import Table, counted, listing

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kms_jax._base.checks import is_traced
-from kms_jax._base.frames import Columns, are_positions, column_key, is_frame, match_by_position
-from kms_jax._base.inputs import as_rows
+from kms_jax._base.samples import Columns
+from kms_jax._boundary.frames import are_positions, column_key, is_frame, match_by_position
+from kms_jax._boundary.inputs import as_rows
+from kms_jax._boundary.tracing import has_tracers
 from kms_jax._tables.dataset import Dataset
 from kms_jax._tables.encoding import RANKED_FLAGS, dominating_value, flag_codes
 from kms_jax._tables.reading.cells import is_missing_text, is_truth, read_number
@@ -169,7 +170,7 @@ class Encoder:
     def encode(self, label: str, data: Any, strict: Selection | None = None) -> Any:
         """[rows, dimensions]. With `strict`, a word among numbers is an error and not a gap."""
         is_plain = self.is_plain
-        is_inside = not is_frame(data) and any(map(is_traced, jax.tree.leaves(data)))
+        is_inside = not is_frame(data) and has_tracers(data)
         if is_inside and not is_plain:
             raise ValueError(
                 "This monitor encodes categories, missing values or units on the host, so it "

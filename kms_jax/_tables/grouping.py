@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
-from kms_jax._base.labels import label_codes
+from kms_jax._boundary.frames import column_key
+from kms_jax._boundary.labels import label_codes
 from kms_jax._tables.matching import LeftOut, find_column
 from kms_jax._tables.reading.table import Table, counted, listing
 from kms_jax._tables.selection import Selection

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from kms_jax._base.frames import column_key, column_order, match_by_position
+from kms_jax._boundary.frames import column_key, column_order, match_by_position
 from kms_jax._tables.reading.table import Table, listing
 from kms_jax._tables.selection import Selection
 from kms_jax._tables.typing.column import Column

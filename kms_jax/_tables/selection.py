@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from kms_jax._base.checks import check_count
+from kms_jax._boundary.checks import check_count
 
 MISSING = ("keep", "error", "drop")
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._base.precision import coarser_type, round_like
+from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tables.reading.cells import read_number
 from kms_jax._tables.reading.table import Kind, Table, check_size, counted, listing
 from kms_jax._tables.selection import Selection

@@ -6,17 +6,19 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import (
+from kms_jax._base.pytree import replace
+from kms_jax._base.sizes import padded_width
+from kms_jax._boundary.blocks import pool_rows
+from kms_jax._boundary.checks import (
+    check_batch_size,
     check_count,
     check_key,
     check_order,
     check_probability,
-    is_inside_trace,
 )
-from kms_jax._base.inputs import Data
-from kms_jax._base.padding import crop
-from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import check_mesh
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.meshes import check_mesh
+from kms_jax._boundary.padding import crop
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.kernels import (
     Gaussian,
@@ -31,7 +33,6 @@ from kms_jax._testing.permutation.design import check_grouping
 from kms_jax._testing.pooled.geometry import is_adaptive
 from kms_jax._testing.pooled.ingredients import Layout
 from kms_jax._testing.pooled.method import pooled_test
-from kms_jax._testing.pooled.rows import padded_width, pool_rows
 from kms_jax._testing.result import (
     TwoSampleResult,
     check_permutations,
@@ -60,6 +61,7 @@ def two_sample_test(
     clusters: tuple[Data, Data] | None = None,
     strata: tuple[Data, Data] | None = None,
     solver: Any = None,
+    batch_size: int | None = None,
 ) -> TwoSampleResult:
     """Tests whether two samples come from one distribution.
 
@@ -88,6 +90,9 @@ def two_sample_test(
         solver: What finds the witness of `"split"` or `"refit"`: an `Ascent`, or a solver of
             `kms.sdr`, which is then followed by rank reduction and rounding. The default is a short
             ascent, which the split test regularises.
+        batch_size: The most labellings under one `vmap`. The observed one counts, so
+            `num_permutations + 1` runs all at once. By default a CPU takes what suits its cache,
+            and an accelerator what fits about 2 GiB. Only rounding depends on it.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.
@@ -97,7 +102,9 @@ def two_sample_test(
     >>> bool(kms.two_sample_test(x, 3 * y, key=jax.random.key(0)).reject)
     True
     """
-    test = check_test(key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver)
+    test = check_test(
+        key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver, batch_size
+    )
     return test.run(x, y, clusters, strata)[0]
 
 
@@ -114,6 +121,7 @@ class Settings(NamedTuple):
     mesh: Mesh | None
     constant: ArrayLike
     solver: Any
+    batch_size: int | None
 
     def run(
         self, x: Data, y: Data, clusters: Any, strata: Any, layout: Layout | None = None
@@ -123,7 +131,9 @@ class Settings(NamedTuple):
             return self._pooled(x, y, clusters, strata, layout)
         kernel, samples = kernel_and_samples(self.kernel, x, y, min_rows=2)
         grouping = check_grouping(len(samples.x), len(samples.y), clusters, strata)
-        recipe = Recipe(self.method, self.p, self.solver, self.rank, self.num_permutations)
+        recipe = Recipe(
+            self.method, self.p, self.solver, self.rank, self.num_permutations, self.batch_size
+        )
         result = witnessed_test(
             samples, grouping, kernel, self.key, self.alpha, self.constant, recipe, self.mesh
         )
@@ -151,18 +161,15 @@ class Settings(NamedTuple):
         kernel = self.kernel
         if is_adaptive(kernel):
             kernel = replace(kernel, column_weights=None)
+        others = self.key, self.alpha, kernel, clusters, strata
         rows, samples = pool_rows(
-            x,
-            y,
-            recentre=kernel.ignores_origin,
-            pads=ignores_zero_columns(kernel),
-            is_inside=is_inside_trace(self.key, self.alpha, kernel, clusters, strata),
+            x, y, others, recentre=kernel.ignores_origin, pads=ignores_zero_columns(kernel)
         )
         kernel = for_rows(kernel, samples.x)
         dimension, count = samples.x.shape[1], rows.n + rows.m
         grouping = check_grouping(rows.n, rows.m, clusters, strata)
         layout = layout and layout.padded(padded_width(dimension))
-        options = self.rank, self.num_permutations, self.mesh
+        options = self.rank, self.num_permutations, self.batch_size, self.mesh
         result, witness, details = pooled_test(
             rows,
             grouping,
@@ -193,6 +200,7 @@ def check_test(
     mesh: Mesh | None,
     constant: ArrayLike = 1.0,
     solver: Any = None,
+    batch_size: int | None = None,
 ) -> Settings:
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
@@ -210,4 +218,5 @@ def check_test(
         check_mesh(mesh),
         constant,
         solver,
+        check_batch_size(batch_size),
     )

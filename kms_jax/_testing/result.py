@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_probability, is_traced
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import share_tolerance
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_probability
+from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.witness import Witness
 from kms_jax._testing.permutation.engine import pvalue
 
@@ -86,7 +87,7 @@ def check_permutations(num_permutations: Any, alpha: Any) -> int:
     """Checks both arguments, and warns of a test that could never reject."""
     check_probability("alpha", alpha)
     count = check_count("num_permutations", num_permutations)
-    if not is_traced(alpha) and alpha * (count + 1) < 1 - 1e-6:
+    if when_known(lambda level: level * (count + 1) < 1 - 1e-6, alpha):
         warnings.warn(
             f"With num_permutations={count} no p-value is as small as alpha={alpha}, so the test "
             "cannot reject. Use at least 1 / alpha permutations.",

@@ -7,11 +7,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_key
-from kms_jax._base.inputs import Samples
+from kms_jax._base.batches import Batching, Devices
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.programs import heavy_program
-from kms_jax._base.sharding import Devices, check_mesh
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_key
+from kms_jax._boundary.meshes import check_mesh
+from kms_jax._boundary.programs import heavy_program
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
 
@@ -47,7 +48,7 @@ def run_test(
     mesh: Mesh | None,
     **settings: Any,
 ) -> TwoSampleResult:
-    """Decides `function(samples, key, *arrays, num_permutations=, mesh=, **settings)`."""
+    """Decides `function(samples, key, *arrays, num_permutations=, batching=, **settings)`."""
     settings["num_permutations"] = check_permutations(num_permutations, alpha)
     return _test(
         samples,
@@ -72,6 +73,6 @@ def _test(
     mesh: Devices | None,
 ) -> TwoSampleResult:
     def test(samples: Samples) -> TwoSampleResult:
-        return function(samples, key, *arrays, mesh=mesh, **dict(settings))
+        return function(samples, key, *arrays, batching=Batching(None, mesh), **dict(settings))
 
     return decide(test, samples, alpha, _is_valid(arrays))

@@ -6,9 +6,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_key, check_order
-from kms_jax._base.inputs import Data, Samples, as_samples
-from kms_jax._base.sharding import Devices
+from kms_jax._base.batches import Batching
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_key, check_order
+from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._distance.api import distance
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.kernels import Linear
@@ -64,7 +65,7 @@ def max_sliced_test(
 
 
 def _test(
-    samples: Samples, key: Array, count: int, p: float, num_permutations: int, mesh: Devices | None
+    samples: Samples, key: Array, count: int, p: float, num_permutations: int, batching: Batching
 ) -> TwoSampleResult:
     split_key, direction_key, test_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
@@ -72,6 +73,6 @@ def _test(
     best = directions[jnp.argmax(lengths)][None]
     witness = make_witness(Linear(), best, jnp.ones(1, best.dtype), samples)
     statistics = distances_along(
-        test_key, held_out, lambda rows: linear_slices(rows, best)[0], p, num_permutations, mesh
+        test_key, held_out, lambda rows: linear_slices(rows, best)[0], p, num_permutations, batching
     )
     return from_statistics(statistics, witness)

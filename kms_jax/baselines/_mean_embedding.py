@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count
-from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import matmul, normal, safe_root
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._kernels.geometry import distances, frame, median_distance
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -99,7 +100,7 @@ def _test(
     num_locations: int,
     num_steps: int,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
     split_key, fit_key, pool_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
@@ -107,7 +108,7 @@ def _test(
     parameters = _fit(
         (training.pooled - centre) / unit, len(training.x), fit_key, num_locations, num_steps
     )
-    rows, labellings = pool(pool_key, held_out, num_permutations, mesh)
+    rows, labellings = pool(pool_key, held_out, num_permutations, batching)
     features = _whitened_features(parameters, (rows - centre) / unit)
 
     def statistic(labels: Array) -> Array:

@@ -5,9 +5,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.inputs import Data, Samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import safe_root
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.inputs import Data
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.embedding import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
@@ -47,9 +48,9 @@ def mmd_test(
 
 
 def _test(
-    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, mesh: Devices | None
+    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, batching: Batching
 ) -> TwoSampleResult:
-    rows, labellings = pool(key, samples, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, batching)
     embedding = embed(kernel, rows, None)
     squares = labellings.map(
         lambda labels: embedding.squared_norm(labellings.contrast(labels, rows))

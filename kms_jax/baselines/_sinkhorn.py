@@ -11,10 +11,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_positive, is_traced
-from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import first_order_only, largest_in_batch, matmul, safe_root
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_positive
+from kms_jax._boundary.inputs import Data, as_samples
+from kms_jax._boundary.tracing import when_known
 from kms_jax._kernels.geometry import distances, median_distance
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -48,7 +50,7 @@ def sinkhorn_divergence(
     check_positive("regularization", regularization)
     steps = check_count("num_steps", num_steps)
     value, error = run_divergence(_divergence, as_samples(x, y), regularization, num_steps=steps)
-    if not is_traced(error) and error > _MARGINAL_TOLERANCE:
+    if when_known(lambda share: share > _MARGINAL_TOLERANCE, error):
         warnings.warn(
             f"Sinkhorn's algorithm did not converge: {float(error):.0%} of the mass is misplaced, "
             "so the value errs low. Raise num_steps or regularization.",
@@ -131,8 +133,7 @@ def _gibbs_transport(gibbs: Array, a: Array, b: Array, num_steps: int, *, symmet
         parallel_dual_updates=symmetric,
         momentum=Momentum(start=0, value=0.5) if symmetric else None,  # type: ignore[call-arg]
     )
-    with jax.default_matmul_precision("highest"):
-        output = solver(LinearProblem(Geometry(kernel_matrix=gibbs, epsilon=1.0), a, b))
+    output = solver(LinearProblem(Geometry(kernel_matrix=gibbs, epsilon=1.0), a, b))
     f, g = output.f.astype(a.dtype), output.g.astype(a.dtype)
     value = jnp.sum(jnp.where(a > 0, a * f, 0)) + jnp.sum(jnp.where(b > 0, b * g, 0))
     return value - jnp.sum(jnp.exp(f) * matmul(gibbs, jnp.exp(g)))
@@ -164,9 +165,7 @@ def sinkhorn_test(
         alpha=alpha,
         mesh=mesh,
         num_steps=check_count("num_steps", num_steps),
-        is_small=None
-        if is_traced(regularization)
-        else bool(regularization < _SMALL_REGULARIZATION),
+        is_small=when_known(lambda known: bool(known < _SMALL_REGULARIZATION), regularization),
     )
 
 
@@ -177,9 +176,9 @@ def _test(
     num_steps: int,
     is_small: bool | None,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
-    rows, labellings = pool(key, samples, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, batching)
     cost, median = _scaled_cost(rows)
     epsilon = jnp.asarray(regularization, cost.dtype)
 
@@ -200,7 +199,7 @@ def _test(
             order = jnp.argsort(~labels)
             return _divergence_of(cost[order][:, order], len(samples.x), epsilon, num_steps)[0]
 
-        return labellings.map(statistic, chunk_size=1)
+        return labellings.map(statistic, cpu_batch=1)
 
     if is_small is None:
         squares = lax.cond(

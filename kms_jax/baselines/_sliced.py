@@ -8,11 +8,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_key, check_order
-from kms_jax._base.inputs import Data, Samples, as_samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import length, matmul, normal, normalize
 from kms_jax._base.ordering import argsort
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_count, check_key, check_order
+from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._kernels.geometry import distances, frame
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
@@ -59,10 +60,10 @@ def _test(
     count: int,
     p: float,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
     pool_key, direction_key = jax.random.split(key)
-    rows, labellings = pool(pool_key, samples, num_permutations, mesh)
+    rows, labellings = pool(pool_key, samples, num_permutations, batching)
     slices = slicer(rows, random_directions(direction_key, count, rows))
     orders = jax.vmap(argsort)(slices)
     ordered = jnp.take_along_axis(slices, orders, axis=1)

@@ -49,13 +49,16 @@ def _define_reading(values: flags.FlagValues) -> None:
 def define(command: str) -> flags.FlagValues:
     values = flags.FlagValues()
     into: dict[str, Any] = {"flag_values": values}
-    _define_reading(values)
     flags.DEFINE_bool("json", False, "Print only JSON.", **into)
-    flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **into)
     flags.DEFINE_integer("seed", 0, "The random seed.", 0, 2**32 - 1, **into)
+    flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **into)
+    if command == "check":
+        flags.DEFINE_list("jobs", None, "Run only these jobs.", **into)
+        return values
+    _define_reading(values)
+    flags.DEFINE_string("plot", None, "Write a plot to this .png, .pdf or .svg file.", **into)
     flags.DEFINE_enum("kernel", None, list(KERNELS), "The kernel. Default: gaussian.", **into)
     flags.DEFINE_float("bandwidth", None, "Default: chosen from the data.", **into)
-    flags.DEFINE_bool("cache", True, "Keep compiled programs in the user's cache folder.", **into)
     if command in ("test", "distance"):
         flags.DEFINE_string("group_by", None, "Split one file by this column's two values.", **into)
         flags.DEFINE_list("groups", None, "Which two values of --group_by to compare.", **into)

@@ -17,7 +17,7 @@ from kms_jax.cli._cache import enable_cache
 from kms_jax.cli._distance import distance
 from kms_jax.cli._terminal import progress, write, write_json
 
-_COMMANDS = ("test", "distance", "groups", "monitor")
+_COMMANDS = ("test", "distance", "groups", "monitor", "check")
 _OUTPUTS = {
     "plot": (".png", ".pdf", ".svg"),
     "html": (".html", ".htm"),
@@ -33,6 +33,7 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
   kms-jax groups FILE --by COL       Which of many groups differ, from a --control or the rest?
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
                                      REFERENCE may be a file from --save, and STREAM may be -.
+  kms-jax check                      Do the main jobs come out right on this machine's device?
 
 Files: CSV, TSV or space-separated text (compressed too), JSON, JSON Lines, ARFF,
 xlsx, Parquet, Arrow, .npy, .npz.
@@ -79,6 +80,14 @@ def _run(command: str, arguments: Sequence[str]) -> int:
         print(f"Flags of kms-jax {command}:\n{values.module_help(_flags).split(':', 1)[1]}")
         return 0
     paths = values(["kms-jax", *arguments])[1:]
+    if values.cache:
+        enable_cache()
+    if command == "check":
+        from kms_jax.cli._check import check
+
+        if paths:
+            raise ValueError(f"kms-jax check takes no files, but got {len(paths)}.")
+        return check(values)
     selection = _flags.selection(values, command)
     only_saves = command == "monitor" and values.save is not None and len(paths) == 1
     if command == "groups":
@@ -94,8 +103,6 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     for flag, name in outputs.items():
         # A saved monitor is meant to be replaced by its next state.
         _check_output(flag, name, paths[1:] if flag == "save" and _is_monitor(paths[0]) else paths)
-    if values.cache:
-        enable_cache()
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
@@ -117,7 +124,7 @@ def _run(command: str, arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Returns the exit status: 0, 1 for a rejection, 2 for bad input, or 3 for our own fault."""
+    """Returns the exit status: 0, 1 for a rejection or a miss, 2 for bad input, 3 for our fault."""
     command = arguments[0] if arguments else None
     if command in ("--help", "-h", "help"):
         print(_USAGE)

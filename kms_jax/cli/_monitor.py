@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from absl import flags
 
-from kms_jax._base.precision import subtract_origin
+from kms_jax._boundary.precision import subtract_origin
 from kms_jax._report.text import left_out_lines
 from kms_jax._tables.fixed import Encoder
 from kms_jax._tables.reading.files import read_file

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import is_traced
-from kms_jax._base.frames import column_names, is_frame
-from kms_jax._base.inputs import as_rows
+from kms_jax._boundary.frames import column_names, is_frame
+from kms_jax._boundary.inputs import as_rows
+from kms_jax._boundary.tracing import has_tracers
 from kms_jax._tables.fixed import Encoder
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.selection import Names, Selection, select
@@ -84,14 +83,14 @@ def calibrate(
 
 def _as_array(reference: Any, selection: Selection, plan: Plan) -> Any:
     """The reference's rows if they are used as they are, or None if they need encoding."""
-    if not is_frame(reference) and any(map(is_traced, jax.tree.leaves(reference))):
+    if not is_frame(reference) and has_tracers(reference):
         if selection.chooses_columns:
             raise ValueError("Columns cannot be chosen or typed under jit or vmap.")
         return as_rows("reference", reference)
     if selection.chooses_columns or (is_frame(reference) and isinstance(plan.statistic, Scan)):
         return None
     try:
-        rows = as_rows("reference", reference)
+        rows = np.asarray(as_rows("reference", reference))
     except ValueError:
         return None
     return None if np.isnan(rows).any() else rows

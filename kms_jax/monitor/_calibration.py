@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import check_count, check_key, check_number, check_probability, is_traced
-from kms_jax._base.inputs import check_finite
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.precision import find_origin, float_type, subtract_origin
-from kms_jax._base.programs import program
+from kms_jax._boundary.checks import check_count, check_key, check_number, check_probability
+from kms_jax._boundary.inputs import check_finite
+from kms_jax._boundary.precision import find_origin, float_type, subtract_origin
+from kms_jax._boundary.programs import program
+from kms_jax._boundary.tracing import is_traced, refuse_traced
 from kms_jax._kernels.kernels import as_kernel
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.fixed import Encoder, fix_encoding
@@ -71,8 +72,7 @@ def check_plan(
         spacing = 1 / false_alarm_rate
     else:
         raise ValueError("Give run_length or false_alarm_rate, not both.")
-    if is_traced(spacing):
-        raise ValueError("run_length and false_alarm_rate cannot be traced: close over them.")
+    refuse_traced("run_length and false_alarm_rate cannot be traced: close over them.", spacing)
     if check_count("num_alarms", num_alarms) * spacing > _MAX_SIMULATED_ROWS:
         raise ValueError(
             f"run_length times num_alarms is the number of rows to simulate, and must be at most "

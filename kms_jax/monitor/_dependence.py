@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.numerics import safe_divide, safe_root
-from kms_jax._base.programs import light_program
 from kms_jax._base.ruler import fit_ruler
+from kms_jax._boundary.programs import light_program
 
 # The chance of taking independent rows for dependent ones is below this.
 _FALSE_FINDING = 1e-3

@@ -6,11 +6,10 @@ import weakref
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 from jax import Array
 
-from kms_jax._base.checks import is_traced
 from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._boundary.placement import beside
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax.monitor import _calibration, _loading, _step, _storage
 from kms_jax.monitor._episodes import Episode
@@ -118,7 +117,7 @@ class Monitor:
 
     def _advance(self, state: State, rows: Any) -> tuple[State, Trace]:
         state, (trace, _) = runner_of(self).advance(state, rows)
-        return state, trace if is_traced(trace.alarm) else jax.device_put(trace)
+        return state, beside(state.rows, trace)
 
 
 def runner_of(monitor: Monitor) -> Runner:

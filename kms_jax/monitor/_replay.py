@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from kms_jax._base.numerics import epsilon, nan_unless
 from kms_jax._base.rounding import tie_tolerance
-from kms_jax._base.sharding import sharded_map
+from kms_jax._boundary.meshes import sharded_map
 from kms_jax.monitor._dependence import block_shuffle
 from kms_jax.monitor._statistics import Divergence, Statistic
 from kms_jax.monitor._step import sound

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from jax import lax
 
-from kms_jax._base.checks import is_inside_trace, is_traced
-from kms_jax._base.frames import is_frame
-from kms_jax._base.inputs import as_numbers
-from kms_jax._base.padding import stack_padded
-from kms_jax._base.precision import subtract_origin
 from kms_jax._base.progress import progress_of
+from kms_jax._boundary.frames import is_frame
+from kms_jax._boundary.inputs import as_numbers
+from kms_jax._boundary.padding import stack_padded, window
+from kms_jax._boundary.placement import together
+from kms_jax._boundary.precision import subtract_origin
+from kms_jax._boundary.tracing import has_tracers, is_inside_trace, is_traced
 from kms_jax._tables.fixed import Encoder
 from kms_jax.monitor import _step
 from kms_jax.monitor._episodes import Episode, Tracker
 from kms_jax.monitor._explanation import Account, Alarm, Explainer, Window
-from kms_jax.monitor._packing import pack
+from kms_jax.monitor._packing import Packed, pack
 from kms_jax.monitor._step import Detector, Standing, State, Trace
 
 _CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
@@ -43,7 +44,7 @@ def _as_batch(row: Any) -> Any:
 class Runner:
     def __init__(self, detector: Detector, encoder: Encoder) -> None:
         self.detector, self.encoder = detector, encoder
-        self._is_traced = any(map(is_traced, jax.tree.leaves(detector)))
+        self._is_traced = has_tracers(detector)
         self._origin = detector.origin if self._is_traced else np.asarray(detector.origin)
         self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
         self._on_device = functools.cache(lambda count: jax.device_put(np.int32(count)))
@@ -67,14 +68,17 @@ class Runner:
             raise ValueError("state must come from this monitor's init, step or update.")
 
     @functools.cached_property
-    def _chunk_program(self) -> Callable[..., tuple[State, Any, Any]]:
+    def _chunk_program(self) -> tuple[Callable[..., tuple[State, Any, Any]], Packed]:
         packed = pack(self.detector, self._origin.dtype)
         # The detector's shapes fix those of the other arguments.
-        return functools.partial(_step.take_chunk.for_shapes_of(packed), packed)
+        return _step.take_chunk.for_shapes_of(packed), packed
 
-    def _take_chunk(self, state: State, rows: np.ndarray) -> tuple[State, Any, Any]:
+    def _take_chunk(self, state: State, rows: Any) -> tuple[State, Any, Any]:
+        program, packed = self._chunk_program
         padded = stack_padded([rows], (self._chunk_rows, rows.shape[1]))
-        return self._chunk_program(state, padded, self._on_device(len(rows)))
+        if not isinstance(padded, np.ndarray):
+            padded, state, packed = together((padded, state, packed))
+        return program(packed, state, padded, self._on_device(len(rows)))
 
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         self.check(state)
@@ -90,7 +94,7 @@ class Runner:
             return lax.scan(functools.partial(_step.step, self.detector), state, rows)
         size, parts = self._chunk_rows, []
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
-            state, table, _ = self._take_chunk(state, rows[start : start + size])
+            state, table, _ = self._take_chunk(state, window(rows, start, size))
             parts.append(np.asarray(table))
         return state, _step.unpack(np.concatenate(parts)[: len(rows)])
 

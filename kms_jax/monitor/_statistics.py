@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import check_count
 from kms_jax._base.moments import leading_axis, spread_change
 from kms_jax._base.numerics import matmul, normalize, safe_root
 from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._boundary.checks import check_count
 from kms_jax._kernels.kernels import KernelLike, as_kernel
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._base.numerics import largest_in_batch, select
-from kms_jax._base.programs import light_program, program
 from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._boundary.programs import light_program, program
 from kms_jax.monitor._guard import Counters, Guard, count_row
 from kms_jax.monitor._packing import Packed
 from kms_jax.monitor._profile import Profile, plain_evidence

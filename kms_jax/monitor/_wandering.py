@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.frames import column_key
-from kms_jax._base.programs import light_program
 from kms_jax._base.ruler import fit_ruler
+from kms_jax._boundary.frames import column_key
+from kms_jax._boundary.programs import light_program
 from kms_jax._tables.fixed import Encoder
 from kms_jax._tables.reading.table import listing
 

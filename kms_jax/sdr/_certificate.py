@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_key, check_positive, check_solver
-from kms_jax._base.inputs import Data, Samples
 from kms_jax._base.numerics import length, matmul, nan_unless, safe_divide, safe_root, select
-from kms_jax._base.programs import program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import sum_error
+from kms_jax._base.samples import Samples
+from kms_jax._base.segments import sum_by
+from kms_jax._boundary.checks import check_key, check_positive, check_solver
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.programs import program
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
@@ -104,7 +106,7 @@ def _witness_bound(problem: Problem, found: Distance) -> tuple[Array, Array]:
         verified = problem._root(line_distance(x, y, 2, *weights) ** 2 - problem._slack)
         lower = jnp.minimum(verified, found.value)
     x_index, y_index, mass = match(x, y, *weights)
-    plan = jnp.zeros((len(x), len(y)), x.dtype).at[x_index, y_index].add(mass)
+    plan = sum_by(mass, x_index * len(y) + y_index, len(x) * len(y)).reshape(len(x), len(y))
     return lower, round_plan(plan, *samples.weights)
 
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base import rounding
-from kms_jax._base.inputs import Samples
-from kms_jax._base.numerics import matmul, safe_root
+from kms_jax._base.numerics import epsilon, matmul, safe_root
+from kms_jax._base.samples import Samples
 from kms_jax._kernels.embedding import Dense, Embedding
 from kms_jax._kernels.geometry import exact_distances, frame
-from kms_jax._kernels.kernels import Radial
+from kms_jax._kernels.kernels import Radial, own_error
 
 
 def verified_gram(embedding: Embedding, samples: Samples) -> tuple[Array, Array]:
@@ -32,4 +32,5 @@ def verified_gram(embedding: Embedding, samples: Samples) -> tuple[Array, Array]
         gram, input_error = matmul(scaled, scaled.T), jnp.zeros((), rows.dtype)
     lengths = safe_root(jnp.abs(jnp.diagonal(gram)))
     relative *= rounding.product_error(rows.shape[1])
-    return gram, relative * lengths[:, None] * lengths + input_error
+    own = epsilon(gram) * own_error(kernel, gram)
+    return gram, (relative + own) * lengths[:, None] * lengths + input_error

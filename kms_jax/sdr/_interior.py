@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count
-from kms_jax._base.programs import jitted
+from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.programs import jitted
 from kms_jax.sdr._problem import Problem, Solution, factorize
 
 MAX_ROWS = 160

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.programs import jitted
+from kms_jax._boundary.programs import jitted
 from kms_jax.sdr._problem import Problem, Solution
 
 

@@ -11,8 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._base import linalg
-from kms_jax._base.checks import check_count
-from kms_jax._base.inputs import Data, Samples, included_rows
 from kms_jax._base.numerics import (
     length,
     matmul,
@@ -22,9 +20,12 @@ from kms_jax._base.numerics import (
     safe_divide,
     safe_root,
 )
-from kms_jax._base.programs import jitted, program
 from kms_jax._base.pytree import pytree_dataclass, replace
 from kms_jax._base.rounding import is_resolved, sum_error
+from kms_jax._base.samples import Samples, included_rows
+from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.programs import jitted, program
 from kms_jax._kernels.embedding import Dense, Embedding, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
 from kms_jax.sdr._gram import verified_gram

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count, check_positive
 from kms_jax._base.numerics import matmul, safe_divide
-from kms_jax._base.programs import jitted
 from kms_jax._base.rounding import smallest_smoothing
+from kms_jax._boundary.checks import check_count, check_positive
+from kms_jax._boundary.programs import jitted
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
 
@@ -96,6 +97,13 @@ def _converge(
     )[0]
 
 
+def _solve_singular(operator: Callable, values: Array, transpose: Callable, _: bool) -> Array:
+    """Conjugate gradients on the normal equations. OTT's default needs a host callback."""
+    return jax.scipy.sparse.linalg.cg(
+        lambda z: transpose(operator(z)), transpose(values), tol=1e-6
+    )[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Entropic:
     """Sinkhorn's algorithm, stabilised and warm-started, and then `round_plan`.
@@ -125,6 +133,7 @@ class Entropic:
         # Importing OTT takes longer than importing JAX, and most programs never need it.
         from ott.geometry.geometry import Geometry
         from ott.problems.linear.linear_problem import LinearProblem
+        from ott.solvers.linear.implicit_differentiation import ImplicitDiff
         from ott.solvers.linear.sinkhorn import Sinkhorn
 
         rows, columns = problem.marginals
@@ -137,9 +146,10 @@ class Entropic:
         start = _converge(*fixed, self.max_iterations - 1, self.threshold)
         row_start = jnp.log(rows) - jax.nn.logsumexp(start - scaled, axis=1)
         # OTT takes the last step, and so gives the derivatives of the fixed point.
-        output = Sinkhorn(min_iterations=1, max_iterations=1, inner_iterations=1)(
-            LinearProblem(Geometry(scaled, epsilon=1.0), rows, columns), init=(row_start, start)
-        )
+        implicit = ImplicitDiff(solver=_solve_singular)  # type: ignore[call-arg]
+        output = Sinkhorn(
+            min_iterations=1, max_iterations=1, inner_iterations=1, implicit_diff=implicit
+        )(LinearProblem(Geometry(scaled, epsilon=1.0), rows, columns), init=(row_start, start))
         potential = (output.g * strength).astype(scaled.dtype)
         plan = round_plan(softmin_plan(problem, potential, strength), rows, columns)
         return as_solution(problem, plan, potential)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_count
-from kms_jax._base.programs import jitted
+from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.programs import jitted
 from kms_jax.transport._entropic import regularization, softmin_plan
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan

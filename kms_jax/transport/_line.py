@@ -1,37 +1,22 @@
 """Exact optimal transport on the real line, where the best plan matches quantiles."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.checks import check_order
-from kms_jax._base.inputs import Data, Samples, as_samples
 from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
-from kms_jax._base.ordering import argsort
-from kms_jax._base.programs import program
+from kms_jax._base.ordering import argsort, unsort
 from kms_jax._base.rounding import share_tolerance
+from kms_jax._base.samples import Matching, Samples, match_ranks
+from kms_jax._boundary.checks import check_order
+from kms_jax._boundary.inputs import Data, as_samples
+from kms_jax._boundary.programs import program
 
 
-class Matching(NamedTuple):
-    """A sparse plan that moves `mass[k]` from `x[x_index[k]]` to `y[y_index[k]]`."""
+def match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
+    """The plan between two sorted samples with these weights. Its indices rise."""
 
-    x_index: Array
-    y_index: Array
-    mass: Array
-
-
-def match_ranks(n: int, m: int, dtype: jnp.dtype) -> Matching:
-    """The plan between two sorted, unweighted samples, which depends on their sizes alone."""
-    # Integer levels, in units of 1 / (n m), coincide exactly where they should.
-    levels = np.union1d(np.arange(n + 1, dtype=np.int64) * m, np.arange(m + 1, dtype=np.int64) * n)
-    x_index, y_index = ((levels[:-1] // size).astype(np.int32) for size in (m, n))
-    return Matching(*jax.device_put((x_index, y_index, (np.diff(levels) / (n * m)).astype(dtype))))
-
-
-def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
     def cumulative(weights: Array) -> Array:
         # A parallel sum rounds unevenly. It must not fall, nor rise at a row without weight.
         sums = jnp.cumsum(weights)
@@ -40,11 +25,16 @@ def _match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
         return sums / sums[-1]
 
     x_levels, y_levels = cumulative(x_weights), cumulative(y_weights)
-    levels = jnp.sort(jnp.concatenate([x_levels, y_levels]))
+    merged = jnp.concatenate([x_levels, y_levels])
+    order = argsort(merged)
+    levels, is_x = merged[order], order < len(x_levels)
     mass = jnp.diff(levels, prepend=0)
+    # A piece belongs to the first row of either sample whose level it has not passed.
+    x_passed = jnp.cumsum(is_x, dtype=jnp.int32) - is_x
+    y_passed = jnp.arange(len(order), dtype=jnp.int32) - x_passed
     x_index, y_index = (
-        jnp.minimum(jnp.searchsorted(sums, levels), jnp.argmax(sums))
-        for sums in (x_levels, y_levels)
+        jnp.minimum(passed, jnp.argmax(sums))
+        for passed, sums in ((x_passed, x_levels), (y_passed, y_levels))
     )
     # Levels that should coincide differ by rounding, and the p-th root would magnify the sliver.
     smaller_atom = jnp.minimum(x_weights[x_index], y_weights[y_index])
@@ -62,21 +52,11 @@ def match(
             return Matching(x_order, y_order, jnp.full_like(x, 1 / len(x)))
         ranks = match_ranks(len(x), len(y), x.dtype)
     else:
-        ranks = _match_weighted_ranks(
+        ranks = match_weighted_ranks(
             jnp.full_like(x, 1 / len(x)) if x_weights is None else x_weights[x_order],
             jnp.full_like(y, 1 / len(y)) if y_weights is None else y_weights[y_order],
         )
     return Matching(x_order[ranks.x_index], y_order[ranks.y_index], ranks.mass)
-
-
-def match_pooled(values: Array, samples: Samples) -> Matching:
-    """The optimal plan between the two samples' parts of `values`."""
-    n = len(samples.x)
-    if samples.ranks is None:
-        return match(values[:n], values[n:], samples.x_weights, samples.y_weights)
-    x_index, y_index, mass = samples.ranks
-    padding_last = jnp.where(jnp.concatenate(samples.weights) > 0, values, jnp.inf)
-    return Matching(argsort(padding_last[:n])[x_index], argsort(padding_last[n:])[y_index], mass)
 
 
 def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
@@ -104,8 +84,10 @@ def labelled_distance(
     """
     x_count = jnp.cumsum(labels, dtype=jnp.int32)
     place = jnp.where(labels, x_count - 1, n + jnp.arange(len(labels), dtype=jnp.int32) - x_count)
-    grouped = jnp.zeros_like(sorted_values).at[place].set(sorted_values, unique_indices=True)
+    grouped = unsort(sorted_values, place)
     x_index, y_index, mass = ranks or match_ranks(n, len(labels) - n, grouped.dtype)
+    if x_index is None:
+        x_index = y_index = jnp.arange(len(mass))
     return gap_norm(grouped[x_index] - grouped[n + y_index], mass, p)
 
 

@@ -1,16 +1,14 @@
 """A transport problem between weighted points, its solution, and the protocol of solvers."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import chex
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import is_traced
 from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._boundary.inputs import as_floats
 
 
 class Solution(NamedTuple):
@@ -31,14 +29,6 @@ class Solution(NamedTuple):
     upper: Array
 
 
-def _as_floats(values: Any, dtype: Any = None) -> Array:
-    # Outside a trace, JAX would keep a conversion's program for every shape.
-    is_known = not any(map(is_traced, jax.tree.leaves(values)))
-    array: Any = np.asarray(values) if is_known else jnp.asarray(values)
-    array = array.astype(dtype or jnp.result_type(array, 1.0))
-    return jax.device_put(array) if is_known else array
-
-
 @pytree_dataclass
 class Problem:
     """Minimise `sum(plan * cost)` over plans with the given marginals.
@@ -54,11 +44,11 @@ class Problem:
     column_weights: Array | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cost", _as_floats(self.cost))
+        object.__setattr__(self, "cost", as_floats(self.cost))
         chex.assert_rank(self.cost, 2, exception_type=ValueError)
         for size, name in zip(self.cost.shape, ("row_weights", "column_weights"), strict=True):
             if (weights := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _as_floats(weights, self.cost.dtype))
+                object.__setattr__(self, name, as_floats(weights, self.cost.dtype))
                 chex.assert_shape(
                     getattr(self, name), (size,), custom_message=name, exception_type=ValueError
                 )

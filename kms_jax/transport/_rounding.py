@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._base.numerics import safe_divide
-from kms_jax._base.programs import jitted
+from kms_jax._boundary.programs import jitted
 
 
 @jitted()

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kms_jax._base.inputs import as_samples
+from kms_jax._boundary.inputs import as_samples
 from kms_jax._tables.dataset import prepare
 from kms_jax._tables.fixed import fix_encoding
 from kms_jax._tables.reading import bulk, text

@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial import KDTree
 
 import kms_jax as kms
+from kms_jax._boundary.blocks import HeldRows, Piece
 from kms_jax._testing.pooled import method
-from kms_jax._testing.pooled.rows import HeldRows, Piece
 
 
 def test_a_factor_that_only_all_rows_show_is_found():
@@ -37,7 +37,7 @@ def test_its_axis_comes_from_all_rows_in_units_and_no_outlier(width):
     (factor,) = method.learn_factor(
         geometry, held, places, places // 2500, 1, range(0, 3000, 1024), None
     ).values()
-    block = geometry.block(rows[1024:2048], distances, 1024)
+    block = geometry.block(rows[1024:2048], distances, np.arange(1024, 2048))
     along = factor.components(geometry, block)[:, 0]
     assert abs(np.corrcoef(along, rows[1024:2048] @ axis)[0, 1]) > 0.9
 

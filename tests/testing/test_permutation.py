@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import chisquare
 
-from kms_jax._base.inputs import Samples
+from kms_jax._base.batches import Batching
+from kms_jax._base.samples import Samples
 from kms_jax._testing.permutation.engine import pool, pvalue, random_labels
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance
@@ -36,7 +37,7 @@ def test_distance_from_labels_matches_sorting():
 def test_memory_does_not_grow_with_the_permutations():
     def scratch_bytes(count):
         def run(x):
-            rows, labellings = pool(KEY, Samples(x, x), count, None)
+            rows, labellings = pool(KEY, Samples(x, x), count, Batching())
             return labellings.map(lambda labels: labels @ rows)
 
         return jax.jit(run).lower(jnp.ones(5000)).compile().memory_analysis().temp_size_in_bytes

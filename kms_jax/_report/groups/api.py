@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._base.checks import is_traced
+from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._groups.analysis import analyse_groups
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._report.groups.comparison import GroupComparison
@@ -60,8 +60,9 @@ def compare_groups(
         kernel: One for all groups. By default Gaussian, with the median distance between all rows.
         mesh: Devices to share the groups among. The result does not depend on it.
     """
-    if any(map(is_traced, (table, by, key, alpha))):
-        raise ValueError("compare_groups runs on the host: under jit or vmap, use estimate.")
+    refuse_traced(
+        "compare_groups runs on the host: under jit or vmap, use estimate.", table, by, key, alpha
+    )
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
+from kms_jax._boundary.frames import column_key
 from kms_jax._tables.reading.frames import read_frame
 from kms_jax._tables.reading.layout import Row, collect, is_word
 from kms_jax._tables.reading.table import ReadOptions, Table

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kms_jax._base.frames import frame_columns, from_torch, is_arrow, is_frame
+from kms_jax._boundary.frames import frame_columns, from_torch, is_arrow, is_frame
 from kms_jax._tables.reading.cells import spell_cell
 from kms_jax._tables.reading.table import TEXT, Kind, Table, check_size
 

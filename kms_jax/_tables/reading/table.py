@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._base.frames import are_positions
+from kms_jax._boundary.frames import are_positions
 
 TEXT = np.dtypes.StringDType()
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
+from kms_jax._boundary.frames import column_key
 from kms_jax._tables.reading.cells import distinct_cells, is_truth, read_number
 from kms_jax._tables.reading.table import TEXT, Distinct, Kind, Parsed, Table
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
+from kms_jax._boundary.frames import column_key
 from kms_jax._tables.reading.cells import is_missing_text, is_truth, read_number
 from kms_jax._tables.reading.table import Kind, Table
 from kms_jax._tables.selection import Selection

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from kms_jax._base.frames import column_key
+from kms_jax._boundary.frames import column_key
 from kms_jax._tables.reading.cells import is_timestamp
 from kms_jax._tables.reading.table import Kind
 from kms_jax._tables.typing.pooled import Pooled

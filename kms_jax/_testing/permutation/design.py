@@ -7,16 +7,18 @@ A unit of nine rows varies less than one of a single row, so the two cannot swap
 units differ in size, rows of the larger ones sit out until the sizes agree.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.checks import is_traced
-from kms_jax._base.labels import label_codes
 from kms_jax._base.numerics import safe_divide
-from kms_jax._base.ordering import random_order
+from kms_jax._base.ordering import random_order, unsort
+from kms_jax._base.segments import sum_by
+from kms_jax._boundary.labels import label_codes
+from kms_jax._boundary.tracing import when_known
 from kms_jax._testing.permutation.engine import random_labels
 
 _FEWEST_TO_SPLIT = 8
@@ -41,13 +43,16 @@ def check_grouping(n: int, m: int, clusters: Any, strata: Any) -> Grouping | Non
             ("strata", strata, np.zeros(n + m, np.int32)),
         )
     )
-    if is_traced(clusters) or is_traced(strata):
-        return Grouping(clusters, strata, n + m)
-    if len(np.unique(clusters.astype(np.int64) * (n + m) + strata)) > len(np.unique(clusters)):
+    count = when_known(functools.partial(_count_units, n), clusters, strata)
+    return Grouping(clusters, strata, count or n + m)
+
+
+def _count_units(n: int, clusters: np.ndarray, strata: np.ndarray) -> int:
+    if len(np.unique(clusters.astype(np.int64) * len(strata) + strata)) > len(np.unique(clusters)):
         raise ValueError("Each cluster must lie within one stratum, but one spans several.")
     if not np.intersect1d(strata[:n], strata[n:]).size:
         raise ValueError("No stratum has rows of both samples, so there is nothing to compare.")
-    return Grouping(clusters, strata, len(np.unique(clusters[:n])) + len(np.unique(clusters[n:])))
+    return len(np.unique(clusters[:n])) + len(np.unique(clusters[n:]))
 
 
 class Units(NamedTuple):
@@ -106,9 +111,7 @@ class Design(NamedTuple):
         present = self.present.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
         if self.strata is None:
             return jnp.sum(present * values, axis=0) / present.sum()
-        sums, counts = (
-            jnp.zeros_like(a).at[self.strata].add(a) for a in (present * values, present)
-        )
+        sums, counts = (sum_by(a, self.strata, len(a)) for a in (present * values, present))
         return safe_divide(sums, counts)[self.strata]
 
     def centre(self, values: Array) -> Array:
@@ -148,7 +151,7 @@ class Design(NamedTuple):
         strata = jnp.where(self.present, self.strata, len(self.sizes))
         places = random_order(key, strata, len(strata) + 1)
         _, x_last = lax.sort((strata, self.observed), num_keys=2)
-        return jnp.zeros_like(self.observed).at[places].set(x_last, unique_indices=True)
+        return unsort(x_last, places)
 
 
 def contrast(labels: Array, design: Design, x_shares: Array) -> Array:

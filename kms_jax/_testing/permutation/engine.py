@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.checks import is_traced
-from kms_jax._base.inputs import Samples, included_rows
+from kms_jax._base.batches import Batching
 from kms_jax._base.ordering import kth_smallest, random_order
-from kms_jax._base.padding import padded_size, window
-from kms_jax._base.programs import light_program
 from kms_jax._base.rounding import tie_tolerance
-from kms_jax._base.sharding import Devices, map_batches
+from kms_jax._base.samples import Samples, included_rows
+from kms_jax._base.sizes import padded_size
+from kms_jax._boundary.padding import take, window
+from kms_jax._boundary.programs import light_program
 
 _T = TypeVar("_T")
 
-_CHUNK_SIZE, _FEWEST_ROWS = 64, 64
+_CPU_BATCH, _FEWEST_ROWS = 64, 64
 
 
 class Labellings(NamedTuple):
@@ -30,7 +30,7 @@ class Labellings(NamedTuple):
     observed: Array
     n: Array | int
     num_permutations: int
-    mesh: Devices | None = None
+    batching: Batching
     # [n + m] False for padding, which comes last and is never in `x`.
     among: Array | bool = True
 
@@ -38,12 +38,18 @@ class Labellings(NamedTuple):
         """`1 / n` on the rows of x and `-1 / m` on the rest, in the type of `like`."""
         return jnp.where(labels, 1 / self.n, -1 / (len(labels) - self.n)).astype(like.dtype)
 
-    def map(self, statistic: Callable[[Array], _T], chunk_size: int = _CHUNK_SIZE) -> _T:
+    def map(self, statistic: Callable[[Array], _T], cpu_batch: int = _CPU_BATCH) -> _T:
         """`statistic(labels)` of every labelling, stacked with the observed one first."""
         size = len(self.observed)
         draw = functools.partial(random_labels, size=size, count=self.n, among=self.among)
         return map_labellings(
-            statistic, draw, self.observed, self.key, self.num_permutations, self.mesh, chunk_size
+            statistic,
+            draw,
+            self.observed,
+            self.key,
+            self.num_permutations,
+            self.batching,
+            cpu_batch,
         )
 
 
@@ -53,28 +59,30 @@ def map_labellings(
     observed: Array,
     key: Array,
     num_permutations: int,
-    mesh: Devices | None,
-    chunk_size: int = _CHUNK_SIZE,
+    batching: Batching,
+    cpu_batch: int = _CPU_BATCH,
 ) -> _T:
     """`statistic` of the observed labels, and then of `draw(key)` for each permutation.
 
     The observed labels pass through the same program as the rest, and labelling `i` depends on the
-    key and `i` alone, so neither the chunks nor the mesh change a result.
+    key and `i` alone, so neither the batches nor the mesh change a result.
     """
 
     def evaluate(index: Array) -> _T:
         return statistic(jnp.where(index == 0, observed, draw(jax.random.fold_in(key, index))))
 
-    return map_batches(evaluate, jnp.arange(num_permutations + 1), chunk_size, mesh)
+    return batching.map(evaluate, num_permutations + 1, cpu_batch)
 
 
 def random_labels(key: Array, size: int, count: Array | int, among: Array | bool = True) -> Array:
-    """[size] booleans, True on a uniformly random `count` of those `among`. It needs no sort."""
+    """[size] booleans, True on a uniformly random `count` of those `among`."""
     draws = lax.bitcast_convert_type(jax.random.bits(key, (size,), jnp.uint32) >> 2, jnp.int32)
-    draws = jnp.where(among, draws, 2**30)
+    # Without the barriers, XLA would draw anew for each use.
+    draws = lax.optimization_barrier(jnp.where(among, draws, 2**30))
     cut = kth_smallest(draws, count - 1, [2**30])
     below, tied = draws < cut, draws == cut
-    return below | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum()))
+    first_tied = tied & (jnp.cumsum(tied, dtype=jnp.int32) <= count - below.sum())
+    return lax.optimization_barrier(below | first_tied)
 
 
 def shuffled_pool(key: Array, samples: Samples) -> Array:
@@ -84,7 +92,7 @@ def shuffled_pool(key: Array, samples: Samples) -> Array:
 
 
 def pool(
-    key: Array, samples: Samples, num_permutations: int, mesh: Devices | None
+    key: Array, samples: Samples, num_permutations: int, batching: Batching
 ) -> tuple[Array, Labellings]:
     """The pooled rows in random order, and their labellings. Weights may only mark padding.
 
@@ -93,7 +101,7 @@ def pool(
     """
     order_key, label_key = jax.random.split(key)
     order, n = shuffled_pool(order_key, samples), len(samples.x)
-    labellings = Labellings(label_key, order < n, n, num_permutations, mesh)
+    labellings = Labellings(label_key, order < n, n, num_permutations, batching)
     if (included := included_rows(samples)) is not None:
         among = included[order]
         labellings = labellings._replace(
@@ -110,9 +118,9 @@ def _shuffle(key: Array, count: Array, *, size: int) -> Array:
 def split(key: Array, rows: Array) -> tuple[Array, Array]:
     """Random halves to fit and to test on. Users' rows are often sorted."""
     count = len(rows)
-    order = window(_shuffle(key, np.int32(count), size=padded_size(count, _FEWEST_ROWS)), 0, count)
-    rows = jnp.asarray(rows) if is_traced(order) else rows
-    return rows[order[: count // 2]], rows[order[count // 2 :]]
+    order = _shuffle(key, np.int32(count), size=padded_size(count, _FEWEST_ROWS))
+    half = count // 2
+    return take(rows, window(order, 0, half)), take(rows, window(order, half, count - half))
 
 
 def pvalue(statistics: Array) -> Array:

@@ -11,14 +11,15 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_key, is_traced
-from kms_jax._base.closures import as_partial, expose_closure
-from kms_jax._base.frames import is_frame
-from kms_jax._base.inputs import Data, as_numbers, as_samples
+from kms_jax._base.batches import Batching, Devices
 from kms_jax._base.ordering import random_order
-from kms_jax._base.precision import float_type
-from kms_jax._base.programs import heavy_program
-from kms_jax._base.sharding import Devices, check_mesh
+from kms_jax._boundary.checks import check_batch_size, check_key
+from kms_jax._boundary.closures import as_partial, expose_closure
+from kms_jax._boundary.inputs import Data, as_given
+from kms_jax._boundary.meshes import check_mesh
+from kms_jax._boundary.precision import float_type
+from kms_jax._boundary.programs import heavy_program
+from kms_jax._boundary.tracing import when_known
 from kms_jax._testing.permutation.design import check_grouping
 from kms_jax._testing.permutation.engine import map_labellings
 from kms_jax._testing.permutation.evidence import from_distribution
@@ -31,7 +32,7 @@ from kms_jax._testing.result import (
 )
 
 # A statistic may hold a matrix of all pairs of rows, or a few copies of the rows.
-_CHUNK_CELLS, _LARGEST_CHUNK = 2**22, 32
+_CPU_CELLS, _LARGEST_CPU_BATCH = 2**22, 32
 _SHAPE_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -50,6 +51,7 @@ def permutation_test(
     alpha: ArrayLike = 0.05,
     strata: tuple[Data, Data] | None = None,
     mesh: Mesh | None = None,
+    batch_size: int | None = None,
 ) -> TwoSampleResult:
     """Tests whether two samples come from one distribution, by a statistic of your own.
 
@@ -70,6 +72,7 @@ def permutation_test(
         strata: A label for each row of x and of y, such as a site or a pair. Rows trade places
             only within a stratum, so `x[i]` and `y[i]` of paired samples stay a pair.
         mesh: Devices to share the permutations among. The result does not depend on it.
+        batch_size: How many labellings run under one `vmap`, as in `two_sample_test`.
 
     Returns:
         A result with no witness. With several entries, its `scores` has their evidence, about
@@ -87,42 +90,30 @@ def permutation_test(
     """
     if not callable(statistic):
         raise ValueError(f"statistic must be a function of two samples, but is {statistic!r}.")
-    count, (x, y) = check_permutations(num_permutations, alpha), _check_samples(x, y)
+    count, (x, y) = check_permutations(num_permutations, alpha), as_given(x, y)
     grouping = check_grouping(len(x), len(y), None, strata)
     result, is_finite = _test(
-        _check_statistic(statistic, x, y),
         x,
         y,
+        _check_statistic(statistic, x, y),
         None if grouping is None else grouping.strata,
         check_key(key),
         alpha,
         num_permutations=count,
+        batch_size=check_batch_size(batch_size),
         mesh=check_mesh(mesh),
     )
-    if not is_traced(is_finite) and (is_bad := ~np.asarray(is_finite)).any():
-        where = f"{is_bad[1:].sum()} of the {count} permutations"
+    when_known(_check_finite, is_finite)
+    return result
+
+
+def _check_finite(is_finite: np.ndarray) -> None:
+    if (is_bad := ~is_finite).any():
+        where = f"{is_bad[1:].sum()} of the {len(is_bad) - 1} permutations"
         raise ValueError(
             "statistic must be finite, but gives NaN or infinity on "
             f"{'the observed samples, and on ' if is_bad[0] else ''}{where}."
         )
-    return result
-
-
-def _check_samples(x: Data, y: Data) -> tuple[Any, Any]:
-    """Checked as everywhere, but in the shape and the kind of number that they came in."""
-    samples = as_samples(x, y, recentre=False)
-    if is_frame(x) or is_frame(y):
-        return samples.x, samples.y
-    given = {"x": as_numbers("x", x), "y": as_numbers("y", y)}
-    checked = [samples.x, samples.y]
-    if all(rows.dtype.kind in "biu" for rows in given.values()):
-        dtype = jax.dtypes.canonicalize_dtype(int)
-        checked = [rows.astype(dtype) for rows in given.values()]
-        for (name, rows), cast in zip(given.items(), checked, strict=True):
-            if not is_traced(rows) and (rows != cast).any():
-                raise ValueError(f"{name} has an integer too large for {dtype}: pass floats.")
-    x, y = (rows.reshape(len(rows), *given["x"].shape[1:]) for rows in checked)
-    return x, y
 
 
 def _check_statistic(statistic: Callable[[Array, Array], Any], x: Any, y: Any) -> Partial:
@@ -154,14 +145,15 @@ def _by_name(found: Any) -> dict[str, Any]:
 
 @heavy_program
 def _test(
-    statistic: Partial,
     x: Array,
     y: Array,
+    statistic: Partial,
     strata: Array | None,
     key: Array,
     alpha: ArrayLike,
     *,
     num_permutations: int,
+    batch_size: int | None,
     mesh: Devices | None,
 ) -> tuple[TwoSampleResult, Array]:
     """The result, and which labellings have a finite statistic."""
@@ -180,15 +172,15 @@ def _test(
         entries = {name: jnp.asarray(entry) for name, entry in found.items()}
         return {name: entry.astype(float_type(entry)) for name, entry in entries.items()}
 
-    chunk_size = min(max(_CHUNK_CELLS // max(count**2, rows.size), 1), _LARGEST_CHUNK)
+    cpu_batch = min(max(_CPU_CELLS // max(count**2, rows.size), 1), _LARGEST_CPU_BATCH)
     entries = map_labellings(
         evaluate,
         lambda key: random_order(key, codes, count),
         observed,
         draw_key,
         num_permutations,
-        mesh,
-        chunk_size,
+        Batching(batch_size, mesh),
+        cpu_batch,
     )
     table = jnp.column_stack(list(entries.values()))
     is_finite = jnp.isfinite(table).all(axis=1)

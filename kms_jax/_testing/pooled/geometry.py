@@ -3,10 +3,13 @@
 Rows are compared with a few hundred *landmarks*, which are the first of the shuffled rows.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kms_jax._base import linalg
 from kms_jax._base.numerics import expm1, matmul, safe_divide, safe_root
@@ -16,9 +19,24 @@ from kms_jax._base.ruler import Ruler, fit_ruler
 from kms_jax._kernels.geometry import distances, frame, median_distance, neighbour_distance
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 
+_T = TypeVar("_T")
+
 _NEIGHBOUR = 5
+# A TPU's compiler unrolls whatever fits its memory, and takes five times as long for 1,024 rows.
+_TILE_ROWS = 128
 # Wide rows are many numbers each, so fewer of them measure the columns.
 _SAMPLE_CELLS, _FEWEST_SAMPLE_ROWS = 2**20, 256
+
+
+def as_tiles(rows: Array) -> Array:
+    """[tiles, rows each, ...], to loop over."""
+    return rows.reshape(-1, math.gcd(len(rows), _TILE_ROWS), *rows.shape[1:])
+
+
+def map_tiles(function: Callable[[Any], _T], rows: Any) -> _T:
+    """Applies a row-wise function to a pytree of rows, one tile at a time."""
+    results = lax.map(function, jax.tree.map(as_tiles, rows))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), results)
 
 
 def sample_size(rows: Array) -> int:
@@ -74,12 +92,13 @@ class Geometry:
     # scales them. The first component has a variance near 1.
     axes: Array
 
-    def at(self, width: str, to_landmarks: Array) -> Array:
-        """The variation of the user's kernel at one of the widths. A fixed kernel has only one."""
-        if self.widths is None:
-            return to_landmarks / self.unit
-        assert isinstance(self.kernel, Radial)
-        return replace(self.kernel, bandwidth=self.widths[width]).at_distances(to_landmarks)
+    def at(self, names: Iterable[str], to_landmarks: Array) -> Array:
+        """[widths, ...] the user's kernel's variation at these widths. A fixed kernel has one."""
+        kernel = self.kernel
+        if self.widths is None or not isinstance(kernel, Radial):
+            return to_landmarks[None] / self.unit
+        widths = jnp.stack([self.widths[name] for name in names])
+        return replace(kernel, bandwidth=widths[:, None, None]).at_distances(to_landmarks)
 
     def width(self, name: str) -> Array:
         return jnp.ones_like(self.unit) if self.widths is None else self.widths[name]
@@ -92,11 +111,11 @@ class Geometry:
         axes = self.axes[..., :count]
         return coordinates[..., :count] * axes if axes.ndim == 1 else matmul(coordinates, axes)
 
-    def block(self, rows: Array, to_landmarks: Array, start: Array | int) -> Block:
-        """`start` is the first row's place in the shuffled order."""
+    def block(self, rows: Array, to_landmarks: Array, places: Array) -> Block:
+        """`places` are those of the rows in the shuffled order."""
         similarities = _spectral(to_landmarks, self.widths) / self.unit
         coordinates = matmul(self.centre(similarities - self.means), self.eigenvectors)
-        is_itself = start + jnp.arange(len(rows))[:, None] == jnp.arange(len(self.weights))
+        is_itself = places[:, None] == jnp.arange(len(self.weights))
         are_others = (self.weights > 0) & ~is_itself
         return Block(rows, self.ruler(rows), to_landmarks, are_others, similarities, coordinates)
 
@@ -146,9 +165,14 @@ def fit_geometry(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array)
 def refine_axes(geometry: Geometry, to_landmarks: Array, count: Array) -> Geometry:
     """More rows than the landmarks give better principal axes within the landmarks' span."""
     present = (jnp.arange(len(to_landmarks)) < count).astype(to_landmarks.dtype)
-    values = geometry.components(
-        geometry.block(geometry.ruler.centre[None], to_landmarks, 0).coordinates
-    )
-    values = (values - matmul(present, values) / present.sum()) * present[:, None]
-    rotation = linalg.eigh(matmul(values.T, values))[1][:, ::-1]
+
+    def add(sums: tuple[Array, Array], tile: tuple[Array, Array]) -> tuple[tuple, None]:
+        block = geometry.block(geometry.ruler.centre[None], tile[0], jnp.zeros(1))
+        values = geometry.components(block.coordinates) * tile[1][:, None]
+        return (sums[0] + values.sum(axis=0), sums[1] + matmul(values.T, values)), None
+
+    # The components are centred on the landmarks, so their mean is small and cancels no digits.
+    zeros = jnp.zeros_like(geometry.axes), jnp.zeros_like(geometry.eigenvectors)
+    total, products = lax.scan(add, zeros, jax.tree.map(as_tiles, (to_landmarks, present)))[0]
+    rotation = linalg.eigh(products - jnp.outer(total, total) / present.sum())[1][:, ::-1]
     return replace(geometry, axes=geometry.axes[:, None] * rotation)

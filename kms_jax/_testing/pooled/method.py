@@ -14,16 +14,24 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from kms_jax._base.batches import Batching, Devices
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.padding import padded_size, window
-from kms_jax._base.programs import Program, light_program, program
-from kms_jax._base.promises import finish, in_turn, overlapped_compiling
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices
+from kms_jax._base.segments import sum_by
+from kms_jax._base.sizes import padded_size
+from kms_jax._boundary.blocks import Rows, scan_blocks
+from kms_jax._boundary.padding import window
+from kms_jax._boundary.programs import Program, light_program, program
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
-from kms_jax._testing.pooled.geometry import Geometry, compare_rows, fit_geometry, refine_axes
+from kms_jax._testing.pooled.geometry import (
+    Geometry,
+    compare_rows,
+    fit_geometry,
+    map_tiles,
+    refine_axes,
+)
 from kms_jax._testing.pooled.ingredients import (
     OTHER_TABLE_ODDS,
     TABLE_ODDS,
@@ -33,7 +41,6 @@ from kms_jax._testing.pooled.ingredients import (
 from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
 from kms_jax._testing.pooled.ingredients.protocol import Ingredient, by_source
 from kms_jax._testing.pooled.ingredients.relation import Relation
-from kms_jax._testing.pooled.rows import Rows
 from kms_jax._testing.pooled.scoring import Scores, score_labellings
 from kms_jax._testing.pooled.witness import fit_witness
 from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, with_scores
@@ -69,6 +76,7 @@ def pooled_test(
     layout: Layout | None,
     rank: int | None,
     num_permutations: int,
+    batch_size: int | None,
     mesh: Mesh | None,
     *,
     only_findings: bool = False,
@@ -80,55 +88,54 @@ def pooled_test(
     order, units, design, count, is_sound = arrangement
     starts = range(0, most_rows, block_rows)
 
-    with overlapped_compiling():
-        # Learn the rows' geometry, and fit the ingredients, without looking at labels.
-        head = [rows.take(window(order, start, block_rows)) for start in starts[:HEAD_BLOCKS]]
-        geometry, ingredients, distances = learn(
-            kernel, head, count, layout, num_landmarks, only_findings=only_findings
+    # Learn the rows' geometry, and fit the ingredients, without looking at labels.
+    head = [rows.take(window(order, start, block_rows)) for start in starts[:HEAD_BLOCKS]]
+    geometry, ingredients, distances = learn(
+        kernel, head, count, layout, num_landmarks, only_findings=only_findings
+    )
+
+    if not only_findings:
+        ingredients = ingredients | learn_factor(
+            geometry, rows, order, units, len(design.sizes), starts, mesh
         )
 
-        if not only_findings:
-            ingredients = ingredients | learn_factor(
-                geometry, rows, order, units, len(design.sizes), starts, mesh
-            )
+    # Describe every row by the ingredients' features, and sum those within each unit.
+    num_units, has_units = len(design.sizes), grouping is not None or rows.n + rows.m > block_rows
 
-        # Describe every row by the ingredients' features, and sum those within each unit.
-        sums = first = _features(geometry, ingredients, head[0], distances[0], np.int32(0))
-        if grouping is not None or rows.n + rows.m > block_rows:
-            sums = _add(None, first, window(units, 0, block_rows), num_units=len(design.sizes))
-            for start, block, to_landmarks in zip(
-                starts[1:], head[1:], distances[1:], strict=False
-            ):
-                features = _features(geometry, ingredients, block, to_landmarks, np.int32(start))
-                sums = _add(
-                    sums, features, window(units, start, block_rows), num_units=len(design.sizes)
-                )
-            add_block = functools.partial(_add_block, num_units=len(design.sizes))
-            add_rest = functools.partial(
-                rows.fold,
-                add_block,
-                order=order,
-                units=units,
-                starts=starts[HEAD_BLOCKS:],
-                mesh=mesh,
-            )
-            sums = in_turn(add_rest, sums, (geometry, ingredients, head[0]))
+    def describe(sums: Features | None, block: tuple) -> tuple[Features, Features]:
+        *given, its_units = block
+        features = _features(geometry, ingredients, *given)
+        return _add(
+            sums, features, its_units, num_units=num_units
+        ) if has_units else features, features
 
-        # Score each ingredient under every labelling, and rank the real one's soft maximum.
-        outcome = _decide(
-            geometry,
-            ingredients,
-            sums,
-            (head[0], distances[0], first),
-            design,
-            key,
-            alpha,
-            (rows.is_finite, is_sound),
-            num_permutations=num_permutations,
-            only_findings=only_findings,
-            mesh=mesh,
-        )
-        return finish(outcome)
+    blocks = [
+        (block, to_landmarks, np.int32(start), window(units, start, block_rows))
+        for block, to_landmarks, start in zip(head, distances, starts, strict=False)
+    ]
+    sums, (first, *_) = scan_blocks(describe, blocks)
+    add_block, fitted = (
+        functools.partial(_add_block, num_units=num_units),
+        (geometry, ingredients, head[0]),
+    )
+    sums = rows.fold(add_block, sums, fitted, order, units, starts[HEAD_BLOCKS:], mesh)
+
+    # Score each ingredient under every labelling, and rank the real one's soft maximum.
+    outcome = _decide(
+        geometry,
+        ingredients,
+        sums,
+        (head[0], distances[0], first),
+        design,
+        key,
+        alpha,
+        (rows.is_finite, is_sound),
+        num_permutations=num_permutations,
+        only_findings=only_findings,
+        batch_size=batch_size,
+        mesh=mesh,
+    )
+    return outcome if mesh else rows.bring_home(outcome)
 
 
 def learn(
@@ -141,7 +148,9 @@ def learn(
     only_findings: bool,
 ) -> tuple[Geometry, Ingredients, list[Array]]:
     """Fits to the first blocks of rows. With that come their distances to the landmarks."""
-    distances = [_compare(kernel, block, head[0], rank=num_landmarks) for block in head]
+    _, distances = scan_blocks(
+        lambda _, block: (None, _compare(kernel, block, head[0], rank=num_landmarks)), head
+    )
     geometry, ingredients = _fit(
         kernel, head[0], distances[0], count, layout, only_findings=only_findings
     )
@@ -165,11 +174,11 @@ def learn_factor(
     if geometry.widths is None or rows.n + rows.m <= geometry.weights.shape[0]:
         return {}
     size = moments_size(geometry.ruler.centre.shape[0])
-    add = functools.partial(
-        rows.fold, _add_moments, order=order, units=units, starts=starts, mesh=mesh
-    )
     zeros = np.zeros((size, size), geometry.unit.dtype)
-    return {"factor": _fit_factor(in_turn(add, zeros, (geometry, np.int32(num_units))))}
+    fitted = geometry, np.int32(num_units)
+    return {
+        "factor": _fit_factor(rows.fold(_add_moments, zeros, fitted, order, units, starts, mesh))
+    }
 
 
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
@@ -227,20 +236,17 @@ def _fit_factor(moments: Array) -> Factor:
 def _features(
     geometry: Geometry, ingredients: Ingredients, rows: Array, to_landmarks: Array, start: Array
 ) -> Features:
-    block = geometry.block(rows, to_landmarks, start)
-    return {
-        source: ingredient.features(geometry, block)
-        for source, ingredient in by_source(ingredients).items()
-    }
+    def of_tile(tile: tuple[Array, Array, Array]) -> Features:
+        block, sources = geometry.block(*tile), by_source(ingredients)
+        return {source: each.features(geometry, block) for source, each in sources.items()}
+
+    return map_tiles(of_tile, (rows, to_landmarks, start + jnp.arange(len(rows))))
 
 
 @functools.partial(Program, level=None, donates="sums")
 def _add(sums: Features | None, features: Features, units: Array, *, num_units: int) -> Features:
-    if sums is None:
-        sums = jax.tree.map(
-            lambda part: jnp.zeros((num_units, part.shape[1]), part.dtype), features
-        )
-    return jax.tree.map(lambda total, part: total.at[units].add(part, mode="drop"), sums, features)
+    added = jax.tree.map(lambda part: sum_by(part, units, num_units), features)
+    return added if sums is None else jax.tree.map(jnp.add, sums, added)
 
 
 def block_features(fitted: tuple, rows: Array, start: int) -> Features:
@@ -265,7 +271,7 @@ def weighed_scores(
     design: Design,
     key: Array,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> Scores:
     """`score_labellings`, with the odds and the details of a table if the rows are one."""
     is_table = "value" in ingredients
@@ -277,7 +283,7 @@ def weighed_scores(
         design,
         key,
         num_permutations,
-        mesh,
+        batching,
         with_details=is_table,
     )
     if is_table and isinstance(relation := ingredients.get("relation"), Relation):
@@ -302,12 +308,20 @@ def _decide(
     *,
     num_permutations: int,
     only_findings: bool,
+    batch_size: int | None,
     mesh: Devices | None,
 ) -> Any:
     points, among, landmarks = jax.tree.map(lambda part: part[: len(geometry.weights)], first)
     key = jax.random.fold_in(key, 1)
     odds, targets, details = weighed_scores(
-        geometry, ingredients, sums, landmarks, design, key, num_permutations, mesh
+        geometry,
+        ingredients,
+        sums,
+        landmarks,
+        design,
+        key,
+        num_permutations,
+        Batching(batch_size, mesh),
     )
     if only_findings:
         return Outcome(None, None, details)  # type: ignore[arg-type]

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import matmul, safe_divide, safe_root
-from kms_jax._base.sharding import Devices
 from kms_jax._testing.permutation.design import Design, contrast
 from kms_jax._testing.permutation.engine import map_labellings
 from kms_jax._testing.permutation.evidence import as_odds, from_distribution, from_z
-from kms_jax._testing.pooled.geometry import Geometry
+from kms_jax._testing.pooled.geometry import Geometry, map_tiles
 from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,
     Context,
@@ -33,7 +33,8 @@ from kms_jax._testing.pooled.ingredients.protocol import (
 
 _T = TypeVar("_T")
 
-_CHUNK_SIZE = 256
+# A labelling takes microseconds, so larger batches would only lengthen a TPU's compiling.
+_BATCH_SIZE = 128
 
 # Each ingredient's columns of the one matrix, and its tests.
 _Plan = list[tuple[slice, Tests]]
@@ -115,15 +116,16 @@ def score_labellings(
     design: Design,
     key: Array,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
     *,
     with_details: bool,
 ) -> Scores:
     """Takes the features by source: summed over each unit's rows, and of the landmarks."""
-    parts = {
-        source: ingredient.transform(geometry, sums[source])
-        for source, ingredient in by_source(ingredients).items()
-    }
+    sources = by_source(ingredients)
+    parts = map_tiles(
+        lambda tile: {name: each.transform(geometry, tile[name]) for name, each in sources.items()},
+        sums,
+    )
     ends = [0, *itertools.accumulate(part.shape[1] for part in parts.values())]
     spans = dict(zip(parts, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
     features = jnp.concatenate(list(parts.values()), axis=1)
@@ -151,7 +153,7 @@ def score_labellings(
     self_terms -= self_terms.sum(axis=0) / scale.num_units
 
     def differences_under(signed: Array) -> Differences:
-        means = matmul(signed, features)
+        means = lax.optimization_barrier(matmul(lax.optimization_barrier(signed), features))
         return Differences(means, means * moments.factors)
 
     def evaluate(labels: Array) -> tuple[Array, Array, dict[str, Array]]:
@@ -171,8 +173,9 @@ def score_labellings(
                 details |= tests.details(part, evidence[span])
         return odds, jnp.concatenate(to_fit), details
 
+    batching = batching._replace(size=batching.size or _BATCH_SIZE)
     odds, to_fit, details = map_labellings(
-        evaluate, design.draw, design.observed, key, num_permutations, mesh, _CHUNK_SIZE
+        evaluate, design.draw, design.observed, key, num_permutations, batching
     )
     observed = differences_under(contrast(design.observed, design, x_shares))
     targets = _targets(observed, plan, len(geometry.weights))

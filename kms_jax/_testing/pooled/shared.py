@@ -15,17 +15,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._base.batches import run_in_batches
-from kms_jax._base.padding import padded_size, repeat_rows, stack_padded
-from kms_jax._base.programs import program
-from kms_jax._base.sharding import Devices, map_batches
+from kms_jax._base.batches import Batching, Devices, map_batches
+from kms_jax._base.sizes import padded_size, padded_width
+from kms_jax._boundary.blocks import HeldRows, Piece
+from kms_jax._boundary.jobs import run_in_batches
+from kms_jax._boundary.padding import repeat_rows, stack_padded
+from kms_jax._boundary.programs import program
 from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import pvalue
 from kms_jax._testing.pooled import method
 from kms_jax._testing.pooled.ingredients import Layout
-from kms_jax._testing.pooled.rows import HeldRows, Piece, padded_width
 
 _Tag = TypeVar("_Tag")
 
@@ -159,7 +160,7 @@ def _test(
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
         key = jax.random.fold_in(key, num_permutations)
         odds, _, details = method.weighed_scores(
-            geometry, ingredients, sums, landmarks, design, key, num_permutations, None
+            geometry, ingredients, sums, landmarks, design, key, num_permutations, Batching()
         )
         return pvalue(jnp.log(odds.sum(axis=1))), details if with_details else {}
 

@@ -7,6 +7,7 @@ from kms_jax._base import linalg
 from kms_jax._base.numerics import matmul, normalize, safe_root
 from kms_jax._base.pytree import replace
 from kms_jax._base.rounding import MAX_CANCELLATION, gram_noise
+from kms_jax._base.segments import sum_by
 from kms_jax._kernels.embedding import Dense
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
@@ -38,7 +39,7 @@ def fit_witness(
             for f, column in zip(target.factors, chosen, strict=True)
         )
         apart = jnp.where(is_focused, safe_root(jnp.asarray(sum(gap**2 for gap in gaps))), among)
-        focus = safe_root(jnp.zeros_like(points[0]).at[target.columns].add(target.factors**2))
+        focus = safe_root(sum_by(target.factors**2, target.columns, points.shape[1]))
         kernel = replace(
             kernel, bandwidth=target.bandwidth, column_weights=jnp.where(is_focused, focus, 1)
         )

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import check_number, check_order, check_positive, check_probability
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.checks import check_number, check_order, check_positive, check_probability
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.search import embed_samples, search
 from kms_jax._kernels.kernels import Kernel

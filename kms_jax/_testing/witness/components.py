@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.inputs import Samples
 from kms_jax._base.numerics import matmul, normal, normalize, safe_divide, safe_root
+from kms_jax._base.ordering import unsort
+from kms_jax._base.samples import Samples
 from kms_jax._distance.ascent import (
     default_starts,
     to_sphere,
@@ -70,7 +71,7 @@ def search_components(
     orders = _labellings(samples, shuffle_key)[labelling]
 
     def direction(by_place: Array) -> tuple[Array, Array]:
-        pulls = jnp.zeros_like(by_place).at[np.arange(len(orders))[:, None], orders].set(by_place).T
+        pulls = jax.vmap(unsort)(by_place, orders).T
         within = matmul(coefficients, matmul(components.T, pulls))
         return unit_function(embedding, jnp.where(is_free, pulls, within))
 

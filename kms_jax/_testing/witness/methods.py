@@ -5,13 +5,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.checks import is_inside_trace
-from kms_jax._base.inputs import Samples
-from kms_jax._base.programs import heavy_program, program
+from kms_jax._base.batches import Batching, Devices
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices
-from kms_jax._distance.padding import crop_witness, pad_samples
+from kms_jax._base.samples import Samples
+from kms_jax._boundary.padding import Padding
+from kms_jax._boundary.programs import heavy_program, program
 from kms_jax._distance.search import rank_for
+from kms_jax._distance.witness import crop_witness
 from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import Kernel, ignores_zero_columns
 from kms_jax._testing.permutation.design import Grouping
@@ -42,19 +42,20 @@ def witnessed_test(
     if not recipe.relaxes:
         recipe = recipe._replace(rank=rank_for(parts[0], recipe.rank))
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
-    if recipe.relaxes or is_inside_trace(parts, kernel, key, alpha, constant):
-        run = _run_relaxed if recipe.relaxes else _run
-        return run(parts, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
-    padded = tuple(pad_samples(part, pads_columns=ignores_zero_columns(kernel)) for part in parts)
+    others, pads_columns = (parts, kernel, key, alpha, constant), ignores_zero_columns(kernel)
+    paddings = [
+        Padding(part, others, columns=pads_columns, rows=not recipe.relaxes) for part in parts
+    ]
     if recipe.method == "refit":
         recipe = recipe._replace(num_rows=kept_rows(samples))
-    result = _run(padded, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
+    run, padded = _run_relaxed if recipe.relaxes else _run, [each.samples for each in paddings]
+    result = run(padded, kernel, key, alpha, constant, recipe=recipe, mesh=mesh)
     assert result.witness is not None
-    return replace(result, witness=crop_witness(result.witness, parts[0], padded[0], recipe.rank))
+    return replace(result, witness=crop_witness(result.witness, paddings[0], recipe.rank))
 
 
 def _test(
-    parts: tuple[Samples, ...],
+    parts: list[Samples],
     kernel: Kernel,
     key: Array,
     alpha: ArrayLike,
@@ -64,12 +65,13 @@ def _test(
     mesh: Devices | None,
 ) -> TwoSampleResult:
     held_out, is_finite = parts[-1].sanitized()
+    batching = Batching(recipe.batch_size, mesh)
 
     def test(samples: Samples) -> TwoSampleResult:
         if recipe.method == "split":
-            return split_test(samples, held_out, kernel, key, recipe, mesh)
+            return split_test(samples, held_out, kernel, key, recipe, batching)
         if recipe.method == "refit":
-            return refit_test(samples, kernel, key, recipe, mesh)
+            return refit_test(samples, kernel, key, recipe, batching)
         return bound_test(samples, kernel, key, recipe.p, recipe.rank, constant)
 
     return decide(test, parts[0], alpha, is_finite & kernel.is_valid())
@@ -111,7 +113,9 @@ def _run_grouped(
 ) -> TwoSampleResult:
     run = grouped_split_test if recipe.method == "split" else grouped_refit_test
     return decide(
-        lambda checked: run(checked, grouping, kernel, key, recipe, mesh),
+        lambda checked: run(
+            checked, grouping, kernel, key, recipe, Batching(recipe.batch_size, mesh)
+        ),
         samples,
         alpha,
         kernel.is_valid(),

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from kms_jax._base.checks import check_solver
+from kms_jax._boundary.checks import check_solver
 from kms_jax._distance.ascent import Ascent
 
 
@@ -15,6 +15,7 @@ class Recipe(NamedTuple):
     # The number of landmarks, or of the relaxation's features. None means the exact kernel.
     rank: int | None
     num_permutations: int
+    batch_size: int | None
     # For refit on padded samples, how many of the pooled rows to keep.
     num_rows: int | None = None
 

@@ -1,6 +1,6 @@
 """The test whose statistic is the KMS distance itself, found anew under every labelling.
 
-All labellings share one embedding of the pooled rows. So a step of a whole chunk of searches is one
+All labellings share one embedding of the pooled rows. So a step of a whole batch of searches is one
 product with it, and one batched sort.
 """
 
@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.inputs import Samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import nan_unless, normal
-from kms_jax._base.ordering import argsort_within
-from kms_jax._base.padding import snug_size
+from kms_jax._base.ordering import sort
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Matching, Samples, match_ranks
+from kms_jax._base.segments import sum_by
+from kms_jax._base.sizes import snug_size
 from kms_jax._distance import ascent
-from kms_jax._distance.objective import Objective
+from kms_jax._distance.objective import Coupling, Objective
 from kms_jax._distance.search import as_witness, measure
 from kms_jax._distance.starts import changed_axis, leading_mix
 from kms_jax._distance.witness import Witness
@@ -29,12 +30,12 @@ from kms_jax._testing.permutation.engine import map_labellings, random_labels, s
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.recipe import Recipe
 from kms_jax._testing.witness.weighting import Weighting
-from kms_jax.transport._line import Matching, match, match_ranks
+from kms_jax.transport._line import match_weighted_ranks
 
 # Near the null a longer search finds only more noise. The last step only measures.
 _STEP_SIZES = 2.0, 1.0, 0.7, 0.4, 0.0
-# The values of a chunk's searches should fit the processor's cache.
-_CHUNK_CELLS, _LARGEST_CHUNK = 2**17, 64
+# The values of a batch's searches should fit a CPU's cache.
+_CPU_CELLS, _LARGEST_CPU_BATCH = 2**17, 64
 _FEWEST_ROWS = 32
 
 
@@ -98,7 +99,7 @@ def _prepare(
 
 
 def _refit(
-    samples: Samples, pool: _Pool, kernel: Kernel, key: Array, recipe: Recipe, mesh: Devices | None
+    samples: Samples, pool: _Pool, kernel: Kernel, key: Array, recipe: Recipe, batching: Batching
 ) -> tuple[Array, Witness]:
     """The distance under every labelling, and the witness of the observed one."""
     fit_key, label_key = jax.random.split(key)
@@ -108,22 +109,22 @@ def _refit(
         parameters = fit(labels)
         return measure(embedding, pool.objective(labels, False), parameters)[0], parameters
 
-    # The relaxation's loops end at different times, and under `vmap` all would wait for the last.
-    chunk_size = (
-        1 if recipe.relaxes else min(max(_CHUNK_CELLS // len(pool.order), 1), _LARGEST_CHUNK)
+    # The relaxation's loops end at different times, and a CPU gains nothing by batching them.
+    cpu_batch = (
+        1 if recipe.relaxes else min(max(_CPU_CELLS // len(pool.order), 1), _LARGEST_CPU_BATCH)
     )
     statistics, parameters = map_labellings(
-        refit, pool.draw, pool.observed, label_key, recipe.num_permutations, mesh, chunk_size
+        refit, pool.draw, pool.observed, label_key, recipe.num_permutations, batching, cpu_batch
     )
     _, function, _ = measure(embedding, pool.objective(pool.observed, False), parameters[0])
     if isinstance(embedding, Dense):
-        unshuffled = jnp.zeros_like(samples.pooled[:, 0]).at[pool.order].add(function.coefficients)
+        unshuffled = sum_by(function.coefficients, pool.order, len(samples.pooled))
         function = function._replace(points=samples.pooled, coefficients=unshuffled)
     return statistics, as_witness(embedding, function, samples)
 
 
 def refit_test(
-    samples: Samples, kernel: Kernel, key: Array, recipe: Recipe, mesh: Devices | None
+    samples: Samples, kernel: Kernel, key: Array, recipe: Recipe, batching: Batching
 ) -> TwoSampleResult:
     order_key, key = jax.random.split(key)
     order, dtype = shuffled_pool(order_key, samples)[: recipe.num_rows], samples.x.dtype
@@ -131,22 +132,26 @@ def refit_test(
     observed = present & (order < len(samples.x))
     n, m = observed.sum(dtype=jnp.int32), jnp.sum(present & ~observed, dtype=jnp.int32)
     ranks = samples.ranks or match_ranks(len(samples.x), len(samples.y), dtype)
+    if ranks.x_index is None:
+        ranks = Matching(jnp.arange(len(ranks.mass)), jnp.arange(len(ranks.mass)), ranks.mass)
+    # Pieces without mass must not reach the padding, nor break the rise of the indices.
     x_rank, y_rank, mass = (part[: len(order)] for part in ranks)
+    plan = Matching(jnp.minimum(x_rank, n - 1), n + jnp.minimum(y_rank, m - 1), mass)
 
     def objective(labels: Array, rough: bool) -> Objective:
-        def match_sorted(values: Array) -> Matching:
-            places = argsort_within(jnp.where(present, values, jnp.inf), ~labels, rough=rough)
-            return Matching(places[x_rank], places[n + y_rank], mass)
+        def couple(values: Array) -> Coupling:
+            ordered, places = sort(jnp.where(present, values, jnp.inf), ~labels, rough=rough)
+            return Coupling(ordered, places, plan)
 
         weights = (labels / n).astype(dtype), ((present & ~labels) / m).astype(dtype)
-        return Objective(match_sorted, recipe.p, *weights)
+        return Objective(couple, recipe.p, *weights)
 
     def deal(labels: Array) -> tuple[Samples, Array]:
         return samples, jnp.argsort(~labels, stable=True)
 
     draw = functools.partial(random_labels, size=len(order), count=n, among=present)
     pool = _Pool(order, present, observed, draw, objective, deal)
-    return from_statistics(*_refit(samples, pool, kernel, key, recipe, mesh))
+    return from_statistics(*_refit(samples, pool, kernel, key, recipe, batching))
 
 
 def grouped_refit_test(
@@ -155,7 +160,7 @@ def grouped_refit_test(
     kernel: Kernel,
     key: Array,
     recipe: Recipe,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
     order_key, key = jax.random.split(key)
     weighting = Weighting.of(order_key, samples, grouping)
@@ -163,11 +168,16 @@ def grouped_refit_test(
 
     def objective(labels: Array, rough: bool) -> Objective:
         weights = weighting.weights(labels, design)
-        return Objective(lambda values: match(values, values, *weights), recipe.p, *weights)
+
+        def couple(values: Array) -> Coupling:
+            ordered, places = sort(values)
+            return Coupling(ordered, places, match_weighted_ranks(*(w[places] for w in weights)))
+
+        return Objective(couple, recipe.p, *weights)
 
     def deal(labels: Array) -> tuple[Samples, Array]:
         return weighting.as_samples(samples, labels, design), jnp.tile(jnp.arange(len(order)), 2)
 
     pool = _Pool(order, jnp.ones(len(order), bool), design.observed, design.draw, objective, deal)
-    statistics, witness = _refit(samples, pool, kernel, key, recipe, mesh)
+    statistics, witness = _refit(samples, pool, kernel, key, recipe, batching)
     return from_statistics(nan_unless(weighting.is_sound, statistics), witness)

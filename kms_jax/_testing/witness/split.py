@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.inputs import Samples
+from kms_jax._base.batches import Batching
 from kms_jax._base.numerics import nan_unless
-from kms_jax._base.ordering import argsort
+from kms_jax._base.ordering import sort
 from kms_jax._base.pytree import replace
-from kms_jax._base.sharding import Devices
+from kms_jax._base.samples import Samples
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.search import as_witness, embed_samples, measure, search
@@ -41,15 +41,14 @@ def distances_along(
     function: Callable[[Array], Array],
     p: float,
     num_permutations: int,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> Array:
     """The distance between the samples along a function of rows, and then under random labels."""
     # A product rounds its last rows differently, so the shuffle must come first.
-    rows, labellings = pool(key, samples, num_permutations, mesh)
+    rows, labellings = pool(key, samples, num_permutations, batching)
     values = function(rows)
     # Padding comes last before the sort, and after it.
-    order = argsort(jnp.where(labellings.among, values, jnp.inf))
-    ordered = values[order]
+    ordered, order = sort(jnp.where(labellings.among, values, jnp.inf))
     labellings = labellings._replace(observed=labellings.observed[order])
     return labellings.map(
         lambda labels: labelled_distance(ordered, labels, labellings.n, p, samples.ranks)
@@ -81,13 +80,15 @@ def split_test(
     kernel: Kernel,
     key: Array,
     recipe: Recipe,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
     fit_key, test_key = jax.random.split(key)
     fit = _regularized_witness if recipe.solver is None else _plain_witness
     witness = fit(training, kernel, fit_key, recipe)
     along = functools.partial(values_on, witness, origin=training.origin)
-    statistics = distances_along(test_key, held_out, along, recipe.p, recipe.num_permutations, mesh)
+    statistics = distances_along(
+        test_key, held_out, along, recipe.p, recipe.num_permutations, batching
+    )
     return from_statistics(statistics, witness)
 
 
@@ -97,7 +98,7 @@ def grouped_split_test(
     kernel: Kernel,
     key: Array,
     recipe: Recipe,
-    mesh: Devices | None,
+    batching: Batching,
 ) -> TwoSampleResult:
     split_key, fit_key, test_key = jax.random.split(key, 3)
     weighting = Weighting.of(split_key, samples, grouping)
@@ -112,6 +113,6 @@ def grouped_split_test(
         tested.observed,
         test_key,
         recipe.num_permutations,
-        mesh,
+        batching,
     )
     return from_statistics(nan_unless(weighting.is_sound, statistics), witness)

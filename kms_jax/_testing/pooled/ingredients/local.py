@@ -6,8 +6,10 @@ That is Nyström's form, on the landmarks `L` (Williams and Seeger, 2001). One b
 distance to the fifth neighbour, and the other lies between that and the median distance.
 """
 
+import functools
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,20 +34,21 @@ _RIDGE = 1e-4
 class Local(Ingredient):
     source: ClassVar[str] = "local"
 
-    # [landmarks, landmarks] for each width, the Cholesky factor of k(L, L).
-    roots: tuple[Array, ...]
+    # [widths, landmarks, landmarks] the Cholesky factors of k(L, L).
+    roots: Array
 
     @classmethod
     def fit(cls, geometry: Geometry, among: Array) -> "Local":
-        grams = (geometry.at(width, among) for width in _ODDS)
-        return cls(tuple(ridge_root(gram, geometry.weights, _RIDGE) for gram in grams))
+        root = functools.partial(ridge_root, weights=geometry.weights, ridge=_RIDGE)
+        return cls(jax.vmap(root)(geometry.at(_ODDS, among)))
 
     def features(self, geometry: Geometry, block: Block) -> Array:
-        return jnp.concatenate([geometry.at(width, block.to_landmarks) for width in _ODDS], axis=1)
+        return jnp.hstack(geometry.at(_ODDS, block.to_landmarks))
 
     def transform(self, geometry: Geometry, features: Array) -> Array:
-        parts = zip(self.roots, jnp.split(features, len(_ODDS), axis=1), strict=True)
-        return jnp.hstack([linalg.solve_lower(root, geometry.centre(a).T).T for root, a in parts])
+        parts = geometry.centre(features.reshape(len(features), len(_ODDS), -1))
+        solved = jax.vmap(linalg.solve_lower)(self.roots, parts.transpose(1, 2, 0))
+        return solved.reshape(-1, len(features)).T
 
     def tests(self, context: Context) -> Tests:
         geometry, count = context.geometry, len(context.landmarks)
@@ -58,7 +61,7 @@ class Local(Ingredient):
             )
             best = jnp.argmax(excess)
             means = differences.means.reshape(-1, count)
-            values = jnp.stack(list(map(matmul, self.roots, means)))[best]
+            values = jax.vmap(matmul)(self.roots, means)[best]
             return WitnessTarget(values, jnp.stack([geometry.width(name) for name in _ODDS])[best])
 
         return Tests(target, forms=list(map(Form, masks, _ODDS.values())))

@@ -174,5 +174,5 @@ def _residuals(bounded: Array, columns: Array, coefficients: Array) -> Array:
         return jnp.asarray(
             sum(a * bounded[:, b] for a, b in zip(coefficients.T, columns.T, strict=True))
         )
-    matrix = jnp.zeros((bounded.shape[1], len(columns)), bounded.dtype)
-    return matmul(bounded, matrix.at[columns, jnp.arange(len(columns))[:, None]].add(coefficients))
+    is_used = jnp.arange(bounded.shape[1])[:, None, None] == columns
+    return matmul(bounded, jnp.sum(is_used * coefficients, axis=-1))

@@ -16,6 +16,7 @@ from jax import Array
 
 from kms_jax._base.numerics import safe_divide, safe_root
 from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._base.segments import sum_by
 from kms_jax._testing.permutation.evidence import TAIL_FACTOR, from_chi_square
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.protocol import (
@@ -71,8 +72,8 @@ class Value(Ingredient):
             return jnp.asarray(sum(terms)) + TAIL_FACTOR
 
         def by_group(values: Array) -> Array:
-            sums = jnp.zeros(len(geometry.ruler.centre) + 1, values.dtype).at[self.group]
-            return sums.add(values * (1 - share) * (factors > 0))[1:]
+            counted = values * (1 - share) * (factors > 0)
+            return sum_by(counted, self.group, len(geometry.ruler.centre) + 1)[1:]
 
         freedoms = by_group(jnp.ones_like(share))
         has_many = freedoms > 1.5

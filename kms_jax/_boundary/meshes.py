@@ -1,17 +1,16 @@
-"""A map in bounded memory whose results are the same on any mesh of devices."""
+"""Runs a function on every device of a mesh, with the same result as on one."""
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from kms_jax._base.checks import check_count
+from kms_jax._base.batches import Devices, map_batches
+from kms_jax._boundary.checks import check_count
 
 _T = TypeVar("_T")
 
@@ -46,14 +45,6 @@ def _on_their_mesh(inputs: Any) -> contextlib.AbstractContextManager:
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(mesh)
-
-
-@dataclasses.dataclass(frozen=True)
-class Devices:
-    """A mesh, as seen from the code that runs on each of its devices."""
-
-    axes: tuple[str, ...]
-    size: int
 
 
 def on_each_device(function: Callable[[Any, Devices | None], _T], inputs: Any, mesh: Any) -> _T:
@@ -99,32 +90,4 @@ def sharded_map(
         lambda copies, devices: map_batches(function, copies, batch_size, devices),
         jax.tree.map(jnp.asarray, inputs),
         mesh,
-    )
-
-
-def map_batches(
-    function: Callable[[Any], _T], inputs: Any, batch_size: int, devices: Devices | None = None
-) -> _T:
-    """`sharded_map` for code that already runs on each of the `devices`."""
-    count = len(jax.tree.leaves(inputs)[0])
-    num_batches = -(-count // batch_size)
-    size = -(-count // num_batches)
-    num_batches += -num_batches % (devices.size if devices else 1)
-    indices = jnp.minimum(jnp.arange(num_batches * size), count - 1).reshape(num_batches, size)
-
-    def run_batch(batch: jax.Array) -> _T:
-        entries = jax.tree.map(lambda leaf: leaf[batch], inputs)
-        if size > 1:
-            return jax.vmap(function)(entries)
-        # Without vmap, `cond` and `while_loop` keep their cheap forms.
-        result = function(jax.tree.map(lambda leaf: leaf[0], entries))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
-
-    if devices is None:
-        results = lax.map(run_batch, indices)
-    else:
-        local = indices.reshape(devices.size, -1, size)[lax.axis_index(devices.axes)]
-        results = lax.all_gather(lax.map(run_batch, local), devices.axes, tiled=True)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(num_batches * size, *leaf.shape[2:])[:count], results
     )

@@ -1,6 +1,5 @@
 """Turns users' samples and weights into checked arrays."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,42 +8,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.checks import is_traced
-from kms_jax._base.frames import (
+from kms_jax._base.samples import Columns, Samples
+from kms_jax._boundary.frames import (
     USE_COMPARE,
-    Columns,
     column_names,
     column_order,
     frame_as_array,
     from_torch,
     is_frame,
 )
-from kms_jax._base.precision import (
+from kms_jax._boundary.meshes import replicated
+from kms_jax._boundary.padding import stack_padded
+from kms_jax._boundary.placement import is_on_host, together
+from kms_jax._boundary.precision import (
+    as_type,
     find_origin,
     float_type,
     residue,
     share_precision,
     subtract_origin,
 )
-from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._base.sharding import replicated
+from kms_jax._boundary.programs import in_place
+from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 
 Data = Any
 """An array, nested list or DataFrame with one observation per row."""
 
 
 def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
-    """A real NumPy array or a tracer, and a table's column types."""
+    """A real array that is traced, on its device or NumPy's, and a table's column types."""
     if is_frame(data):
         return frame_as_array(name, data)
-    if isinstance(data, list | tuple) and any(map(is_traced, jax.tree.leaves(data))):
+    if isinstance(data, list | tuple) and has_tracers(data):
         data = jnp.asarray(data)
     if np.ma.is_masked(data):
         raise ValueError(f"{name} has masked values: drop or fill them first.")
     if hasattr(data, "toarray"):
         raise ValueError(f"{name} is a sparse matrix: pass {name}.toarray().")
+    array: Any
     try:
-        array = replicated(data) if is_traced(data) else np.asarray(from_torch(data))
+        if isinstance(data, jax.Array) and not is_on_host(data):
+            array = replicated(data) if is_traced(data) else together(data)
+        else:
+            array = np.asarray(from_torch(data))
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -57,7 +63,7 @@ def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
 
 
 def as_numbers(name: str, data: Data) -> Any:
-    """A real NumPy array, or a tracer."""
+    """A real array that is traced, on its device or NumPy's."""
     return _read(name, data)[0]
 
 
@@ -82,7 +88,7 @@ def read_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") 
             [types[i] for i in order],
             tuple(names[i] for i in order),
         )
-    return Rows(array[:, None] if array.ndim == 1 else array, types, names)
+    return Rows(reshaped(array, len(array), 1) if array.ndim == 1 else array, types, names)
 
 
 def as_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Any:
@@ -102,13 +108,22 @@ def as_new_rows(data: Data, origin: Any, columns: Columns, owner: str) -> tuple[
     return subtract_origin(rows, origin), is_point
 
 
+_reshape = in_place(lambda array, *, shape: array.reshape(shape))
+is_finite = in_place(lambda array: array.__array_namespace__().isfinite(array).all())
+
+
+def reshaped(array: Any, *shape: int) -> Any:
+    return array if array.shape == shape else _reshape(array, shape=shape)
+
+
 def flatten_rows(array: Any) -> Any:
-    return array.reshape(array.shape[0], math.prod(array.shape[1:]))
+    return reshaped(array, array.shape[0], math.prod(array.shape[1:]))
 
 
 def check_finite(name: str, array: Any, columns: Columns = None, cause: str | None = None) -> None:
-    if is_traced(array) or np.isfinite(array).all():
+    if is_traced(array) or not when_known(np.logical_not, is_finite(array)):
         return
+    array = np.asarray(array)
     position = tuple(np.argwhere(~np.isfinite(array))[0])
     cause = cause or ("NaN" if np.isnan(array[position]) else "infinity")
     place = f"row {', column '.join(map(str, position))} (counting from 0)"
@@ -127,65 +142,13 @@ def as_weights(name: str, weights: Data | None, count: int, dtype: np.dtype) -> 
         raise ValueError(f"{name} must have shape ({count},), one per row, but has {array.shape}.")
     if is_traced(array):
         return array.astype(dtype)
+    array = np.asarray(array)
     check_finite(name, array)
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative, but has {array.min()}.")
     if not array.any():
         raise ValueError(f"{name} must have a positive sum, but is all zero.")
     return (array.astype(np.float64) / float(array.max())).astype(dtype)
-
-
-def normalize_weights(weights: Array | None) -> tuple[Array | None, Array]:
-    """Weights that sum to 1 (uniform ones in place of bad ones), and whether they were good."""
-    if weights is None:
-        return None, jnp.array(True)
-    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
-    weights = jnp.where(valid, weights, 1)
-    return weights / weights.sum(), valid
-
-
-@pytree_dataclass
-class Samples:
-    """Two checked samples, stored relative to `origin`."""
-
-    x: Array
-    y: Array
-    x_weights: Array | None = None
-    y_weights: Array | None = None
-    origin: Array | None = None
-    columns: Columns = dataclasses.field(default=None, metadata=STATIC)
-    # [n + m, d] what rounding took from the pooled rows, where a certificate needs it.
-    residues: Array | None = None
-    # Where weights only mark padding, the plan between the sorted samples, which is then fixed.
-    ranks: Any = None
-
-    @property
-    def pooled(self) -> Array:
-        return jnp.concatenate([self.x, self.y])
-
-    @property
-    def weights(self) -> tuple[Array, Array]:
-        """The weights of both samples, uniform where none were given."""
-        x_weights, y_weights = (
-            jnp.full(len(rows), 1 / len(rows), rows.dtype) if weights is None else weights
-            for rows, weights in ((self.x, self.x_weights), (self.y, self.y_weights))
-        )
-        return x_weights, y_weights
-
-    def sanitized(self) -> tuple["Samples", Array]:
-        """Samples on which every loop ends, with normalised weights, and whether all was good."""
-        x_weights, x_valid = normalize_weights(self.x_weights)
-        y_weights, y_valid = normalize_weights(self.y_weights)
-        valid = x_valid & y_valid & jnp.isfinite(self.x).all() & jnp.isfinite(self.y).all()
-        x, y = (jnp.where(valid, rows, 0) for rows in (self.x, self.y))
-        return replace(self, x=x, y=y, x_weights=x_weights, y_weights=y_weights), valid
-
-
-def included_rows(samples: Samples) -> Array | None:
-    """Which pooled rows have weight, or None if there are no weights."""
-    if samples.x_weights is None and samples.y_weights is None:
-        return None
-    return jnp.concatenate(samples.weights) > 0
 
 
 def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:
@@ -241,7 +204,8 @@ def as_samples(
             check_finite(name, stored[name], read[name].names, f"a value too large for {dtype}")
     residues = None
     if keep_residues:
-        residues = jnp.concatenate([residue(rows[name], origin, stored[name]) for name in rows])
+        lost = [residue(rows[name], origin, stored[name]) for name in rows]
+        residues = stack_padded(lost, (sum(map(len, lost)), math.prod(x_shape)))
     return Samples(
         stored["x"],
         stored["y"],
@@ -251,3 +215,34 @@ def as_samples(
         read["x"].names,
         residues,
     )
+
+
+@in_place
+def _as_integers(rows: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
+    """The rows in this type, and whether one did not fit."""
+    cast = rows.astype(dtype)
+    return cast, ((cast.astype(rows.dtype) != rows) | ((cast < 0) & (rows > 0))).any()
+
+
+def as_given(x: Data, y: Data) -> tuple[Any, Any]:
+    """Two checked samples, in the shape and the kind of number that they came in."""
+    samples = as_samples(x, y, recentre=False)
+    if is_frame(x) or is_frame(y):
+        return samples.x, samples.y
+    given = {"x": as_numbers("x", x), "y": as_numbers("y", y)}
+    checked = {"x": samples.x, "y": samples.y}
+    if all(rows.dtype.kind in "biu" for rows in given.values()):
+        dtype = jax.dtypes.canonicalize_dtype(int)
+        for name, rows in given.items():
+            checked[name], overflows = _as_integers(rows, dtype=dtype)
+            if when_known(bool, overflows):
+                raise ValueError(f"{name} has an integer too large for {dtype}: pass floats.")
+    x, y = (reshaped(rows, len(rows), *given["x"].shape[1:]) for rows in checked.values())
+    return x, y
+
+
+def as_floats(values: Any, dtype: Any = None) -> Array:
+    """A JAX array of floats, without a program for its shape where the host can convert it."""
+    array: Any = np.asarray(values) if is_on_host(values) else jnp.asarray(values)
+    dtype = dtype or jnp.result_type(array, 1.0)
+    return jax.device_put(as_type(array, dtype)) if is_on_host(array) else as_type(array, dtype)

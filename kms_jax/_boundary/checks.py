@@ -10,24 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kms_jax._boundary.tracing import is_traced, refuse_traced
+
 _THREEFRY = "threefry2x32"
-
-
-def is_traced(value: Any) -> bool:
-    """Whether `value` is unknown until the program runs."""
-    return isinstance(value, jax.core.Tracer)
-
-
-def is_under_jit() -> bool:
-    """Whether this runs under `jit` or in a loop's body, where constants give tracers too."""
-    return is_traced(_zero())
-
-
-def is_inside_trace(*inputs: Any) -> bool:
-    return any(map(is_traced, jax.tree.leaves(inputs))) or is_under_jit()
-
-
-_zero = jax.jit(lambda: np.int32(0))
 
 
 def check_number(name: str, value: Any, accepts: Callable[[float], bool], expected: str) -> None:
@@ -51,8 +36,7 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def _check_static(name: str, value: Any) -> None:
-    if is_traced(value):
-        raise ValueError(f"{name} cannot be traced: close over it, or list it in static_argnames.")
+    refuse_traced(f"{name} cannot be traced: close over it, or list it in static_argnames.", value)
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
@@ -61,6 +45,10 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
     return int(value)
+
+
+def check_batch_size(batch_size: Any) -> int | None:
+    return None if batch_size is None else check_count("batch_size", batch_size)
 
 
 def check_order(p: Any) -> float:

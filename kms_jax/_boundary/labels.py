@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kms_jax._base.checks import is_traced
+from kms_jax._boundary.tracing import is_traced
 
 
 def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from kms_jax._base.checks import is_traced
+from kms_jax._boundary.tracing import is_traced
 
 
 def as_partial(function: Callable[..., Any]) -> Partial:
@@ -32,7 +32,9 @@ def expose_closure(function: Partial, *examples: Any) -> tuple[Partial, Any]:
     """
     shapes = [jax.ShapeDtypeStruct(example.shape, example.dtype) for example in examples]
     # A new function object each time, or JAX would answer from its cache.
-    traced, result = jax.make_jaxpr(functools.partial(_call), return_shape=True)(function, *shapes)
+    trace = jax.make_jaxpr(functools.partial(_call), return_shape=True)
+    with jax.default_matmul_precision("highest"):
+        traced, result = trace(function, *shapes)
     if not any(map(is_traced, traced.consts)):
         return function, result
     jaxpr, structure = traced.jaxpr, jax.tree.structure(result)

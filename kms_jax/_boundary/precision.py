@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kms_jax._base.checks import is_traced
+from kms_jax._boundary.placement import is_on_host
+from kms_jax._boundary.programs import in_place, tiny_program
+from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 
 _CHOSEN_ROWS, _MIN_DISTINCT = 31, 5
 # Rounding that moves rows by this share of their spread is worth a warning.
@@ -31,15 +33,38 @@ def coarser_type(a: np.dtype, b: np.dtype) -> np.dtype:
     return min(a, b, key=_digits)
 
 
+_cast = in_place(lambda array, *, dtype: array.astype(dtype))
+_zeros_like = in_place(lambda array: array.__array_namespace__().zeros_like(array))
+_extremes = tiny_program(lambda array: (array.min(), array.max()))
+_shift = tiny_program(lambda rows, origin: (rows.astype(origin.dtype) - origin[0]) - origin[1])
+
+
+def as_type(array: Any, dtype: np.dtype) -> Any:
+    return array if array.dtype == dtype else _cast(array, dtype=dtype)
+
+
+def _fits(array: Any, dtype: np.dtype) -> bool:
+    """Whether `dtype` holds all these values. Of integers, only the extremes leave their device."""
+    if np.can_cast(array.dtype, dtype) or array.dtype.kind not in "iu":
+        return np.can_cast(array.dtype, dtype)
+    ends = (array.min(), array.max()) if is_on_host(array) else _extremes(array)
+    is_wide = when_known(lambda low, high: max(-int(low), int(high)) > 2 ** _digits(dtype), *ends)
+    return not is_wide
+
+
+@tiny_program
+def _round_on_device(values: Any, *, dtype: np.dtype) -> Any:
+    values, info = values.astype(float_type(values)), jnp.finfo(dtype)
+    rounded = lax.reduce_precision(lax.stop_gradient(values), info.nexp, info.nmant)
+    return values + jnp.where(jnp.isfinite(rounded), rounded - lax.stop_gradient(values), 0)
+
+
 def round_like(values: Any, dtype: np.dtype) -> Any:
     """`values` with only the digits that `dtype` has. Those beyond its range stay as they are."""
     if _digits(dtype) >= min(_digits(values.dtype), _digits(np.dtype(np.float64))):
         return values
-    if is_traced(values):
-        values, info = values.astype(float_type(values)), jnp.finfo(dtype)
-        rounded = lax.reduce_precision(lax.stop_gradient(values), info.nexp, info.nmant)
-        change = jnp.where(jnp.isfinite(rounded), rounded - lax.stop_gradient(values), 0)
-        return values + change
+    if not is_on_host(values):
+        return _round_on_device(values, dtype=dtype)
     with np.errstate(over="ignore"):
         rounded = values.astype(dtype)
     fits = np.isfinite(rounded)
@@ -58,7 +83,7 @@ def share_precision(rows: Any, types: Sequence[np.dtype], other: Sequence[np.dty
         return round_like(rows, wanted[0])
     for dtype in {b for a, b in zip(types, wanted, strict=True) if a != b}:
         chosen = np.array([each == dtype for each in wanted])
-        where: Any = jnp.where if is_traced(rows) else np.where
+        where: Any = np.where if is_on_host(rows) else jnp.where
         rows = where(chosen, round_like(rows, dtype), rows)
     return rows
 
@@ -88,9 +113,14 @@ def find_origin(samples: Sequence[Any], dtype: np.dtype, *, always: bool = False
     Returns:
         [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
     """
+    zeros = np.zeros((2, samples[0].shape[1]), dtype)
     lossless = all(np.can_cast(sample.dtype, dtype) for sample in samples)
-    if any(map(is_traced, samples)) or (lossless and not always):
-        return np.zeros((2, samples[0].shape[1]), dtype)
+    if has_tracers(samples) or (lossless and not always):
+        return zeros
+    # Samples leave their device only if that saves digits.
+    if not (always or is_on_host(samples)) and all(_fits(sample, dtype) for sample in samples):
+        return zeros
+    samples = list(map(np.asarray, samples))
     few = np.sort(_representatives(samples), axis=0)
     is_new = np.diff(few, axis=0, prepend=-np.inf) > 0
     order = np.argsort(np.where(is_new, np.abs(few), np.inf), axis=0, kind="stable")
@@ -131,12 +161,15 @@ def _warn_of_merged_values(
 
 def subtract_origin(rows: Any, origin: Any) -> Any:
     """`rows` relative to `origin`, rounded to its type only after the subtraction."""
-    if is_traced(rows) or is_traced(origin):
-        # Outside `jit`, each operation on a tracer would keep a program for its shape.
-        rows = rows if rows.dtype == origin.dtype else jnp.asarray(rows, origin.dtype)
-        is_zero = not is_traced(origin) and not np.asarray(origin).any()
-        return rows if is_zero else (rows - origin[0]) - origin[1]
+    if is_traced(origin):
+        return _shift(rows, origin)
     origin = np.asarray(origin)
+    if not is_on_host(rows):
+        if not origin.any():
+            return as_type(rows, origin.dtype)
+        if is_traced(rows) or _fits(rows, origin.dtype):
+            return _shift(rows, origin)
+        return jax.device_put(subtract_origin(np.asarray(rows), origin), rows.sharding)
     with np.errstate(over="ignore", invalid="ignore"):
         if origin.any():
             rows = rows - origin.sum(axis=0, dtype=np.float64)
@@ -145,6 +178,7 @@ def subtract_origin(rows: Any, origin: Any) -> Any:
 
 def residue(rows: Any, origin: np.ndarray, stored: Any) -> Any:
     """What `stored = subtract_origin(rows, origin)` lost by rounding."""
-    if is_traced(rows):
-        return jnp.zeros_like(stored)
+    if has_tracers(rows, stored) or (not origin.any() and _fits(rows, origin.dtype)):
+        return _zeros_like(stored)
+    rows, stored = np.asarray(rows), np.asarray(stored)
     return ((rows - origin.sum(axis=0, dtype=np.float64)) - stored).astype(origin.dtype)

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-Columns = tuple[str, ...] | None
+from kms_jax._base.samples import Columns
 
 # Word processors and phones turn plain quotes and hyphens into these.
 _PUNCTUATION = {

@@ -1,8 +1,6 @@
 """Compiles the library's programs: quickly on a CPU, and never more than a bounded number."""
 
 import collections
-import contextlib
-import dataclasses
 import functools
 import inspect
 import os
@@ -11,10 +9,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import jax
+import numpy as np
 
-from kms_jax._base.checks import is_traced, is_under_jit
-from kms_jax._base.promises import as_shape, finish, put_off, waiting_calls
-from kms_jax._base.sharding import Devices, on_each_device
+from kms_jax._base.batches import Devices
+from kms_jax._boundary.meshes import on_each_device
+from kms_jax._boundary.placement import is_on_host, together
+from kms_jax._boundary.tracing import has_tracers, is_under_jit
 
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -43,43 +43,33 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-@dataclasses.dataclass
-class _Entry:
-    """A function's program for one set of shapes."""
-
-    jitted: Any
-    # If it was compiled ahead, its result's shapes and the thread that compiles it.
-    shapes: Any = None
-    compiling: threading.Thread | None = None
-
-    def start_compiling(self, arrays: tuple, settings: dict[str, Any]) -> None:
-        lowered = self.jitted.lower(*arrays, **settings)
-        thread = threading.Thread(target=_compile, args=(lowered,))
-        thread.start()
-        self.shapes, self.compiling = lowered.out_info, thread
-
-    def run(self, *arrays: Any, **settings: Any) -> Any:
-        if self.compiling is not None:
-            self.compiling.join()
-        return self.jitted(*arrays, **settings)
-
-
-_recent: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
+# Programs that only pad or crop come with every new size, and must not push out the others.
+_recent: dict[bool, collections.OrderedDict[Hashable, Any]] = collections.defaultdict(
+    collections.OrderedDict
+)
 _lock = threading.Lock()
 
 
 class Program(Generic[_T]):
-    """`jax.jit` for a public function's work, on any mesh.
+    """`jax.jit` for a public function's work, on any device or mesh.
 
     Keyword-only parameters are static. One named `mesh` takes a mesh, and is given its `Devices`.
     """
 
-    def __init__(self, function: Callable[..., _T], level: int | None, donates: str = "") -> None:
+    def __init__(
+        self,
+        function: Callable[..., _T],
+        level: int | None,
+        donates: str = "",
+        *,
+        is_tiny: bool = False,
+    ) -> None:
         """`level` is how far to optimise on a CPU. None leaves that to XLA.
 
         `donates` names a parameter whose memory the result takes over.
         """
         self._function, self._level, self._donates = function, level, donates or None
+        self._is_tiny = is_tiny
         # Only the outermost `jit` may have options.
         self._nested = self._jit(None)
 
@@ -90,53 +80,39 @@ class Program(Generic[_T]):
                 placed = {"mesh": devices} if "mesh" in settings else {}
                 return self._function(*arrays, **settings | placed)
 
-            return on_each_device(call, arrays, settings.get("mesh"))
+            # This reaches the products of users' functions and of other libraries too.
+            with jax.default_matmul_precision("highest"):
+                return on_each_device(call, arrays, settings.get("mesh"))
 
         static = inspect.getfullargspec(self._function).kwonlyargs
         return jax.jit(
             run, static_argnames=static, donate_argnames=self._donates, compiler_options=options
         )
 
-    def _entry(self, arrays: tuple, settings: dict[str, Any], level: int | None) -> _Entry:
+    def _compiled(self, arrays: tuple, settings: dict[str, Any], level: int | None) -> Any:
         """JAX would keep a program for every shape, until the process runs out of memory maps."""
         leaves, structure = jax.tree.flatten(arrays)
         types = ((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = self, level, structure, *types, *sorted(settings.items())
         with _lock:
-            if signature not in _recent:
-                options = _compiler_options(jax.default_backend(), level)
-                _recent[signature] = _Entry(self._jit(options))
-            _recent.move_to_end(signature)
-            while len(_recent) > MOST_PROGRAMS:
-                _recent.popitem(last=False)[1].jitted.clear_cache()
-            return _recent[signature]
+            recent = _recent[self._is_tiny]
+            if signature not in recent:
+                recent[signature] = self._jit(_compiler_options(jax.default_backend(), level))
+            recent.move_to_end(signature)
+            while len(recent) > MOST_PROGRAMS:
+                recent.popitem(last=False)[1].clear_cache()
+            return recent[signature]
 
     def for_shapes_of(self, *arrays: Any, **settings: Any) -> Callable[..., _T]:
         """The program for such arrays, for many calls outside any trace. It skips the look-up."""
-        return functools.partial(self._entry(arrays, settings, self._level).run, **settings)
+        return functools.partial(self._compiled(arrays, settings, self._level), **settings)
 
     def __call__(self, *arrays: Any, **settings: Any) -> _T:
         if is_under_jit():
-            return self._nested(*finish(arrays), **settings)
+            return self._nested(*arrays, **settings)
         # Outside `jit`, `grad` and `vmap` compile programs of their own from this one.
-        is_transformed = any(map(is_traced, jax.tree.leaves(arrays)))
-        entry = self._entry(arrays, settings, None if is_transformed else self._level)
-        call = functools.partial(entry.run, **settings)
-        waiting = waiting_calls.get()
-        # On a mesh, shapes alone do not say how a program's inputs will be laid out.
-        if waiting is None or is_transformed or settings.get("mesh") is not None:
-            return call(*finish(arrays))
-        if entry.compiling is None:
-            entry.start_compiling(jax.tree.map(as_shape, arrays), settings)
-        if waiting or entry.compiling.is_alive():  # type: ignore[union-attr]
-            return put_off(call, arrays, entry.shapes)
-        return call(*finish(arrays))
-
-
-def _compile(lowered: Any) -> None:
-    # The call itself will raise the same error.
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        lowered.compile()
+        compiled = self._compiled(arrays, settings, None if has_tracers(arrays) else self._level)
+        return compiled(*together(arrays, settings.get("mesh")), **settings)
 
 
 def program(function: Callable[..., _T]) -> Program[_T]:
@@ -152,6 +128,23 @@ def heavy_program(function: Callable[..., _T]) -> Program[_T]:
 def light_program(function: Callable[..., _T]) -> Program[_T]:
     """For work that is little, or is all in library calls, so that optimising it would not pay."""
     return Program(function, 0)
+
+
+def tiny_program(function: Callable[..., _T]) -> Program[_T]:
+    """For a few operations on arrays that are not padded yet, or no longer."""
+    return Program(function, 0, is_tiny=True)
+
+
+def in_place(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Runs where the arrays are: by NumPy, which compiles nothing, or as a tiny program."""
+    compiled = tiny_program(function)
+
+    def call(*arrays: Any, **settings: Any) -> _T:
+        if is_on_host(arrays):
+            return function(*jax.tree.map(np.asarray, arrays), **settings)
+        return compiled(*arrays, **settings)
+
+    return call
 
 
 def jitted(*static: str) -> Callable[[_F], _F]:

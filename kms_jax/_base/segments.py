@@ -1,0 +1,38 @@
+"""Sums by an index, which come out the same in every run.
+
+A GPU's scatter adds in whatever order its threads arrive. The last digits of such a sum would vary
+from run to run, and a search magnifies them until one key no longer gives one p-value.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _scattered(values: Array, index: Array, *, size: int, is_sorted: bool) -> Array:
+    return jax.ops.segment_sum(values, index, size, indices_are_sorted=is_sorted)
+
+
+def _in_fixed_order(values: Array, index: Array, *, size: int, is_sorted: bool) -> Array:
+    """A running sum within each run of equal indices, by doubling (Hillis and Steele, 1986)."""
+    if not is_sorted:
+        order = jnp.argsort(index, stable=True)
+        values, index = values[order], index[order]
+    places, trailing = jnp.arange(len(index)), tuple(range(1, values.ndim))
+    for shift in (2**power for power in range((len(index) - 1).bit_length())):
+        is_same_run = (index == jnp.roll(index, shift)) & (places >= shift)
+        values += jnp.where(jnp.expand_dims(is_same_run, trailing), jnp.roll(values, shift, 0), 0)
+    ends = jnp.where((index != jnp.roll(index, -1)) | (places == len(index) - 1), index, size)
+    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[ends].set(values, mode="drop")
+
+
+@functools.partial(jax.jit, static_argnames=("size", "is_sorted"))
+def sum_by(values: Array, index: Array, size: int, *, is_sorted: bool = False) -> Array:
+    """[size, ...] the sum of the `values` that have each index. Larger indices are left out."""
+    fixed, plain = (
+        functools.partial(way, size=size, is_sorted=is_sorted)
+        for way in (_in_fixed_order, _scattered)
+    )
+    return lax.platform_dependent(values, index, cuda=fixed, rocm=fixed, default=plain)

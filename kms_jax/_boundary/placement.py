@@ -1,0 +1,59 @@
+"""Where arrays live. Samples stay on their device, and a program's other inputs join them."""
+
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from kms_jax._boundary.tracing import is_traced
+
+_T = TypeVar("_T")
+
+
+def is_on_host(*values: Any) -> bool:
+    """Whether NumPy may work on all these arrays, as that neither copies nor moves them.
+
+    That holds for a JAX array only if it is on a CPU, and was not put on a device of its own.
+    """
+    return not any(
+        is_traced(leaf) or (isinstance(leaf, jax.Array) and _has_device(leaf))
+        for leaf in jax.tree.leaves(values)
+    )
+
+
+def _has_device(array: jax.Array) -> bool:
+    return array.committed or array.device.platform != "cpu"
+
+
+def _is_committed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+
+
+def whole_like(array: jax.Array) -> jax.sharding.Sharding:
+    """The array's device, or a whole copy on each of its devices."""
+    if isinstance(array.sharding, NamedSharding):
+        return NamedSharding(array.sharding.mesh, PartitionSpec())
+    return array.sharding
+
+
+def together(arrays: _T, mesh: Mesh | None = None) -> _T:
+    """Moves arrays that have a device to the mesh in use, or else to where the first one is.
+
+    `jit` would refuse arrays on different devices.
+    """
+    first = next(filter(_is_committed, jax.tree.leaves(arrays)), None)
+    if first is None:
+        return arrays
+    home: Any = whole_like(first) if mesh is None else NamedSharding(mesh, PartitionSpec())
+    if not jax.sharding.get_abstract_mesh().empty:
+        home = PartitionSpec()
+
+    def move(leaf: Any) -> Any:
+        return jax.device_put(leaf, home) if _is_committed(leaf) and leaf.sharding != home else leaf
+
+    return jax.tree.map(move, arrays)
+
+
+def beside(array: Any, results: _T) -> _T:
+    """Puts results that were joined on the host where `array` is."""
+    return jax.device_put(results, whole_like(array) if _is_committed(array) else None)

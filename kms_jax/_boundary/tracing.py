@@ -1,0 +1,39 @@
+"""Whether a value is known now, or only when a program runs."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+_T = TypeVar("_T")
+
+_zero = jax.jit(lambda: np.int32(0))
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is unknown until the program runs."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def has_tracers(*trees: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(trees)))
+
+
+def is_under_jit() -> bool:
+    """Whether this runs under `jit` or in a loop's body, where constants give tracers too."""
+    return is_traced(_zero())
+
+
+def is_inside_trace(*values: Any) -> bool:
+    return has_tracers(values) or is_under_jit()
+
+
+def when_known(function: Callable[..., _T], *values: Any) -> _T | None:
+    """`function` of host copies of small values, such as a check. None if they are traced."""
+    return None if has_tracers(values) else function(*jax.device_get(values))
+
+
+def refuse_traced(reason: str, *values: Any) -> None:
+    if any(map(is_traced, values)):
+        raise ValueError(reason)

@@ -1,0 +1,53 @@
+import json
+
+import pytest
+
+import kms_jax as kms
+from kms_jax.cli._check_jobs import JOBS
+from kms_jax.cli._main import main
+from tests.devices.imitation import as_on
+
+
+def check(capsys, *flags):
+    status = main(["check", *flags])
+    return status, capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_every_job_passes_on_a_cpu(capsys):
+    status, text = check(capsys, "--json")
+    found = json.loads(text)
+    assert (status, found["passed"]) == (0, True), text
+    assert [job["name"] for job in found["jobs"]] == list(JOBS)
+
+
+def test_it_finds_an_inexact_device(capsys):
+    status, text = check(capsys, "--jobs=kernels")
+    assert (status, text.splitlines()[-1]) == (0, "All jobs passed.")
+    with as_on("cpu", with_errors_of="tpu"):
+        status, text = check(capsys, "--jobs=kernels")
+    assert (status, text.splitlines()[-1]) == (1, "These jobs missed: kernels.")
+    assert "MISS error of Gaussian" in text
+
+
+def test_it_finds_a_liberal_test_and_goes_on_after_a_crash(capsys, monkeypatch):
+    def crash(*_, **__):
+        raise RuntimeError("out of memory")
+
+    monkeypatch.setattr(kms, "certify", crash)
+    monkeypatch.setattr(
+        "kms_jax._testing.api.Settings.run",
+        lambda *_: [kms.TwoSampleResult(0, 0.01, True, 0, None)],
+    )
+    status, text = check(capsys, "--jobs=certify,split")
+    assert status == 1
+    assert "certify: MISS, RuntimeError: out of memory" in text
+    assert "MISS level at 0.05" in text
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"), [("--jobs=all", "must be among"), ("a.csv", "no files")]
+)
+def test_bad_arguments_are_named(flag, cause, capsys):
+    assert main(["check", flag]) == 2
+    assert cause in capsys.readouterr().err

@@ -1,0 +1,63 @@
+"""Runs an accelerator's side of every fork on the CPU.
+
+`python -m tests.devices.imitation tpu MODULE [FLAGS]` runs a whole benchmark that way.
+"""
+
+import contextlib
+import runpy
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def jacobi(matrix):
+    """XLA's own Jacobi method, with the settings that JAX gives it on a TPU."""
+    shapes = [jax.ShapeDtypeStruct(own, matrix.dtype) for own in (matrix.shape, matrix.shape[:-1])]
+    options = {"custom_call_api_version": 1, "legacy_backend_config": "1,1,100,1e-6"}
+    call = jax.ffi.ffi_call("Eigh", shapes, vmap_method="broadcast_all", **options)
+    vectors, values = call((matrix + matrix.mT) / 2)
+    return values, vectors
+
+
+def inexact(function, units):
+    """Off by up to so many units of float32's rounding, unless the highest accuracy is asked."""
+
+    def call(value, accuracy=None):
+        exact = function(value)
+        if accuracy == lax.AccuracyMode.HIGHEST:
+            return exact
+        return exact * (
+            1 + units * 2.0**-24 * jnp.sin(1e5 * lax.stop_gradient(jnp.nan_to_num(value, neginf=0)))
+        )
+
+    return call
+
+
+@contextlib.contextmanager
+def as_on(platform, *, with_errors_of=None):
+    """Takes the forks of `platform`. A TPU also has the errors that JAX's documents give."""
+
+    def choose(*arguments, default=None, **ways):
+        return ways.get(platform, default)(*arguments)
+
+    patches = [(lax, "platform_dependent", choose)]
+    if (with_errors_of or platform) == "tpu":
+        patches.append((jnp.linalg, "eigh", jacobi))
+        for name, units in (("exp", 116), ("tanh", 1365), ("expm1", 1772)):
+            patches += [(own, name, inexact(getattr(own, name), units)) for own in (jnp, lax)]
+    with contextlib.ExitStack() as stack:
+        # What was traced with the other side's forks must not be used again.
+        jax.clear_caches()
+        stack.callback(jax.clear_caches)
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield
+
+
+if __name__ == "__main__":
+    platform, sys.argv = sys.argv[1], sys.argv[2:]
+    with as_on(platform):
+        runpy.run_module(sys.argv[0], run_name="__main__")
