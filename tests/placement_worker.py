@@ -18,7 +18,7 @@ N, M, D = 23, 19, 5
 
 @contextlib.contextmanager
 def watching_fetches(fetched):
-    """On a CPU, NumPy reads a JAX array in place and JAX's own guard sees nothing. So this spies."""
+    """On a CPU, NumPy reads an array in place and JAX's own guard sees nothing, hence a spy."""
 
     def spy(function):
         def call(value, *arguments, **options):
@@ -47,6 +47,8 @@ def calls(key):
     detector = kms.monitor.calibrate(
         np.random.default_rng(0).normal(size=(99, D)), key=key, window=4, run_length=9
     )
+    # Its first step packs its own arrays on the host.
+    detector.step(detector.init(), np.zeros(D))
     return {
         "distance": witness,
         "estimate": lambda x, y: kms.estimate(x, y, key=key),
@@ -59,12 +61,13 @@ def calls(key):
         "certify": kms.certify,
         "mmd": kms.baselines.mmd,
         "monitor": lambda x, y: detector.step(detector.init(), x[0]),
-        "fetches": lambda x, y: jax.device_put(np.asarray(x).sum(), x.device),
+        "fetches": lambda x, y: x.sum() + np.asarray(x).sum(),
     }
 
 
 def places(tree):
-    return sorted({device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices()})
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return sorted({device.id for leaf in leaves for device in leaf.devices()})
 
 
 def agree(found, expected):

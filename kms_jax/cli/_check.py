@@ -1,4 +1,4 @@
-"""`kms-jax check`: runs the main jobs on the default device, and says whether they came out right."""
+"""`kms-jax check`: runs the main jobs on the default device, and says whether they are right."""
 
 import sys
 import time
@@ -47,15 +47,17 @@ def _attempt(name: str, seed: int) -> dict[str, Any]:
         return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
 
 
+def _measure_line(measure: dict[str, Any]) -> str:
+    verdict, name = "ok" if measure["passed"] else "MISS", measure["name"]
+    return f"  {verdict:5}{name:42}{measure['value']:<13.7g}at most {measure['limit']:.5g}"
+
+
 def _lines(job: dict[str, Any]) -> list[str]:
     if "error" in job:
         return [f"{job['name']}: MISS, {job['error']}"]
     return [
         f"{job['name']}: {job['seconds']:.2f} s, and {job['first_seconds']:.1f} s with compiling",
-        *(
-            f"  {'ok' if own['passed'] else 'MISS':5}{own['name']:42}{own['value']:<13.7g}at most {own['limit']:.5g}"
-            for own in job["measures"]
-        ),
+        *map(_measure_line, job["measures"]),
     ]
 
 

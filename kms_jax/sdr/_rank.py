@@ -9,7 +9,6 @@ import dataclasses
 import math
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +26,10 @@ from kms_jax.transport._exact import assign, check_assignable
 _RANK_TOLERANCE = 1e-6
 _CHECKPOINTS = 16
 _REPAIR_STEPS = 900
+# Each further projection takes out most of what the ridge left.
+_PROJECTIONS = 4
+# Of what one free direction would leave of a random aim.
+_LEAST_FREEDOM = 0.01
 
 
 def rank_bound(n: int) -> int:
@@ -72,36 +75,47 @@ def _orthogonalize(factor: Array) -> Array:
     return matmul(factor, linalg.eigh(matmul(factor.T, factor))[1][:, ::-1])
 
 
-def _null_direction(window: Array, pairs: Array, key: Array) -> Array:
-    """A symmetric `D` for which `window @ D @ window.T` has no trace and costs no pair anything."""
+def _null_direction(window: Array, pairs: Array) -> Array:
+    """A symmetric `D` for which `window @ D @ window.T` has no trace and costs no pair anything.
+
+    The paper allows any. This is the nearest to dropping the last column, which changes `S` least.
+    An arbitrary one magnifies rounding until single permutations of a test differ by half.
+    """
     rows, columns = np.triu_indices(window.shape[1])
+    # With these, a vector of the upper entries has the norm of its matrix.
+    weights = np.where(rows == columns, 1, 2**0.5).astype(window.dtype)
     projected = matmul(pairs, window)
     products = jnp.vstack(
         [matmul(window.T, window)[rows, columns], projected[:, rows] * projected[:, columns]]
     )
-    constraints = normalize(products, axis=1)
-    # Random rows make the system square. A trace of them in the rest keeps it solvable when
-    # constraints repeat, and an LU solve is several times faster than a null space by QR.
-    num_free = len(rows) - len(constraints)
-    draws = jax.random.uniform(key, (len(rows), len(rows)), jnp.float32, -1)
-    noise = normalize(draws.astype(window.dtype), axis=1)
-    trace = epsilon(window) * len(rows) ** 0.5
-    system = jnp.vstack([constraints + trace * noise[num_free:], noise[:num_free]])
-    entries = linalg.solve(system, jnp.zeros(len(rows), window.dtype).at[-1].set(1))
+    constraints = normalize(products * weights, axis=1)
+    # The ridge is the rounding of the largest possible eigenvalue, as constraints may repeat.
+    ridge = 2 * epsilon(window) * len(constraints) * jnp.eye(len(constraints), dtype=window.dtype)
+    root = linalg.cholesky(matmul(constraints, constraints.T) + ridge)
+
+    def project(_: Array, aims: Array) -> Array:
+        return aims - matmul(constraints.T, linalg.solve_cholesky(root, matmul(constraints, aims)))
+
+    # Where the constraints pin the last column, a direction of no pattern stands in.
+    aims = np.column_stack([rows == rows[-1], np.random.default_rng(0).normal(size=len(rows))])
+    nearest, other = lax.fori_loop(0, _PROJECTIONS, project, jnp.asarray(aims, window.dtype)).T
+    entries = jnp.where(nearest[-1] > _LEAST_FREEDOM / len(rows), nearest, other) * weights
     half = jnp.zeros((window.shape[1],) * 2, window.dtype).at[rows, columns].set(entries)
     return half + half.T
 
 
-def step(window: Array, pairs: Array, key: Array) -> Array:
+def step(window: Array, pairs: Array) -> Array:
     """[r, bound + 1] orthogonal columns -> [r, bound], given the [n, r] assigned `M_ij`."""
     window = _orthogonalize(window)
-    values, vectors = linalg.eigh(_null_direction(window, pairs, key))
+    values, vectors = linalg.eigh(_null_direction(window, pairs))
     # In the columns' own units `S` is the identity, so the boundary is at `-1 / values[0]`, or at
     # `-1 / values[-1]` the other way. The nearer one changes less.
     forward = -values[0] >= values[-1]
     values = jnp.where(forward, values, -values[::-1])
     vectors = jnp.where(forward, vectors, vectors[:, ::-1])
     moved = matmul(window, vectors[:, 1:] * safe_root(1 - values[1:] / values[0]))
+    # The ridge leaves the constraints off by about 1e-4, and the trace must be exact.
+    moved = normalize(moved) * jnp.linalg.norm(window)
     is_redundant = jnp.sum(window[:, -1] ** 2) <= epsilon(window) ** 2
     is_redundant |= ~jnp.isfinite(moved).all()
     return jnp.where(is_redundant, window[:, :-1], _orthogonalize(moved))
@@ -155,7 +169,7 @@ def _reduce_rank(problem: Problem, factor: Array, tolerance: float | None) -> Ra
         def advance(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
             window, saved = carry
             wider = jnp.column_stack([start[:, num_steps - 1 - index], window])
-            window = step(wider, pairs, jax.random.fold_in(jax.random.key(0), index))
+            window = step(wider, pairs)
             saved = saved.at[index // stride].set(window)
             return (window, saved), _spectrum(assemble(window, index + 1))
 

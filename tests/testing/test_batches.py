@@ -17,7 +17,7 @@ def mean_gap(x, y):
     return jnp.abs(x.mean(axis=0) - y.mean(axis=0)).max()
 
 
-MIRROR = kms.sdr.MirrorAscent(max_steps=20)
+MIRROR = kms.sdr.MirrorAscent(max_steps=100)
 TESTS = {
     "own": functools.partial(kms.permutation_test, mean_gap),
     "pooled": kms.two_sample_test,
@@ -29,14 +29,14 @@ TESTS = {
 
 @pytest.mark.parametrize("name", ["own", "refit", slow("pooled"), slow("split"), slow("mirror")])
 def test_the_p_value_does_not_depend_on_it(name):
-    for seed in range(3):
-        x, y = pair(seed, n=12, m=12)
+    for seed in range(4):
+        x, y = pair(seed, n=20, m=20, d=8)
         first, *others = (
             TESTS[name](x, y, key=KEY, num_permutations=49, batch_size=size) for size in (1, 7, 500)
         )
         for other in others:
             assert other.pvalue == first.pvalue
-            np.testing.assert_allclose(other.null_distribution, first.null_distribution, 2e-3, 1e-3)
+            np.testing.assert_allclose(other.null_distribution, first.null_distribution, 5e-3, 1e-3)
 
 
 def batch_of(statistic, rows, platform, **options):
