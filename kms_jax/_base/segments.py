@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def _scattered(values: Array, index: Array, *, size: int, is_sorted: bool) -> Array:
-    return jax.ops.segment_sum(values, index, size, indices_are_sorted=is_sorted)
+def _scattered(totals: Array, values: Array, index: Array, *, is_sorted: bool) -> Array:
+    return totals.at[index].add(values, indices_are_sorted=is_sorted, mode="drop")
 
 
-def _in_fixed_order(values: Array, index: Array, *, size: int, is_sorted: bool) -> Array:
+def _in_fixed_order(totals: Array, values: Array, index: Array, *, is_sorted: bool) -> Array:
     """A running sum within each run of equal indices, by doubling (Hillis and Steele, 1986)."""
     if not is_sorted:
         order = jnp.argsort(index, stable=True)
@@ -24,15 +24,20 @@ def _in_fixed_order(values: Array, index: Array, *, size: int, is_sorted: bool) 
     for shift in (2**power for power in range((len(index) - 1).bit_length())):
         is_same_run = (index == jnp.roll(index, shift)) & (places >= shift)
         values += jnp.where(jnp.expand_dims(is_same_run, trailing), jnp.roll(values, shift, 0), 0)
-    ends = jnp.where((index != jnp.roll(index, -1)) | (places == len(index) - 1), index, size)
-    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[ends].set(values, mode="drop")
+    is_last = (index != jnp.roll(index, -1)) | (places == len(index) - 1)
+    ends = jnp.where(is_last & (index < len(totals)), index, len(totals) + places)
+    return totals.at[ends].add(values, unique_indices=True, mode="drop")
 
 
-@functools.partial(jax.jit, static_argnames=("size", "is_sorted"))
-def sum_by(values: Array, index: Array, size: int, *, is_sorted: bool = False) -> Array:
-    """[size, ...] the sum of the `values` that have each index. Larger indices are left out."""
+@functools.partial(jax.jit, static_argnames="is_sorted")
+def add_by(totals: Array, values: Array, index: Array, *, is_sorted: bool = False) -> Array:
+    """`totals.at[index].add(values)`. Indices beyond the end are left out."""
     fixed, plain = (
-        functools.partial(way, size=size, is_sorted=is_sorted)
-        for way in (_in_fixed_order, _scattered)
+        functools.partial(way, is_sorted=is_sorted) for way in (_in_fixed_order, _scattered)
     )
-    return lax.platform_dependent(values, index, cuda=fixed, rocm=fixed, default=plain)
+    return lax.platform_dependent(totals, values, index, cuda=fixed, rocm=fixed, default=plain)
+
+
+def sum_by(values: Array, index: Array, size: int) -> Array:
+    """[size, ...] the sum of the `values` that have each index."""
+    return add_by(jnp.zeros((size, *values.shape[1:]), values.dtype), values, index)

@@ -13,7 +13,7 @@ from jax import Array
 from kms_jax._base.numerics import safe_divide
 from kms_jax._base.ordering import sort, unsort
 from kms_jax._base.samples import Matching, Samples, match_ranks
-from kms_jax._base.segments import sum_by
+from kms_jax._base.segments import add_by
 from kms_jax.transport._line import gap_norm, match_weighted_ranks
 
 
@@ -41,11 +41,8 @@ class Coupling(NamedTuple):
         x_index, y_index, _ = self.plan
         if x_index is None:
             return unsort(jnp.concatenate([at_x, at_y]), self.order)
-        x_sums, y_sums = (
-            sum_by(part, index, len(self.order), is_sorted=True)
-            for part, index in ((at_x, x_index), (at_y, y_index))
-        )
-        return unsort(x_sums + y_sums, self.order)
+        sums = add_by(jnp.zeros_like(self.ordered), at_x, x_index, is_sorted=True)
+        return unsort(add_by(sums, at_y, y_index, is_sorted=True), self.order)
 
 
 def _couple(values: Array, samples: Samples) -> Coupling:

@@ -25,9 +25,11 @@ def deal(key: Array, samples: Samples, clusters: Array) -> Array:
     sizes, places = (len(samples.x), len(samples.y)), jnp.arange(len(clusters), dtype=jnp.int32)
     present = jnp.concatenate(samples.weights) > 0
     # A TPU's compiler aborts on a scatter of its own indices, as `places` may be. Hence the sign.
-    last = len(places) - 1
-    first = -jax.ops.segment_max(-jnp.where(present, places, last), clusters, len(places))[clusters]
-    in_y = jnp.zeros_like(present).at[clusters].max(present & (places >= sizes[0]))[clusters]
+    marks = jnp.column_stack(
+        [-jnp.where(present, places, len(places) - 1), present & (places >= sizes[0])]
+    )
+    largest = jax.ops.segment_max(marks, clusters, len(places))[clusters]
+    first, in_y = -largest[:, 0], largest[:, 1]
     # Clusters of x alone, of both and of y alone: each sample's are then dealt without a break.
     kinds = jnp.where(present & (first == places), (first >= sizes[0]) * 1 + in_y, 3)
     order = random_order(key, kinds, 4, sizes)

@@ -1,8 +1,8 @@
 """Entropic transport by Sinkhorn's algorithm."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -97,11 +97,35 @@ def _converge(
     )[0]
 
 
-def _solve_singular(operator: Callable, values: Array, transpose: Callable, _: bool) -> Array:
-    """Conjugate gradients on the normal equations. OTT's default needs a host callback."""
-    return jax.scipy.sparse.linalg.cg(
-        lambda z: transpose(operator(z)), transpose(values), tol=1e-6
-    )[0]
+@jax.custom_jvp
+def _as_optimum(potential: Array, cost: Array, rows: Array, columns: Array) -> Array:
+    """The column potential, with the derivatives that keep its plan's column sums right.
+
+    They follow from the implicit function theorem. OTT's own need a host callback.
+    """
+    return potential
+
+
+@_as_optimum.defjvp
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    potential, (cost, rows, columns) = _as_optimum(*primals), primals[1:]
+
+    def excess(cost: Array, rows: Array, columns: Array) -> Array:
+        return matmul(rows, jax.nn.softmax(potential - cost, axis=1)) - columns
+
+    shares = jax.nn.softmax(potential - cost, axis=1)
+    sums = matmul(rows, shares)
+
+    def hessian(change: Array) -> Array:
+        # The last term fixes the potential's constant, which changes no plan.
+        spread = sums * change - matmul(rows * matmul(shares, change), shares)
+        return spread + sums * jnp.sum(sums * change)
+
+    change = jnp.where(columns > 0, jax.jvp(excess, primals[1:], tangents[1:])[1], 0)
+    scaling = functools.partial(safe_divide, denominator=sums)
+    return potential, -jax.scipy.sparse.linalg.cg(hessian, change, jnp.zeros_like(sums), M=scaling)[
+        0
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,12 +154,6 @@ class Entropic:
         init: Array | None = None,
     ) -> Solution:
         """See `Solver.solve`."""
-        # Importing OTT takes longer than importing JAX, and most programs never need it.
-        from ott.geometry.geometry import Geometry
-        from ott.problems.linear.linear_problem import LinearProblem
-        from ott.solvers.linear.implicit_differentiation import ImplicitDiff
-        from ott.solvers.linear.sinkhorn import Sinkhorn
-
         rows, columns = problem.marginals
         # Entropy raises the plan's cost by at most `strength * log(min(n, m))`.
         strength = regularization(problem, accuracy / math.log(min(problem.cost.shape) + 1))
@@ -144,12 +162,10 @@ class Entropic:
         scaled = problem.cost / strength
         fixed = lax.stop_gradient((scaled, rows, columns, start))
         start = _converge(*fixed, self.max_iterations - 1, self.threshold)
-        row_start = jnp.log(rows) - jax.nn.logsumexp(start - scaled, axis=1)
-        # OTT takes the last step, and so gives the derivatives of the fixed point.
-        implicit = ImplicitDiff(solver=_solve_singular)  # type: ignore[call-arg]
-        output = Sinkhorn(
-            min_iterations=1, max_iterations=1, inner_iterations=1, implicit_diff=implicit
-        )(LinearProblem(Geometry(scaled, epsilon=1.0), rows, columns), init=(row_start, start))
-        potential = (output.g * strength).astype(scaled.dtype)
+        potential = _as_optimum(log_step(*fixed[:3], start), scaled, rows, columns)
+        # The factor's derivative must not meet the -inf of a column without weight.
+        potential = jnp.where(
+            columns > 0, strength * jnp.where(columns > 0, potential, 0), -jnp.inf
+        )
         plan = round_plan(softmin_plan(problem, potential, strength), rows, columns)
         return as_solution(problem, plan, potential)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import kms_jax as kms
 from kms_jax._base import linalg, ordering
 from kms_jax._base.numerics import expm1
-from kms_jax._base.segments import sum_by
+from kms_jax._base.segments import add_by
 from kms_jax._kernels.geometry import distances
 from tests.devices.imitation import as_on
 from tests.helpers import KEY, SEEDS, approx, gaussian_gram, line_distance, pair, slow
@@ -51,8 +51,8 @@ class TestEachSide:
         values, index = rng.standard_cauchy((size, 2)), rng.integers(spread, size=size)
         index, expected = np.sort(index) if is_sorted else index, np.zeros((7, 2))
         np.add.at(expected, index, values)
-        found = sum_by(values, index, 5, is_sorted=is_sorted)
-        np.testing.assert_allclose(found, expected[:5], atol=1e-6 * np.abs(values).sum())
+        found = add_by(np.ones((5, 2)), values, index, is_sorted=is_sorted)
+        np.testing.assert_allclose(found, 1 + expected[:5], atol=1e-6 * (1 + np.abs(values).sum()))
 
     def test_close_pairs_keep_their_digits(self):
         rng = np.random.default_rng(0)

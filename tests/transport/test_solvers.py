@@ -83,7 +83,6 @@ def test_bad_problems():
         transport.Problem(np.ones((2, 3)), np.ones(3))
 
 
-@pytest.mark.slow
 def test_entropic_plan_and_its_derivative():
     rng, uniform = np.random.default_rng(0), np.full(6, 1 / 6)
     cost, change = rng.random((6, 6)), 1e-4 * rng.normal(size=(6, 6))
@@ -104,3 +103,27 @@ def test_entropic_plan_and_its_derivative():
     slope = jax.jit(jax.grad(lambda cost: solve(cost, 0.1).upper))(cost)
     above, below = (np.sum(moved * exact(moved, 0.1)) for moved in (cost + change, cost - change))
     assert np.sum(slope * change) == pytest.approx((above - below) / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("strength", [0.3, 0.02])
+def test_entropic_derivative_by_weights_and_costs_of_unequal_sizes(strength):
+    rng = np.random.default_rng(1)
+    point = rng.random((7, 5)), rng.dirichlet(np.ones(7)), np.r_[rng.dirichlet(np.ones(4)), 0]
+    change = [1e-5 * rng.normal(size=own.shape) for own in point]
+    change[1:] = [
+        (own - own[at > 0].mean()) * (at > 0) for own, at in zip(change[1:], point[1:], strict=True)
+    ]
+    probe = rng.normal(size=(7, 5))
+
+    def found(*problem):
+        solver = transport.Entropic(threshold=1e-6)
+        return (probe * solver.solve(transport.Problem(*problem), strength * np.log(6)).plan).sum()
+
+    def exact(sign):
+        cost, rows, columns = (own + sign * step for own, step in zip(point, change, strict=True))
+        plan = ot.sinkhorn(rows, columns[:4], cost[:, :4], strength, "sinkhorn_log", 10**4, 1e-14)
+        return np.sum(probe[:, :4] * plan)
+
+    slopes = jax.jit(jax.grad(found, (0, 1, 2)))(*point)
+    along = sum(np.sum(slope * step) for slope, step in zip(slopes, change, strict=True))
+    assert along == pytest.approx((exact(1) - exact(-1)) / 2, rel=0.01)

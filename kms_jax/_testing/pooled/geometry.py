@@ -4,7 +4,7 @@ Rows are compared with a few hundred *landmarks*, which are the first of the shu
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -92,13 +92,12 @@ class Geometry:
     # scales them. The first component has a variance near 1.
     axes: Array
 
-    def at(self, names: Iterable[str], to_landmarks: Array) -> Array:
-        """[widths, ...] the user's kernel's variation at these widths. A fixed kernel has one."""
-        kernel = self.kernel
-        if self.widths is None or not isinstance(kernel, Radial):
-            return to_landmarks[None] / self.unit
-        widths = jnp.stack([self.widths[name] for name in names])
-        return replace(kernel, bandwidth=widths[:, None, None]).at_distances(to_landmarks)
+    def at(self, width: str, to_landmarks: Array) -> Array:
+        """The variation of the user's kernel at one of the widths. A fixed kernel has only one."""
+        if self.widths is None:
+            return to_landmarks / self.unit
+        assert isinstance(self.kernel, Radial)
+        return replace(self.kernel, bandwidth=self.widths[width]).at_distances(to_landmarks)
 
     def width(self, name: str) -> Array:
         return jnp.ones_like(self.unit) if self.widths is None else self.widths[name]

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from kms_jax._base.batches import Batching, Devices
 from kms_jax._base.numerics import nan_unless
 from kms_jax._base.pytree import replace
-from kms_jax._base.segments import sum_by
+from kms_jax._base.segments import add_by, sum_by
 from kms_jax._base.sizes import padded_size
 from kms_jax._boundary.blocks import Rows, scan_blocks
 from kms_jax._boundary.padding import window
@@ -245,8 +245,9 @@ def _features(
 
 @functools.partial(Program, level=None, donates="sums")
 def _add(sums: Features | None, features: Features, units: Array, *, num_units: int) -> Features:
-    added = jax.tree.map(lambda part: sum_by(part, units, num_units), features)
-    return added if sums is None else jax.tree.map(jnp.add, sums, added)
+    if sums is None:
+        return jax.tree.map(lambda part: sum_by(part, units, num_units), features)
+    return jax.tree.map(lambda total, part: add_by(total, part, units), sums, features)
 
 
 def block_features(fitted: tuple, rows: Array, start: int) -> Features:

@@ -30,8 +30,12 @@ class Density(Ingredient):
     source: ClassVar[str] = "density"
 
     def features(self, geometry: Geometry, block: Block) -> Array:
-        sums = jnp.sum(block.are_others * geometry.at(_ODDS, block.to_landmarks), axis=-1)
-        return sums.T / block.are_others.sum(axis=1, keepdims=True)
+        widths = ["median"] if geometry.widths is None else _ODDS
+        sums = [
+            jnp.sum(block.are_others * geometry.at(width, block.to_landmarks), axis=1)
+            for width in widths
+        ]
+        return jnp.stack(sums, axis=1) / block.are_others.sum(axis=1, keepdims=True)
 
     def tests(self, context: Context) -> Tests:
         def target(differences: Differences) -> WitnessTarget:

@@ -40,10 +40,10 @@ class Local(Ingredient):
     @classmethod
     def fit(cls, geometry: Geometry, among: Array) -> "Local":
         root = functools.partial(ridge_root, weights=geometry.weights, ridge=_RIDGE)
-        return cls(jax.vmap(root)(geometry.at(_ODDS, among)))
+        return cls(jax.vmap(root)(jnp.stack([geometry.at(width, among) for width in _ODDS])))
 
     def features(self, geometry: Geometry, block: Block) -> Array:
-        return jnp.hstack(geometry.at(_ODDS, block.to_landmarks))
+        return jnp.concatenate([geometry.at(width, block.to_landmarks) for width in _ODDS], axis=1)
 
     def transform(self, geometry: Geometry, features: Array) -> Array:
         parts = geometry.centre(features.reshape(len(features), len(_ODDS), -1))
