@@ -1,8 +1,8 @@
 """Entropic transport by Sinkhorn's algorithm."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -122,10 +122,12 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]
         return spread + sums * jnp.sum(sums * change)
 
     change = jnp.where(columns > 0, jax.jvp(excess, primals[1:], tangents[1:])[1], 0)
-    scaling = functools.partial(safe_divide, denominator=sums)
-    return potential, -jax.scipy.sparse.linalg.cg(hessian, change, jnp.zeros_like(sums), M=scaling)[
-        0
-    ]
+
+    def solve(operator: Callable[[Array], Array], values: Array) -> Array:
+        return jax.scipy.sparse.linalg.cg(operator, values, M=lambda a: safe_divide(a, sums))[0]
+
+    # JAX cannot transpose `cg` itself.
+    return potential, -lax.custom_linear_solve(hessian, change, solve, symmetric=True)
 
 
 @dataclasses.dataclass(frozen=True)
