@@ -73,10 +73,9 @@ def test_refit_by_mirror_ascent_agrees_across_meshes():
     for other in others:
         assert other["pvalue"] == first["pvalue"]
         np.testing.assert_allclose(other["null"], first["null"], rtol=1e-6)
-    # One device rounds differently, and near the null rank reduction magnifies that.
     alone = mesh_worker.run("mirror", None)
-    assert 0.02 < alone["pvalue"] == pytest.approx(first["pvalue"], abs=0.03)
-    assert np.median(np.abs(np.divide(alone["null"], first["null"]) - 1)) < 0.005
+    assert 0.02 < alone["pvalue"] == first["pvalue"]
+    np.testing.assert_allclose(alone["null"], first["null"], rtol=0.01)
 
 
 def everything(x, y):

@@ -198,7 +198,7 @@ def as_samples(
     origin = np.zeros((2, math.prod(x_shape)), dtype)
     if recentre:
         origin = find_origin(list(rows.values()), dtype)
-    stored = {name: subtract_origin(array, origin) for name, array in rows.items()}
+    stored = {name: subtract_origin(array, origin, alike=True) for name, array in rows.items()}
     for name, array in rows.items():
         if array.dtype != dtype:
             check_finite(name, stored[name], read[name].names, f"a value too large for {dtype}")

@@ -159,15 +159,18 @@ def _warn_of_merged_values(
             return
 
 
-def subtract_origin(rows: Any, origin: Any) -> Any:
-    """`rows` relative to `origin`, rounded to its type only after the subtraction."""
+def subtract_origin(rows: Any, origin: Any, *, alike: bool = False) -> Any:
+    """`rows` relative to `origin`, rounded to its type only after the subtraction.
+
+    With `alike`, a value is rounded the same way wherever it lives, so that ties stay ties.
+    """
     if is_traced(origin):
-        return _shift(rows, origin)
+        return _shift(as_type(rows, origin.dtype), origin)
     origin = np.asarray(origin)
     if not is_on_host(rows):
         if not origin.any():
             return as_type(rows, origin.dtype)
-        if is_traced(rows) or _fits(rows, origin.dtype):
+        if is_traced(rows) or (_fits(rows, origin.dtype) and not alike):
             return _shift(rows, origin)
         return jax.device_put(subtract_origin(np.asarray(rows), origin), rows.sharding)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -24,7 +24,8 @@ _STEPS_PER_ROUND = 100
 
 def regularization(problem: Problem, wanted: ArrayLike) -> Array:
     """`wanted`, raised to where `cost / regularization` still has digits after the point."""
-    return jnp.maximum(jnp.asarray(wanted, problem.cost.dtype), smallest_smoothing(problem.cost))
+    floor = smallest_smoothing(lax.stop_gradient(problem.cost))
+    return jnp.maximum(jnp.asarray(wanted, problem.cost.dtype), floor)
 
 
 def softmin_plan(problem: Problem, column_potential: Array, strength: Array) -> Array:
@@ -164,10 +165,6 @@ class Entropic:
         scaled = problem.cost / strength
         fixed = lax.stop_gradient((scaled, rows, columns, start))
         start = _converge(*fixed, self.max_iterations - 1, self.threshold)
-        potential = _as_optimum(log_step(*fixed[:3], start), scaled, rows, columns)
-        # The factor's derivative must not meet the -inf of a column without weight.
-        potential = jnp.where(
-            columns > 0, strength * jnp.where(columns > 0, potential, 0), -jnp.inf
-        )
+        potential = strength * _as_optimum(log_step(*fixed[:3], start), scaled, rows, columns)
         plan = round_plan(softmin_plan(problem, potential, strength), rows, columns)
         return as_solution(problem, plan, potential)
