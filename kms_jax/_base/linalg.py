@@ -18,7 +18,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import length, matmul, safe_divide
+from kms_jax._base.numerics import length, matmul, power_of_two, safe_divide
 
 _JACOBI_ROWS = 256
 # In any float type, a TPU stops when this share of the matrix's norm is left off the diagonal.
@@ -27,6 +27,7 @@ _JACOBI_TOLERANCE = 1e-6
 _MOST_BLOCKS = 8
 # Gram matrices take about three sweeps. This only ends the loop if rounding does not let it settle.
 _MOST_SWEEPS = 20
+_MOST_SQUARINGS = 40
 
 
 def _num_blocks(size: int) -> int:
@@ -104,10 +105,31 @@ def _largest_on_tpu(matrix: Array) -> Array:
     return eigenvalues.max() + unfinished(eigenvalues)
 
 
+def _by_squaring(matrix: Array) -> Array:
+    """`exp(matrix)` by products alone. Under `vmap`, JAX's takes every branch and 40 squarings."""
+    norm = jnp.abs(matrix).sum(axis=0).max()
+    count = jnp.clip(jnp.ceil(jnp.log2(norm)), 0, _MOST_SQUARINGS).astype(jnp.int32)
+    small, identity = (
+        matrix * power_of_two(-count, matrix.dtype),
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+    )
+    # At a norm of 1, the next term of the series is below the rounding of either float type.
+    degree = 2 + 2 * matrix.dtype.itemsize
+    series = lax.fori_loop(
+        0,
+        degree,
+        lambda k, rest: identity + matmul(small, rest) / (degree - k).astype(small.dtype),
+        identity,
+    )
+    return lax.fori_loop(0, count, lambda _, power: matmul(power, power), series)
+
+
 def _by_platform(plain: Callable[..., Any], **others: Callable[..., Any]) -> Callable[..., Any]:
     sequential = jax.custom_batching.sequential_vmap(plain)
     chosen = jax.custom_jvp(
-        lambda *arrays: lax.platform_dependent(*arrays, cpu=sequential, default=plain, **others)
+        lambda *arrays: lax.platform_dependent(
+            *arrays, cpu=sequential, **{"default": plain} | others
+        )
     )
     # Neither `sequential_vmap` nor a loop of open length has a reverse derivative.
     chosen.defjvp(functools.partial(jax.jvp, plain))
@@ -116,7 +138,10 @@ def _by_platform(plain: Callable[..., Any], **others: Callable[..., Any]) -> Cal
 
 cholesky = _by_platform(lambda matrix: jnp.linalg.cholesky(matrix))
 eigh = _by_platform(lambda matrix: tuple(jnp.linalg.eigh(matrix)), tpu=_eigh_on_tpu)
-exponential = _by_platform(lambda matrix: jax.scipy.linalg.expm(matrix, max_squarings=40))
+exponential = _by_platform(
+    lambda matrix: jax.scipy.linalg.expm(matrix, max_squarings=_MOST_SQUARINGS),
+    default=_by_squaring,
+)
 # Upper bounds rest on this, so it must not err low.
 largest_eigenvalue = _by_platform(
     lambda matrix: jnp.linalg.eigvalsh(matrix)[-1], tpu=_largest_on_tpu

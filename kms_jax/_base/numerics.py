@@ -62,10 +62,20 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     return numerator / jnp.where(denominator == 0, jnp.inf, denominator)
 
 
+def magnitude(array: Array, axis: int | None = None) -> Array:
+    """The largest absolute value, as a constant to divide by: it is never 0."""
+    tiny, axes = (
+        jnp.finfo(array.dtype).tiny,
+        range(array.ndim) if axis is None else [axis % array.ndim],
+    )
+    return lax.reduce(jnp.abs(lax.stop_gradient(array)), tiny, lax.max, axes)
+
+
 def length(array: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, even where the squares would overflow or underflow."""
-    largest = lax.stop_gradient(jnp.abs(array).max(axis, keepdims=True))
-    return largest.squeeze(axis) * safe_root(jnp.sum(safe_divide(array, largest) ** 2, axis))
+    unit = magnitude(array, axis)
+    scaled = array / (unit if axis is None else jnp.expand_dims(unit, axis))
+    return unit * safe_root(jnp.sum(scaled**2, axis))
 
 
 def count_true(mask: Array) -> Array:

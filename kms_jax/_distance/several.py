@@ -16,7 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import largest_in_batch, length, matmul, safe_divide, safe_root, select
+from kms_jax._base.numerics import (
+    largest_in_batch,
+    length,
+    magnitude,
+    matmul,
+    safe_divide,
+    safe_root,
+    select,
+)
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding, Expansion
@@ -129,7 +137,7 @@ def _init(embedding: Embedding, coefficients: Array) -> State:
         return _orthonormalize(embedding, _evaluate(embedding, functions.parameters), keeps_rest)
 
     parameters, zeros = embedding.parameters(coefficients), jnp.zeros_like(coefficients)
-    parameters = safe_divide(parameters, jnp.abs(parameters).max(axis=0))
+    parameters /= magnitude(parameters, axis=0)
     functions = lax.fori_loop(0, _FIRST_PASSES, refine, Functions(parameters, zeros))
     return State(functions, functions.parameters, zeros[0, 0] - 1, zeros, zeros[0, 0])
 

@@ -55,19 +55,26 @@ def _in_units(differences: Array, unit: Array) -> Array:
     return jnp.clip(differences * (1 / unit), -limit, limit)
 
 
-def _half_of_the_blocks(rows: Array) -> Array:
+def _half_of_the_blocks(rows: Array) -> tuple[Array, Array]:
     num_blocks = min(len(rows) // _MIN_BLOCK_ROWS, rows.shape[1] // 200, _MAX_BLOCKS)
     parts = jnp.array_split(rows, max(num_blocks, 1))
     indices = range(len(parts))
     upper = {(i, j): matmul(parts[i], parts[j].T) for i in indices for j in indices[i:]}
-    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices])
-
-
-def _inner_products(rows: Array) -> Array:
-    """`rows @ rows.T`. XLA has no symmetric product, so a CPU computes half of the blocks."""
-    return lax.platform_dependent(
-        rows, cpu=_half_of_the_blocks, default=lambda rows: matmul(rows, rows.T)
+    inner = jnp.block(
+        [[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices]
     )
+    return inner, jnp.diagonal(inner)
+
+
+def _one_product(rows: Array) -> tuple[Array, Array]:
+    inner = matmul(rows, rows.T)
+    # The gradient of `diagonal` is a scatter into the flattened matrix.
+    return inner, jnp.where(jnp.eye(len(rows), dtype=bool), inner, 0).sum(axis=1)
+
+
+def _inner_products(rows: Array) -> tuple[Array, Array]:
+    """`rows @ rows.T` and its diagonal. XLA has no symmetric product, so a CPU takes blocks."""
+    return lax.platform_dependent(rows, cpu=_half_of_the_blocks, default=_one_product)
 
 
 def _subtract_again(
@@ -121,8 +128,8 @@ def measure_pairs(
 
     left = _in_units(rows - centre, unit)
     if is_square:
-        inner = _inner_products(left)
-        norms = jnp.diagonal(inner)[:, None] + jnp.diagonal(inner)
+        inner, squares = _inner_products(left)
+        norms = squares[:, None] + squares
     else:
         right = _in_units(others - centre, unit)
         inner = matmul(left, right.T)

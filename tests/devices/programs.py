@@ -168,8 +168,8 @@ def energy(x, y):
 
 
 def trials(x, y, key, mesh):
-    keys = jax.random.split(key, 7)
-    return kms.sharded_map(lambda key: value()(x, y, key), keys, batch_size=2, mesh=mesh)
+    stacked = jnp.stack([x] * 7), jnp.stack([y] * 7), jax.random.split(key, 7)
+    return kms.sharded_map(lambda trial: value()(*trial), stacked, batch_size=2, mesh=mesh)
 
 
 def calibrate(x, key, **options):

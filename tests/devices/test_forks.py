@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 from scipy.spatial.distance import cdist
 
 import kms_jax as kms
@@ -70,6 +71,12 @@ class TestEachSide:
         np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), atol=1e-5)
         np.testing.assert_allclose((vectors * values) @ vectors.T, matrix, atol=1e-4)
         assert linalg.largest_eigenvalue(matrix) == approx(truth[-1], rel=1e-5)
+
+    @pytest.mark.parametrize("scale", [0, 0.1, 30])
+    def test_matrix_exponential(self, scale):
+        root = np.random.default_rng(0).normal(size=(9, 8))
+        matrix = -scale * root @ root.T
+        np.testing.assert_allclose(linalg.exponential(matrix), expm(matrix), atol=3e-4)
 
 
 def main_jobs():
