@@ -6,7 +6,7 @@ COMMAND = $(abspath $(BIN))/kms-jax
 FIGURES = toy time_quality testing_power type_one_error change_detection generative \
 	rank_reduction running_time convergence
 
-.PHONY: demo test test-all lint devices figures benchmarks
+.PHONY: demo test test-slow test-all lint devices figures benchmarks
 
 demo: $(VENV)/.experiments
 	@$(BIN)/python -m experiments.demo --output_dir=$(OUT)
@@ -17,6 +17,9 @@ demo: $(VENV)/.experiments
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(FLAGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow $(FLAGS)
 
 test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile $(FLAGS)

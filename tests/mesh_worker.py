@@ -57,7 +57,12 @@ def pooled(mesh):
 
 def refit(solver, mesh):
     options = {"method": "refit", "num_permutations": 79, "solver": solver, "mesh": mesh}
-    return kms.two_sample_test(*samples(), key=jax.random.key(0), **options)
+    x, y = samples()
+    on_device = jax.device_put(x, jax.local_devices()[-1])
+    result = kms.two_sample_test(on_device, y, key=jax.random.key(0), **options)
+    assert result.witness.points.shape[1:] == x.shape[1:]
+    assert np.isfinite(result.witness(y)).all()
+    return result
 
 
 def own_statistic(mesh):

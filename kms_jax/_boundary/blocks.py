@@ -294,9 +294,8 @@ def _read_shards(x: Array, y: Array, pads: bool) -> tuple[Rows, Samples]:
         raise ValueError("x and y must be finite, but one of their shards has NaN or infinity.")
     width = padded_width(dimension) if pads else dimension
     home = None if is_shared else whole_like(x)
-    return HeldRows(
-        len(x), len(y), pieces, samples.x, width, is_shared=is_shared, home=home
-    ), samples
+    rows = HeldRows(len(x), len(y), pieces, samples.x, width, is_shared=is_shared, home=home)
+    return rows, samples
 
 
 def pool_rows(x: Data, y: Data, *others: Any, recentre: bool, pads: bool) -> tuple[Rows, Samples]:
@@ -311,5 +310,7 @@ def pool_rows(x: Data, y: Data, *others: Any, recentre: bool, pads: bool) -> tup
     width = padded_width(x.shape[1]) if pads else x.shape[1]
     if is_inside or is_traced(x) or is_traced(y):
         return TracedRows(x, y, width), samples
-    x, y = together((x, y))
+    # Whole copies in several processes serve from each one's host.
+    is_local = all(getattr(sample, "is_fully_addressable", True) for sample in (x, y))
+    x, y = together((x, y)) if is_local else jax.device_get((x, y))
     return HeldRows(len(x), len(y), [Piece(0, x), Piece(len(x), y)], x, width), samples

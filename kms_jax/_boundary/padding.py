@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from kms_jax._base.samples import Matching, Samples, match_ranks
 from kms_jax._base.sizes import padded_pair, snug_size
-from kms_jax._boundary.placement import is_on_host
+from kms_jax._boundary.placement import as_jax, is_on_host
 from kms_jax._boundary.programs import tiny_program
 from kms_jax._boundary.tracing import is_inside_trace, is_traced
 
@@ -132,7 +132,7 @@ class Padding:
         """A result with an entry for each pooled row, without those of the padding."""
         start = len(self.samples.x)
         kept = np.r_[: len(self.given.x), start : start + len(self.given.y)].astype(np.int32)
-        return jax.device_put(take(array, kept, width))
+        return as_jax(take(array, kept, width))
 
 
 def _pad_samples(samples: Samples, pads_columns: bool) -> Samples:

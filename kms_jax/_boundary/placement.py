@@ -49,9 +49,19 @@ def together(arrays: _T, mesh: Mesh | None = None) -> _T:
         home = PartitionSpec()
 
     def move(leaf: Any) -> Any:
-        return jax.device_put(leaf, home) if _is_committed(leaf) and leaf.sharding != home else leaf
+        if not _is_committed(leaf) or leaf.sharding == home:
+            return leaf
+        # Only the host can hand one process's array to a mesh of several.
+        if mesh is not None and mesh.is_multi_process and leaf.is_fully_addressable:
+            return jax.device_get(leaf)
+        return jax.device_put(leaf, home)
 
     return jax.tree.map(move, arrays)
+
+
+def as_jax(array: Any) -> jax.Array:
+    """A result of the host's or of a program, which stays where it is."""
+    return array if isinstance(array, jax.Array) else jax.device_put(array)
 
 
 def beside(array: Any, results: _T) -> _T:

@@ -13,6 +13,7 @@ from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._base.samples import Columns, Samples
 from kms_jax._boundary.inputs import Data, as_new_rows
 from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
+from kms_jax._boundary.placement import as_jax
 from kms_jax._boundary.programs import in_place, program
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
@@ -41,7 +42,7 @@ class Witness:
 
     @property
     def points(self) -> Array:
-        return jax.device_put(_absolute(self._offsets, self._origin))
+        return as_jax(_absolute(self._offsets, self._origin))
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""

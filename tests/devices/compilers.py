@@ -87,7 +87,7 @@ def count_steps(text):
     return steps("")
 
 
-def flaws(module, platform, *, is_gradient=False):
+def flaws(module, platform, *, may_scatter=False):
     """What a lowered program does that compiles, but is slow or wrong on that platform."""
     found = set()
     if re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", module):
@@ -97,8 +97,7 @@ def flaws(module, platform, *, is_gradient=False):
             found.add("a product at the default precision")
     scatters = re.findall(r'"stablehlo\.scatter".*\n.*\n.*', module)
     unordered = any(re.search(r"(?s)unique_indices = false.*add .*<f\d+>", own) for own in scatters)
-    # JAX itself transposes a gather into one. No p-value rests on a gradient's last digits.
-    if platform == "cuda" and unordered and not is_gradient:
+    if platform == "cuda" and unordered and not may_scatter:
         found.add("a sum in no fixed order")
     return sorted(found)
 
@@ -128,5 +127,5 @@ def measure(job, chips):
         "code_mb": memory.generated_code_size_in_bytes / 1e6,
         "scratch_mb": memory.temp_size_in_bytes / 1e6,
         "steps": count_steps(compiled.as_text()),
-        "flaws": flaws(lowered.as_text(), platform, is_gradient=job.is_gradient),
+        "flaws": flaws(lowered.as_text(), platform, may_scatter=job.may_scatter),
     }

@@ -24,7 +24,9 @@ class Job:
     arguments: tuple
     settings: dict = dataclasses.field(default_factory=dict)
     on_mesh: bool = False
-    is_gradient: bool = False
+    # Gradients may add in any order, as JAX transposes a gather so. Optax's assignment adds one
+    # number to distinct places, which only looks like that.
+    may_scatter: bool = False
 
 
 def inputs(sizes, dtype=np.float32):
@@ -51,7 +53,7 @@ def vmapped(function, sizes=SMALL):
 
 
 def gradient(function, sizes=SMALL):
-    return jitted(jax.grad(function), sizes, is_gradient=True)
+    return jitted(jax.grad(function), sizes, may_scatter=True)
 
 
 def in_float64(function):
@@ -238,8 +240,8 @@ PROGRAMS = {
     "bound": jitted(
         lambda x, y, key: (test(method="bound")(x, y, key), kms.critical_value(x[0, 0]))
     ),
-    "mirror_49": jitted(mirror(num_permutations=49, batch_size=500), PAPER),
-    "mirror_499": jitted(mirror(batch_size=500), PAPER),
+    "mirror_49": jitted(mirror(num_permutations=49, batch_size=500), PAPER, may_scatter=True),
+    "mirror_499": jitted(mirror(batch_size=500), PAPER, may_scatter=True),
     "mirror_unequal": jitted(mirror()),
     "own_49": jitted(own(num_permutations=49, batch_size=500), (1500, 1500, 16)),
     "own_499": jitted(own(batch_size=500), (1500, 1500, 16)),
@@ -249,7 +251,7 @@ PROGRAMS = {
     "certify_vmap": vmapped(call(kms.certify)),
     "sdr_katyusha": jitted(relaxation(sdr.MirrorAscent(transport.Katyusha()))),
     "sdr_coordinate": jitted(relaxation(sdr.BlockCoordinate())),
-    "sdr_reduce_rank": jitted(reduce_rank, (21, 21, 5)),
+    "sdr_reduce_rank": jitted(reduce_rank, (21, 21, 5), may_scatter=True),
     "transport_grad": gradient(lambda *arguments: entropic(*arguments) + line(*arguments)),
     "monitor": jitted(monitor),
     "monitor_plain": plain(monitor),

@@ -22,7 +22,7 @@ from kms_jax._kernels.kernels import Kernel, Linear, Radial
 _T = TypeVar("_T")
 
 _NEIGHBOUR = 5
-# A TPU's compiler unrolls whatever fits its memory, and takes five times as long for 1,024 rows.
+# A TPU's compiler unrolls whatever fits its memory, and takes three times as long for 1,024 rows.
 _TILE_ROWS = 128
 # Wide rows are many numbers each, so fewer of them measure the columns.
 _SAMPLE_CELLS, _FEWEST_SAMPLE_ROWS = 2**20, 256

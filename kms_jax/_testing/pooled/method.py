@@ -114,10 +114,8 @@ def pooled_test(
         for block, to_landmarks, start in zip(head, distances, starts, strict=False)
     ]
     sums, (first, *_) = scan_blocks(describe, blocks)
-    add_block, fitted = (
-        functools.partial(_add_block, num_units=num_units),
-        (geometry, ingredients, head[0]),
-    )
+    add_block = functools.partial(_add_block, num_units=num_units)
+    fitted = geometry, ingredients, head[0]
     sums = rows.fold(add_block, sums, fitted, order, units, starts[HEAD_BLOCKS:], mesh)
 
     # Score each ingredient under every labelling, and rank the real one's soft maximum.
@@ -176,9 +174,8 @@ def learn_factor(
     size = moments_size(geometry.ruler.centre.shape[0])
     zeros = np.zeros((size, size), geometry.unit.dtype)
     fitted = geometry, np.int32(num_units)
-    return {
-        "factor": _fit_factor(rows.fold(_add_moments, zeros, fitted, order, units, starts, mesh))
-    }
+    moments = rows.fold(_add_moments, zeros, fitted, order, units, starts, mesh)
+    return {"factor": _fit_factor(moments)}
 
 
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:

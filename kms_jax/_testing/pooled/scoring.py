@@ -153,6 +153,7 @@ def score_labellings(
     self_terms -= self_terms.sum(axis=0) / scale.num_units
 
     def differences_under(signed: Array) -> Differences:
+        # The barriers keep a TPU from compiling other work into this largest product.
         means = lax.optimization_barrier(matmul(lax.optimization_barrier(signed), features))
         return Differences(means, means * moments.factors)
 

@@ -112,10 +112,9 @@ def _run_grouped(
     mesh: Devices | None,
 ) -> TwoSampleResult:
     run = grouped_split_test if recipe.method == "split" else grouped_refit_test
+    batching = Batching(recipe.batch_size, mesh)
     return decide(
-        lambda checked: run(
-            checked, grouping, kernel, key, recipe, Batching(recipe.batch_size, mesh)
-        ),
+        lambda checked: run(checked, grouping, kernel, key, recipe, batching),
         samples,
         alpha,
         kernel.is_valid(),
