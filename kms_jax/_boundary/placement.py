@@ -22,7 +22,7 @@ def is_on_host(*values: Any) -> bool:
 
 
 def _has_device(array: jax.Array) -> bool:
-    return array.committed or array.device.platform != "cpu"
+    return array.committed or array.device.platform != "cpu"  # type: ignore[union-attr]
 
 
 def _is_committed(leaf: Any) -> bool:

@@ -26,8 +26,8 @@ class Measure(NamedTuple):
     """A quantity, which must lie between 0 and `limit`."""
 
     name: str
-    value: float
-    limit: float
+    value: Any
+    limit: Any
 
 
 Job = Callable[[Generator, Array], Iterator[Measure]]

@@ -1,5 +1,6 @@
 """Compiles for a TPU or a GPU that is not here, and reads what comes out."""
 
+import math
 import re
 import time
 
@@ -121,11 +122,13 @@ def measure(job, chips):
     lowered = program.lower(*jax.tree.map(abstract, arguments))
     compiled = lowered.compile()
     seconds, memory = time.process_time() - start, compiled.memory_analysis()
+    # JAX 0.7 gives no text of a GPU program.
+    text = compiled.as_text()
     platform = "tpu" if chips[0].platform == "tpu" else "cuda"
     return {
         "cpu_seconds": seconds,
         "code_mb": memory.generated_code_size_in_bytes / 1e6,
         "scratch_mb": memory.temp_size_in_bytes / 1e6,
-        "steps": count_steps(compiled.as_text()),
+        "steps": count_steps(text) if text else math.nan,
         "flaws": flaws(lowered.as_text(), platform, may_scatter=job.may_scatter),
     }

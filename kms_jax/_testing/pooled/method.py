@@ -172,7 +172,7 @@ def learn_factor(
     if geometry.widths is None or rows.n + rows.m <= geometry.weights.shape[0]:
         return {}
     size = moments_size(geometry.ruler.centre.shape[0])
-    zeros = np.zeros((size, size), geometry.unit.dtype)
+    zeros: Any = np.zeros((size, size), geometry.unit.dtype)
     fitted = geometry, np.int32(num_units)
     moments = rows.fold(_add_moments, zeros, fitted, order, units, starts, mesh)
     return {"factor": _fit_factor(moments)}
