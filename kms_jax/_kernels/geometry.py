@@ -102,7 +102,7 @@ def _subtract_again(
 
     def every_pair() -> Array:
         # A gradient may hold a block's differences, so they must fit the memory.
-        size = max(_MOST_DIFFERENCES // others.size, 1)
+        size = max(_MOST_DIFFERENCES // others.size, _MENDED_ROWS)
         return map_blocks(jax.checkpoint(lambda some: summed(some[:, None] - others)), rows, size)
 
     mended = lax.platform_dependent(
