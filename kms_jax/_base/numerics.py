@@ -64,11 +64,8 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
 
 def magnitude(array: Array, axis: int | None = None) -> Array:
     """The largest absolute value, as a constant to divide by: it is never 0."""
-    tiny, axes = (
-        jnp.finfo(array.dtype).tiny,
-        range(array.ndim) if axis is None else [axis % array.ndim],
-    )
-    return lax.reduce(jnp.abs(lax.stop_gradient(array)), tiny, lax.max, axes)
+    # Before the maximum, the floor is part of the same operation on a TPU.
+    return jnp.maximum(jnp.abs(lax.stop_gradient(array)), jnp.finfo(array.dtype).tiny).max(axis)
 
 
 def length(array: Array, axis: int | None = None) -> Array:

@@ -40,4 +40,4 @@ def add_by(totals: Array, values: Array, index: Array, *, is_sorted: bool = Fals
 
 def sum_by(values: Array, index: Array, size: int) -> Array:
     """[size, ...] the sum of the `values` that have each index."""
-    return add_by(jnp.zeros((size, *values.shape[1:]), values.dtype), values, index)
+    return add_by(jnp.zeros_like(values, shape=(size, *values.shape[1:])), values, index)
