@@ -62,16 +62,18 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     return numerator / jnp.where(denominator == 0, jnp.inf, denominator)
 
 
-def magnitude(array: Array, axis: int | None = None) -> Array:
-    """The largest absolute value, as a constant to divide by: it is never 0."""
+def rescale(array: Array, axis: int | None = None) -> tuple[Array, Array]:
+    """The array over its largest absolute value, and that value, which counts as a constant."""
     # Before the maximum, the floor is part of the same operation on a TPU.
-    return jnp.maximum(jnp.abs(lax.stop_gradient(array)), jnp.finfo(array.dtype).tiny).max(axis)
+    sizes = jnp.maximum(jnp.abs(lax.stop_gradient(array)), jnp.finfo(array.dtype).tiny)
+    unit = sizes.max(axis, keepdims=True)
+    # XLA may multiply the floor into an earlier divisor, which would give 0 / 0.
+    return jnp.where(array == 0, 0, array / jnp.where(array == 0, 1, unit)), unit.squeeze(axis)
 
 
 def length(array: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, even where the squares would overflow or underflow."""
-    unit = magnitude(array, axis)
-    scaled = array / (unit if axis is None else jnp.expand_dims(unit, axis))
+    scaled, unit = rescale(array, axis)
     return unit * safe_root(jnp.sum(scaled**2, axis))
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import magnitude, normal, safe_divide, safe_root, select
+from kms_jax._base.numerics import normal, rescale, safe_divide, safe_root, select
 from kms_jax._base.sizes import padded_pair
 from kms_jax._boundary.checks import check_count
 from kms_jax._distance.objective import Objective
@@ -96,7 +96,7 @@ def unit_function(embedding: Embedding, coefficients: Array) -> tuple[Array, Arr
     """The parameters and values of each column's function, scaled to norm 1."""
     parameters = embedding.parameters(coefficients)
     # Scaling first keeps the values finite where their squares would not be.
-    parameters /= magnitude(parameters, axis=0)
+    parameters, _ = rescale(parameters, axis=0)
     return to_sphere(embedding, parameters, embedding.values(parameters))
 
 

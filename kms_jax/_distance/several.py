@@ -19,8 +19,8 @@ from jax import Array, lax
 from kms_jax._base.numerics import (
     largest_in_batch,
     length,
-    magnitude,
     matmul,
+    rescale,
     safe_divide,
     safe_root,
     select,
@@ -137,7 +137,7 @@ def _init(embedding: Embedding, coefficients: Array) -> State:
         return _orthonormalize(embedding, _evaluate(embedding, functions.parameters), keeps_rest)
 
     parameters, zeros = embedding.parameters(coefficients), jnp.zeros_like(coefficients)
-    parameters /= magnitude(parameters, axis=0)
+    parameters, _ = rescale(parameters, axis=0)
     functions = lax.fori_loop(0, _FIRST_PASSES, refine, Functions(parameters, zeros))
     return State(functions, functions.parameters, zeros[0, 0] - 1, zeros, zeros[0, 0])
 

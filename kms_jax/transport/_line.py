@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import magnitude, nan_unless, safe_root
+from kms_jax._base.numerics import nan_unless, rescale, safe_root
 from kms_jax._base.ordering import argsort, unsort
 from kms_jax._base.rounding import share_tolerance
 from kms_jax._base.samples import Matching, Samples, match_ranks
@@ -61,10 +61,9 @@ def match(
 
 def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
     """`sum(mass * |gaps|**p) ** (1 / p)`, without overflow or underflow of the power."""
-    sizes = jnp.where(mass > 0, jnp.abs(gaps), 0)
-    largest = magnitude(sizes)
+    sizes, largest = rescale(jnp.where(mass > 0, jnp.abs(gaps), 0))
     power = int(p) if p == int(p) else p
-    return largest * safe_root(jnp.sum(mass * (sizes / largest) ** power), p)
+    return largest * safe_root(jnp.sum(mass * sizes**power), p)
 
 
 def line_distance(
