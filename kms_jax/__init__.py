@@ -7,7 +7,7 @@ Kernel Max-Sliced Wasserstein Distances", ICML 2025, called "the paper" througho
 from typing import TYPE_CHECKING
 
 from kms_jax import transport
-from kms_jax._base.lazy import lazy_attributes
+from kms_jax._boundary.lazy import lazy_attributes
 from kms_jax._boundary.meshes import sharded_map
 from kms_jax._distance.api import distance, zero_witness
 from kms_jax._distance.ascent import Ascent
@@ -33,11 +33,11 @@ from kms_jax._testing.witness.bound import critical_value
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
-    from kms_jax._report.compare import compare
-    from kms_jax._report.comparison import Comparison
-    from kms_jax._report.groups.api import compare_groups
-    from kms_jax._report.groups.comparison import GroupComparison
-    from kms_jax._report.plane import plot_witnesses
+    from kms_jax._tools.report.compare import compare
+    from kms_jax._tools.report.comparison import Comparison
+    from kms_jax._tools.report.groups.api import compare_groups
+    from kms_jax._tools.report.groups.comparison import GroupComparison
+    from kms_jax._tools.report.plane import plot_witnesses
     from kms_jax.sdr import Certificate, certify
 
 __version__ = "0.2.0"
@@ -82,12 +82,12 @@ __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
         "Certificate": "sdr",
-        "Comparison": "_report.comparison",
-        "GroupComparison": "_report.groups.comparison",
-        "compare": "_report.compare",
-        "compare_groups": "_report.groups.api",
+        "Comparison": "_tools.report.comparison",
+        "GroupComparison": "_tools.report.groups.comparison",
+        "compare": "_tools.report.compare",
+        "compare_groups": "_tools.report.groups.api",
         "certify": "sdr",
-        "plot_witnesses": "_report.plane",
+        "plot_witnesses": "_tools.report.plane",
         "sdr": "sdr",
         "baselines": "baselines",
         "monitor": "monitor",

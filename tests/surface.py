@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kms_jax.cli._flags import define
-from kms_jax.cli._main import main
+from kms_jax._tools.cli.flags import define
+from kms_jax._tools.cli.main import main
 from tests.helpers import pair
 
 MODULES = ["kms_jax", *(f"kms_jax.{name}" for name in ("baselines", "monitor", "sdr", "transport"))]

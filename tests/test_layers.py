@@ -19,12 +19,18 @@ def imported(path):
 def test_imports_point_upward():
     rows = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
     layer = {name: index for index, name in enumerate(["__version__", "__name__", *rows])}
+    layer["monitor"] = layer["_tools"]
     assert set(rows) == {path.parent.name for path in ROOT.glob("kms_jax/*/__init__.py")}
-    assert {path.stem for path in ROOT.glob("kms_jax/*.py")} == {"__init__", "__main__"}
+    assert {path.stem for path in ROOT.glob("kms_jax/*.py")} == {
+        "__init__",
+        "__main__",
+        "cli",
+        "monitor",
+    }
     for path in (ROOT / "kms_jax").rglob("*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for package, name, *_ in imported(path):
-            if package == "kms_jax" and not own.startswith("__"):
+            if package == "kms_jax" and own in rows:
                 assert layer[name] <= layer[own], f"{path} imports {name}"
 
 
@@ -72,7 +78,8 @@ def test_experiments_use_public_names_only():
 def test_only_the_boundary_asks_whether_the_method_is_traced():
     asks = re.compile(r"\b(is_traced|has_tracers|is_inside_trace|is_under_jit|is_on_host|Tracer)\b")
     method = (
-        "_base",
+        "_numerics",
+        "_arrays",
         "_kernels",
         "transport",
         "_distance",

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import kms_jax as kms
-from kms_jax._base.ordering import argsort, kth_smallest
 from kms_jax._kernels import geometry
+from kms_jax._numerics.ordering import argsort, kth_smallest
 from tests import helpers, oracle
 from tests.helpers import KEY, SEEDS, approx, pair, slow
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
-from kms_jax._base import linalg
+from kms_jax._numerics import linalg
 from tests import mesh_worker
 from tests.helpers import KEY, pair, slow
 

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from kms_jax._base.progress import progress_of
-from kms_jax._base.samples import Samples
-from kms_jax._base.sizes import padded_width
+from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.sizes import padded_width
 from kms_jax._boundary.inputs import (
     Data,
     as_samples,
@@ -24,6 +23,7 @@ from kms_jax._boundary.padding import aligned_empty
 from kms_jax._boundary.placement import is_on_host, together, whole_like
 from kms_jax._boundary.precision import as_type, coarser_type, float_type, round_like
 from kms_jax._boundary.programs import tiny_program
+from kms_jax._boundary.progress import progress_of
 from kms_jax._boundary.tracing import is_inside_trace, is_traced, is_under_jit
 
 _T = TypeVar("_T")

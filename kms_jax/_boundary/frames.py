@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kms_jax._base.samples import Columns
+from kms_jax._arrays.samples import Columns
 
 # Word processors and phones turn plain quotes and hyphens into these.
 _PUNCTUATION = {

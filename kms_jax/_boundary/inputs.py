@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.samples import Columns, Samples
+from kms_jax._arrays.samples import Columns, Samples
 from kms_jax._boundary.frames import (
     USE_COMPARE,
     column_names,

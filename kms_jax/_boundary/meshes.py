@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from kms_jax._base.batches import Devices, map_batches
+from kms_jax._arrays.batches import Devices, map_batches
 from kms_jax._boundary.checks import check_count
 
 _T = TypeVar("_T")

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.samples import Matching, Samples, match_ranks
-from kms_jax._base.sizes import padded_pair, snug_size
+from kms_jax._arrays.samples import Matching, Samples, match_ranks
+from kms_jax._arrays.sizes import padded_pair, snug_size
 from kms_jax._boundary.placement import as_jax, is_on_host
 from kms_jax._boundary.programs import tiny_program
 from kms_jax._boundary.tracing import is_inside_trace, is_traced

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from kms_jax._base.batches import Devices
+from kms_jax._arrays.batches import Devices
 from kms_jax._boundary.meshes import on_each_device
 from kms_jax._boundary.placement import is_on_host, together
 from kms_jax._boundary.tracing import has_tracers, is_under_jit

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import nan_unless
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
@@ -29,6 +28,7 @@ from kms_jax._kernels.kernels import (
     ignores_zero_columns,
     kernel_and_samples,
 )
+from kms_jax._numerics.arithmetic import nan_unless
 
 MAX_WITNESSES = 1024
 # Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import normal, rescale, safe_divide, safe_root, select
-from kms_jax._base.sizes import padded_pair
+from kms_jax._arrays.sizes import padded_pair
 from kms_jax._boundary.checks import check_count
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding
+from kms_jax._numerics.arithmetic import normal, rescale, safe_divide, safe_root, select
 
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
 _LAST_DOUBLE_STEP, _MAX_SETTLED_ROWS = 1e-9, 512

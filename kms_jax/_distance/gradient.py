@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import first_order_only, matmul
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples, included_rows
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
 from kms_jax._kernels.nystrom import place_landmarks
+from kms_jax._numerics.arithmetic import first_order_only, matmul
 from kms_jax.transport._line import line_distance
 
 

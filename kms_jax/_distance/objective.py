@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import safe_divide
-from kms_jax._base.ordering import sort, unsort
-from kms_jax._base.samples import Matching, Samples, match_ranks
-from kms_jax._base.segments import add_by
+from kms_jax._arrays.samples import Matching, Samples, match_ranks
+from kms_jax._numerics.arithmetic import safe_divide
+from kms_jax._numerics.ordering import sort, unsort
+from kms_jax._numerics.segments import add_by
 from kms_jax.transport._line import gap_norm, match_weighted_ranks
 
 

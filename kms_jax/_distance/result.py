@@ -4,7 +4,7 @@ import dataclasses
 
 from jax import Array
 
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._distance.witness import Witness, as_columns
 
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import matmul
-from kms_jax._base.samples import Samples, included_rows
+from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
 from kms_jax._distance import several
 from kms_jax._distance.ascent import (
@@ -29,6 +28,7 @@ from kms_jax._kernels.embedding import (
 from kms_jax._kernels.kernels import (
     Kernel,
 )
+from kms_jax._numerics.arithmetic import matmul
 
 
 def rank_for(samples: Samples, rank: int | None) -> int | None:

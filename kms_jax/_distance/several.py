@@ -16,7 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import (
+from kms_jax._distance import ascent
+from kms_jax._distance.objective import Objective
+from kms_jax._kernels.embedding import Embedding, Expansion
+from kms_jax._numerics.arithmetic import (
     largest_in_batch,
     length,
     matmul,
@@ -25,9 +28,6 @@ from kms_jax._base.numerics import (
     safe_root,
     select,
 )
-from kms_jax._distance import ascent
-from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import Embedding, Expansion
 from kms_jax.transport._line import gap_norm
 
 _FIRST_STEP, _MIDDLE_STEP, _JOINT_STEP, _LAST_STEP = 2.0, 0.3, 1.0, 0.003

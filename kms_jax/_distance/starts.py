@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import safe_divide, safe_root
 from kms_jax._distance.ascent import unit_function
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding
+from kms_jax._numerics.arithmetic import safe_divide, safe_root
 
 # With fewer of these, the start often misses a change in a few of the rows.
 _SMOOTHINGS, _POWER_STEPS = 6, 4

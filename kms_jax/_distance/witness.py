@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.numerics import map_blocks, matmul, safe_divide, select
-from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._base.samples import Columns, Samples
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._arrays.samples import Columns, Samples
 from kms_jax._boundary.inputs import Data, as_new_rows
 from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
 from kms_jax._boundary.placement import as_jax
 from kms_jax._boundary.programs import in_place, program
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
+from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide, select
 
 
 @pytree_dataclass

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.numerics import nan_unless, no_derivative
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
@@ -22,6 +21,7 @@ from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
+from kms_jax._numerics.arithmetic import nan_unless, no_derivative
 
 _constant = no_derivative(
     "estimate has no derivative: train on kms.distance. To report an estimate from within a loss, "

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from kms_jax._base.numerics import length, safe_divide, safe_root
-from kms_jax._base.segments import sum_by
+from kms_jax._numerics.arithmetic import length, safe_divide, safe_root
+from kms_jax._numerics.segments import sum_by
 
 
 class Error(NamedTuple):

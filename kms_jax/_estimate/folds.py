@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.ordering import random_order, unsort
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.starts import changed_axis
 from kms_jax._kernels.embedding import Embedding
+from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax.transport._line import match_weighted_ranks
 
 NUM_FOLDS = 5

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import matmul, normal, safe_divide, safe_root
-from kms_jax._base.ordering import sort
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.samples import Samples
 from kms_jax._distance import ascent
 from kms_jax._estimate import folds
 from kms_jax._estimate.errors import (
@@ -21,6 +19,8 @@ from kms_jax._estimate.potential import kantorovich, potential
 from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.embedding import Embedding
 from kms_jax._kernels.kernels import Radial
+from kms_jax._numerics.arithmetic import matmul, normal, safe_divide, safe_root
+from kms_jax._numerics.ordering import sort
 
 # Each pair of folds meets twice, as either is held out in turn. Near the null that doubles the
 # variance, which would be a factor of 1.41; away from it, it adds nothing.

@@ -9,9 +9,9 @@ others.
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import epsilon, safe_divide
-from kms_jax._base.ordering import sort, unsort
 from kms_jax._distance.objective import Objective
+from kms_jax._numerics.arithmetic import epsilon, safe_divide
+from kms_jax._numerics.ordering import sort, unsort
 from kms_jax.transport._line import gap_norm
 
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._kernels.kernels import Kernel
 
 

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import rounding
-from kms_jax._base.numerics import (
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._kernels.geometry import frame
+from kms_jax._kernels.kernels import Kernel, Linear
+from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
+from kms_jax._numerics import rounding
+from kms_jax._numerics.arithmetic import (
     epsilon,
     length,
     matmul,
     safe_divide,
     safe_root,
 )
-from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._kernels.geometry import frame
-from kms_jax._kernels.kernels import Kernel, Linear
-from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 
 MAX_DENSE_ROWS = 5000
 DEFAULT_RANK = 512

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import first_order_only, matmul, nan_unless, safe_divide
-from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._base.samples import Columns
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._arrays.samples import Columns
 from kms_jax._boundary.checks import check_count, check_key
 from kms_jax._boundary.inputs import Data, as_new_rows, as_sample
 from kms_jax._boundary.padding import crop, pad_rows
@@ -18,6 +16,8 @@ from kms_jax._boundary.programs import program
 from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_landmarks
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, as_kernel, for_rows
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import first_order_only, matmul, nan_unless, safe_divide
 
 
 @pytree_dataclass

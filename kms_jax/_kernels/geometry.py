@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import (
+from kms_jax._numerics.arithmetic import (
     count_true,
     largest_in_batch,
     map_blocks,
@@ -16,8 +16,8 @@ from kms_jax._base.numerics import (
     power_of_two,
     safe_root,
 )
-from kms_jax._base.ordering import select_kth
-from kms_jax._base.rounding import MAX_CANCELLATION, product_error
+from kms_jax._numerics.ordering import select_kth
+from kms_jax._numerics.rounding import MAX_CANCELLATION, product_error
 
 # Up to this dimension, subtracting rows is as fast as a matrix product and does not cancel.
 _MAX_DIRECT_DIMENSION = 8

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import exp, expm1, map_blocks, matmul
-from kms_jax._base.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._base.rounding import Noise, default_exp_error, gram_noise, product_error
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_number, check_positive
 from kms_jax._boundary.closures import expose_closure
 from kms_jax._boundary.inputs import Data, as_numbers, as_samples, flatten_rows
 from kms_jax._boundary.precision import float_type
 from kms_jax._boundary.programs import program
 from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
+from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul
+from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
 
 
 class Gram(NamedTuple):

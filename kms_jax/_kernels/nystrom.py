@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import linalg, rounding
-from kms_jax._base.numerics import epsilon, length, map_blocks, matmul, safe_divide, safe_root
-from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._base.segments import sum_by
+from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._kernels.geometry import distances
 from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._numerics import linalg, rounding
+from kms_jax._numerics.arithmetic import epsilon, length, map_blocks, matmul, safe_divide, safe_root
+from kms_jax._numerics.segments import sum_by
 
 BLOCK_ROWS = 2048
 

@@ -6,8 +6,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.pytree import replace
-from kms_jax._base.sizes import padded_width
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.sizes import padded_width
 from kms_jax._boundary.blocks import pool_rows
 from kms_jax._boundary.checks import (
     check_batch_size,

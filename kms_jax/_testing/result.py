@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import nan_unless
-from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._base.rounding import share_tolerance
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import pytree_dataclass, replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_probability
 from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.witness import Witness
+from kms_jax._numerics.arithmetic import nan_unless
+from kms_jax._numerics.rounding import share_tolerance
 from kms_jax._testing.permutation.engine import pvalue
 
 

@@ -7,13 +7,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching, Devices
-from kms_jax._base.numerics import nan_unless
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching, Devices
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key
 from kms_jax._boundary.meshes import check_mesh
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._numerics.arithmetic import nan_unless
 from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
 
 _T = TypeVar("_T")

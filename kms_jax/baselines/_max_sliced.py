@@ -6,8 +6,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._distance.api import distance

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import matmul, normal, safe_root
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._kernels.geometry import distances, frame, median_distance
+from kms_jax._numerics.arithmetic import matmul, normal, safe_root
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.split import split_samples

@@ -5,13 +5,13 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import safe_root
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.inputs import Data
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.embedding import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
+from kms_jax._numerics.arithmetic import safe_root
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test

@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import first_order_only, largest_in_batch, matmul, safe_root
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_positive
 from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._boundary.tracing import when_known
 from kms_jax._kernels.geometry import distances, median_distance
+from kms_jax._numerics.arithmetic import first_order_only, largest_in_batch, matmul, safe_root
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_divergence, run_test

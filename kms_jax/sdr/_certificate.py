@@ -7,11 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import length, matmul, nan_unless, safe_divide, safe_root, select
-from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._base.rounding import sum_error
-from kms_jax._base.samples import Samples
-from kms_jax._base.segments import sum_by
+from kms_jax._arrays.pytree import pytree_dataclass, replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_positive, check_solver
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import program
@@ -21,6 +18,9 @@ from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear
+from kms_jax._numerics.arithmetic import length, matmul, nan_unless, safe_divide, safe_root, select
+from kms_jax._numerics.rounding import sum_error
+from kms_jax._numerics.segments import sum_by
 from kms_jax.sdr._factored import Factored
 from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_inputs
 from kms_jax.sdr._rounding import round_to_witness

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import normal, normalize, safe_divide
 from kms_jax._boundary.checks import check_count, check_positive
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics.arithmetic import normal, normalize, safe_divide
 from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.transport._entropic import log_step, regularization, softmin_plan

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, normal, normalize, select
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul, normal, normalize, select
 from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan

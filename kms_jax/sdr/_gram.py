@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import rounding
-from kms_jax._base.numerics import epsilon, matmul, safe_root
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.samples import Samples
 from kms_jax._kernels.embedding import Dense, Embedding
 from kms_jax._kernels.geometry import exact_distances, frame
 from kms_jax._kernels.kernels import Radial, own_error
+from kms_jax._numerics import rounding
+from kms_jax._numerics.arithmetic import epsilon, matmul, safe_root
 
 
 def verified_gram(embedding: Embedding, samples: Samples) -> tuple[Array, Array]:

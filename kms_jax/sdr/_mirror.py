@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import largest_in_batch, safe_divide, select
 from kms_jax._boundary.checks import check_count, check_positive, check_solver
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import largest_in_batch, safe_divide, select
 from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution, factorize
 from kms_jax.transport._entropic import Entropic

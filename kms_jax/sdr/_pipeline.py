@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.embedding import Embedding
 from kms_jax._kernels.kernels import Kernel

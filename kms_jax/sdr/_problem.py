@@ -10,8 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import (
+from kms_jax._arrays.pytree import pytree_dataclass, replace
+from kms_jax._arrays.samples import Samples, included_rows
+from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.programs import jitted, program
+from kms_jax._kernels.embedding import Dense, Embedding, embed
+from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import (
     length,
     matmul,
     nan_unless,
@@ -20,14 +27,7 @@ from kms_jax._base.numerics import (
     safe_divide,
     safe_root,
 )
-from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._base.rounding import is_resolved, sum_error
-from kms_jax._base.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.programs import jitted, program
-from kms_jax._kernels.embedding import Dense, Embedding, embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
+from kms_jax._numerics.rounding import is_resolved, sum_error
 from kms_jax.sdr._gram import verified_gram
 from kms_jax.transport import _problem as transport
 from kms_jax.transport._rounding import round_plan

@@ -13,11 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import epsilon, largest_in_batch, matmul, normalize, safe_root, select
-from kms_jax._base.pytree import STATIC, pytree_dataclass
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass
 from kms_jax._boundary.checks import check_count, check_number
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import (
+    epsilon,
+    largest_in_batch,
+    matmul,
+    normalize,
+    safe_root,
+    select,
+)
 from kms_jax.sdr._factored import improve
 from kms_jax.sdr._problem import Problem
 from kms_jax.transport._exact import assign, check_assignable

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, nan_unless, normal
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
 from kms_jax._distance.ascent import ascend
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import as_witness, measure
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul, nan_unless, normal
 from kms_jax.sdr._problem import Problem
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, normalize, safe_divide, safe_root, select
-from kms_jax._base.rounding import sum_error
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul, normalize, safe_divide, safe_root, select
+from kms_jax._numerics.rounding import sum_error
 from kms_jax.sdr._problem import Problem, pulls
 from kms_jax.transport._problem import Problem as TransportProblem
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import matmul, safe_divide
-from kms_jax._base.rounding import smallest_smoothing
 from kms_jax._boundary.checks import check_count, check_positive
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics.arithmetic import matmul, safe_divide
+from kms_jax._numerics.rounding import smallest_smoothing
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
 

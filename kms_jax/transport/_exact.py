@@ -8,8 +8,8 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import epsilon
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics.arithmetic import epsilon
 from kms_jax.transport._problem import Problem, Solution, as_solution
 
 

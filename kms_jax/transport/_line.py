@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import nan_unless, rescale, safe_root
-from kms_jax._base.ordering import argsort, unsort
-from kms_jax._base.rounding import share_tolerance
-from kms_jax._base.samples import Matching, Samples, match_ranks
+from kms_jax._arrays.samples import Matching, Samples, match_ranks
 from kms_jax._boundary.checks import check_order
 from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._boundary.programs import program
+from kms_jax._numerics.arithmetic import nan_unless, rescale, safe_root
+from kms_jax._numerics.ordering import argsort, unsort
+from kms_jax._numerics.rounding import share_tolerance
 
 
 def match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:

@@ -4,8 +4,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import safe_divide
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics.arithmetic import safe_divide
 
 
 @jitted()

@@ -3,8 +3,8 @@ import json
 import pytest
 
 import kms_jax as kms
-from kms_jax.cli._check_jobs import JOBS
-from kms_jax.cli._main import main
+from kms_jax._tools.cli.check_jobs import JOBS
+from kms_jax._tools.cli.main import main
 from tests.devices.imitation import as_on
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
-from kms_jax.cli import _cache
-from kms_jax.cli._main import main
-from kms_jax.cli._terminal import progress
+from kms_jax._tools.cli import cache as _cache
+from kms_jax._tools.cli.main import main
+from kms_jax._tools.cli.terminal import progress
 from tests.helpers import KEY, D, M, N, approx, pair
 
 NAMES = ["$x_1$ & <b>", "_温度\x1b[2J", "$\\frac{"]
@@ -193,7 +193,7 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr("kms_jax.cli._terminal._PROGRESS_INTERVAL", 0.001)
+    monkeypatch.setattr("kms_jax._tools.cli.terminal._PROGRESS_INTERVAL", 0.001)
     with progress("Working"):
         for _ in range(2000 if is_terminal else 5):
             time.sleep(0.005 * (not stream.getvalue()))

@@ -10,10 +10,10 @@ from scipy.linalg import expm
 from scipy.spatial.distance import cdist
 
 import kms_jax as kms
-from kms_jax._base import linalg, ordering
-from kms_jax._base.numerics import expm1
-from kms_jax._base.segments import add_by
 from kms_jax._kernels.geometry import distances
+from kms_jax._numerics import linalg, ordering
+from kms_jax._numerics.arithmetic import expm1
+from kms_jax._numerics.segments import add_by
 from tests.devices.imitation import as_on
 from tests.helpers import KEY, SEEDS, approx, gaussian_gram, line_distance, pair, slow
 

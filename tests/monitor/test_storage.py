@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from kms_jax import monitor
-from kms_jax.cli._main import main
-from kms_jax.monitor import _storage
+from kms_jax._tools.cli.main import main
+from kms_jax._tools.monitor import storage as _storage
 from tests.monitor.streams import calibrate, normal, table, table_detector
 
 STORED = Path(__file__).parent.parent / "data" / "monitors_v1"

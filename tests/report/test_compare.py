@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import kms_jax as kms
-from kms_jax._changes.findings import step_down
+from kms_jax._tools.changes.findings import step_down
 from tests.helpers import KEY, SEEDS, approx
 
 ROWS = 250

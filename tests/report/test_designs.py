@@ -9,8 +9,8 @@ from sklearn.datasets import load_digits
 
 import kms_jax as kms
 from experiments.common.designs import DESIGNS
-from kms_jax._changes.effect import measure_effect
-from kms_jax._changes.sides import Sides
+from kms_jax._tools.changes.effect import measure_effect
+from kms_jax._tools.changes.sides import Sides
 from tests.helpers import KEY, approx
 
 

@@ -14,12 +14,12 @@ from scipy import stats
 
 import kms_jax as kms
 from experiments.common.energy import energy_test
-from kms_jax._groups import members
-from kms_jax._groups.pairs import Pool
-from kms_jax._groups.periods import period_names
-from kms_jax._groups.tests import adjust
-from kms_jax._report.groups.text import clustered
-from kms_jax.cli._main import main
+from kms_jax._tools.cli.main import main
+from kms_jax._tools.groups import members
+from kms_jax._tools.groups.pairs import Pool
+from kms_jax._tools.groups.periods import period_names
+from kms_jax._tools.groups.tests import adjust
+from kms_jax._tools.report.groups.text import clustered
 from tests.helpers import KEY, approx, slow
 
 HOSTILE = '<script>"$\\frac{\x1b[2J'

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from kms_jax import sdr, transport
-from kms_jax._base.pytree import replace
+from kms_jax._arrays.pytree import replace
 from tests.helpers import REFERENCE, approx, reference_kernel, slow
 
 # Each solver, and the relative gap that it must reach.

@@ -7,10 +7,10 @@ import lzma
 import numpy as np
 import pytest
 
-from kms_jax._tables.dataset import prepare
-from kms_jax._tables.reading.files import read_file
-from kms_jax._tables.reading.table import ReadOptions
-from kms_jax._tables.selection import Selection
+from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.reading.files import read_file
+from kms_jax._tools.tables.reading.table import ReadOptions
+from kms_jax._tools.tables.selection import Selection
 
 GROUPS = "aaabbb"
 X = [0.5, 2.25, 1.75, 4.5, 3.0, 0.25]

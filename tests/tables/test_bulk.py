@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kms_jax._tables.dataset import prepare
-from kms_jax._tables.fixed import fix_encoding
-from kms_jax._tables.reading import bulk, text
-from kms_jax._tables.reading import table as limits
-from kms_jax._tables.reading.table import ReadOptions
-from kms_jax._tables.selection import Selection
+from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.fixed import fix_encoding
+from kms_jax._tools.tables.reading import bulk, text
+from kms_jax._tools.tables.reading import table as limits
+from kms_jax._tools.tables.reading.table import ReadOptions
+from kms_jax._tools.tables.selection import Selection
 
 ROWS, LATE = 800, 700
 _rng = np.random.default_rng(0)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kms_jax._tables.dataset import prepare
-from kms_jax._tables.reading import table as limits
-from kms_jax._tables.reading.files import read_file
-from kms_jax._tables.reading.table import ReadOptions
-from kms_jax._tables.selection import Selection
-from kms_jax.cli._fields import as_arrays, reading_fields
+from kms_jax._tools.cli.fields import as_arrays, reading_fields
+from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.reading import table as limits
+from kms_jax._tools.tables.reading.files import read_file
+from kms_jax._tools.tables.reading.table import ReadOptions
+from kms_jax._tools.tables.selection import Selection
 
 
 def frame(seed):

@@ -14,14 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kms_jax._boundary.inputs import as_samples
-from kms_jax._tables.dataset import prepare
-from kms_jax._tables.fixed import fix_encoding
-from kms_jax._tables.reading import bulk, text
-from kms_jax._tables.reading.files import read_file
-from kms_jax._tables.reading.frames import read_frame
-from kms_jax._tables.reading.table import ReadOptions
-from kms_jax._tables.selection import Selection
-from kms_jax._tables.ties import without_rounding
+from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.fixed import fix_encoding
+from kms_jax._tools.tables.reading import bulk, text
+from kms_jax._tools.tables.reading.files import read_file
+from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.table import ReadOptions
+from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.ties import without_rounding
 from tests.helpers import SEEDS
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kms_jax as kms
-from kms_jax._base.batches import peak_bytes
+from kms_jax._arrays.batches import peak_bytes
 from tests.helpers import KEY, pair, slow
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.stats import chisquare
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples
 from kms_jax._testing.permutation.engine import pool, pvalue, random_labels
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance

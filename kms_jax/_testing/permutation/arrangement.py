@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.ordering import random_order
-from kms_jax._base.sizes import padded_size
+from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import light_program
+from kms_jax._numerics.ordering import random_order
 from kms_jax._testing.permutation.design import Design, Grouping, find_units, of_equal_sizes
 
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32

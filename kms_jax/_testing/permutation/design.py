@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import safe_divide
-from kms_jax._base.ordering import random_order, unsort
-from kms_jax._base.segments import sum_by
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.tracing import when_known
+from kms_jax._numerics.arithmetic import safe_divide
+from kms_jax._numerics.ordering import random_order, unsort
+from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.engine import random_labels
 
 _FEWEST_TO_SPLIT = 8

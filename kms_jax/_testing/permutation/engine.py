@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.ordering import kth_smallest, random_order
-from kms_jax._base.rounding import tie_tolerance
-from kms_jax._base.samples import Samples, included_rows
-from kms_jax._base.sizes import padded_size
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.samples import Samples, included_rows
+from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.padding import take, window
 from kms_jax._boundary.programs import light_program
+from kms_jax._numerics.ordering import kth_smallest, random_order
+from kms_jax._numerics.rounding import tie_tolerance
 
 _T = TypeVar("_T")
 

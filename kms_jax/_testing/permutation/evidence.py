@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.numerics import matmul, safe_divide
+from kms_jax._numerics.arithmetic import matmul, safe_divide
 
 # Near |z| = 3, `-log(p)` is `z**2 / 2` and this.
 TAIL_FACTOR = 1.4

@@ -11,8 +11,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching, Devices
-from kms_jax._base.ordering import random_order
+from kms_jax._arrays.batches import Batching, Devices
 from kms_jax._boundary.checks import check_batch_size, check_key
 from kms_jax._boundary.closures import as_partial, expose_closure
 from kms_jax._boundary.inputs import Data, as_given
@@ -20,6 +19,7 @@ from kms_jax._boundary.meshes import check_mesh
 from kms_jax._boundary.precision import float_type
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._boundary.tracing import when_known
+from kms_jax._numerics.ordering import random_order
 from kms_jax._testing.permutation.design import check_grouping
 from kms_jax._testing.permutation.engine import map_labellings
 from kms_jax._testing.permutation.evidence import from_distribution

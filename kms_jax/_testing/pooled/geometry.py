@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import expm1, matmul, safe_divide, safe_root
-from kms_jax._base.pytree import pytree_dataclass, replace
-from kms_jax._base.rounding import is_resolved
-from kms_jax._base.ruler import Ruler, fit_ruler
+from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._kernels.geometry import distances, frame, median_distance, neighbour_distance
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import expm1, matmul, safe_divide, safe_root
+from kms_jax._numerics.rounding import is_resolved
+from kms_jax._numerics.ruler import Ruler, fit_ruler
 
 _T = TypeVar("_T")
 

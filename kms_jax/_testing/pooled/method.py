@@ -14,15 +14,15 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching, Devices
-from kms_jax._base.numerics import nan_unless
-from kms_jax._base.pytree import replace
-from kms_jax._base.segments import add_by, sum_by
-from kms_jax._base.sizes import padded_size
+from kms_jax._arrays.batches import Batching, Devices
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.blocks import Rows, scan_blocks
 from kms_jax._boundary.padding import window
 from kms_jax._boundary.programs import Program, light_program, program
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._numerics.arithmetic import nan_unless
+from kms_jax._numerics.segments import add_by, sum_by
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.pooled.geometry import (

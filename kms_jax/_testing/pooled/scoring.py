@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import matmul, safe_divide, safe_root
+from kms_jax._arrays.batches import Batching
+from kms_jax._numerics.arithmetic import matmul, safe_divide, safe_root
 from kms_jax._testing.permutation.design import Design, contrast
 from kms_jax._testing.permutation.engine import map_labellings
 from kms_jax._testing.permutation.evidence import as_odds, from_distribution, from_z

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._base.batches import Batching, Devices, map_batches
-from kms_jax._base.sizes import padded_size, padded_width
+from kms_jax._arrays.batches import Batching, Devices, map_batches
+from kms_jax._arrays.sizes import padded_size, padded_width
 from kms_jax._boundary.blocks import HeldRows, Piece
 from kms_jax._boundary.jobs import run_in_batches
 from kms_jax._boundary.padding import repeat_rows, stack_padded

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, normalize, safe_root
-from kms_jax._base.pytree import replace
-from kms_jax._base.rounding import MAX_CANCELLATION, gram_noise
-from kms_jax._base.segments import sum_by
+from kms_jax._arrays.pytree import replace
 from kms_jax._kernels.embedding import Dense
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul, normalize, safe_root
+from kms_jax._numerics.rounding import MAX_CANCELLATION, gram_noise
+from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.pooled.geometry import Geometry, ridge_root
 from kms_jax._testing.pooled.ingredients.protocol import WitnessTarget
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._base.numerics import nan_unless, safe_divide, safe_root
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_number, check_order, check_positive, check_probability
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.search import embed_samples, search
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._numerics.arithmetic import nan_unless, safe_divide, safe_root
 from kms_jax._testing.result import TwoSampleResult
 
 

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul, normal, normalize, safe_divide, safe_root
-from kms_jax._base.ordering import unsort
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import (
     default_starts,
     to_sphere,
@@ -20,6 +18,8 @@ from kms_jax._distance.ascent import (
 )
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding
+from kms_jax._numerics.arithmetic import matmul, normal, normalize, safe_divide, safe_root
+from kms_jax._numerics.ordering import unsort
 from kms_jax._testing.permutation.engine import shuffled_pool
 
 _POWER_STEPS = 40

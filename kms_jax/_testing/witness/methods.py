@@ -5,9 +5,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._base.batches import Batching, Devices
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching, Devices
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import heavy_program, program
 from kms_jax._distance.search import rank_for

@@ -12,13 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import nan_unless, normal
-from kms_jax._base.ordering import sort
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Matching, Samples, match_ranks
-from kms_jax._base.segments import sum_by
-from kms_jax._base.sizes import snug_size
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Matching, Samples, match_ranks
+from kms_jax._arrays.sizes import snug_size
 from kms_jax._distance import ascent
 from kms_jax._distance.objective import Coupling, Objective
 from kms_jax._distance.search import as_witness, measure
@@ -26,6 +23,9 @@ from kms_jax._distance.starts import changed_axis, leading_mix
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.embedding import Dense, Embedding, choose_landmarks, embed
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._numerics.arithmetic import nan_unless, normal
+from kms_jax._numerics.ordering import sort
+from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.engine import map_labellings, random_labels, shuffled_pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.recipe import Recipe

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.batches import Batching
-from kms_jax._base.numerics import nan_unless
-from kms_jax._base.ordering import sort
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import Ascent
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.search import as_witness, embed_samples, measure, search
 from kms_jax._distance.witness import Witness, choose_witness, values_on
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._numerics.arithmetic import nan_unless
+from kms_jax._numerics.ordering import sort
 from kms_jax._testing.permutation.engine import map_labellings, pool, split
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.components import search_components

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import safe_divide
-from kms_jax._base.pytree import replace
-from kms_jax._base.samples import Samples
-from kms_jax._base.sizes import padded_size
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.sizes import padded_size
+from kms_jax._numerics.arithmetic import safe_divide
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping, contrast
 

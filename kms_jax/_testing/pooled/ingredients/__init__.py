@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.sizes import padded_size
+from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._kernels.kernels import Linear
 from kms_jax._testing.pooled.geometry import Geometry, sample_size

@@ -14,8 +14,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul, normalize
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import matmul, normalize
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,

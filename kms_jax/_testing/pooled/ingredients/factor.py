@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul, safe_divide, safe_root
-from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._base.rounding import is_resolved
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul, safe_divide, safe_root
+from kms_jax._numerics.rounding import is_resolved
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.spread import FEW, Spread
 

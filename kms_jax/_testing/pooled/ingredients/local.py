@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base import linalg
-from kms_jax._base.numerics import matmul
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import matmul
 from kms_jax._testing.pooled.geometry import Block, Geometry, ridge_root
 from kms_jax._testing.pooled.ingredients.protocol import (
     Context,

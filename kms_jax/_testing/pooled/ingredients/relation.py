@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._base.numerics import matmul, normalize, safe_divide, safe_root
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import matmul, normalize, safe_divide, safe_root
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._base.moments import leading_axis, spread_change
-from kms_jax._base.numerics import matmul, safe_root
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import matmul, safe_root
+from kms_jax._numerics.moments import leading_axis, spread_change
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.protocol import (
     Context,

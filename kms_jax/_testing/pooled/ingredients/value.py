@@ -14,9 +14,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import safe_divide, safe_root
-from kms_jax._base.pytree import pytree_dataclass
-from kms_jax._base.segments import sum_by
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import safe_divide, safe_root
+from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.evidence import TAIL_FACTOR, from_chi_square
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.protocol import (

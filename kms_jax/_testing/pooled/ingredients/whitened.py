@@ -10,8 +10,8 @@ components, together and one at a time. `detail` goes on to those that resolve s
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._base.numerics import safe_divide
-from kms_jax._base.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import safe_divide
 from kms_jax._testing.pooled.ingredients.mean import OnComponents
 from kms_jax._testing.pooled.ingredients.protocol import Context, Form, Tests, falling, shared
 

@@ -1,0 +1,1 @@
+"""How the method holds its data: weighted samples, padded sizes, batches and pytrees."""

@@ -1,1 +1,0 @@
-"""Arrays, arguments and devices."""

@@ -1,0 +1,132 @@
+"""Tests two typed tables, and finds what changed."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from kms_jax._testing.api import Settings
+from kms_jax._testing.pooled.geometry import is_adaptive
+from kms_jax._tools.changes.classifier import score_rows
+from kms_jax._tools.changes.effect import Effect, measure_effect
+from kms_jax._tools.changes.features import RowFeatures
+from kms_jax._tools.changes.findings import find_changes
+from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.changes.verdict import Evidence, Verdict
+from kms_jax._tools.tables import encoding
+from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.dependence import serial_notes
+from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.ties import without_rounding
+from kms_jax._tools.tables.value_cells import choose_cells, layout_of
+from kms_jax._tools.tables.variables import Variable
+
+_UNUSUAL_ROWS = 5
+# What being far from all rows adds to a score, and an unusual row's least lead in log-odds.
+_NOVELTY, _LEAD = 0.25, 0.25
+_KINDS = {
+    "mean": "typical rows differ, a little in many columns",
+    "local": "one table has clumps of similar rows that the other lacks",
+    "detail": "groups of similar rows have changed their shape",
+    "density": "one table's rows are more spread out",
+    "novelty": "one table's rows follow the usual patterns less closely",
+    "spread": "some columns vary together more in one table",
+    "factor": "some columns vary together more in one table",
+    "covariance": "many columns go together differently",
+    "whitened": "a combination of columns has shifted",
+    "column": "many columns have changed a little",
+    "relation": "the columns predict each other better in one table",
+    "value": "some values have become more or less common",
+}
+
+
+class Analysis(NamedTuple):
+    verdict: Verdict
+    # The rows that the test saw.
+    encoded: encoding.Encoded
+
+
+def _unusual(scores: np.ndarray, log_odds: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The places of the highest scores, as far as they lead most of the other table's rows."""
+    places = np.flatnonzero(log_odds > np.quantile(others, 0.75) + _LEAD)
+    return places[np.argsort(-scores[places], kind="stable")[:_UNUSUAL_ROWS]]
+
+
+def _to_draw(index: int, dataset: Dataset, ranked: encoding.Encoded, sides: Sides) -> Variable:
+    """Vectors are drawn along the one of their main axes on which they moved most."""
+    variable = dataset.variables[index]
+    if variable.vectors is None:
+        return variable
+    axes = ranked.rows[:, (ranked.sources == index) & ranked.is_number][:, 1:].T
+    moved = max(axes, key=lambda axis: np.ptp(sides.means(axis)))
+    return dataclasses.replace(variable, values=np.where(np.isnan(variable.values), np.nan, moved))
+
+
+def analyse(
+    dataset: Dataset, selection: Selection, settings: Settings, standardize: bool
+) -> Analysis:
+    """`compare`, once the tables are read. The command line enters here."""
+    for label, numbers in zip(dataset.labels, dataset.row_numbers, strict=True):
+        if len(numbers) < 2:
+            raise ValueError(
+                f"{label} is too small: a test needs 2 rows, but it has {len(numbers)}."
+            )
+    n, alpha = dataset.n, float(settings.alpha)  # type: ignore[arg-type]
+    clusters, strata = (
+        None if codes is None else (codes[:n], codes[n:])
+        for codes in (dataset.clusters, dataset.strata)
+    )
+    dataset = dataclasses.replace(dataset, variables=list(map(without_rounding, dataset.variables)))
+    tested = ranked = encoding.ranked(dataset)
+    cells = choose_cells(dataset, ranked)
+    layout = layout_of(dataset, ranked, cells)
+    if standardize and settings.method == "pooled" and is_adaptive(settings.kernel):
+        test, details = settings.run(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
+    else:
+        tested = encoding.plain(dataset, standardize=standardize)
+        x, y = dataset.arrays if dataset.arrays and not standardize else np.split(tested.rows, [n])
+        test, _ = settings.run(x, y, clusters, strata)
+        details = settings.details(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
+    if not np.isfinite(test.pvalue):
+        raise ValueError(
+            "The kernel overflows on these values: rescale them, or change the kernel."
+        )
+
+    pvalue, reject = float(f"{float(test.pvalue):.6g}"), bool(test.reject)
+    sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
+    is_measured = np.asarray(layout.is_measured)
+    findings, shown = find_changes(dataset, ranked, is_measured, cells, details, sides, alpha)
+
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
+    features = RowFeatures.of(ranked, is_measured, cells, details["relations"], sides, rng)
+    log_odds, favours_x, novelty, folds = score_rows(features, sides, rng)
+    effect = measure_effect(favours_x, folds, sides, alpha)
+    effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)
+    # Beyond doubt, log-odds say more of the model than of the row.
+    scores = np.tanh(np.where(sides.in_x, log_odds, -log_odds) / 2) + _NOVELTY * novelty
+    x_odds, y_odds = log_odds[:n], log_odds[n:]
+    unusual = _unusual(scores[:n], x_odds, y_odds), n + _unusual(scores[n:], -y_odds, -x_odds)
+    x_places, y_places = (places.tolist() * reject for places in unusual)
+
+    evidence = Evidence(
+        labels=(dataset.labels[0], dataset.labels[1]),
+        sizes=(n, len(scores) - n),
+        alpha=alpha,
+        variables=[_to_draw(index, dataset, ranked, sides) for index, _ in findings],
+        sides=sides,
+        log_odds=log_odds,
+        scores=scores,
+        row_numbers=dataset.row_numbers,
+        dropped_rows=dataset.dropped_rows,
+        unusual=(x_places, y_places),
+        kind=_KINDS.get(test.ingredient or ""),
+    )
+    numbers = np.concatenate(dataset.row_numbers)
+    rows = numbers[x_places].tolist(), numbers[y_places].tolist()
+    notes = dataset.notes + serial_notes(dataset, ranked, selection) + sides.notes(alpha)
+    columns = [finding for _, finding in findings]
+    verdict = Verdict(
+        pvalue, reject, test, columns, effect, rows, dataset.left_out, notes, evidence
+    )
+    return Analysis(verdict, tested)

@@ -1,0 +1,198 @@
+"""Which columns changed: p-values that are adjusted for looking at all of them.
+
+Each column has two statistics: one for its own distribution, and one for how well the other
+columns predict it. Both are compared with the largest statistic of each permutation, as in the
+step-down method of Westfall and Young (1993). So the chance that any column is flagged wrongly, in
+either way, is at most the level.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kms_jax._boundary.programs import light_program
+from kms_jax._testing.permutation.evidence import from_distribution
+from kms_jax._tools.changes.descriptions import Aspect, describe
+from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.encoding import Encoded
+from kms_jax._tools.tables.value_cells import Cell
+
+# Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
+_ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}
+# A relation is put down to the partner if the partner's evidence is this many times as large.
+_CLEARLY_MORE = 1.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """One column of a comparison.
+
+    Attributes:
+        name: The column.
+        description: Its largest change, in its own units. It may be chance: see the p-values.
+        pvalue: For a change in the column's own distribution, adjusted for all columns.
+        relation_pvalue: For a change in how it goes with other columns, adjusted likewise. It is 1
+            if no other column predicts this one, or if another's change explains it.
+        related: The columns that predict this one.
+    """
+
+    name: str
+    description: str
+    pvalue: float
+    relation_pvalue: float
+    related: tuple[str, ...] = ()
+
+
+def step_down(statistics: np.ndarray) -> np.ndarray:
+    """[labellings, tests] with the observed labelling first -> [tests] adjusted p-values."""
+    order = np.argsort(statistics[0], kind="stable")
+    rising = statistics[:, order]
+    # Each test competes with those that were observed to be weaker.
+    rivals = np.maximum.accumulate(rising, axis=1)
+    tolerance = 1e-4 * (1 + np.abs(np.nan_to_num(rising[0], neginf=0)))
+    shares = np.mean(rivals >= rising[0] - tolerance, axis=0)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]
+    return adjusted
+
+
+class _Tests(NamedTuple):
+    # [labellings, tests] each test's evidence and the log of its odds, and [tests] its column.
+    evidence: np.ndarray
+    sources: np.ndarray
+
+    def by_column(self, count: int) -> np.ndarray:
+        total = np.full((len(self.evidence), count), -np.inf)
+        if len(self.sources):
+            order = np.argsort(self.sources, kind="stable")
+            columns, starts = np.unique(self.sources[order], return_index=True)
+            total[:, columns] = np.logaddexp.reduceat(self.evidence[:, order], starts, axis=1)
+        return total
+
+
+def _weighted(evidence: Any, kept: np.ndarray, odds: Any, sources: np.ndarray) -> _Tests:
+    return _Tests(np.asarray(evidence)[:, kept] + np.log(odds), sources)
+
+
+_fitted_evidence = light_program(from_distribution)
+
+
+def _vector_tests(details: dict[str, Any], encoded: Encoded, dataset: Dataset) -> _Tests:
+    """How far the mean of each column of vectors moved, in its own geometry."""
+    sources = np.flatnonzero([variable.vectors is not None for variable in dataset.variables])
+    shifts = np.asarray(details["shift"])
+    if not len(sources):
+        return _Tests(shifts[:, :0], sources)
+    # The first of a vector's dimensions is its distance from the centre.
+    axes = [np.flatnonzero(encoded.sources == source)[1:] for source in sources]
+    squares = np.array([shifts[:, kept] @ encoded.rows[:, kept].var(axis=0) for kept in axes])
+    evidence = np.asarray(_fitted_evidence(squares)).T
+    return _Tests(evidence + np.log(_ODDS["vector"] / len(sources)), sources)
+
+
+def _own_tests(
+    details: dict[str, Any],
+    dataset: Dataset,
+    encoded: Encoded,
+    is_measured: np.ndarray,
+    cells: list[Cell],
+) -> tuple[_Tests, list[Aspect]]:
+    measured, columns = np.flatnonzero(is_measured), np.array([c.column for c in cells], int)
+    many = np.flatnonzero(np.isfinite(np.asarray(details["categories"])[0]))
+    groups = [
+        _weighted(details[name], kept, _ODDS[name] / max(len(kept), 1), sources)
+        for name, kept, sources in (
+            ("shift", measured, encoded.sources[measured]),
+            ("width", measured, encoded.sources[measured]),
+            ("categories", many, many),
+        )
+    ]
+    odds = [cell.weight for cell in cells]
+    groups.append(_weighted(details["cell"], np.arange(len(cells)), odds, encoded.sources[columns]))
+    groups.append(_vector_tests(details, encoded, dataset))
+    aspects: list[Aspect] = [
+        *["shift"] * len(measured),
+        *["width"] * len(measured),
+        *["categories"] * len(many),
+        *cells,
+        *["shift"] * len(groups[-1].sources),
+    ]
+    evidence, sources = zip(*groups, strict=True)
+    return _Tests(np.concatenate(evidence, axis=1), np.concatenate(sources)), aspects
+
+
+class _Relation(NamedTuple):
+    partners: list[int]
+    has_loosened: bool
+
+
+def _relation_tests(
+    details: dict[str, Any], encoded: Encoded
+) -> tuple[_Tests, dict[int, _Relation]]:
+    """The tests, and each column's strongest."""
+    columns, slopes, priors = (np.asarray(part) for part in details["relations"])
+    kept, z = np.flatnonzero(priors > 0), np.asarray(details["relation z"])[0]
+    odds = _ODDS["relation"] * priors[kept] / priors.sum()
+    tests = _weighted(details["relation"], kept, odds, encoded.sources[columns[kept, 0]])
+    strongest = {}
+    for place in np.argsort(tests.evidence[0]):
+        row = kept[place]
+        partners = encoded.sources[columns[row, 1:][slopes[row, 1:] != 0]].tolist()
+        strongest[int(tests.sources[place])] = _Relation(list(dict.fromkeys(partners)), z[row] < 0)
+    return tests, strongest
+
+
+def find_changes(
+    dataset: Dataset,
+    encoded: Encoded,
+    is_measured: np.ndarray,
+    cells: list[Cell],
+    details: dict[str, Any],
+    sides: Sides,
+    alpha: float,
+    most: int | None = None,
+) -> tuple[list[tuple[int, Finding]], float]:
+    """Each variable's index and its finding, the strongest first and at most so many.
+
+    With them comes the largest share of rows that a changed column's description shows.
+    """
+    count, names = len(dataset.variables), [variable.name for variable in dataset.variables]
+    own_tests, aspects = _own_tests(details, dataset, encoded, is_measured, cells)
+    relation_tests, relations = _relation_tests(details, encoded)
+    statistics = np.hstack([own_tests.by_column(count), relation_tests.by_column(count)])
+    (pvalues, relation_pvalues), (alone, joint) = (
+        np.split(step_down(statistics), 2),
+        np.split(statistics[0], 2),
+    )
+
+    # A column that changed is harder to predict from, but that is no fault of its neighbours.
+    # Raising their p-values keeps the level.
+    for index, relation in relations.items():
+        for partner in relation.partners:
+            is_stronger = joint[partner] > _CLEARLY_MORE * joint[index] > 0
+            if pvalues[partner] <= alpha or is_stronger or alone[partner] > joint[index] / 2 > 0:
+                relation_pvalues[index] = 1
+
+    def strength(index: int) -> tuple[float, float]:
+        evidence = max(alone[index], joint[index] if relation_pvalues[index] < 1 else -np.inf)
+        return min(pvalues[index], relation_pvalues[index]), -evidence
+
+    findings, shown = [], 0.0
+    order = np.lexsort((-own_tests.evidence[0], own_tests.sources))
+    starts = np.searchsorted(own_tests.sources[order], np.arange(count + 1))
+    for index in sorted(range(count), key=strength)[:most]:
+        variable = dataset.variables[index]
+        places = order[starts[index] : starts[index + 1]]
+        ranking = [(aspects[place], float(own_tests.evidence[0, place])) for place in places]
+        description, share = describe(variable, ranking, encoded.rows, sides)
+        shown = max(shown, share) if pvalues[index] <= alpha else shown
+        relation = relations.get(index, _Relation([], False))
+        related = tuple(names[partner] for partner in relation.partners)
+        if relation_pvalues[index] <= alpha < pvalues[index]:
+            how = "less" if relation.has_loosened else "more"
+            description = f"follows {' and '.join(map(repr, related[:2]))} {how} closely"
+        found = float(pvalues[index]), float(relation_pvalues[index])
+        findings.append((index, Finding(variable.name, description, *found, related)))
+    return findings, shown

@@ -1,0 +1,53 @@
+"""All that `compare` has computed, from which the text, the plot and the page are made."""
+
+import dataclasses
+
+import numpy as np
+
+from kms_jax._testing.result import TwoSampleResult
+from kms_jax._tools.changes.effect import Effect
+from kms_jax._tools.changes.findings import Finding
+from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.tables.variables import Variable
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """What is shown, but is no part of the public result."""
+
+    labels: tuple[str, str]
+    sizes: tuple[int, int]
+    alpha: float
+    # In the order of the findings.
+    variables: list[Variable]
+    sides: Sides
+    # For each pooled row, from a classifier that never saw it: its log-odds of being from x, and
+    # how unlike the other sample it is.
+    log_odds: np.ndarray
+    scores: np.ndarray
+    # Of either sample: the compared rows as the user counts them, and how many were dropped.
+    row_numbers: list[np.ndarray]
+    dropped_rows: list[int]
+    # The places of each sample's unusual rows among the pooled rows.
+    unusual: tuple[list[int], list[int]]
+    # The kind of difference that the test saw best, in plain words.
+    kind: str | None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Verdict:
+    """The fields of a `Comparison`, which describes them."""
+
+    pvalue: float
+    reject: bool
+    test: TwoSampleResult
+    columns: list[Finding]
+    effect: Effect
+    unusual_rows: tuple[list[int], list[int]]
+    left_out: dict[str, str]
+    notes: list[str]
+    _evidence: Evidence
+
+
+def evidence_of(verdict: Verdict) -> Evidence:
+    return verdict._evidence

@@ -1,0 +1,1 @@
+"""Flags and printing of the `kms-jax` command."""

@@ -1,0 +1,85 @@
+"""`kms-jax check`: runs the main jobs on the default device, and says whether they are right."""
+
+import sys
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from absl import flags
+
+from kms_jax import __version__
+from kms_jax._tools.cli.check_jobs import JOBS, Measure
+from kms_jax._tools.cli.terminal import progress, write, write_json
+
+
+def _run(name: str, seed: int) -> dict[str, Any]:
+    """Runs a job twice: the second run needs no compiling, and must repeat the first exactly."""
+    runs, seconds = [], []
+    for _ in range(2):
+        start = time.perf_counter()
+        runs.append(list(JOBS[name](np.random.default_rng(seed), jax.random.key(seed))))
+        seconds.append(time.perf_counter() - start)
+    changed = sum(first.value != second.value for first, second in zip(*runs, strict=True))
+    measures = [
+        {
+            "name": label,
+            "value": float(value),
+            "limit": float(limit),
+            "passed": bool(0 <= value <= limit),
+        }
+        for label, value, limit in [*runs[0], Measure("changes in a second run", changed, 0)]
+    ]
+    passed = all(measure["passed"] for measure in measures)
+    return {
+        "passed": passed,
+        "first_seconds": seconds[0],
+        "seconds": seconds[1],
+        "measures": measures,
+    }
+
+
+def _attempt(name: str, seed: int) -> dict[str, Any]:
+    # What a device cannot compile or run is a finding, and the other jobs may still work.
+    try:
+        return {"name": name} | _run(name, seed)
+    except (RuntimeError, ValueError) as error:
+        return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
+
+
+def _measure_line(measure: dict[str, Any]) -> str:
+    verdict, name = "ok" if measure["passed"] else "MISS", measure["name"]
+    return f"  {verdict:5}{name:42}{measure['value']:<13.7g}at most {measure['limit']:.5g}"
+
+
+def _lines(job: dict[str, Any]) -> list[str]:
+    if "error" in job:
+        return [f"{job['name']}: MISS, {job['error']}"]
+    return [
+        f"{job['name']}: {job['seconds']:.2f} s, and {job['first_seconds']:.1f} s with compiling",
+        *map(_measure_line, job["measures"]),
+    ]
+
+
+def check(values: flags.FlagValues) -> int:
+    """Returns the exit status, which is 1 after a miss."""
+    if unknown := [name for name in values.jobs or () if name not in JOBS]:
+        raise ValueError(f"--jobs must be among {', '.join(JOBS)}, but has {unknown[0]!r}.")
+    device, jobs = jax.devices()[0].device_kind, []
+
+    def say(*lines: str) -> None:
+        for line in () if values.json else lines:
+            write(line, sys.stdout)
+        sys.stdout.flush()
+
+    say(f"kms-jax {__version__} with JAX {jax.__version__}, on {device}.")
+    for name in values.jobs or JOBS:
+        with progress(f"Checking {name}"):
+            jobs.append(_attempt(name, values.seed))
+        say(*_lines(jobs[-1]))
+    missed = [job["name"] for job in jobs if not job["passed"]]
+    say(f"These jobs missed: {', '.join(missed)}." if missed else "All jobs passed.")
+    if values.json:
+        about = {"device": device, "jax": jax.__version__, "seed": values.seed}
+        write_json({"passed": not missed, "jobs": jobs} | about)
+    return int(bool(missed))

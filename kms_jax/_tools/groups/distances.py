@@ -1,0 +1,105 @@
+"""Estimates between many pairs of groups, under one kernel and in a few compiled programs."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kms_jax._arrays.batches import Devices, map_batches
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.sizes import snug_size
+from kms_jax._boundary.inputs import as_sample
+from kms_jax._boundary.jobs import run_in_batches
+from kms_jax._boundary.padding import repeat_rows, stack_padded
+from kms_jax._boundary.programs import light_program, program
+from kms_jax._boundary.progress import progress_of
+from kms_jax._estimate.api import checked_estimate
+from kms_jax._kernels.embedding import choose_rank
+from kms_jax._kernels.kernels import Kernel, for_rows
+from kms_jax._testing.api import Settings
+from kms_jax._tools.groups.pairs import Pool
+
+# Either side is padded to one of these.
+_SIZES = 64, 256, 1024, 3072, *(2**power for power in range(13, 17))
+MOST_ROWS = _SIZES[-1]
+# The larger side gives at most so many times the other's padded rows, and from the second number on
+# no more than the other. Further ones would narrow the interval little, for their time.
+_MOST_TIMES, _PLENTY = 16, 3072
+_MOST_EXACT, _RANK, _BANDWIDTH_ROWS = 1280, 192, 1024
+
+Comparison = tuple[int, int | None]
+"""A group, and another or None for the rest."""
+
+_fit_kernel = light_program(lambda kernel, rows, included: kernel.fit(rows, included).kernel)
+
+
+@program
+def _estimate(
+    kernel: Kernel, alpha: Array, batch: Any, *, rank: int | None, mesh: Devices | None
+) -> Array:
+    def estimate_one(inputs: tuple[Samples, Array, Array]) -> Array:
+        samples, clusters, key_data = inputs
+        key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+        size = len(clusters)
+        low_rank = choose_rank(size, rank or (_RANK if size > _MOST_EXACT else size))
+        found = checked_estimate(samples, kernel, alpha, clusters, key, rank=low_rank)
+        return jnp.stack([found.value, found.lower, found.upper])
+
+    return map_batches(estimate_one, batch, 1, mesh)
+
+
+def _padded_size(count: int) -> int:
+    return next((size for size in _SIZES if count <= size), MOST_ROWS)
+
+
+def _inputs(
+    pool: Pool, rows: np.ndarray, comparison: Comparison, key: Array, has_control: bool
+) -> tuple[Any, ...]:
+    """The padded samples, their independent blocks, and the key's numbers."""
+    code, other = comparison
+    small, large = sorted((pool.rows_of(code), pool.reference(code, other)), key=len)
+    size = _padded_size(len(small))
+    most = min(_padded_size(len(large)), _MOST_TIMES * size, max(size, _PLENTY))
+    # One control serves all groups, so a closer fit to it costs no further program.
+    is_control = has_control and pool.codes[large[0]] == other
+    sizes = min(most, snug_size(len(large), size)) if is_control else most, size
+    places, sides = pool.pair(large, small[:size], sizes[0])
+
+    def padded(values: np.ndarray, pad: Callable[[np.ndarray, int], Any]) -> list[Any]:
+        return list(map(pad, np.split(values, [sides.n]), sizes))
+
+    def with_zeros(part: np.ndarray, size: int) -> np.ndarray:
+        return stack_padded([part], (size,))
+
+    # Any `ranks` say that the weights only mark padding, which makes the search faster.
+    ranks = None if pool.dataset.strata is not None or sides.is_stratified else ()
+    weights = padded(sides.weights.astype(rows.dtype), with_zeros)
+    samples = Samples(*padded(rows[places], repeat_rows), *weights)
+    blocks = np.concatenate(padded(sides.blocks.astype(np.int32), with_zeros))
+    key = jax.random.fold_in(jax.random.fold_in(key, code), 1 + (code if other is None else other))
+    return replace(samples, ranks=ranks), blocks, np.asarray(jax.random.key_data(key))
+
+
+def estimate_all(
+    pool: Pool, encoded: np.ndarray, comparisons: Sequence[Comparison], settings: Settings
+) -> tuple[dict[Comparison, np.ndarray], Kernel]:
+    """Each comparison's value, lower and upper end, and the kernel of them all."""
+    rows = as_sample("the table", encoded, recentre=settings.kernel.ignores_origin)[0]
+    some = rows[pool.order[:: -(-len(rows) // _BANDWIDTH_ROWS)]]
+    padded, included = repeat_rows(some, _BANDWIDTH_ROWS), np.arange(_BANDWIDTH_ROWS) < len(some)
+    kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
+
+    has_control = len({other for _, other in comparisons}) == 1 and pool.dataset.strata is None
+    jobs = (
+        (comparison, _inputs(pool, rows, comparison, settings.key, has_control))
+        for comparison in progress_of(comparisons, "Estimating")
+    )
+    run = functools.partial(
+        _estimate, kernel, settings.alpha, rank=settings.rank, mesh=settings.mesh
+    )
+    return dict(run_in_batches(run, jobs, settings.mesh)), kernel

@@ -1,0 +1,114 @@
+"""Chooses the rows of each comparison: a group's, and enough of those that it is compared with."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._testing.permutation.design import Grouping, check_grouping
+from kms_jax._testing.pooled.shared import FEWEST_UNITS, KEPT_ROWS
+from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.reading.table import counted
+
+# Beyond so many times a group's rows, all further ones would lower its standard errors by 3%.
+_MOST_TIMES = 15
+# That a part of the reference keeps, if there are so many.
+_FEWEST_CLUSTERS = 10
+
+
+def _ranks_within(codes: np.ndarray) -> np.ndarray:
+    """How many rows with its code come before each."""
+    sizes, ranks = np.bincount(codes), np.empty_like(codes)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks
+
+
+class Rows(NamedTuple):
+    """Those of the reference and then those of the group, with their design."""
+
+    places: np.ndarray
+    sides: Sides
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """All rows, in one random order that every comparison follows."""
+
+    dataset: Dataset
+    codes: np.ndarray
+    # Cluster by cluster, and within each with its fitted rows first.
+    order: np.ndarray
+    # The rows to fit the features to, in an order of their own. Otherwise the part that a large
+    # reference gives would be rich in landmarks, and so unlike any group.
+    fitted: np.ndarray
+
+    @classmethod
+    def of(cls, dataset: Dataset, codes: np.ndarray, rng: np.random.Generator) -> "Pool":
+        order, clusters = rng.permutation(len(codes)), dataset.clusters
+        if clusters is None:
+            return cls(dataset, codes, order, rng.permutation(order))
+        order = order[
+            np.argsort(rng.permutation(clusters.max() + 1)[clusters[order]], kind="stable")
+        ]
+        # Features that were fitted to more rows of large clusters would tell those from small ones.
+        units = np.unique(np.c_[clusters, codes][order], axis=0, return_inverse=True)[1].ravel()
+        is_fitted = _ranks_within(units) < np.bincount(units).min()
+        return cls(dataset, codes, order, rng.permutation(order[is_fitted]))
+
+    def rows_of(self, code: int) -> np.ndarray:
+        return self.order[self.codes[self.order] == code]
+
+    def reference(self, code: int, other: int | None) -> np.ndarray:
+        """The rows of `other`, or of all other groups, that share a stratum with this one."""
+        ordered, strata = self.codes[self.order], self.dataset.strata
+        rows = self.order[ordered != code if other is None else ordered == other]
+        return rows if strata is None else rows[np.isin(strata[rows], strata[self.codes == code])]
+
+    def _labels(self, places: np.ndarray) -> list[np.ndarray | None]:
+        given = self.dataset.clusters, self.dataset.strata
+        return [None if labels is None else labels[places] for labels in given]
+
+    def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> Rows:
+        """With at most so many rows of the reference: whole clusters, the group's own first."""
+        if len(reference) > most and (clusters := self.dataset.clusters) is not None:
+            # A few huge clusters must not take all the room.
+            largest = max(np.bincount(clusters[group]).max(), most // len(set(clusters[reference])))
+            reference = reference[
+                _ranks_within(clusters[reference]) < min(largest, most // _FEWEST_CLUSTERS)
+            ]
+            is_other = ~np.isin(clusters[reference], clusters[group])
+            reference = reference[np.argsort(is_other, kind="stable")]
+        places = np.r_[reference[:most], group]
+        return Rows(places, Sides.of(len(places) - len(group), len(places), *self._labels(places)))
+
+    def to_test(self, code: int, other: int | None) -> Rows:
+        group = self.rows_of(code)
+        most = min(
+            max(_MOST_TIMES * len(group), FEWEST_UNITS - len(group)), max(KEPT_ROWS, 2 * len(group))
+        )
+        return self.pair(self.reference(code, other), group, most)
+
+    def grouping(self, places: np.ndarray, n: int) -> Grouping | None:
+        labels = (None if part is None else (part[:n], part[n:]) for part in self._labels(places))
+        return check_grouping(n, len(places) - n, *labels)
+
+    def lack(self, rows: np.ndarray) -> str | None:
+        """What these rows lack to be one side of a comparison, if anything."""
+        clusters = self.dataset.clusters
+        count = len(rows if clusters is None else set(clusters[rows]))
+        held = counted(count, "row" if clusters is None else "cluster")
+        return None if count >= NUM_FOLDS else f"{held}, where {NUM_FOLDS} are needed"
+
+    def obstacle(self, code: int, other: int | None) -> str | None:
+        """Why the group cannot be compared with `other`, or with the rest, if it cannot."""
+        group, reference = self.rows_of(code), self.reference(code, other)
+        if lack := self.lack(group):
+            return f"only {lack}"
+        if (strata := self.dataset.strata) is not None:
+            group = group[np.isin(strata[group], strata[reference])]
+        if lack := self.lack(group) or self.lack(reference):
+            return f"its comparison has only {lack}"
+        return None

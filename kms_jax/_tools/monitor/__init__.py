@@ -1,0 +1,1 @@
+"""The stream detector, whose public names are in `kms_jax.monitor`."""

@@ -1,0 +1,50 @@
+"""What every detector keeps of each column of its reference, whatever its statistic."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kms_jax._numerics.ruler import Ruler, fit_ruler
+from kms_jax._testing.permutation.evidence import from_rare_z
+
+_SAMPLE_ROWS = 1023
+_REACH = 4.0
+_LEAST_DEVIATION = 0.02
+
+
+class Profile(NamedTuple):
+    ruler: Ruler
+    # [3, d]
+    quartiles: Array
+    # [d]
+    means: Array
+    is_constant: Array
+    # Whether no column moved in one row alone. If one did, constant columns may soon follow.
+    trusts_constants: Array
+    # [2, 2, d] the mean and deviation, of the bounded values and of their sizes.
+    moments: Array
+
+
+def _bounded(ruler: Ruler, rows: Array) -> Array:
+    values = jnp.clip(ruler(rows), -_REACH, _REACH)
+    return jnp.stack([values, jnp.abs(values)])
+
+
+def fit_profile(reference: Array) -> Profile:
+    sample = reference[np.random.default_rng(0).permutation(len(reference))[:_SAMPLE_ROWS]]
+    quartiles = jnp.sort(sample, axis=0)[np.arange(1, 4) * len(sample) // 4]
+    ruler, num_unusual = fit_ruler(sample), jnp.sum(reference != quartiles[1], axis=0)
+    bounded = _bounded(ruler, sample)
+    moments = jnp.stack([bounded.mean(axis=1), jnp.maximum(bounded.std(axis=1), _LEAST_DEVIATION)])
+    means = reference.mean(axis=0)
+    return Profile(ruler, quartiles, means, num_unusual == 0, jnp.all(num_unusual != 1), moments)
+
+
+def plain_evidence(profile: Profile, window: Array) -> dict[str, Array]:
+    """As `column_evidence`, for each column alone and as if the rows were independent."""
+    sums = jnp.cumsum(_bounded(profile.ruler, window[::-1]) - profile.moments[0][:, None], axis=1)
+    z = sums / profile.moments[1][:, None] / jnp.sqrt(jnp.arange(1.0, len(window) + 1))[:, None]
+    level, width = jnp.sign(z) * from_rare_z(z, jnp.zeros(()))
+    return {"level": level, "width": width}

@@ -1,0 +1,269 @@
+"""The default statistic: the evidence of a change within the last 1, 2, 4, ... rows.
+
+For each length, every feature's sum over those rows becomes a z-score. Each kind of feature gives
+one statistic: its largest z-scores, or their sum of squares. As in the pooled test, that becomes
+evidence, about `-log(p)`, and the statistic is the log-sum-exp over all kinds and lengths.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._numerics.arithmetic import largest_in_batch, matmul
+from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
+from kms_jax._tools.monitor.features import (
+    Features,
+    Model,
+    features_of,
+    fill_in,
+    fit_model,
+    step_sizes,
+)
+
+COLUMN_KINDS = Features._fields[:4]
+# These kinds change in many entries at once, and the others in few.
+_DENSE = ("whitened", "products", "waves")
+_ODDS = {"whitened": 6, "waves": 0.5, "new_value": 0.2}
+_NEED_LAST_ROW = ("residual", "width", "distance", "whitened", "products")
+_LEAST_DEVIATION, _LEAST_FLAG_DEVIATION = 0.02, 1e-6
+_TAIL, _FLATTEST_TAIL = 0.05, 0.7
+_PILOT_ROWS, _FEWEST_REPLAYED_ROWS, _REPLAY_CELLS = 8192, 32_768, 2**20
+_AMPLE_WINDOWS, _STRETCHES, _WANDER, _DOUBT = 25, 4, 6.0, 0.2
+# In standard deviations: how far a short, dependent reference may have missed a feature's mean.
+_UNSEEN_SHIFT = 0.25
+# A feature is back if the latest rows should show its change by this z-score, but show under this
+# share of it, and under the last z-score.
+_PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
+
+
+class Summary(NamedTuple):
+    # [k] of the reference's features.
+    means: Array
+    skews: Array
+    # [lengths, k] what makes a sum a z-score.
+    factors: Array
+    # [lengths, k] one over the number of independent values behind each factor, or 0 if it is sure.
+    doubts: Array
+    # [kinds] the number of features that varied.
+    freedoms: Array
+    # [lengths, kinds] the line that corrects the nominal evidence.
+    offsets: Array
+    slopes: Array
+
+
+def lengths_within(window: int) -> np.ndarray:
+    return np.array([2**i for i in range(window.bit_length()) if 1.4 * 2**i < window] + [window])
+
+
+def _spans(model: Model) -> dict[str, slice]:
+    shapes = jax.eval_shape(features_of, model, model.typical[None], model.typical[None])
+    ends = [0, *itertools.accumulate(shape.shape[1] for shape in shapes)]
+    return dict(
+        zip(Features._fields, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+    )
+
+
+def _nominal(
+    model: Model, summary: Summary, sums: Array, lengths: np.ndarray
+) -> tuple[Array, list[Array]]:
+    """[..., lengths, k] sums -> [..., lengths, kinds] evidence, were all features independent.
+
+    With it comes [..., lengths, d] that of each column, for the kinds that have one for each.
+    """
+    z, found, singles = sums * summary.factors, [], []
+    skews = summary.skews / jnp.sqrt(jnp.asarray(lengths, z.dtype))[:, None]
+
+    def temper(evidence: Array, span: slice) -> Array:
+        """From the normal law's tail to Student's."""
+        doubts = 2 * summary.doubts[:, span] + 1e-6
+        return jnp.log1p(doubts * evidence) / doubts
+
+    for (kind, span), freedoms in zip(_spans(model).items(), summary.freedoms, strict=True):
+        if kind in _DENSE:
+            found.append(
+                from_chi_square(2 * temper(z[..., span] ** 2 / 2, span).sum(axis=-1), freedoms)
+            )
+        else:
+            singles.append(temper(from_rare_z(z[..., span], skews[:, span]), span))
+            found.append(singles[-1].max(axis=-1))
+    return jnp.stack(found, axis=-1), singles[: len(COLUMN_KINDS)]
+
+
+def _combine(summary: Summary, nominal: Array) -> Array:
+    total = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=(-2, -1))
+    return jax.nn.softplus(total)
+
+
+def _latest_sums(window: Array, lengths: np.ndarray) -> Array:
+    return matmul(
+        jnp.asarray(np.arange(len(window))[::-1] < lengths[:, None], window.dtype), window
+    )
+
+
+def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
+    """[n, k] -> [n - window + 1, lengths, k]."""
+    totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
+    return jnp.stack(
+        [totals[window:] - totals[window - length : -length] for length in lengths], axis=1
+    )
+
+
+def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
+    spans, means = _spans(model), rows.mean(axis=0)
+    floor = jnp.full_like(means, _LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
+    centred, deviations = rows - means, jnp.maximum(rows.std(axis=0), floor)
+    # A flag that was never raised is taken for a very rare one.
+    skews = jnp.mean((centred / deviations) ** 3, axis=0)
+    skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
+    totals = jnp.cumsum(centred / deviations, axis=0)
+    measured = jnp.stack(
+        [jnp.mean((totals[length:] - totals[:-length]) ** 2, axis=0) for length in lengths]
+    )
+    # Even between independent rows, two steps in a row share a row.
+    overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
+    sizes = jnp.asarray(lengths[:, None], rows.dtype)
+    variances = jnp.maximum(is_dependent * measured, sizes + 2 * (sizes - 1) * overlap)
+    freedoms = jnp.stack([jnp.sum(deviations[span] > floor[span]) for span in spans.values()])
+    ones = jnp.ones((len(lengths), len(spans)), rows.dtype)
+    factors = lax.rsqrt(variances) / deviations
+    return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
+
+
+def _allow_for_the_unseen(
+    summary: Summary, rows: Array, lengths: np.ndarray, caution: Array
+) -> Summary:
+    """Replays of a short, dependent reference only repeat what it showed, and a stream will not."""
+    # A feature that drifts through the whole reference will drift on.
+    stretches = rows[: len(rows) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1, rows.shape[1])
+    drift = stretches.mean(axis=1).var(axis=0) / (rows.var(axis=0) + _LEAST_DEVIATION**2)
+    factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
+    # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
+    sizes = jnp.asarray(lengths[:, None], rows.dtype)
+    shifts = caution**1.5 * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
+    factors *= lax.rsqrt(1 + (shifts * factors) ** 2)
+    # And the variance of a long or slow sum rests on few independent values.
+    memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
+    doubts = caution * _DOUBT * jnp.maximum(memories, sizes) / len(rows)
+    return summary._replace(factors=factors, doubts=doubts)
+
+
+def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary:
+    """Gives every statistic an exponential tail of rate 1, from [rows, lengths, kinds] replays."""
+    largest = lax.top_k(jnp.moveaxis(nominal, 0, -1), int(_TAIL * len(nominal)))[0]
+    start = largest[..., -1]
+    slopes = 1 / jnp.maximum(largest.mean(axis=-1) - start, _FLATTEST_TAIL)
+    # Short lengths have more separate chances of a false alarm, so they get lower odds.
+    odds = lengths[:, None] * [_ODDS.get(kind, 1) for kind in Features._fields]
+    odds = jnp.asarray(odds / odds.sum() / _TAIL, start.dtype)
+    return summary._replace(offsets=jnp.log(odds) - slopes * start, slopes=slopes)
+
+
+@pytree_dataclass
+class Scan:
+    """Unlike the other statistics, it has a value before the window is full."""
+
+    def calibrate(
+        self, reference: Array, key: Array, block_size: Array, window: int, num_rows: int
+    ) -> tuple[Model, Summary, Array]:
+        """The model, its summary, and the statistic along [streams, steps] without a change."""
+        model_key, pilot_key, replay_key = jax.random.split(key, 3)
+        lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
+        model, features = fit_model(reference, model_key, is_dependent)
+        rows, spans = jnp.concatenate(features, axis=1), _spans(model)
+        summary = _summarize(model, rows, lengths, is_dependent)
+        steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
+        # A stream also differs from the summary by the summary's own error.
+        stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
+
+        def replay(key: Array) -> Array:
+            start_key, cut_key = jax.random.split(key)
+            places = jnp.arange(steps + window - 1) + jax.random.randint(cut_key, (), 0, block_size)
+            starts = jax.random.randint(start_key, (len(places) + 1,), 0, count)
+            stream = rows[(starts[places // block_size] + places % block_size) % count]
+            levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
+            fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
+            stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
+            sums = _moving_sums(stream - summary.means, lengths) * stretch
+            return _nominal(model, summary, sums, lengths)[0]
+
+        pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
+        summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
+        keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
+        paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
+        caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
+        return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
+
+    def embed_next(
+        self,
+        model: Model,
+        summary: Summary,
+        row: Array,
+        last_row: Array,
+        is_first: Array,
+        is_unknown: Array,
+    ) -> tuple[Array, Array]:
+        """The row with its unknown entries filled in, and its features less their means."""
+        row = lax.cond(
+            largest_in_batch(is_unknown.any()),
+            fill_in,
+            lambda *given: given[1],
+            model,
+            row,
+            last_row,
+            is_unknown,
+        )
+        found = jnp.concatenate(features_of(model, row[None], last_row[None]), axis=1)[0]
+        is_dependent, unknown = model.predictor.persistence.any(), []
+        for kind, span in _spans(model).items():
+            lacks_last = is_first & ((kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent)
+            lacks = lacks_last | (is_unknown if kind in COLUMN_KINDS else False)
+            unknown.append(jnp.broadcast_to(lacks, span.stop - span.start))
+        return row, jnp.where(jnp.concatenate(unknown), 0, found - summary.means)
+
+    def forget(self, summary: Summary, window: Array) -> Array:
+        """The window without the rows of a change that has plainly ended, which would linger."""
+        lengths = lengths_within(len(window))
+        sums, shares = _latest_sums(window, lengths), lengths / np.maximum(lengths[-1] - lengths, 1)
+        z = sums * summary.factors
+        # What the latest rows would show, if they were like those before them.
+        expected = (sums[-1] - sums) * jnp.asarray(shares, z.dtype)[:, None] * summary.factors
+        is_plain = (jnp.abs(expected) > _PLAIN) & (jnp.abs(z[-1]) > _PLAIN)
+        is_gone = is_plain & (z * expected < _LEFT * expected**2) & (jnp.abs(z) < _ORDINARY)
+        # Once every plain feature is back, so are those that the change moved less.
+        is_gone |= (is_gone.any(axis=1) & jnp.all(is_gone == is_plain, axis=1))[:, None]
+        kept = jnp.where(
+            is_gone.any(axis=0), jnp.max(lengths[:, None] * is_gone, axis=0), len(window)
+        )
+        return jnp.where(np.arange(len(window))[::-1, None] < kept, window, 0)
+
+    def score(self, model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
+        """The statistic, and on its scale [kinds, d] what each column alone would make it."""
+        lengths = lengths_within(len(window))
+        nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
+        by_column = [
+            jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
+            for kind, single in enumerate(singles)
+        ]
+        return _combine(summary, nominal), jnp.stack(by_column)
+
+
+def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
+    """By kind, [window, d] the signed evidence of each column within the last 1, 2, 3, ... rows."""
+    known, lengths = lengths_within(len(window)), jnp.arange(1, len(window) + 1, dtype=window.dtype)
+    variances = jax.vmap(lambda curve: jnp.interp(lengths, known, curve), 1, 1)(summary.factors**-2)
+    z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
+    evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
+    return {kind: evidence[:, span] for kind, span in _spans(model).items() if kind in COLUMN_KINDS}
+
+
+def leading_length(model: Model, summary: Summary, window: Array) -> Array:
+    """The number of latest rows that adds most to the statistic."""
+    lengths = lengths_within(len(window))
+    nominal, _ = _nominal(model, summary, _latest_sums(window, lengths), lengths)
+    by_length = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1)
+    return jnp.asarray(lengths)[jnp.argmax(by_length)]

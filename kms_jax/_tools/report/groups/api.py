@@ -1,0 +1,82 @@
+"""`compare_groups`: checks its arguments, reads the table, and gives a result that shows itself."""
+
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from kms_jax._boundary.tracing import refuse_traced
+from kms_jax._kernels.kernels import KernelLike
+from kms_jax._testing.api import check_test
+from kms_jax._tools.groups.analysis import analyse_groups
+from kms_jax._tools.report.groups.comparison import GroupComparison
+from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.selection import Names, select
+
+
+def compare_groups(
+    table: Any,
+    by: Any,
+    *,
+    key: Array,
+    control: Any = None,
+    period: str | None = None,
+    num_permutations: int = 499,
+    alpha: float = 0.05,
+    columns: Names | None = None,
+    exclude: Names = (),
+    clusters: Any = None,
+    strata: Any = None,
+    block_size: int | None = None,
+    categorical: Names = (),
+    numeric: Names = (),
+    missing: str = "keep",
+    na_values: Any = (),
+    decimal: str | None = None,
+    standardize: bool | None = None,
+    kernel: KernelLike = None,
+    rank: int | None = None,
+    mesh: Mesh | None = None,
+) -> GroupComparison:
+    """Finds which groups of rows differ from a control or from the rest, how far, and in what.
+
+    It takes up to 1,000 groups with a control, and 50 without. It runs on the host. The arguments
+    that are not described here are those of `compare`.
+
+    Args:
+        table: Any table or array that `compare` takes.
+        by: The column that holds each row's group, or a label for each row.
+        key: Draws the permutations and the folds.
+        control: The group that each other is compared with. Without one, each group is compared
+            with all the others together, and every pair's distance is estimated.
+        period: `"day"`, `"week"`, `"month"` or `"year"`, if `by` holds dates. The control is then
+            the first period by default, or one such as `"2024-03"`.
+        num_permutations: For each group. One gets more where that could decide its verdict.
+        alpha: The false discovery rate, and the chance that an interval misses.
+        clusters: As in `compare`, or a label for each row.
+        strata: Likewise.
+        standardize: Whether the columns' units are ignored. By default the tests do so except in
+            images, and the distances do so except in arrays.
+        kernel: One for all groups. By default Gaussian, with the median distance between all rows.
+        mesh: Devices to share the groups among. The result does not depend on it.
+    """
+    refuse_traced(
+        "compare_groups runs on the host: under jit or vmap, use estimate.", table, by, key, alpha
+    )
+    settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
+    selection = select(
+        columns,
+        exclude,
+        categorical,
+        numeric,
+        na_values,
+        missing=missing,
+        decimal=decimal,
+        clusters=clusters,
+        strata=strata,
+        block_size=block_size,
+        by=str(by) if isinstance(by, str | int) else None,
+    )
+    cells = read_frame("the table", table)
+    verdict = analyse_groups(cells, by, control, period, selection, settings, standardize)
+    return GroupComparison(**vars(verdict))

@@ -1,0 +1,96 @@
+"""Both samples in the plane of their first two witnesses."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from kms_jax._boundary.checks import check_count, check_key
+from kms_jax._boundary.frames import column_names
+from kms_jax._boundary.inputs import Data, as_rows, as_samples
+from kms_jax._boundary.tracing import is_inside_trace
+from kms_jax._distance.api import distance
+from kms_jax._kernels.kernels import KernelLike
+from kms_jax._testing.permutation.engine import split
+from kms_jax._tools.report.charts import BLUE, ORANGE
+from kms_jax._tools.report.plots import NotebookFigure, finish
+from kms_jax._tools.report.text import shorten
+from kms_jax.transport._line import wasserstein_1d
+
+_MOST_POINTS = 3000
+
+
+def plot_witnesses(
+    x: Data,
+    y: Data,
+    *,
+    key: Array,
+    labels: Sequence[str] = ("x", "y"),
+    kernel: KernelLike = None,
+    p: float = 2,
+    rank: int | None = None,
+    num_witnesses: int = 2,
+) -> Figure:
+    """A matplotlib figure of both samples along their first two witnesses.
+
+    The witnesses are fitted to a random half of each sample, and the other halves are drawn, up to
+    3,000 rows of each. Fitted rows would look separated even if they had one source.
+
+    Args:
+        x: [n, d] one sample of at least 2 rows.
+        y: [m, d] the other.
+        key: Draws the halves.
+        labels: The samples' names.
+        kernel: As in `distance`.
+        p: As in `distance`.
+        rank: As in `distance`.
+        num_witnesses: How many to fit, at least 2.
+    """
+    if is_inside_trace(x, y, key):
+        raise ValueError("plot_witnesses runs on the host, so not under jit or vmap.")
+    if isinstance(labels, str) or len(labels) != 2:
+        raise ValueError(f"labels must be a pair of names, but is {labels!r}.")
+    count = check_count("num_witnesses", num_witnesses, 2)
+    # An error must name the row as the user counts it, and so come before the split.
+    as_samples(x, y, min_rows=2)
+    x_key, y_key, search_key = jax.random.split(check_key(key), 3)
+    (x_fit, x_shown), (y_fit, y_shown) = (
+        split(x_key, as_rows("x", x)),
+        split(y_key, as_rows("y", y, column_names(x))),
+    )
+    found = distance(
+        x_fit, y_fit, kernel=kernel, p=p, key=search_key, rank=rank, num_witnesses=count
+    )
+    points = [np.asarray(found.witnesses(rows))[:, :2] for rows in (x_shown, y_shown)]
+    if not np.isfinite(found.value):
+        raise ValueError(
+            "The kernel overflows on these values: rescale them, or change the kernel."
+        )
+
+    figure = NotebookFigure(figsize=(6.2, 5.4), layout="constrained")
+    axes = figure.subplots()
+    shown = [sample[:_MOST_POINTS] for sample in points]
+    colours = np.repeat([BLUE, ORANGE], list(map(len, shown)))
+    # In random order, so that neither sample hides the other.
+    order = np.random.default_rng(0).permutation(len(colours))
+    size = np.clip(8000 / len(order), 5, 30)
+    across, up = np.concatenate(shown)[order].T
+    axes.scatter(across, up, size, colours[order], alpha=0.7, linewidths=0)
+    first, second = (float(wasserstein_1d(points[0][:, j], points[1][:, j], p=p)) for j in (0, 1))
+    axes.set_xlabel(f"first witness (distance {first:.3g})")
+    axes.set_ylabel(f"second witness (distance {second:.3g})")
+    axes.set_title("Rows that the witnesses were not fitted to", fontsize=11)
+    figure.legend(
+        [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, ORANGE)],
+        [
+            f"{shorten(str(label), 28)} ({len(sample):,} rows)"
+            for label, sample in zip(labels, shown, strict=True)
+        ],
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+    )
+    return finish(figure)

@@ -1,0 +1,191 @@
+"""Lets Arrow split a large text file, once the careful reader has understood its top.
+
+Wherever the two could disagree, this gives up, and the careful reader takes the whole file.
+"""
+
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kms_jax._tools.tables.reading import table as limits
+from kms_jax._tools.tables.reading.cells import distinct_cells, read_plain
+from kms_jax._tools.tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_rule, is_summary
+from kms_jax._tools.tables.reading.table import TEXT, Distinct, Parsed, Table
+
+_TOP_LINES = 3 * HEAD_ROWS
+_BLOCK_BYTES = 2**20
+_MOST_ATTEMPTS = 6
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]
+
+
+def _after_lines(data: bytes, count: int) -> int | None:
+    end = 0
+    for _ in range(count):
+        if not (end := data.find(b"\n", end) + 1):
+            return None
+    return end
+
+
+def _blocks(body: memoryview) -> Iterator[np.ndarray]:
+    starts = range(0, len(body), _BLOCK_BYTES)
+    return (np.frombuffer(body[start : start + _BLOCK_BYTES], np.uint8) for start in starts)
+
+
+def _count_rows(body: memoryview) -> int:
+    """The lines that are neither empty nor begun inside quotes."""
+    count, quotes = 1, 0
+    for block in _blocks(body):
+        ends, marks = np.flatnonzero(block == ord("\n")), np.flatnonzero(block == ord('"'))
+        before = block[ends - 1 - (block[ends - 1] == ord("\r"))]
+        count += int(np.sum(((quotes + marks.searchsorted(ends)) % 2 == 0) & (before != ord("\n"))))
+        quotes += len(marks)
+    return count
+
+
+def _buffer(chunk: Any, dtype: type) -> np.ndarray:
+    """An Arrow array's values. Its own `to_numpy` would first import pandas, which is slow."""
+    return np.frombuffer(chunk.buffers()[1], dtype, chunk.offset + len(chunk))[chunk.offset :]
+
+
+def _as_numbers(column: Any) -> np.ndarray:
+    values, start = np.concatenate([_buffer(chunk, np.float64) for chunk in column.chunks]), 0
+    for chunk in column.chunks:
+        if chunk.null_count:
+            bits = np.unpackbits(np.frombuffer(chunk.buffers()[0], np.uint8), bitorder="little")
+            values[start + np.flatnonzero(bits[chunk.offset :][: len(chunk)] == 0)] = np.nan
+        start += len(chunk)
+    return values
+
+
+def _as_distinct(column: Any) -> Distinct:
+    coded = column.combine_chunks()
+    texts, places = distinct_cells([text.strip() for text in coded.dictionary.to_pylist()])
+    return Distinct(texts, places[_buffer(coded.indices, np.int32)])
+
+
+def _as_cells(column: np.ndarray | Distinct) -> np.ndarray:
+    return np.array(column.texts, TEXT)[column.places] if isinstance(column, Distinct) else column
+
+
+def _split(
+    body: memoryview, top: Table, mark: str, numeric: set[int], wanted: Iterable[int]
+) -> list[np.ndarray | Distinct]:
+    """The `wanted` columns, of which the `numeric` ones as numbers and the others as text."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    text, width = pa.dictionary(pa.int32(), pa.string()), len(top.columns)
+    table = csv.read_csv(
+        pa.py_buffer(body),
+        read_options=csv.ReadOptions(
+            column_names=list(map(str, range(width))), block_size=max(_BLOCK_BYTES, 2000 * width)
+        ),
+        parse_options=csv.ParseOptions(delimiter=top.delimiter),
+        convert_options=csv.ConvertOptions(
+            column_types={str(i): pa.float64() if i in numeric else text for i in range(width)},
+            null_values=_MISSING,
+            decimal_point=mark,
+            include_columns=list(map(str, wanted)),
+        ),
+    )
+    return [
+        _as_distinct(column) if column.type == text else _as_numbers(column)
+        for column in table.columns
+    ]
+
+
+def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
+    return _as_cells(_split(body, top, ".", set(), [index])[0])
+
+
+def _plain_columns(top: Table) -> tuple[str, dict[int, np.ndarray]]:
+    """The decimal mark under which most columns are plain numbers, and those columns."""
+    blanked = [np.where(np.isin(cells, _MISSING), "", cells) for cells in top.columns]
+
+    def under(mark: str) -> tuple[str, dict[int, np.ndarray]]:
+        read = enumerate(read_plain(cells, mark) for cells in blanked)
+        return mark, {index: values for index, values in read if values is not None}
+
+    return max(map(under, ".,"), key=lambda found: len(found[1]))
+
+
+def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> list | None:
+    """Drops from `numeric` each column that turns out to hold something else further down."""
+    for attempt in itertools.count():
+        try:
+            return _split(body, top, mark, numeric, range(len(top.columns)))
+        except ValueError as error:
+            culprit = re.search(r"column #(\d+)", str(error))
+            if not culprit or int(culprit[1]) not in numeric:
+                break
+            numeric -= {int(culprit[1])} if attempt < _MOST_ATTEMPTS else set(numeric)
+    return None
+
+
+def read_in_bulk(data: bytes, read_carefully: Callable[[bytes], Table]) -> Table | None:
+    """Takes UTF-8. Refuses a file that is too large before it splits any cell below the top."""
+    if (cut := _after_lines(data, _TOP_LINES)) is None:
+        return None
+    try:
+        top = read_carefully(data[:cut])
+    except ValueError:
+        return None
+    first, count, width = int(top.row_numbers[0]), len(top.row_numbers), len(top.columns)
+    if top.delimiter is None or (start := _after_lines(data, first - 1)) is None:
+        return None
+    end = len(data) - len(data[-4096:]) + len(data[-4096:].rstrip(b"\r\n"))
+    body = memoryview(data)[start:end]
+    num_lines = sum(np.count_nonzero(block == ord("\n")) for block in _blocks(body)) + 1
+    if num_lines > min(limits.MAX_ROWS, limits.MAX_CELLS / width):
+        # The last row may be a total.
+        limits.check_size(top.path, rows=_count_rows(body) - 1, columns=width)
+        return None
+
+    is_regular = count == _TOP_LINES + 1 - first > HEAD_ROWS + 2
+    has_debris = b"\0" in data or b"\x1a" in data
+    if not is_regular or has_debris or top.delimiter == " " or not top.delimiter.isascii():
+        return None
+    mark, plain = _plain_columns(top)
+    numeric = set(plain)
+    if (found := _split_all(body, top, mark, numeric)) is None:
+        return None
+    columns = list(map(_as_cells, found))
+    distinct = {index: column for index, column in enumerate(found) if isinstance(column, Distinct)}
+    if len(columns[0]) != num_lines or _needs_tidying(columns, distinct):
+        return None
+    for index, read in enumerate(columns):
+        expected = plain[index] if index in numeric else top.columns[index]
+        if not np.array_equal(read[:count], expected, equal_nan=index in numeric):
+            return None
+    return dataclasses.replace(
+        top,
+        columns=columns,
+        row_numbers=first + np.arange(num_lines),
+        distinct=distinct,
+        parsed={
+            index: Parsed(mark, top.columns[index], functools.partial(_spelling, body, top, index))
+            for index in numeric
+        },
+    )
+
+
+def _needs_tidying(cells: list[np.ndarray], distinct: dict[int, Distinct]) -> bool:
+    """Whether there are empty rows, rules, comments, a total, spaced quotes, or joined files."""
+    empty = np.arange(len(cells[0]))
+    for index, column in enumerate(cells):
+        if index in distinct:
+            texts, places = distinct[index]
+            empty = empty[np.array([not text or is_rule([text]) for text in texts])[places[empty]]]
+        else:
+            empty = empty[np.isnan(column[empty])]
+    is_marked = any(
+        text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff"))
+        for index, column in distinct.items()
+        for text in column.texts
+    )
+    return is_marked or len(empty) > 0 or is_summary(str(cells[0][-1]))

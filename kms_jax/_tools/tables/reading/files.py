@@ -1,0 +1,199 @@
+"""Opens a file of any supported format, which its first bytes tell."""
+
+import bz2
+import dataclasses
+import gzip
+import io
+import lzma
+import math
+import os
+import warnings
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from kms_jax._tools.tables.reading import table as limits
+from kms_jax._tools.tables.reading.cells import as_text, is_number, spell_cell
+from kms_jax._tools.tables.reading.formats import refuse_other_binary
+from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.layout import find_table
+from kms_jax._tools.tables.reading.table import TEXT, Kind, ReadOptions, Table, check_size, listing
+from kms_jax._tools.tables.reading.text import read_text
+
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def read_file(path: str, options: ReadOptions) -> Table:
+    table = _read_any(path, options)
+    return _transpose(table) if options.transpose else table
+
+
+def _read_any(path: str, options: ReadOptions) -> Table:
+    try:
+        with open(path, "rb") as file:
+            data = _read_limited(path, file)
+        for start, unpack in _UNPACKERS.items():
+            if data.startswith(start):
+                data = _read_limited(path, unpack(io.BytesIO(data)))
+        if data.startswith(b"\x93NUMPY"):
+            return _read_npy(path, data)
+        if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or 0 in data[:4096]):
+            return _read_arrow(path, data, "Parquet")
+        if data.startswith(b"ARROW1\0"):
+            return _read_arrow(path, data, "Arrow")
+        if data.startswith(b"PK\x03\x04"):
+            return _read_archive(path, data, options)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ValueError(f"Cannot read {path}: {reason}.") from None
+    refuse_other_binary(path, data)
+    return read_text(path, data, options)
+
+
+def _transpose(table: Table) -> Table:
+    """Makes each column a row. A first column of text then gives the names."""
+    if table.array is not None:
+        array = np.moveaxis(table.array, -1, 0)
+        return dataclasses.replace(table, array=array, row_numbers=np.arange(1, len(array) + 1))
+    columns, names, first = table.columns, None, 1
+    if Kind.VECTORS in table.kinds.values():
+        raise ValueError(f"{table.path} has a column of vectors, so it cannot be transposed.")
+    grid = np.array([as_text(column) for column in columns])
+    cells = list(grid.T)
+    if (table.names and not table.names[0]) or not all(map(is_number, grid[0])):
+        names, cells, first = grid[0].tolist(), list(grid[1:].T), 2
+        if len(grid) == 1:
+            raise ValueError(f"{table.path} has only names in its one column: omit --transpose.")
+        if table.names and table.is_named:
+            # The old names may hold the groups.
+            names.insert(0, table.names[0] or "name")
+            cells.insert(0, np.array(table.names[1:], TEXT))
+    numbers = np.arange(first, len(grid) + 1)
+    return dataclasses.replace(table, names=names, columns=cells, row_numbers=numbers, kinds={})
+
+
+def _read_limited(path: str, file: IO[bytes]) -> bytes:
+    if isinstance(file, io.BufferedReader) and os.path.isfile(path):
+        check_size(path, unpacked=file.seek(0, io.SEEK_END))
+        file.seek(0)
+        return file.read()
+    data = io.BytesIO()
+    while chunk := file.read(min(2**24, limits.MAX_UNPACKED_BYTES + 1)):
+        data.write(chunk)
+        check_size(path, unpacked=data.tell())
+    return data.getvalue()
+
+
+def _choose(path: str, available: Sequence[str], wanted: str | None, flag: str) -> str:
+    if wanted is not None and wanted in available:
+        return wanted
+    if wanted is None and len(available) == 1:
+        return available[0]
+    if not available:
+        raise ValueError(f"{path} is empty.")
+    problem = f"has several {flag}s" if wanted is None else f"has no {flag} {wanted!r}"
+    raise ValueError(f"{path} {problem}: choose one of {listing(available)} with --{flag}.")
+
+
+def read_npy(path: str, data: bytes) -> np.ndarray:
+    """Checks the header first, which may claim any size."""
+    file, npy = io.BytesIO(data), np.lib.format
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except Exception as error:  # The header is parsed as Python, with errors of many types.
+        raise ValueError(f"{path} is a damaged .npy file: {error}") from None
+    if dtype.hasobject:
+        raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
+    if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
+    array = np.load(io.BytesIO(data), allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+def _read_npy(path: str, data: bytes) -> Table:
+    array = read_npy(path, data)
+    if not array.ndim or not array.size:
+        raise ValueError(f"{path} must hold rows of real numbers, but has shape {array.shape}.")
+    check_size(path, rows=len(array), columns=array[0].size)
+    return Table(path, None, [], np.arange(1, len(array) + 1), array=array)
+
+
+def _read_archive(path: str, data: bytes, options: ReadOptions) -> Table:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    check_size(path, unpacked=sum(member.file_size for member in archive.infolist()))
+    members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return _read_workbook(path, data, options)
+    arrays = [name.removesuffix(".npy") for name in members if name.endswith(".npy")]
+    if not arrays:
+        raise ValueError(f"{path} is an archive, but neither xlsx nor .npz: unpack it first.")
+    return _read_npy(path, archive.read(_choose(path, arrays, options.array, "array") + ".npy"))
+
+
+def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
+    import openpyxl
+
+    def rows(sheet: Any) -> Any:
+        # A stored size can be wrong, and would silently cut the table.
+        sheet.reset_dimensions()
+        return enumerate(sheet.iter_rows(values_only=True), 1)
+
+    def has_values(sheet: Any) -> bool:
+        return any(cell is not None for _, row in rows(sheet) for cell in row)
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [sheet.title for sheet in book.worksheets if has_values(sheet)]
+            cells, width = [], 0
+            for number, row in rows(book[_choose(path, names, options.sheet, "sheet")]):
+                texts = ["" if cell is None else spell_cell(cell) for cell in row]
+                while texts and not texts[-1]:
+                    texts.pop()
+                if texts:
+                    cells.append((number, texts))
+                    width = max(width, len(texts))
+                    check_size(path, rows=len(cells), columns=width)
+    except (KeyError, SyntaxError, TypeError) as error:
+        raise ValueError(f"{path} is a damaged xlsx file: {error}") from None
+    wanted = ((number, row) for number, row in cells if number > options.skip_rows)
+    padded = ((number, row + [""] * (width - len(row))) for number, row in wanted)
+    return find_table(path, padded, options)
+
+
+def _read_arrow(path: str, data: bytes, kind: str) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    try:
+        if kind == "Parquet":
+            file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+            meta = file.metadata
+            unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+            check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
+            stored = file.read()
+        else:
+            stored = pa.ipc.open_file(pa.BufferReader(data)).read_all()
+            check_size(path, rows=stored.num_rows, columns=stored.num_columns)
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} is a damaged {kind} file: {error}") from None
+    if stored.num_rows == 0:
+        raise ValueError(f"{path} has names but no rows of data.")
+    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
+    index = [name for name in stored.column_names if name in index]
+    table = read_frame(path, stored.drop_columns(index))
+    table.notes += [f"{path}: left out {name!r}, the pandas index." for name in index]
+    # A dictionary in a file is a way to store text, and says nothing of its meaning.
+    table.kinds = {i: kind for i, kind in table.kinds.items() if kind is not Kind.CATEGORIES}
+    table.row_numbers += 1
+    return table

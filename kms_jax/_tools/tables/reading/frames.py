@@ -1,0 +1,179 @@
+"""Tables that are already in memory: data frames, dicts of columns, arrays, sparse matrices."""
+
+import datetime
+import numbers
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kms_jax._boundary.frames import frame_columns, from_torch, is_arrow, is_frame
+from kms_jax._tools.tables.reading.cells import spell_cell
+from kms_jax._tools.tables.reading.table import TEXT, Kind, Table, check_size
+
+
+def _is_missing(cell: Any) -> bool:
+    # pandas' NA and NaT, by name, as pandas need not be installed.
+    return (
+        cell is None
+        or type(cell).__name__ in ("NAType", "NaTType")
+        or (isinstance(cell, float | np.floating) and cell != cell)
+    )
+
+
+def _unwrapped(cell: Any) -> Any:
+    """One row of an array or a tensor holds its numbers as arrays without axes."""
+    is_wrapped = getattr(cell, "ndim", None) == 0 and not isinstance(cell, np.generic)
+    return np.asarray(from_torch(cell))[()] if is_wrapped else cell
+
+
+def _as_vectors(cells: list[Any], missing: list[bool]) -> np.ndarray | None:
+    vectors = np.full(len(cells), None, object)
+    for row in np.flatnonzero(np.logical_not(missing)):
+        try:
+            vector = np.asarray(from_torch(cells[row]))
+            # A null among numbers makes objects of them.
+            vector = vector.astype(float) if vector.dtype == object else vector
+        except (TypeError, ValueError):
+            return None
+        if not _holds_numbers(vector):
+            return None
+        vectors[row] = vector.ravel() if vector.size else None
+    return vectors
+
+
+def _holds_numbers(array: np.ndarray) -> bool:
+    return array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
+    if set(map(type, cells)) <= {str, type(None)}:
+        return np.strings.strip(np.array([cell or "" for cell in cells], TEXT)), None
+    cells = list(map(_unwrapped, cells))
+    missing = list(map(_is_missing, cells))
+    types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
+
+    def all_are(*wanted: Any) -> bool:
+        return bool(types) and all(issubclass(kind, wanted) for kind in types)
+
+    if all_are(datetime.timedelta):
+        cells = [
+            0 if gap else cell.total_seconds() for cell, gap in zip(cells, missing, strict=True)
+        ]
+        return np.where(missing, np.nan, cells), None
+    if all_are(numbers.Number) and not any(issubclass(kind, bool | complex) for kind in types):
+        narrow = next(iter(types)) if all_are(np.floating) and len(types) == 1 else float
+        return np.array(
+            [np.nan if gap else cell for cell, gap in zip(cells, missing, strict=True)], narrow
+        ), None
+    kind = Kind.TIMES if all_are(datetime.date, datetime.time) else None
+    if any(hasattr(held, "__len__") and not issubclass(held, str) for held in types):
+        vectors = _as_vectors(cells, missing)
+        if vectors is not None:
+            return vectors, Kind.VECTORS
+        kind = Kind.OTHER
+    kind = Kind.OTHER if complex in types else kind
+    texts = ["" if gap else spell_cell(cell) for cell, gap in zip(cells, missing, strict=True)]
+    return np.strings.strip(np.array(texts, TEXT)), kind
+
+
+def _read_column(column: Any) -> tuple[np.ndarray, Kind | None]:
+    """Numbers with NaN where they are missing, or text with blanks; and any declared kind."""
+    if is_arrow(column):
+        # On its own, an Arrow array of categories would lose its nulls.
+        (_, column), *_ = frame_columns(sys.modules["pyarrow"].table({"cells": column}))
+    column = from_torch(column)
+    declared = str(getattr(column, "dtype", "")).lower()
+    if declared.startswith(("categor", "enum", "dictionary")):
+        return _from_objects(list(column))[0], Kind.CATEGORIES
+    if np.ma.isMaskedArray(column):
+        column = column.tolist()
+    if isinstance(column, list | tuple):
+        return _from_objects(list(column))
+    if hasattr(column, "to_list") and declared.startswith(("struct", "binary")):
+        return _from_objects(column.to_list())
+    if hasattr(column, "is_null") and declared.startswith(("list", "array")):
+        cells = zip(column.to_numpy(), column.is_null().to_numpy(), strict=True)
+        return _from_objects([None if is_null else cell for cell, is_null in cells])
+    values = np.asarray(column.to_numpy() if hasattr(column, "to_list") else column)
+    if values.ndim > 1 and _holds_numbers(values):
+        return _from_objects(list(values))
+    if values.ndim != 1:
+        raise ValueError(f"has shape {values.shape}, where one value per row is needed")
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), None
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), "", values.astype(str)).astype(TEXT), Kind.TIMES
+    if values.dtype.kind in "iu" or jnp.issubdtype(values.dtype, jnp.floating):
+        return values, None
+    if values.dtype.kind == "b":
+        return np.array(["False", "True"], TEXT)[values.astype(int)], None
+    if values.dtype.kind == "S":
+        values = np.strings.decode(values, "utf-8")
+    return _from_objects(values.tolist())
+
+
+def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
+    if is_frame(data):
+        return list(frame_columns(data))
+    if isinstance(data, Mapping):
+        return [(str(name), column) for name, column in data.items()]
+    if hasattr(data, "to_frame"):
+        return list(frame_columns(data.to_frame()))
+    if fields := getattr(getattr(data, "dtype", None), "names", None):
+        return [(name, data[name]) for name in fields]
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        keys = dict.fromkeys(name for row in data for name in row)
+        return [(str(name), [row.get(name) for row in data]) for name in keys]
+    return None
+
+
+def _as_array(label: str, data: Any) -> np.ndarray:
+    if hasattr(data, "toarray"):
+        check_size(label, rows=data.shape[0], columns=data.shape[-1])
+        data = data.toarray()
+    if np.ma.isMaskedArray(data):
+        data = data.tolist()
+    try:
+        array = np.asarray(from_torch(data))
+    except ValueError as error:
+        raise ValueError(f"{label} must have rows of one length: {error}") from None
+    if array.ndim == 0:
+        hint = " To compare files, use the kms-jax command." if isinstance(data, str) else ""
+        raise ValueError(
+            f"{label} must be a table or an array, but is {type(data).__name__}.{hint}"
+        )
+    if array.size == 0:
+        raise ValueError(f"{label} is empty: it has shape {array.shape}.")
+    return array
+
+
+def read_frame(label: str, data: Any) -> Table:
+    """Any table in memory. Its rows are numbered from 0, and `label` names it in messages."""
+    named = _named_columns(data)
+    if named is None:
+        array = _as_array(label, data)
+        if _holds_numbers(array):
+            return Table(label, None, [], np.arange(len(array)), array=array)
+        named = [
+            (str(index), values) for index, values in enumerate(array.reshape(len(array), -1).T)
+        ]
+    table = Table(label, [name.strip() for name, _ in named], [], np.arange(0))
+    for position, (name, column) in enumerate(named):
+        try:
+            cells, kind = _read_column(column)
+        except ValueError as error:
+            raise ValueError(f"{label}, column {name!r}: {error}.") from None
+        table.columns.append(cells)
+        table.kinds |= {position: kind} if kind else {}
+        if len(cells) != len(table.columns[0]):
+            raise ValueError(
+                f"{label}: column {name!r} has {len(cells)} rows, but {named[0][0]!r} has "
+                f"{len(table.columns[0])}."
+            )
+    if not named or not len(table.columns[0]):
+        raise ValueError(f"{label} is empty.")
+    table.row_numbers = np.arange(len(table.columns[0]))
+    return table

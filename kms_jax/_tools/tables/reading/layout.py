@@ -1,0 +1,292 @@
+"""Finds the table in rows of text: skips titles and blank rows, and recognises the header."""
+
+import collections
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from kms_jax._tools.tables.reading.cells import (
+    is_missing_number,
+    is_number,
+    is_timestamp,
+    is_truth,
+    read_number,
+)
+from kms_jax._tools.tables.reading.table import (
+    TEXT,
+    ReadOptions,
+    Table,
+    check_size,
+    counted,
+    listing,
+)
+
+Row = tuple[int, list[str]]
+"""A row's number in its file, and its cells."""
+
+HEAD_ROWS = 200
+KEEP = "--notidy keeps such rows."
+COMMENT_MARKS = ("#", "%", "//")
+_CHUNK_CELLS = 1_000_000
+# In words. More are a sentence of a title.
+_LONGEST_NAME = 4
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_RULE = re.compile(r"[-=_\N{EN DASH}\N{EM DASH} ]+")
+_UNIT = re.compile(r"[^\W\d_]|[%°$€£¥]")
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_missing_number(cell) or is_timestamp(cell))
+
+
+def is_summary(cell: str) -> bool:
+    return _SUMMARY.fullmatch(cell) is not None
+
+
+def is_rule(cells: list[str]) -> bool:
+    """Whether a row is only dashes, as under a header."""
+    return _RULE.fullmatch("".join(cells).strip()) is not None
+
+
+def usual_width(rows: Iterable[list[str]]) -> int:
+    """The most common number of cells in a row. Of equally common ones, the latest."""
+    return collections.Counter(map(len, reversed(list(rows)))).most_common(1)[0][0]
+
+
+def _is_title(cells: list[str], following: list[Row], width: int) -> bool:
+    filled = _filled(cells)
+    if len(following) == 0 or all(map(is_number, filled)):
+        return False
+    if len(cells) != width:
+        return any(map(is_word, filled)) or len(filled) == 1
+    below = [_filled(row) for _, row in following[:20]]
+    table_width = max(map(len, below))
+    if table_width == 1:
+        mostly_numbers = 2 * sum(is_number(row[0]) for row in below) > len(below)
+        return mostly_numbers and is_word(below[0][0])
+    # A spreadsheet pads its titles with empty cells. Below them stands a full row of names.
+    is_short = len(filled) < table_width and len(filled) <= 2
+    if not cells[0].strip():
+        # A header may lack its first name too, so this needs a better one right below.
+        are_words = [all(map(is_word, row)) for row in below]
+        return is_short and len(below[0]) > len(filled) and are_words[0] and not any(are_words[1:])
+    header_follows = any(len(row) >= table_width - 1 and all(map(is_word, row)) for row in below)
+    return is_short and (header_follows or (len(filled) == 1 and table_width > 2))
+
+
+def _restore_header(cells: list[str], following: list[Row], width: int) -> list[str]:
+    """Mends the headers of NumPy (`# a b`), of R (no cell above the row names), and those whose
+    last name has no cells below it.
+    """
+    if not following or sum(map(is_word, following[0][1])) > max(1, width // 2):
+        return cells
+    if cells[0].startswith("#") and cells[0].strip() != "#":
+        return [cells[0][1:], *cells[1:]] if len(cells) == width else cells
+    if cells[0] == "#" and len(cells) == width + 1:
+        return cells[1:]
+    row_names = [row[0] for _, row in following]
+    are_labels = len(set(row_names)) == len(row_names) and all(
+        name.strip().isdigit() or is_word(name) for name in row_names
+    )
+    if len(cells) == width - 1 > 1 and are_labels and all(map(is_word, cells)):
+        return ["", *cells]
+    is_name = [is_word(cell) and len(cell.split()) <= _LONGEST_NAME for cell in cells]
+    has_values = not all(map(is_word, following[0][1]))
+    return cells[:-1] if len(cells) == width + 1 > 2 and all(is_name) and has_values else cells
+
+
+def _is_scale(first: list[str], columns: list[list[str]]) -> bool:
+    """Whether a row's numbers are years, wavelengths or the like, and those below it are not."""
+    places = [
+        i for i, cell in enumerate(first[: len(columns)]) if re.fullmatch(r"\d+(\.\d+)?", cell)
+    ]
+
+    def is_scale(cells: list[str]) -> bool:
+        values = np.array([read_number(cell, ".") or 0 for cell in cells])
+        steps = np.diff(values)
+        are_years = all(re.fullmatch(r"(1[89]|20)\d\d", cell) for cell in cells)
+        is_even = len(cells) >= 4 and np.allclose(steps, steps[0], rtol=1e-6)
+        return bool((are_years or is_even) and ((steps > 0).all() or (steps < 0).all()))
+
+    def is_near(cell: str, column: list[str]) -> bool:
+        below = [value for cell in column[:30] if (value := read_number(cell, ".")) is not None]
+        spread = max(below, default=0) - min(below, default=0)
+        return bool(below) and min(below) - spread <= float(cell) <= max(below) + spread
+
+    has_words = any(map(is_word, first))
+    if len(places) < 2 - has_words or not is_scale([first[i] for i in places]):
+        return False
+    if len(places) + sum(is_word(cell) or not cell for cell in first) < len(first):
+        return False
+    rows_below = zip(*(columns[i][:5] for i in places), strict=True)
+    # Counts may look like years, but then so do the cells below them.
+    fits_in = all(is_near(first[i], columns[i]) for i in places) and len(places) < 4
+    return not fits_in and not any(is_scale(list(row)) for row in rows_below)
+
+
+def has_header(path: str, number: int, first: list[str], body: list[list[str]]) -> bool:
+    first = [cell.strip() for cell in first]
+    columns = [[cell.strip() for cell in column] for column in zip(*body, strict=False)]
+    if not columns:
+        return any(map(is_word, first))
+    above_numbers, above_text, whole_numbers = [], [], False
+    if _is_scale(first, columns):
+        return True
+    for cell, column in zip(first, columns, strict=False):
+        present = [value for value in column[:30] if not is_missing_number(value)]
+        if present and 2 * sum(not is_word(value) for value in present) > len(present):
+            # NO is a gas, unless it stands above yes and no.
+            is_name = is_truth(cell) and not any(map(is_truth, present))
+            above_numbers.append("name" if is_name else cell)
+            whole_numbers |= bool(cell) and all(value.lstrip("-").isdigit() for value in present)
+        elif present:
+            above_text.append((cell, column))
+    words = [cell for cell in above_numbers if is_word(cell)]
+    values = [cell for cell in above_numbers if not (is_word(cell) or is_missing_number(cell))]
+
+    # pandas names columns 0, 1, 2, ... by default.
+    counts_up = bool(values) and values == [str(index) for index in range(len(values))]
+    if counts_up and (not whole_numbers or first[0] == "" or len(values) >= 8):
+        return True
+    if not above_numbers:
+        return not any(cell in column for cell, column in above_text)
+    if not values:
+        return bool(words) or not all(cell in column for cell, column in above_text)
+    odd_category = any(
+        cell not in column and 5 * len(set(column)) <= len(column) for cell, column in above_text
+    )
+    if words or odd_category or (counts_up and len(values) >= 3):
+        shown = (words or first)[0]
+        raise ValueError(
+            f"{path}, row {number}: this row, with {shown!r} and numbers, could be names or data. "
+            "Pass --header or --noheader."
+        )
+    return False
+
+
+def collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Packs the rows into an array a chunk at a time, as Python's strings are large."""
+    chunks, numbers, count = [np.zeros((0, width), TEXT)], [np.zeros(0, int)], 0
+    while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
+        for number, cells in chunk:
+            if len(cells) < width or _filled(cells[width:]):
+                raise ValueError(
+                    f"{path}, row {number}: {len(cells)} cells where the table has {width}. "
+                    "Mend the row, or pass --delimiter if the file was split wrongly."
+                )
+        count += len(chunk)
+        check_size(path, rows=count, columns=width)
+        chunks.append(np.strings.strip(np.array([cells[:width] for _, cells in chunk], TEXT)))
+        numbers.append(np.array([number for number, _ in chunk]))
+    return np.concatenate(chunks), np.concatenate(numbers)
+
+
+def _is_units(cells: list[str], body: list[Row]) -> bool:
+    """Whether a row has words above columns of numbers, and no number at all."""
+    above_numbers = []
+    columns = zip(*(row for _, row in body[:30]), strict=False)
+    for cell, column in zip(map(str.strip, cells), map(_filled, map(list, columns)), strict=False):
+        if column and not any(map(is_word, column)) and any(map(is_number, column)):
+            above_numbers.append(cell if _UNIT.search(cell) else "")
+        elif any(map(is_word, column)) and is_word(cell) and cell[0] not in "([":
+            # It has a value in a column of text, and its numbers were withheld.
+            return False
+    # One word is as likely a stray value.
+    enough = min(2, len(above_numbers))
+    has_values = any(is_number(cell) or is_timestamp(cell) for cell in _filled(cells))
+    is_alone = len(above_numbers) == 1 and len(_filled(cells)) > 1
+    return sum(map(is_word, above_numbers)) >= enough > 0 and not has_values and not is_alone
+
+
+def _skip_titles(path: str, head: list[Row], width: int, notes: list[str]) -> None:
+    titles = []
+    while _is_title(_restore_header(head[0][1], head[1:], width), head[1:], width):
+        titles.append(head.pop(0))
+    if not titles:
+        return
+    (first, cells), (last, last_cells) = titles[0], titles[-1]
+    rows = f"row {first} as a title" if first == last else f"rows {first} to {last} as titles"
+    notes.append(f"{path}: skipped {rows}: {' '.join(_filled(cells))[:60]!r}. {KEEP}")
+    if width / 2 < len(_filled(last_cells)) != width and not all(map(is_word, _filled(head[0][1]))):
+        notes.append(
+            f"{path}: row {last} has {len(last_cells)} names for {width} columns, so the columns "
+            "go by their numbers."
+        )
+
+
+def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
+    empty: list[int] = []
+    rules: list[int] = []
+
+    def is_kept(row: Row) -> bool:
+        if any(cell.strip() for cell in row[1]):
+            # Single dashes are values in a table of one column, or of marks such as + and -.
+            is_drawn = options.tidy and is_rule(row[1])
+            is_drawn = is_drawn and (has_numbers or max(map(len, _filled(row[1]))) > 2)
+            rules.extend([row[0]] * is_drawn)
+            return not is_drawn
+        # A table of one column writes a missing value as a pair of quotes.
+        empty.extend([row[0]] * (len(row[1]) > 1))
+        return (row[1] == [""] and is_narrow) or (len(row[1]) > 1 and not options.tidy)
+
+    rows = iter(rows)
+    start = list(itertools.islice(rows, HEAD_ROWS))
+    is_narrow = all(len(cells) <= 1 for _, cells in start)
+    has_numbers = not is_narrow and any(is_number(c) for _, cells in start for c in cells[:50])
+    rows = filter(is_kept, itertools.chain(start, rows))
+    head = list(itertools.islice(rows, HEAD_ROWS))
+    if not head:
+        raise ValueError(f"{path} is empty.")
+    width = usual_width(cells for _, cells in head)
+    check_size(path, columns=width)
+    if not any(_filled(cells[width - 1 :]) for _, cells in head):
+        # Every row ends in a delimiter, which the header may lack.
+        head[0] = (head[0][0], head[0][1] + [""] * (len(head[0][1]) == width - 1))
+
+    notes: list[str] = []
+    if options.tidy:
+        _skip_titles(path, head, width, notes)
+    number, cells = head[0][0], _restore_header(head[0][1], head[1:], width)
+    names, header = None, options.header
+    if header is None:
+        header = has_header(path, number, cells, [row for _, row in head[1:]])
+        if header and any(is_number(cell) and not is_truth(cell) for cell in cells):
+            notes.append(f"{path}: took row {number} as names. --noheader takes it as data.")
+    if header:
+        if len(cells) != width:
+            raise ValueError(
+                f"{path}, row {number}: {len(cells)} names for {width} columns. --skip_rows skips "
+                "lines above the table."
+            )
+        names = [cell.strip() for cell in cells]
+        *_, last = head.pop(0)[1]
+        if last != cells[-1] and not last.startswith("#"):
+            notes.append(f"{path}: the last name, {last.strip()!r}, has no cells below it.")
+        if options.tidy and len(head) > 2 and _is_units(head[0][1], head[1:]):
+            number, cells = head.pop(0)
+            notes.append(
+                f"{path}: skipped row {number} as units: {listing(_filled(cells), 4)}. {KEEP}"
+            )
+
+    grid, numbers = collect(path, itertools.chain(head, rows), width)
+    has_summary = len(grid) > 1 and is_summary(grid[-1, 0]) and options.tidy
+    if has_summary and grid[-1, 0] not in grid[:-1, 0]:
+        notes.append(f"{path}: skipped row {numbers[-1]} as a summary: {grid[-1, 0]!r}. {KEEP}")
+        grid, numbers = grid[:-1], numbers[:-1]
+    if len(grid) == 0:
+        raise ValueError(f"{path} has names but no rows of data.")
+    if options.tidy and (inside := int(sum(numbers[0] < place < numbers[-1] for place in empty))):
+        notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
+    if rules:
+        notes.append(f"{path}: skipped {counted(len(rules), 'row')} of dashes. {KEEP}")
+    # Margins and trailing delimiters leave columns with neither a name nor a value.
+    kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
+    return Table(
+        path, names and [names[i] for i in kept], [grid[:, i] for i in kept], numbers, notes
+    )

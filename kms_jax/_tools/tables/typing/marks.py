@@ -1,0 +1,117 @@
+"""Whether `1,234` and `1.234` are fractions or thousands. Any other number says so itself."""
+
+import functools
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._tools.tables.reading.cells import read_number, read_plain
+from kms_jax._tools.tables.reading.table import TEXT
+from kms_jax._tools.tables.typing.column import Column
+from kms_jax._tools.tables.typing.quantities import split_quantity
+
+_OTHER = {".": ",", ",": "."}
+_LIKE_A_NUMBER = re.compile(r"\D{0,4}\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?\D{0,9}")
+_UNCLEAR = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TO_OUTLINE = str.maketrans("23456789", "11111111")
+
+
+class Marks(NamedTuple):
+    """What some cells prove, and the cells that prove nothing: one for each mark."""
+
+    decimal: frozenset[str] = frozenset()
+    grouping: frozenset[str] = frozenset()
+    unclear: frozenset[str] = frozenset()
+
+    def groups(self, mark: str) -> bool | None:
+        """Whether it stands between thousands in an unclear cell. None if nothing tells."""
+        if mark in self.grouping or mark in self.decimal:
+            return mark in self.grouping
+        return _OTHER[mark] in self.decimal if self.decimal or self.grouping else None
+
+    def are_mixed(self) -> bool:
+        return bool(self.decimal & self.grouping)
+
+
+def _union(parts: Iterable[Marks]) -> Marks:
+    return Marks(*(frozenset[str]().union(*sets) for sets in zip(Marks(), *parts, strict=True)))
+
+
+def _telling_cells(cells: np.ndarray, mark: str) -> Iterable[str]:
+    """A few of the cells with this mark, which prove all that the others do."""
+    marked = cells[np.strings.find(cells, mark) >= 0]
+    if read_plain(marked, mark) is not None:
+        clear = itertools.filterfalse(_UNCLEAR.fullmatch, map(str, marked))
+        return [*marked[:1].tolist(), *itertools.islice(clear, 1)]
+    numbers = filter(_LIKE_A_NUMBER.fullmatch, marked.tolist())
+    return {cell.translate(_TO_OUTLINE): cell for cell in numbers}.values()
+
+
+def _marks_in(cells: np.ndarray) -> Marks:
+    decimal, grouping, unclear = set[str](), set[str](), dict[str, str]()
+    for mark in ".,":
+        for cell in _telling_cells(cells, mark):
+            amount = cell if (quantity := split_quantity(cell)) is None else quantity.amount
+            if not isinstance(amount, str):
+                continue
+            as_decimal, as_grouping = (read_number(amount, m) for m in (mark, _OTHER[mark]))
+            if (as_decimal is None) != (as_grouping is None):
+                (grouping if as_decimal is None else decimal).add(mark)
+            elif as_decimal != as_grouping:
+                unclear.setdefault(mark, cell)
+    return Marks(frozenset(decimal), frozenset(grouping), frozenset(unclear.values()))
+
+
+class Conventions:
+    """The marks in all columns of all tables. A column that proves nothing follows the others."""
+
+    def __init__(self, columns: Sequence[Column], decimal: str | None, is_doubtful: bool) -> None:
+        """`is_doubtful` says that even a point need not be a decimal mark, as beside semicolons."""
+        self._columns, self._decimal, self._is_doubtful = columns, decimal, is_doubtful
+
+    @functools.cached_property
+    def _at_a_glance(self) -> dict[Column, Marks]:
+        return {column: self._glance(column) for column in self._columns}
+
+    @staticmethod
+    def _glance(column: Column) -> Marks:
+        if column.parsed is not None:
+            return _marks_in(column.parsed.first_cells)
+        if column.known_distinct is not None:
+            return _marks_in(np.array(column.known_distinct.texts, TEXT))
+        return _marks_in(column.cells) if column.is_text else Marks()
+
+    def _in_full(self, column: Column) -> Marks:
+        seen = self._at_a_glance[column]
+        # Further down, a parsed column can prove only its own mark.
+        return _marks_in(column.texts) if column.parsed and not seen.decimal else seen
+
+    @functools.cached_property
+    def _of_all(self) -> Marks:
+        return _union(map(self._in_full, self._columns))
+
+    @functools.cached_property
+    def _agreed(self) -> str | None:
+        """The decimal mark, if a glance shows that no cell could speak for another."""
+        seen = _union(self._at_a_glance.values())
+        proven = seen.decimal | {_OTHER[mark] for mark in seen.grouping} | set(self._decimal or "")
+        if not proven and not self._is_doubtful and "," not in "".join(seen.unclear):
+            proven = frozenset(".")
+        parsed = {column.parsed.mark for column in self._columns if column.parsed}
+        return min(proven) if len(proven) == 1 and parsed <= proven else None
+
+    def thousands(self, parts: Sequence[Column]) -> tuple[str, str | None]:
+        """The marks that stand between thousands in a column, and a cell that is still in doubt."""
+        if self._agreed:
+            return _OTHER[self._agreed], None
+        marks = _union(map(self._in_full, parts))
+        guide = marks
+        if marks.groups(".") is None:
+            guide = Marks(frozenset(self._decimal)) if self._decimal else self._of_all
+        if guide is marks or not (guide.groups(".") is None or guide.are_mixed()):
+            return "".join(filter(guide.groups, ".,")), None
+        doubts = [cell for cell in marks.unclear if "," in cell or self._is_doubtful]
+        return ",", min(doubts, default=None)

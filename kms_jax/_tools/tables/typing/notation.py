@@ -1,0 +1,64 @@
+"""How one column writes its numbers. Given that, each cell's value depends on that cell alone."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._tools.tables.reading.cells import is_missing_number, read_number, read_plain
+from kms_jax._tools.tables.reading.table import Kind
+from kms_jax._tools.tables.typing.column import Column
+from kms_jax._tools.tables.typing.quantities import conversion, split_quantity
+
+_NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
+
+
+class Numbers(NamedTuple):
+    # NaN where a cell is missing or a word.
+    values: np.ndarray
+    is_word: np.ndarray
+
+
+class Notation(NamedTuple):
+    # The marks that stand between thousands in a cell such as `1,234`, which could be either.
+    thousands: str = ","
+    # The unit of the values, where "" takes `1.2M`, and then units that are not converted to it.
+    units: tuple[str, ...] = ()
+    takes_any_unit: bool = False
+
+    def _number(self, cell: str) -> float | None:
+        mark, other = (",", ".") if "," in cell else (".", ",")
+        first, second = (other, mark) if mark in self.thousands else (mark, other)
+        value = read_number(cell, first)
+        return read_number(cell, second) if value is None and mark in cell else value
+
+    def read(self, cell: str) -> float | None:
+        """A cell's value, NaN if it is missing, or None if it is a word."""
+        if is_missing_number(cell):
+            return np.nan
+        if (value := self._number(cell)) is not None:
+            return value
+        if _NOT_FINITE.fullmatch(cell):
+            return float(cell)
+        if not self.units or (quantity := split_quantity(cell)) is None:
+            return None
+        amount, unit = quantity
+        is_kept = self.takes_any_unit or unit in self.units
+        factor = conversion(unit, self.units[0]) or (1.0 if is_kept else None)
+        value = self._number(amount) if isinstance(amount, str) else amount
+        # The last digits of a product would set 1.1K apart from 1100.
+        return None if factor is None or value is None else float(f"{value * factor:.15g}")
+
+    def numbers(self, column: Column) -> Numbers:
+        no_words = np.zeros(len(column.cells), bool)
+        if column.kind is Kind.VECTORS:
+            return Numbers(np.array([np.nan if c is None else 0 for c in column.cells]), no_words)
+        if not column.is_text and not (column.parsed and column.parsed.mark in self.thousands):
+            return Numbers(column.cells.astype(np.float64, copy=False), no_words)
+        for mark in ".,":
+            if mark not in self.thousands and (plain := read_plain(column.texts, mark)) is not None:
+                return Numbers(plain, no_words)
+        texts, places = column.distinct
+        read = list(map(self.read, texts))
+        is_word = np.array([value is None for value in read], bool)
+        return Numbers(np.array(read, np.float64)[places], is_word[places])

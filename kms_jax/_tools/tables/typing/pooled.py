@@ -1,0 +1,188 @@
+"""One column's cells from all tables, as numbers, categories or vectors."""
+
+import collections
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._boundary.frames import column_key
+from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
+from kms_jax._tools.tables.reading.table import Kind, Table
+from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.typing.column import Column, column_at, table_cells
+from kms_jax._tools.tables.typing.marks import Conventions
+from kms_jax._tools.tables.typing.notation import Notation, Numbers
+from kms_jax._tools.tables.typing.quantities import choose_units
+
+_MAX_CODES, _CODE_LENGTH, _CODE_SHARE = 30, 3, 0.1
+_LONG_FRACTION = re.compile(r"-?\d+\.\d{4,}(e[+-]\d+)?")
+_VECTOR = re.compile(r"\[[\d\s,.eE+-]+\]")
+
+
+class Categories(NamedTuple):
+    # Each row's index into `keys`, or -1 where it is missing.
+    codes: np.ndarray
+    # Each category without letter case or a final full stop, and its first spelling.
+    keys: list[str]
+    spellings: list[str]
+
+
+def category_key(text: str) -> str:
+    key = column_key(text).rstrip(".") or text
+    if _LONG_FRACTION.fullmatch(key):
+        # A computed number keeps its category, whichever float type it went through.
+        with np.errstate(over="ignore"):
+            value, single = float(key), np.float32(key)
+        key = str(single) if float(single) == value else repr(float(f"{value:.14g}"))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", key)
+
+
+def _joined(parts: Sequence[Numbers]) -> Numbers:
+    return parts[0] if len(parts) == 1 else Numbers(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pooled:
+    parts: Sequence[Column]
+    notation: Notation
+    numbers: Numbers
+    # The count of each cell that is neither a number nor missing.
+    words: collections.Counter[str]
+
+    @classmethod
+    def under(cls, notation: Notation, parts: Sequence[Column]) -> "Pooled":
+        read, words = list(map(notation.numbers, parts)), collections.Counter[str]()
+        for part, numbers in zip(parts, read, strict=True):
+            if numbers.is_word.any():
+                texts, places = part.distinct
+                counts = np.bincount(places[numbers.is_word]).tolist()
+                words.update({text: n for text, n in zip(texts, counts, strict=False) if n})
+        return cls(parts, notation, _joined(read), words)
+
+    def is_declared(self, kind: Kind) -> bool:
+        return any(part.kind is kind for part in self.parts)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.words and bool(np.isnan(self.numbers.values).all())
+
+    def _texts(self) -> set[str]:
+        return {text for part in self.parts if part.is_text for text in part.distinct.texts}
+
+    @functools.cached_property
+    def answers(self) -> list[str]:
+        """The spellings of yes and no, in a column with no other numbers than 0 and 1."""
+        values = self.numbers.values
+        if not any(part.is_text for part in self.parts):
+            return []
+        is_binary = np.all((values == 0) | (values == 1) | np.isnan(values))
+        return sorted(filter(is_truth, self._texts())) if is_binary else []
+
+    @functools.cached_property
+    def is_numeric(self) -> bool:
+        """Whether it holds numbers, with at most some stray words."""
+        if self.answers:
+            # Beside yes and no, `none` or a dash is a third answer.
+            return all(is_missing_text(t) or read_number(t, ".") is not None for t in self._texts())
+        if self.is_declared(Kind.CATEGORIES) or not self.words:
+            return not self.is_declared(Kind.CATEGORIES)
+        values, num_words = self.numbers.values[~np.isnan(self.numbers.values)], self.words.total()
+        if not len(values):
+            return False
+        distinct = np.unique(values)
+        if len(distinct) <= _MAX_CODES and (distinct == distinct.round()).all():
+            # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
+            are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in self.words)
+            if are_short or num_words >= max(2, _CODE_SHARE * (num_words + len(values))):
+                return False
+        return len(values) >= num_words or len(distinct) > len(self.words)
+
+    @functools.cached_property
+    def categories(self) -> Categories:
+        """In sorted order."""
+        texts = dict.fromkeys(text for part in self.parts for text in part.distinct.texts)
+        key_of = {text: category_key(text) for text in texts if not is_missing_text(text)}
+        spelling = {key: text for text, key in reversed(key_of.items())}
+        code_of = {key: code for code, key in enumerate(sorted(spelling))}
+        codes = [
+            np.array([code_of[key_of[text]] if text in key_of else -1 for text in texts])[places]
+            for texts, places in (part.distinct for part in self.parts)
+        ]
+        shown = [
+            key if re.fullmatch(r"-?\d+", key) or _LONG_FRACTION.fullmatch(text) else text
+            for key, text in sorted(spelling.items())
+        ]
+        return Categories(np.concatenate(codes), list(code_of), shown)
+
+    @functools.cached_property
+    def vectors(self) -> list[np.ndarray | None] | None:
+        """Each row's vector, if it holds vectors. In text, they are many and of one length."""
+        is_declared = self.is_declared(Kind.VECTORS)
+        if not (is_declared or len(self.words) > _MAX_CODES):
+            return None
+        if not all(map(_VECTOR.fullmatch, self.words)):
+            return None
+        try:
+            read = {w: np.array(w[1:-1].replace(",", " ").split(), float) for w in self.words}
+        except ValueError:
+            return None
+        if not is_declared and len({len(vector) for vector in read.values()}) > 1:
+            return None
+        cells = [
+            cell if part.kind is Kind.VECTORS else read.get(cell)
+            for part in self.parts
+            for cell in part.cells.tolist()
+        ]
+        # A plain number is a vector too, of another length.
+        return [
+            np.array([value]) if cell is None and not np.isnan(value) else cell
+            for cell, value in zip(cells, self.numbers.values, strict=True)
+        ]
+
+
+class Typing:
+    """The columns of some tables, and their types once they are matched."""
+
+    def __init__(self, tables: Sequence[Table], selection: Selection) -> None:
+        def name(table: Table, position: int) -> str:
+            if table.array is not None and not selection.flags:
+                # Python counts from 0.
+                return str(position)
+            return table.names[position] if table.names else f"column {position + 1}"
+
+        self.files = [
+            [
+                column_at(table, position, cells, name(table, position), selection.na_values)
+                for position, cells in enumerate(table_cells(table))
+            ]
+            for table in tables
+        ]
+        columns = [column for columns in self.files for column in columns]
+        is_doubtful = any(table.delimiter == ";" for table in tables)
+        self._conventions = Conventions(columns, selection.decimal, is_doubtful)
+        self._selection = selection
+        self._pooled: dict[tuple[Column, ...], Pooled] = {}
+
+    def pool(self, parts: Sequence[Column]) -> Pooled:
+        if tuple(parts) not in self._pooled:
+            self._pooled[tuple(parts)] = self._read(parts)
+        return self._pooled[tuple(parts)]
+
+    def _read(self, parts: Sequence[Column]) -> Pooled:
+        thousands, doubt = self._conventions.thousands(parts)
+        if doubt:
+            options = (self._selection.option("decimal", mark) for mark in ".,")
+            raise ValueError(
+                f"Column {parts[0].name!r}: {doubt!r} could be a fraction or thousands. "
+                f"Pass {' or '.join(options)}."
+            )
+        pooled = Pooled.under(Notation(thousands), parts)
+        if not pooled.words or pooled.is_declared(Kind.TIMES):
+            return pooled
+        values = pooled.numbers.values[~np.isnan(pooled.numbers.values)]
+        units = choose_units(pooled.words, len(values), len(np.unique(values)))
+        return Pooled.under(Notation(thousands, units), parts) if units else pooled

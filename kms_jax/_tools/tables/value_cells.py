@@ -1,0 +1,145 @@
+"""Chooses, from the pooled rows, the sets of values whose shares are worth comparing.
+
+Each set is a *cell* in the sense of a contingency table, and no cell of a file.
+"""
+
+import collections
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kms_jax._testing.pooled.ingredients import Layout
+from kms_jax._testing.pooled.ingredients.value import Value
+from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.encoding import Encoded
+
+
+class CellKind(enum.Enum):
+    MISSING = enum.auto()
+    CATEGORY = enum.auto()
+    # One value of a measurement that many rows share, such as a default.
+    REPEATED = enum.auto()
+    # Values far beyond the rest, such as those in a wrong unit.
+    FAR = enum.auto()
+    TAIL = enum.auto()
+
+
+# Each kind's cells share these prior odds, so a kind with few cells needs less evidence.
+_ODDS = {
+    CellKind.MISSING: 2.0,
+    CellKind.CATEGORY: 2.0,
+    CellKind.REPEATED: 2.0,
+    CellKind.FAR: 3.0,
+    CellKind.TAIL: 0.6,
+}
+# A numeric column with at most this many values is also a set of categories.
+FEW_VALUES = 12
+_FEWEST_ROWS = 3
+_NEIGHBOURS, _MOST_REPEATED, _STANDS_OUT = 4, 3, 2.5
+# In spans of the middle 80% of the values.
+_FENCES = (1.5, 4, 12)
+_TAILS = (0.02, 0.06, 0.2)
+
+
+class Cell(NamedTuple):
+    """The rows with `low <= encoded.rows[:, column] <= high`."""
+
+    kind: CellKind
+    column: int
+    low: float
+    high: float
+    weight: float = 1.0
+
+
+def _repeated(column: int, scores: np.ndarray, counts: np.ndarray) -> Iterator[Cell]:
+    """The values that are more common than the values beside them."""
+    padded = np.pad(counts, _NEIGHBOURS, mode="reflect")
+    candidates = np.flatnonzero(counts >= 2 * _FEWEST_ROWS - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)[candidates]
+    usual = np.sort(windows, axis=1)[:, -3]
+    excess = (counts[candidates] - usual) / np.sqrt(counts[candidates] + usual)
+    for place in np.argsort(-excess, kind="stable")[:_MOST_REPEATED]:
+        score = scores[candidates[place]]
+        yield Cell(
+            CellKind.REPEATED, column, score, score, 1 if excess[place] > _STANDS_OUT else 0.1
+        )
+
+
+def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> Iterator[Cell]:
+    present = ~np.isnan(values)
+    distinct, first, counts = np.unique(values[present], return_index=True, return_counts=True)
+    distinct, scores = distinct.astype(float), scores[present][first]
+    if len(distinct) <= FEW_VALUES:
+        # Of two values, the rarer says it all.
+        kept = (
+            [np.argmin(counts)]
+            if len(distinct) == 2
+            else range(len(distinct) * (len(distinct) > 1))
+        )
+        for place in kept:
+            if counts[place] >= _FEWEST_ROWS:
+                yield Cell(
+                    CellKind.CATEGORY, column, scores[place], scores[place], len(kept) ** -0.5
+                )
+        return
+    yield from _repeated(column, scores, counts)
+    shares = np.cumsum(counts) / counts.sum()
+
+    def quantiles(share: float) -> np.ndarray:
+        return distinct[np.searchsorted(shares, [share, 1 - share])]
+
+    def outside(kind: CellKind, low: float, high: float, weight: float) -> Iterator[Cell]:
+        for chosen in (distinct < low, distinct > high):
+            if counts[chosen].sum() >= _FEWEST_ROWS + 1:
+                yield Cell(kind, column, scores[chosen][0], scores[chosen][-1], weight)
+
+    low, high = quantiles(0.1)
+    low, high = (low, high) if high > low else np.quantile(distinct, [0.1, 0.9])
+    far = (
+        outside(CellKind.FAR, low - f * (high - low), high + f * (high - low), f) for f in _FENCES
+    )
+    yield from {cell[:4]: cell for cells in far for cell in cells}.values()
+    for share in _TAILS:
+        yield from outside(CellKind.TAIL, *quantiles(share), 1)  # type: ignore[call-arg]
+
+
+def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
+    """The cells of a ranked encoding, each with its prior odds as its weight."""
+    cells: list[Cell] = []
+    starts = np.searchsorted(encoded.sources, np.arange(len(dataset.variables) + 1)).tolist()
+    for variable, start, end in zip(dataset.variables, starts, starts[1:], strict=False):
+        if np.isnan(variable.values).any():
+            end -= 1
+            cells.append(Cell(CellKind.MISSING, end, 1, 1))
+        if variable.vectors is not None:
+            continue
+        if variable.levels is None:
+            cells += _cells_of_numbers(start, variable.values, encoded.rows[:, start])
+            continue
+        counts = encoded.rows[:, start:end].sum(axis=0)
+        kept = [np.argmin(counts)] if len(counts) == 2 else np.flatnonzero(counts > 1)
+        cells += [Cell(CellKind.CATEGORY, start + int(i), 1, 1, len(kept) ** -0.5) for i in kept]
+    totals: dict[CellKind, float] = collections.defaultdict(float)
+    for cell in cells:
+        totals[cell.kind] += cell.weight
+    return [
+        cell._replace(weight=_ODDS[cell.kind] * cell.weight / totals[cell.kind]) for cell in cells
+    ]
+
+
+def layout_of(dataset: Dataset, encoded: Encoded, cells: list[Cell]) -> Layout:
+    has_order = np.array([variable.spellings is None for variable in dataset.variables])[
+        encoded.sources
+    ]
+    low, high = encoded.rows.min(axis=0), encoded.rows.max(axis=0)
+    has_middle = ((encoded.rows > low) & (encoded.rows < high)).any(axis=0)
+    columns = np.array([cell.column for cell in cells], np.int32)
+    low, high, odds = np.array([cell[2:] for cell in cells], np.float32).reshape(-1, 3).T
+    is_category = np.array([cell.kind is CellKind.CATEGORY for cell in cells], bool)
+    # Groups count from 1, as padding is 0.
+    groups = ((1 + encoded.sources[columns]) * is_category).astype(np.int32)
+    is_measured = encoded.is_number & has_order & has_middle
+    value = Value(columns, low, high, odds, groups)  # type: ignore[arg-type]
+    return Layout(encoded.sources.astype(np.int32), is_measured, value)  # type: ignore[arg-type]

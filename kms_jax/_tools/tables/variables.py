@@ -1,0 +1,216 @@
+"""A column over both samples, as numbers, codes of categories or vectors."""
+
+import collections
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from kms_jax._boundary.precision import coarser_type, round_like
+from kms_jax._tools.tables.reading.cells import read_number
+from kms_jax._tools.tables.reading.table import Kind, Table, check_size, counted, listing
+from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.typing.notation import Notation
+from kms_jax._tools.tables.typing.pooled import Pooled
+
+_CODE = re.compile(r"-?9{2,}[789]?(\.9*)?|-9(\.9+)?|-?(32767|32768|65535|2147483647|2147483648)")
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    name: str
+    # The first sample's and then the second's, with NaN where they are missing.
+    values: np.ndarray
+    # For categories, the key of each code.
+    levels: list[str] | None = None
+    # How the user wrote each code, or the 0 and 1 of a column of yes and no.
+    spellings: list[str] | None = None
+    # Its place among its table's columns, and how its numbers were written.
+    position: int = 0
+    notation: Notation = Notation()  # noqa: RUF009
+    is_date: bool = False
+    # [rows, k] for a column of vectors, with 0 where one is missing. `values` are their lengths.
+    vectors: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Variable":
+        vectors = None if self.vectors is None else self.vectors[rows]
+        return dataclasses.replace(self, values=self.values[rows], vectors=vectors)
+
+    def spell(self, value: float) -> str:
+        """One value, as the user knows it."""
+        if self.spellings is not None:
+            return repr(self.spellings[int(value)])
+        return f"{value:.0f}" if value == round(value) and abs(value) < 1e15 else f"{value:.7g}"
+
+
+def _locate(tables: Sequence[Table], column: Pooled, row: int) -> tuple[str, str]:
+    """A pooled row's place as the user knows it, and its cell."""
+    for table, part in zip(tables, column.parts, strict=True):
+        if row < len(part.cells):
+            place = f"{table.path}, row {table.row_numbers[row]}, column {part.name!r}"
+            return place, "" if part.cells[row] is None else str(part.cells[row])
+        row -= len(part.cells)
+    raise IndexError(row)
+
+
+def refuse_cell(
+    tables: Sequence[Table], column: Pooled, row: int, selection: Selection
+) -> ValueError:
+    place, cell = _locate(tables, column, row)
+    is_gap = np.isnan(column.numbers.values[row]) and not column.numbers.is_word[row]
+    shown = f" ({cell})" if cell else ""
+    problem = f"missing value{shown}" if is_gap else f"{cell!r} is not a finite number"
+    return ValueError(
+        f"{place}: {problem}. Mend it, drop such rows with {selection.option('missing', 'drop')}, "
+        f"or leave the column out with {selection.option('exclude')}."
+    )
+
+
+def _check_code_pages(name: str, column: Pooled) -> None:
+    """Refuses two files whose words differ just in the letters that a code page decides."""
+    codes, keys, _ = column.categories
+    first, last = (
+        {keys[code] for code in np.unique(part) if code >= 0 and not keys[code].isascii()}
+        for part in (codes[: len(column.parts[0].cells)], codes[-len(column.parts[-1].cells) :])
+    )
+    outlines = [{re.sub(r"[^\x00-\x7f]+", "?", key): key for key in keys} for keys in (first, last)]
+    if not first & last and (alike := outlines[0].keys() & outlines[1].keys()):
+        a, b = (spelled[min(alike)] for spelled in outlines)
+        raise ValueError(
+            f"Column {name!r} has {a!r} in one file and {b!r} in the other, which a wrong guess of "
+            "the code page would explain. Pass --encoding."
+        )
+
+
+def _as_categories(name: str, column: Pooled) -> Variable:
+    codes, keys, spellings = column.categories
+    return Variable(name, np.where(codes < 0, np.nan, codes), keys, spellings)
+
+
+def _as_numbers(name: str, column: Pooled) -> Variable:
+    types = [np.dtype(float) if part.is_text else part.cells.dtype for part in column.parts]
+    values = round_like(column.numbers.values, functools.reduce(coarser_type, types))
+    values = values.astype(float, copy=False)
+    if (is_infinite := np.isinf(values)).any():
+        values = np.where(is_infinite, np.nan, values)
+    if not column.answers:
+        return Variable(name, values)
+    spelled = {read_number(text, "."): text for text in column.answers}
+    return Variable(name, values, None, [spelled.get(0, "no"), spelled.get(1, "yes")])
+
+
+def _as_days(name: str, column: Pooled) -> Variable | None:
+    try:
+        cells = np.concatenate([part.texts for part in column.parts])
+        times = np.array(cells.tolist(), "datetime64[s]")
+    except ValueError:
+        return None
+    days = (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+    return Variable(f"{name} (days since 1970)", days, is_date=True)
+
+
+def _as_vectors(
+    name: str, tables: Sequence[Table], column: Pooled, selection: Selection
+) -> tuple[Variable, list[str]]:
+    cells = column.vectors or []
+    rows = [row for row, cell in enumerate(cells) if cell is not None]
+    present = [cell for cell in cells if cell is not None]
+    lengths = np.array(list(map(len, present)))
+    usual = int(np.argmax(np.bincount(lengths)))
+    if (odd := np.flatnonzero(lengths != usual)).size:
+        raise ValueError(
+            f"{_locate(tables, column, rows[odd[0]])[0]}: a vector of length {lengths[odd[0]]}, "
+            f"where most have {usual}. Give them one length, or leave the column out with "
+            f"{selection.option('exclude')}."
+        )
+    check_size(f"Column {name!r}", rows=len(cells), columns=usual)
+    narrow = functools.reduce(coarser_type, {cell.dtype for cell in present})
+    vectors = np.full((len(cells), usual), np.nan)
+    vectors[rows] = present
+    is_whole = np.isfinite(vectors).all(axis=1)
+    vectors = np.where(is_whole[:, None], round_like(vectors, narrow).astype(float), 0)
+    values = np.where(is_whole, np.linalg.norm(vectors, axis=1), np.nan)
+    spoiled = len(rows) - int(is_whole.sum())
+    note = f"In {name!r}, took {counted(spoiled, 'vector')} with a gap or infinity as missing."
+    return Variable(name, values, vectors=vectors), [note] * bool(spoiled)
+
+
+def make_variable(
+    name: str,
+    tables: Sequence[Table],
+    column: Pooled,
+    as_numbers: bool | None,
+    selection: Selection,
+) -> tuple[Variable, list[str]]:
+    """The variable, and notes on its guesses. `as_numbers` is the user's choice, if any."""
+    is_time = all(part.kind is Kind.TIMES for part in column.parts) or as_numbers
+    num_numbers = np.count_nonzero(~np.isnan(column.numbers.values))
+    if as_numbers is not False and column.vectors is not None:
+        variable, notes = _as_vectors(name, tables, column, selection)
+    elif (
+        as_numbers is not False and is_time and not num_numbers and (days := _as_days(name, column))
+    ):
+        return days, []
+    elif column.is_numeric if as_numbers is None else as_numbers:
+        if not num_numbers:
+            raise ValueError(f"{selection.option('numeric')}: column {name!r} holds no number.")
+        variable = _as_numbers(name, column)
+        notes = _notes_on_numbers(name, column, as_numbers is None, selection)
+    else:
+        if any(table.guessed_encoding for table in tables):
+            _check_code_pages(name, column)
+        variable, is_declared = _as_categories(name, column), any(p.kind for p in column.parts)
+        is_guess = as_numbers is None and not (is_declared or column.answers)
+        note = (
+            f"Took {name!r} as categories. {selection.option('numeric', name)} takes its numbers."
+        )
+        notes = [note] * bool(is_guess and 2 * num_numbers > len(variable.values))
+    if selection.missing == "error" and (gaps := np.isnan(variable.values)).any():
+        raise refuse_cell(tables, column, int(np.argmax(gaps)), selection)
+    return variable, notes
+
+
+def _notes_on_numbers(name: str, column: Pooled, is_guess: bool, selection: Selection) -> list[str]:
+    notes, infinite = [], column.numbers.values[np.isinf(column.numbers.values)]
+    if unreadable := column.words + collections.Counter(map(str, infinite)):
+        other_way = f" {selection.option('categorical', name)} takes them as categories."
+        notes.append(
+            f"In {name!r}, took {counted(unreadable.total(), 'cell')} without a finite number as "
+            f"missing: {listing(list(unreadable), 3)}.{other_way * is_guess}"
+        )
+    if len(thousands := column.notation.thousands) != 1:
+        meaning = "thousands" if thousands else "fractions"
+        notes.append(f"{name!r} mixes two ways to write numbers. Took any like 1,234 as {meaning}.")
+    if units := column.notation.units:
+        meanings = {"": "with K, M and B as multiples", "s": "of seconds"}
+        how = meanings.get(units[0], f"in {units[0]!r}")
+        unlike = f" Those in {listing(units[1:])} were not converted." * (len(units) > 1)
+        notes.append(f"Read {name!r} as numbers {how}.{unlike}")
+    return notes
+
+
+def suspected_code(variable: Variable) -> float | None:
+    """An extreme value that looks like a code for "missing", such as -999."""
+    ends = np.fmin.reduce(variable.values), np.fmax.reduce(variable.values)
+    if (
+        variable.spellings is not None
+        or variable.vectors is not None
+        or not any(end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends)
+    ):
+        return None
+    values, counts = np.unique(variable.values[~np.isnan(variable.values)], return_counts=True)
+    if len(values) < 4:
+        return None
+    for end, rest in ((0, values[1:]), (-1, values[:-1])):
+        value, gap, spread = values[end], abs(values[end] - rest[end]), np.ptp(rest)
+        is_usual = _CODE.fullmatch(variable.spell(value)) is not None
+        is_repeated = counts[end] > 1 and value == round(value)
+        is_common = is_repeated and counts[end] > 3
+        stands_apart = gap > 5 * spread / len(rest)
+        if (is_usual and gap > spread / 2) or (is_common and value != 0 and gap > 3 * spread):
+            return value
+        if (is_usual or is_repeated) and value < 0 <= rest[0] and stands_apart:
+            return value
+    return None

@@ -1,0 +1,19 @@
+"""The `kms-jax` command."""
+
+import gc
+import sys
+
+from kms_jax._tools.cli import main as _main
+
+
+def run() -> None:
+    """The console script."""
+    # Tracing makes many small objects, and each sweep would walk through all of JAX again.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    try:
+        sys.exit(_main.main(sys.argv[1:]))
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()

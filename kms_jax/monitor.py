@@ -1,0 +1,23 @@
+"""Watches a stream for change. Start with `calibrate`."""
+
+from kms_jax._tools.monitor.api import calibrate
+from kms_jax._tools.monitor.detector import Monitor, load
+from kms_jax._tools.monitor.episodes import Episode
+from kms_jax._tools.monitor.explanation import Alarm
+from kms_jax._tools.monitor.running import Watch
+from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence
+from kms_jax._tools.monitor.step import State, Trace
+
+__all__ = [
+    "KMS",
+    "MMD",
+    "Alarm",
+    "Divergence",
+    "Episode",
+    "Monitor",
+    "State",
+    "Trace",
+    "Watch",
+    "calibrate",
+    "load",
+]
