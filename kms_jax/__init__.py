@@ -33,10 +33,8 @@ from kms_jax._testing.witness.bound import critical_value
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr
-    from kms_jax._tools.report.compare import compare
-    from kms_jax._tools.report.comparison import Comparison
-    from kms_jax._tools.report.groups.api import compare_groups
-    from kms_jax._tools.report.groups.comparison import GroupComparison
+    from kms_jax._tools.compare import Comparison, compare
+    from kms_jax._tools.compare_groups import GroupComparison, compare_groups
     from kms_jax._tools.report.plane import plot_witnesses
     from kms_jax.sdr import Certificate, certify
 
@@ -82,10 +80,10 @@ __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
         "Certificate": "sdr",
-        "Comparison": "_tools.report.comparison",
-        "GroupComparison": "_tools.report.groups.comparison",
-        "compare": "_tools.report.compare",
-        "compare_groups": "_tools.report.groups.api",
+        "Comparison": "_tools.compare",
+        "GroupComparison": "_tools.compare_groups",
+        "compare": "_tools.compare",
+        "compare_groups": "_tools.compare_groups",
         "certify": "sdr",
         "plot_witnesses": "_tools.report.plane",
         "sdr": "sdr",

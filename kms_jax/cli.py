@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from kms_jax._tools.cli import main as _main
+from kms_jax._tools.cli.main import main
 
 
 def run() -> None:
@@ -12,8 +12,8 @@ def run() -> None:
     gc.freeze()
     gc.set_threshold(100_000)
     try:
-        sys.exit(_main.main(sys.argv[1:]))
+        sys.exit(main(sys.argv[1:]))
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(130)  # The shells' status for an interrupt.
     finally:
         gc.freeze()

@@ -1,6 +1,8 @@
-"""Spells shares and numbers for people to read."""
+"""Spells shares and numbers for people to read, and results for JSON."""
 
+import dataclasses
 import math
+from typing import Any
 
 
 def percent(share: float, decimals: int = 0) -> str:
@@ -33,3 +35,14 @@ def numbers(*values: float) -> list[str]:
 def confidence(alpha: float) -> str:
     """`1 - alpha` in per cent, with all its digits."""
     return f"{100 * (1 - alpha):.12g}%"
+
+
+def for_json(value: Any) -> Any:
+    """A copy of plain dicts and lists, with None for NaN and infinity, which JSON lacks."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {name: for_json(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(for_json, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-MOST_BYTES = 256 * 2**20
+MOST_BYTES = 256 * 2**20  # Trades room on the user's disk against compiling again.
 
 
 def _prune(folder: Path) -> None:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,21 +23,11 @@ def _run(name: str, seed: int) -> dict[str, Any]:
         seconds.append(time.perf_counter() - start)
     changed = sum(first.value != second.value for first, second in zip(*runs, strict=True))
     measures = [
-        {
-            "name": label,
-            "value": float(value),
-            "limit": float(limit),
-            "passed": bool(0 <= value <= limit),
-        }
-        for label, value, limit in [*runs[0], Measure("changes in a second run", changed, 0)]
+        {"name": label, "value": float(v), "limit": float(limit), "passed": bool(0 <= v <= limit)}
+        for label, v, limit in [*runs[0], Measure("changes in a second run", changed, 0)]
     ]
-    passed = all(measure["passed"] for measure in measures)
-    return {
-        "passed": passed,
-        "first_seconds": seconds[0],
-        "seconds": seconds[1],
-        "measures": measures,
-    }
+    times = {"first_seconds": seconds[0], "seconds": seconds[1]}
+    return {"passed": all(measure["passed"] for measure in measures), **times, "measures": measures}
 
 
 def _attempt(name: str, seed: int) -> dict[str, Any]:
@@ -47,18 +38,14 @@ def _attempt(name: str, seed: int) -> dict[str, Any]:
         return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
 
 
-def _measure_line(measure: dict[str, Any]) -> str:
-    verdict, name = "ok" if measure["passed"] else "MISS", measure["name"]
-    return f"  {verdict:5}{name:42}{measure['value']:<13.7g}at most {measure['limit']:.5g}"
-
-
-def _lines(job: dict[str, Any]) -> list[str]:
+def _lines(job: dict[str, Any]) -> Iterator[str]:
     if "error" in job:
-        return [f"{job['name']}: MISS, {job['error']}"]
-    return [
-        f"{job['name']}: {job['seconds']:.2f} s, and {job['first_seconds']:.1f} s with compiling",
-        *map(_measure_line, job["measures"]),
-    ]
+        yield "{name}: MISS, {error}".format(**job)
+        return
+    yield "{name}: {seconds:.2f} s, and {first_seconds:.1f} s with compiling".format(**job)
+    for measure in job["measures"]:
+        verdict = "ok" if measure["passed"] else "MISS"
+        yield "  {:5}{name:42}{value:<13.7g}at most {limit:.5g}".format(verdict, **measure)
 
 
 def check(values: flags.FlagValues) -> int:

@@ -13,12 +13,14 @@ from scipy.stats import binom, norm
 
 import kms_jax as kms
 
+# More trials would show a smaller excess of false findings, and take longer.
 _ALPHA, _TRIALS, _PERMUTATIONS = 0.05, 200, 99
 # A sound device misses a limit on a random quantity this often.
 _CHANCE = 1e-4
 _MOST_MISSES = binom.isf(_CHANCE, _TRIALS, _ALPHA) / _TRIALS
 # What docs/numerics.md allows for a witness's norm, and for a distance that is well resolved.
 _ROUNDING = 1e-4
+# Its length is 5, which is also the distance under the linear kernel.
 _SHIFT = np.array([3.0, 4.0, *[0] * 10])
 
 
@@ -28,9 +30,6 @@ class Measure(NamedTuple):
     name: str
     value: Any
     limit: Any
-
-
-Job = Callable[[Generator, Array], Iterator[Measure]]
 
 
 def _on_device(*samples: np.ndarray) -> Any:
@@ -118,12 +117,12 @@ def estimate(rng: Generator, key: Array) -> Iterator[Measure]:
     yield Measure("error of the mean estimate", _error(value.mean(), 5), 0.02)
 
 
-def _level_and_power(test: Callable[..., Any], rng: Generator, key: Array) -> Iterator[Measure]:
+def level_and_power(method: str, rng: Generator, key: Array) -> Iterator[Measure]:
+    test = functools.partial(kms.two_sample_test, method=method, num_permutations=_PERMUTATIONS)
+
     def pvalue(key: Array, shift: Any) -> float:
         x, y = rng.normal(size=(2, 30, len(_SHIFT)))
-        return float(
-            test(*_on_device(x, y + shift), key=key, num_permutations=_PERMUTATIONS).pvalue
-        )
+        return float(test(*_on_device(x, y + shift), key=key).pvalue)
 
     pvalues = np.array([pvalue(trial_key, 0) for trial_key in jax.random.split(key, _TRIALS)])
     yield Measure("level at 0.05", np.mean(~(pvalues > _ALPHA + 1e-6)), _MOST_MISSES)
@@ -131,12 +130,6 @@ def _level_and_power(test: Callable[..., Any], rng: Generator, key: Array) -> It
     margin = norm.isf(_CHANCE / 2) / np.sqrt(12 * _TRIALS)
     yield Measure("mean p-value, off 0.505", abs(pvalues.mean() - 0.505), margin)
     yield Measure("p-value of a plain shift", pvalue(key, _SHIFT), _ALPHA)
-
-
-def _test(method: str) -> Job:
-    return functools.partial(
-        _level_and_power, functools.partial(kms.two_sample_test, method=method)
-    )
 
 
 def large_test(rng: Generator, key: Array) -> Iterator[Measure]:
@@ -152,14 +145,8 @@ def _mean_gap(x: Array, y: Array) -> Array:
 def permutations(rng: Generator, key: Array) -> Iterator[Measure]:
     # Of the 70 ways to halve eight numbers, two part them fully.
     samples, truth, count = _on_device(np.arange(4), np.arange(4, 8)), 2 / 70, 9999
-    small, large = (
-        float(
-            kms.permutation_test(
-                _mean_gap, *samples, key=key, num_permutations=count, batch_size=size
-            ).pvalue
-        )
-        for size in (7, None)
-    )
+    test = functools.partial(kms.permutation_test, _mean_gap, *samples, num_permutations=count)
+    small, large = (float(test(key=key, batch_size=size).pvalue) for size in (7, None))
     margin = norm.isf(_CHANCE / 2) * np.sqrt(truth * (1 - truth) / count)
     yield Measure("p-value, off the exact one", abs(large - truth), margin)
     yield Measure("p-value, off another batch size's", abs(large - small), 0)
@@ -185,16 +172,16 @@ def monitor(rng: Generator, key: Array) -> Iterator[Measure]:
     yield Measure("missed changes", not alarms[-50:].any(), 0)
 
 
-JOBS: dict[str, Job] = {
+JOBS: dict[str, Callable[[Generator, Array], Iterator[Measure]]] = {
     "kernels": kernels,
     "distance": distance,
     "gradient": gradient,
     "certify": certify,
     "estimate": estimate,
-    "pooled": _test("pooled"),
+    "pooled": functools.partial(level_and_power, "pooled"),
     "large_test": large_test,
-    "split": _test("split"),
-    "refit": _test("refit"),
+    "split": functools.partial(level_and_power, "split"),
+    "refit": functools.partial(level_and_power, "refit"),
     "permutations": permutations,
     "pipeline": pipeline,
     "monitor": monitor,

@@ -1,44 +1,29 @@
 """`kms-jax groups`: `compare_groups` on one file."""
 
-from pathlib import Path
+from collections.abc import Sequence
 
-import jax
-from absl import flags
+from absl.flags import FlagValues
 
-from kms_jax._testing.api import check_test
-from kms_jax._tools.cli import flags as _flags
-from kms_jax._tools.cli.commands import Report
+from kms_jax._tools.cli import flags
+from kms_jax._tools.cli.commands import Report, writers_of
 from kms_jax._tools.cli.terminal import progress
+from kms_jax._tools.compare_groups import GroupComparison
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.report.groups import text
-from kms_jax._tools.report.groups.comparison import GroupComparison
+from kms_jax._tools.report.groups.text import GroupReport
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.selection import Selection
 
 
-def groups(values: flags.FlagValues, path: str, selection: Selection) -> Report:
-    key, kernel = jax.random.key(values.seed), _flags.kernel(values)
-    settings = check_test(
-        key, "pooled", kernel, 2, values.num_permutations, values.alpha, values.rank, None
-    )
+def groups(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
+    settings = flags.settings(values)
     with progress("Reading"):
-        table = read_file(path, _flags.read_options(values, 1)[0])
+        table = read_file(paths[0], flags.read_options(values, 1)[0])
     standardize = values.standardize if values["standardize"].present else None
     verdict = analyse_groups(
         table, values.by, values.control, values.period, selection, settings, standardize
     )
     comparison = GroupComparison(**vars(verdict))
-    bandwidth = getattr(comparison.kernel, "bandwidth", None)
+    bandwidth = getattr(verdict.kernel, "bandwidth", None)
     fields = comparison.to_dict() | {"bandwidth": None if bandwidth is None else float(bandwidth)}
-
-    def plot(path: str) -> None:
-        from kms_jax._tools.report import plots
-
-        plots.save(comparison.plot(), path)
-
-    writers = {
-        "plot": plot,
-        "html": lambda path: Path(path).write_text(comparison.to_html(), "utf-8"),
-    }
-    lines = text.verdict(comparison, "--html and --json")
-    return Report(lines, fields, writers, comparison.reject and values.fail_on_reject)
+    lines = GroupReport(verdict).lines("--html and --json")
+    return Report(lines, fields, writers_of(comparison), verdict.reject and values.fail_on_reject)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import sys
 import threading
 import time
@@ -10,8 +9,9 @@ from collections.abc import Iterator
 from typing import Any, TextIO
 
 from kms_jax._tools.report.text import printable
+from kms_jax._tools.spelling import for_json
 
-_PROGRESS_INTERVAL = 0.5
+_PROGRESS_INTERVAL = 0.5  # Seconds: the count skips none, and quick work shows nothing.
 
 
 def write(line: str, stream: TextIO) -> None:
@@ -19,17 +19,8 @@ def write(line: str, stream: TextIO) -> None:
     print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def write_json(fields: dict[str, Any]) -> None:
-    print(json.dumps(_strict(fields), allow_nan=False))
+    print(json.dumps(for_json(fields), allow_nan=False))
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""What `compare` shows: text, plots and HTML."""
+"""Shows results as text, as HTML and as plots. What a user wrote always stays text."""

@@ -1,4 +1,4 @@
-"""Bins a column for drawing. The plot and the page draw the same bars."""
+"""The colours and the bars, which plots and pages share."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ from kms_jax._tools.spelling import numbers
 from kms_jax._tools.tables.value_cells import FEW_VALUES
 from kms_jax._tools.tables.variables import Variable
 
-BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#999999"
-_MOST_CATEGORIES = 7
+# Okabe and Ito's colours, which the colour-blind can tell apart. The first two are the samples'.
+BLUE, ORANGE, GREY, RED = "#0072B2", "#E69F00", "#999999", "#D55E00"
+COLOURS = BLUE, ORANGE
+_MOST_CATEGORIES = 7  # More names would crowd a small panel.
 # The histogram reaches this many spans of the middle 80% beyond it. Farther values get a bar.
 _REACH = 1.5
 
@@ -62,11 +64,8 @@ def bars(variable: Variable, sides: Sides) -> Bars:
         shares = _histogram(values, edges, sides)
         first, last = numbers(inside[0], inside[-1])
         groups = {f"< {first}": values < inside[0], f"> {last}": values > inside[-1]}
-    groups = {
-        name: rows
-        for name, rows in (groups | {"(missing)": np.isnan(values)}).items()
-        if rows.any()
-    }
+    groups["(missing)"] = np.isnan(values)
+    groups = {name: rows for name, rows in groups.items() if rows.any()}
     named_shares = np.array([sides.means(rows) for rows in groups.values()]).reshape(-1, 2).T
     return Bars(edges, shares, list(groups), named_shares)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from kms_jax._tools.report import text
 
+# The browser then loads nothing and runs no script, whatever the page holds.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 # It has no colours of its own for text and background, so it suits a dark notebook too.
 _STYLE = """
@@ -28,6 +29,19 @@ flex-direction:column;justify-content:space-between;gap:6px}
 
 def escape(value: object, most: int = 400) -> str:
     return html.escape(text.shorten(text.printable(str(value)), most))
+
+
+def description(change: str) -> str:
+    return escape(change, 120).replace(" -&gt; ", " → ")
+
+
+def shape(name: str, content: str | None = None, **attributes: str | float) -> str:
+    """An SVG element, with its numbers to one decimal. `text_anchor` gives `text-anchor`."""
+    start = name
+    for key, value in attributes.items():
+        spelled = value if isinstance(value, str) else f"{value:.1f}"
+        start += f' {key.replace("_", "-")}="{spelled}"'
+    return f"<{start}/>" if content is None else f"<{start}>{content}</{name}>"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "") -> str:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from kms_jax._boundary.checks import check_count, check_key
 from kms_jax._boundary.frames import column_names
@@ -15,12 +14,12 @@ from kms_jax._boundary.tracing import is_inside_trace
 from kms_jax._distance.api import distance
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.permutation.engine import split
-from kms_jax._tools.report.charts import BLUE, ORANGE
-from kms_jax._tools.report.plots import NotebookFigure, finish
+from kms_jax._tools.report.charts import COLOURS
+from kms_jax._tools.report.plots import add_legend, finish, new_figure
 from kms_jax._tools.report.text import shorten
 from kms_jax.transport._line import wasserstein_1d
 
-_MOST_POINTS = 3000
+_MOST_POINTS = 3000  # Of each sample. More would cover each other, and swell a vector file.
 
 
 def plot_witnesses(
@@ -57,10 +56,8 @@ def plot_witnesses(
     # An error must name the row as the user counts it, and so come before the split.
     as_samples(x, y, min_rows=2)
     x_key, y_key, search_key = jax.random.split(check_key(key), 3)
-    (x_fit, x_shown), (y_fit, y_shown) = (
-        split(x_key, as_rows("x", x)),
-        split(y_key, as_rows("y", y, column_names(x))),
-    )
+    x_fit, x_shown = split(x_key, as_rows("x", x))
+    y_fit, y_shown = split(y_key, as_rows("y", y, column_names(x)))
     found = distance(
         x_fit, y_fit, kernel=kernel, p=p, key=search_key, rank=rank, num_witnesses=count
     )
@@ -70,10 +67,10 @@ def plot_witnesses(
             "The kernel overflows on these values: rescale them, or change the kernel."
         )
 
-    figure = NotebookFigure(figsize=(6.2, 5.4), layout="constrained")
+    figure = new_figure(6.2, 5.4)
     axes = figure.subplots()
     shown = [sample[:_MOST_POINTS] for sample in points]
-    colours = np.repeat([BLUE, ORANGE], list(map(len, shown)))
+    colours = np.repeat(COLOURS, list(map(len, shown)))
     # In random order, so that neither sample hides the other.
     order = np.random.default_rng(0).permutation(len(colours))
     size = np.clip(8000 / len(order), 5, 30)
@@ -83,14 +80,6 @@ def plot_witnesses(
     axes.set_xlabel(f"first witness (distance {first:.3g})")
     axes.set_ylabel(f"second witness (distance {second:.3g})")
     axes.set_title("Rows that the witnesses were not fitted to", fontsize=11)
-    figure.legend(
-        [Line2D([], [], color=colour, marker="o", linestyle="") for colour in (BLUE, ORANGE)],
-        [
-            f"{shorten(str(label), 28)} ({len(sample):,} rows)"
-            for label, sample in zip(labels, shown, strict=True)
-        ],
-        loc="outside lower center",
-        ncols=2,
-        frameon=False,
-    )
+    names = [f"{shorten(str(labels[i]), 28)} ({len(shown[i]):,} rows)" for i in (0, 1)]
+    add_legend(figure, names, COLOURS, marker="o", linestyle="")
     return finish(figure)

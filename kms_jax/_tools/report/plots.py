@@ -13,14 +13,13 @@ import numpy as np
 from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from kms_jax._tools.report.charts import BLUE, GREY, ORANGE
+from kms_jax._tools.report.charts import BLUE, COLOURS, GREY, ORANGE, RED
 from kms_jax._tools.report.text import shorten
 
-_RED = "#D55E00"
-_TALL = 10
-_FONT = "DejaVu Sans"
+_FONT = "DejaVu Sans"  # It comes with matplotlib, so every machine has it.
 # Each text as it was before its characters without a font were spelled out.
 _ORIGINALS: weakref.WeakKeyDictionary[Text, str] = weakref.WeakKeyDictionary()
 
@@ -49,14 +48,32 @@ def _keep_as_text(text: Text) -> None:
     text.set_usetex(False)
 
 
-def _histogram(axes: Axes, values: np.ndarray, extent: np.ndarray, **style: Any) -> Any:
-    count = int(np.clip(np.sqrt(len(extent)) * 1.5, 10, 60))
-    low, high = float(extent.min()), float(extent.max())
-    pad = max(1e-6 * abs(high), 1e-30) if high > low else max(abs(high), 1) / 2
-    bins = np.linspace(low - pad, high + pad, count + 1)
-    shares = np.full(len(values), 1 / len(values))
-    axes.hist(values.astype(float), bins.tolist(), weights=shares, **style)
-    return axes.patches[-1]
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        drawn = io.BytesIO()
+        self.savefig(drawn, format="png", dpi=90)
+        return drawn.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def name_tick(axes: Axes, place: float, name: str, below: bool, gap: int, **style: Any) -> None:
+    """Writes a name below or left of the axes. A true tick label would undo `_keep_as_text`."""
+    if below:
+        style |= {"xy": (place, 0), "xytext": (0, -gap), "ha": "center", "va": "top"}
+    else:
+        style |= {"xy": (0, place), "xytext": (-gap, 0), "ha": "right", "va": "center"}
+    along = axes.get_xaxis_transform() if below else axes.get_yaxis_transform()
+    axes.annotate(name, xycoords=along, textcoords="offset points", **style)
+
+
+def add_legend(figure: Figure, labels: Sequence[str], colours: Sequence[str], **key: Any) -> None:
+    keys = [Line2D([], [], color=colour, **key) for colour in colours]
+    figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
 
 
 def witness(
@@ -66,14 +83,20 @@ def witness(
     ranking: Sequence[tuple[str, float]],
 ) -> Figure:
     """Both samples along a witness, and the columns that it uses most."""
-    figure = Figure(figsize=(8.6, 3.7), layout="constrained")
+    figure = new_figure(8.6, 3.7)
     figure.suptitle(textwrap.fill(title, 100))
     along, columns = figure.subplots(1, 2)
 
-    bars = [
-        _histogram(along, sample, np.concatenate(values), color=colour, alpha=0.6)
-        for sample, colour in zip(values, (BLUE, ORANGE), strict=True)
-    ]
+    pooled, bars = np.concatenate(values), []
+    low, high = float(pooled.min()), float(pooled.max())
+    # The bins need a width even if the witness is constant, or varies only by rounding.
+    pad = max(1e-6 * abs(high), 1e-30) if high > low else max(abs(high), 1) / 2
+    count = int(np.clip(np.sqrt(len(pooled)) * 1.5, 10, 60))
+    bins = np.linspace(low - pad, high + pad, count + 1).tolist()
+    for sample, colour in zip(values, COLOURS, strict=True):
+        shares = np.full(len(sample), 1 / len(sample))
+        along.hist(sample.astype(float), bins, weights=shares, color=colour, alpha=0.6)
+        bars.append(along.patches[-1])
     along.legend(bars, [shorten(label) for label in labels], frameon=False)
     along.set(title="Along the witness", xlabel="witness value", ylabel="share of rows")
     along.margins(y=0.25)
@@ -82,9 +105,7 @@ def witness(
     columns.set(title="Columns that the witness uses", xlabel="share of its sensitivity", yticks=[])
     columns.invert_yaxis()
     for row, (name, _) in enumerate(ranking):
-        # Tick labels are made anew at each drawing, which would undo `_keep_as_text`.
-        place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-        columns.annotate(shorten(name), (0, row), (-4, 0), ha="right", va="center", **place)  # type: ignore[arg-type]
+        name_tick(columns, row, shorten(name), below=False, gap=4)
     return finish(figure)
 
 
@@ -100,7 +121,7 @@ def stream(
 
     Each episode is the rows at which it was noticed, began and ended.
     """
-    figure = Figure(figsize=(9, 3.2 + 1.3 * len(columns)), layout="constrained")
+    figure = new_figure(9, 3.2 + 1.3 * len(columns))
     figure.suptitle(textwrap.fill(title, 90))
     heights = [2, *[1] * len(columns)]
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
@@ -108,9 +129,9 @@ def stream(
     top.plot(rows, statistic, color=BLUE, linewidth=1, label="statistic")
     top.axhline(threshold, color=GREY, linestyle="--", label="threshold")
     is_alarm = np.isin(rows, [row for row, _, _ in episodes])
-    top.plot(rows[is_alarm], statistic[is_alarm], "o", color=_RED, markersize=4, label="alarm")
-    # A gross change would flatten all that came before it.
-    if statistic.max() > _TALL * threshold > 0:
+    top.plot(rows[is_alarm], statistic[is_alarm], "o", color=RED, markersize=4, label="alarm")
+    # A change of over ten thresholds would flatten all that came before it.
+    if statistic.max() > 10 * threshold > 0:
         top.set_yscale("symlog", linthresh=threshold)
         top.yaxis.set_major_formatter("{x:g}")
     top.set(ylabel="statistic", ylim=(0, None))
@@ -124,15 +145,6 @@ def stream(
     figure.axes[-1].set_xlabel("row of the stream")
     top.legend(frameon=False, fontsize=9)
     return finish(figure)
-
-
-class NotebookFigure(Figure):
-    """A figure that a notebook shows even if pyplot was never imported."""
-
-    def _repr_png_(self) -> bytes:
-        drawn = io.BytesIO()
-        self.savefig(drawn, format="png", dpi=90)
-        return drawn.getvalue()
 
 
 def finish(figure: Figure) -> Figure:

@@ -1,1 +1,1 @@
-"""`compare_groups`, and how its result is shown."""
+"""How the result of `compare_groups` is shown."""

@@ -1,121 +1,96 @@
 """The verdict on many groups in plain words, and the orders in which they are shown."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from kms_jax._tools.groups.result import Group, GroupVerdict, setting_of
-from kms_jax._tools.report.text import printable, remarks, shorten, smaller_pvalue
+from kms_jax._tools.report import text
+from kms_jax._tools.report.charts import GREY, ORANGE
+from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
 from kms_jax._tools.spelling import confidence
-from kms_jax._tools.tables.reading.table import counted, listing
+from kms_jax._tools.tables.reading.table import counted
 
-_MOST_GROUPS, _MOST_UNTESTED = 24, 8
-
-
-def differs(verdict: GroupVerdict, group: Group) -> bool:
-    return group.adjusted_pvalue <= setting_of(verdict).alpha
-
-
-def in_order(verdict: GroupVerdict) -> list[Group]:
-    """Periods in time order, and other groups with the clearest difference first."""
-    setting = setting_of(verdict)
-    return sorted(verdict.groups, key=lambda g: g.name) if setting.period else verdict.groups
+_MOST_GROUPS, _MOST_UNTESTED = 24, 8  # So that the verdict fits one screen.
 
 
 def clustered(matrix: np.ndarray) -> list[int]:
-    """An order in which like groups stand together."""
-    from scipy.cluster import hierarchy
+    """An order in which like groups stand together, by average linkage."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
     from scipy.spatial.distance import squareform
 
     if len(matrix) < 3:
         return list(range(len(matrix)))
     apart = squareform(np.nan_to_num(matrix, nan=np.nanmax(matrix)))
-    return hierarchy.leaves_list(
-        hierarchy.linkage(apart, "average", optimal_ordering=True)
-    ).tolist()
+    return leaves_list(linkage(apart, "average", optimal_ordering=True)).tolist()
 
 
-def reference(verdict: GroupVerdict) -> str:
-    return "the rest" if verdict.control is None else repr(shorten(verdict.control))
+def largest_bound(groups: Iterable[Group]) -> float:
+    return max((group.upper for group in groups if 0 < group.upper < np.inf), default=1)
 
 
-def headline(verdict: GroupVerdict) -> str:
-    setting, count = setting_of(verdict), sum(differs(verdict, group) for group in verdict.groups)
-    of_all, against = counted(len(verdict.groups), setting.period or "group"), reference(verdict)
-    if not count:
-        return f"No difference from {against} found in {of_all}: p-value {verdict.pvalue:.3g}."
-    return (
-        f"{count:,} of {of_all} {'differs' if count == 1 else 'differ'} from {against}, at a false "
-        f"discovery rate of {100 * setting.alpha:.12g}%."
-    )
+class GroupReport:
+    """What the text, the page and the plot all say."""
 
+    def __init__(self, verdict: GroupVerdict) -> None:
+        self.verdict, self.setting, groups = verdict, setting_of(verdict), verdict.groups
+        # Periods are in time order, and other groups have the clearest difference first.
+        self.groups = sorted(groups, key=lambda g: g.name) if self.setting.period else groups
+        self.reference = "the rest" if verdict.control is None else repr(shorten(verdict.control))
+        self.largest, self.noun = largest_bound(groups), self.setting.period or "group"
+        self.interval = f"{confidence(self.setting.alpha)} interval"
+        self.header = [self.noun, "rows", "distance", self.interval, "adjusted p", "changed most"]
 
-def summary(verdict: GroupVerdict) -> list[str]:
-    setting = setting_of(verdict)
-    control = f", beside the control's {setting.control_size:,}," * (verdict.control is not None)
-    lines = [
-        f"Compared {sum(group.size for group in verdict.groups):,} rows by {shorten(setting.by)!r}"
-        f"{control} in {counted(setting.num_columns, 'column')}."
-    ]
-    if verdict.matrix is not None and verdict.reject and len(verdict.groups) > 2:
+    def differs(self, group: Group) -> bool:
+        return group.adjusted_pvalue <= self.setting.alpha
+
+    def colour(self, group: Group) -> str:
+        return ORANGE if self.differs(group) else GREY
+
+    def headline(self) -> str:
+        of_all, against = counted(len(self.groups), self.noun), f"from {self.reference}"
+        if count := sum(map(self.differs, self.groups)):
+            rate = f"at a false discovery rate of {100 * self.setting.alpha:.12g}%"
+            return f"{count:,} of {of_all} differ{'s' * (count == 1)} {against}, {rate}."
+        return f"No difference {against} found in {of_all}: p-value {self.verdict.pvalue:.3g}."
+
+    def summary(self) -> list[str]:
+        verdict, setting, size = self.verdict, self.setting, sum(g.size for g in self.groups)
+        beside = f", beside the control's {setting.control_size:,},"
+        control = "" if verdict.control is None else beside
+        columns = counted(setting.num_columns, "column")
+        lines = [f"Compared {size:,} rows by {shorten(setting.by)!r}{control} in {columns}."]
+        if verdict.matrix is None or not verdict.reject or len(verdict.groups) < 3:
+            return lines
         pairs = np.where(np.eye(len(verdict.matrix), dtype=bool), np.nan, verdict.matrix)
-        for word, find in (("Nearest", np.nanargmin), ("Furthest", np.nanargmax)) * bool(
-            np.isfinite(pairs).any()
-        ):
-            a, b = np.unravel_index(find(pairs), pairs.shape)
-            names = (repr(shorten(verdict.groups[i].name)) for i in (a, b))
-            lines.append(f"{word} pair: {' and '.join(names)}, {pairs[a, b]:.3g} apart.")
-    return lines
+        if np.isfinite(pairs).any():
+            for word, index in ("Nearest", np.nanargmin(pairs)), ("Furthest", np.nanargmax(pairs)):
+                a, b = (shorten(verdict.groups[i].name) for i in divmod(index, len(pairs)))
+                lines.append(f"{word} pair: {a!r} and {b!r}, {pairs.flat[index]:.3g} apart.")
+        return lines
 
+    def cells(self, group: Group) -> list[str]:
+        """A group's numbers in the table. All have the decimals that give the largest 3 digits."""
+        decimals = 2 - int(np.floor(np.log10(self.largest)))
+        form = f".{max(decimals, 0)}f" if -4 < decimals < 7 else ".3g"
+        value, interval = f"{group.value:{form}}", f"{group.lower:{form}} to {group.upper:{form}}"
+        return [f"{group.size:,}", value, interval, f"{group.adjusted_pvalue:.2g}"]
 
-def header(verdict: GroupVerdict) -> list[str]:
-    setting = setting_of(verdict)
-    interval = f"{confidence(setting.alpha)} interval"
-    return [setting.period or "group", "rows", "distance", interval, "adjusted p", "changed most"]
+    def changes(self, group: Group) -> list[tuple[str, str]]:
+        """The names and descriptions of the changed columns, if the group differs."""
+        found = [c for c in group.columns if smaller_pvalue(c) <= self.setting.alpha]
+        return [(c.name, c.description) for c in found] if self.differs(group) else []
 
-
-def cells(verdict: GroupVerdict, group: Group) -> list[str]:
-    """A group's row of the table, but for its columns."""
-    largest = max((g.upper for g in verdict.groups if 0 < g.upper < np.inf), default=1)
-    decimals = 2 - int(np.floor(np.log10(largest)))
-    form = f".{max(decimals, 0)}f" if -4 < decimals < 7 else ".3g"
-    interval = f"{group.lower:{form}} to {group.upper:{form}}"
-    return [
-        group.name,
-        f"{group.size:,}",
-        f"{group.value:{form}}",
-        interval,
-        f"{group.adjusted_pvalue:.2g}",
-    ]
-
-
-def changes(verdict: GroupVerdict, group: Group) -> list[tuple[str, str]]:
-    """The names and descriptions of the changed columns, if the group differs."""
-    alpha = setting_of(verdict).alpha
-    found = [column for column in group.columns if smaller_pvalue(column) <= alpha]
-    return [(column.name, column.description) for column in found] * differs(verdict, group)
-
-
-def untested_lines(verdict: GroupVerdict, most: int | None = None) -> list[str]:
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in verdict.untested.items():
-        by_reason.setdefault(reason, []).append(name)
-    return [
-        f"Not tested: {listing(names, most or len(names))} ({reason})."
-        for reason, names in by_reason.items()
-    ]
-
-
-def verdict(found: GroupVerdict, rest: str = ".groups and .notes") -> list[str]:
-    """The lines to print. `rest` says where all that does not fit can be read."""
-    groups = in_order(found) if len(found.groups) <= _MOST_GROUPS else found.groups[:_MOST_GROUPS]
-    rows = [header(found)]
-    for group in groups:
-        name, *figures = cells(found, group)
-        changed = ", ".join(shorten(column, 20) for column, _ in changes(found, group))
-        rows.append([shorten(printable(name), 24), *figures, changed])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    if more := found.groups[len(groups) :]:
-        differing = sum(differs(found, group) for group in more)
-        table.append(f"  and {len(more):,} more, of which {differing:,} differ: see {rest}.")
-    notes = remarks(untested_lines(found, _MOST_UNTESTED), found.left_out, found.notes, rest)
-    return [headline(found), *summary(found), "", *table, *notes]
+    def lines(self, rest: str = ".groups and .notes") -> list[str]:
+        """The verdict to print. `rest` says where all that does not fit can be read."""
+        verdict, rows, more = self.verdict, [self.header], self.verdict.groups[_MOST_GROUPS:]
+        for group in verdict.groups[:_MOST_GROUPS] if more else self.groups:
+            changed = ", ".join(shorten(column, 20) for column, _ in self.changes(group))
+            rows.append([shorten(printable(group.name), 24), *self.cells(group), changed])
+        lines = [self.headline(), *self.summary(), "", *text.aligned(rows)]
+        if more:
+            differing = sum(map(self.differs, more))
+            lines.append(f"  and {len(more):,} more, of which {differing:,} differ: see {rest}.")
+        untested = [f"Not tested: {s}." for s in text.by_reason(verdict.untested, _MOST_UNTESTED)]
+        omissions = untested + text.left_out_lines(verdict.left_out)
+        return lines + text.remarks(omissions, verdict.notes, rest)

@@ -1,7 +1,9 @@
-"""`compare`: checks its arguments, reads both tables, and gives a result that can show itself."""
+"""`compare` and its result: whether two tables differ, where, how and how much."""
 
-from typing import Any
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -9,10 +11,82 @@ from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.api import check_test
 from kms_jax._tools.changes.analysis import analyse
-from kms_jax._tools.report.comparison import Comparison
+from kms_jax._tools.changes.verdict import Verdict, evidence_of
+from kms_jax._tools.report import markup
+from kms_jax._tools.report.samples import page
+from kms_jax._tools.report.samples.text import SampleReport
+from kms_jax._tools.report.text import printable
+from kms_jax._tools.spelling import for_json
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Names, select
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Verdict):
+    """Whether two tables differ, where, how and how much. `print` it for the verdict.
+
+    Attributes:
+        pvalue: The chance of so large a difference between two samples from one source.
+        reject: Whether `pvalue <= alpha`.
+        test: The test on the encoded rows.
+        columns: A `Finding` for each compared column, the strongest first.
+        effect: The share of rows that differ.
+        unusual_rows: For each table, the rows that are most unlike the other table, counted from 0.
+            There are at most five, and none unless the test rejects.
+        row_scores: For each table, how unlike the other each of its rows is. Only their order
+            has a meaning. A row that was dropped has NaN.
+        left_out: The reason for each column that was not compared.
+        notes: Every guess that was made, and how to override it.
+    """
+
+    @property
+    def row_scores(self) -> tuple[np.ndarray, np.ndarray]:
+        evidence = evidence_of(self)
+        sizes = np.add(evidence.sizes, evidence.dropped_rows)
+        x_scores, y_scores = (np.full(n, np.nan) for n in sizes)
+        x_rows, y_rows = evidence.row_numbers
+        x_scores[x_rows], y_scores[y_rows] = np.split(evidence.scores, [len(x_rows)])
+        return x_scores, y_scores
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the test's arrays and the rows' scores, as values that `json` takes."""
+        evidence = evidence_of(self)
+        fields = {
+            "pvalue": self.pvalue,
+            "reject": self.reject,
+            "alpha": evidence.alpha,
+            "samples": evidence.labels,
+            "n_x": evidence.sizes[0],
+            "n_y": evidence.sizes[1],
+            "findings": self.columns,
+            "effect": self.effect,
+            "unusual_rows": self.unusual_rows,
+            "left_out": self.left_out,
+            "notes": self.notes,
+        }
+        return for_json(fields)
+
+    def to_html(self) -> str:
+        """One self-contained page, which loads nothing and runs no script."""
+        return markup.document(" and ".join(evidence_of(self).labels), self._repr_html_())
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the leading columns, and of all rows' scores."""
+        from kms_jax._tools.report.samples import plots
+
+        return plots.overview(SampleReport(self))
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, SampleReport(self).lines()))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return page.fragment(SampleReport(self))
 
 
 def compare(
@@ -74,13 +148,8 @@ def compare(
     >>> found.reject, found.columns[0].name
     (True, 'colour')
     """
-    refuse_traced(
-        "compare runs on the host: under jit or vmap, use two_sample_test.",
-        before,
-        after,
-        key,
-        alpha,
-    )
+    reason = "compare runs on the host: under jit or vmap, use two_sample_test."
+    refuse_traced(reason, before, after, key, alpha)
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,

@@ -1,6 +1,7 @@
-"""`compare_groups`: checks its arguments, reads the table, and gives a result that shows itself."""
+"""`compare_groups` and its result: which of many groups differ, how far, and in what."""
 
-from typing import Any
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 from jax import Array
 from jax.sharding import Mesh
@@ -9,9 +10,71 @@ from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.api import check_test
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.report.groups.comparison import GroupComparison
+from kms_jax._tools.groups.result import GroupVerdict, setting_of
+from kms_jax._tools.report import markup
+from kms_jax._tools.report.groups import page
+from kms_jax._tools.report.groups.text import GroupReport
+from kms_jax._tools.report.text import printable
+from kms_jax._tools.spelling import for_json
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Names, select
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class GroupComparison(GroupVerdict):
+    """Which groups differ, how far, and in which columns. `print` it for the verdict.
+
+    Attributes:
+        groups: A `Group` for each that was tested, the clearest difference first.
+        pvalue: For whether any group differs at all. It is the least adjusted p-value.
+        reject: Whether `pvalue <= alpha`.
+        control: The control's name, or None.
+        matrix: [groups, groups] the estimated distance of every pair, in the order of `groups`. It
+            is None with a control, and NaN for a pair without enough rows in common strata.
+        untested: For each group that could not be tested, the reason.
+        kernel: The kernel of all distances, with its bandwidth filled in.
+        left_out: The reason for each column that was not compared.
+        notes: Every guess that was made, and how to override it.
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the kernel, as values that `json` takes."""
+        setting = setting_of(self)
+        fields = {
+            "pvalue": self.pvalue,
+            "reject": self.reject,
+            "alpha": setting.alpha,
+            "by": setting.by,
+            "period": setting.period,
+            "control": self.control,
+            "groups": self.groups,
+            "matrix": None if self.matrix is None else self.matrix.tolist(),
+            "untested": self.untested,
+            "left_out": self.left_out,
+            "notes": self.notes,
+        }
+        return for_json(fields)
+
+    def to_html(self) -> str:
+        """One self-contained page, which loads nothing and runs no script."""
+        return markup.document(f"Groups by {setting_of(self).by}", self._repr_html_())
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of each group's interval, and without a control of all pairs."""
+        from kms_jax._tools.report.groups import plots
+
+        return plots.overview(GroupReport(self))
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, GroupReport(self).lines()))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return page.fragment(GroupReport(self))
 
 
 def compare_groups(
@@ -60,9 +123,8 @@ def compare_groups(
         kernel: One for all groups. By default Gaussian, with the median distance between all rows.
         mesh: Devices to share the groups among. The result does not depend on it.
     """
-    refuse_traced(
-        "compare_groups runs on the host: under jit or vmap, use estimate.", table, by, key, alpha
-    )
+    reason = "compare_groups runs on the host: under jit or vmap, use estimate."
+    refuse_traced(reason, table, by, key, alpha)
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,

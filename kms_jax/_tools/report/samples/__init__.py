@@ -1,0 +1,1 @@
+"""How the result of `compare` is shown."""

@@ -1,0 +1,60 @@
+"""The verdict on two samples in plain words."""
+
+from kms_jax._tools.changes.verdict import Verdict, evidence_of
+from kms_jax._tools.report import text
+from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
+from kms_jax._tools.spelling import confidence, percent
+from kms_jax._tools.tables.reading.table import counted, listing
+
+_MOST_COLUMNS = 8  # So that the verdict fits one screen.
+
+
+class SampleReport:
+    """What the text, the page and the plot all say."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        self.verdict, self.evidence = verdict, evidence_of(verdict)
+        (a, b), (n, m), alpha = self.evidence.labels, self.evidence.sizes, self.evidence.alpha
+        self.changed = [column for column in verdict.columns if smaller_pvalue(column) <= alpha]
+        found = "The samples differ" if verdict.reject else "No difference found"
+        self.headline = f"{found}: p-value {verdict.pvalue:.3g} at level {alpha:g}."
+        columns = counted(len(verdict.columns), "column")
+        self.summary = [f"Compared {a} ({n:,} rows) with {b} ({m:,} rows) in {columns}."]
+        if verdict.reject:
+            self.summary.append(self._effect())
+
+    def _effect(self) -> str:
+        value, lower = self.verdict.effect.value, self.verdict.effect.lower
+        if lower > 0:
+            bound = f"at least {percent(lower)} with {confidence(self.evidence.alpha)} confidence"
+            return f"About {percent(value)} of rows differ, and {bound}."
+        if value > 0:
+            doubt = "more rows would have to confirm it"
+            return f"Perhaps {percent(value)} of rows differ, but {doubt}."
+        return "The share of rows that differ is too small to measure on this many rows."
+
+    def columns_heading(self, aside: str = "") -> str:
+        if self.changed:
+            return ("Changed" if self.verdict.reject else "Still worth a look") + aside
+        kind = self.evidence.kind or "the rows differ as a whole"
+        return f"No single column stands out: {kind}." if self.verdict.reject else ""
+
+    def lines(self, rest: str = ".notes") -> list[str]:
+        """The verdict to print. `rest` says where the notes that do not fit can be read."""
+        verdict, lines = self.verdict, [self.headline, *self.summary]
+        a, b = labels = list(map(shorten, self.evidence.labels))
+        if heading := self.columns_heading(f" ({a} -> {b}):"):
+            lines += ["", heading]
+        rows = []
+        for column in self.changed[:_MOST_COLUMNS]:
+            name, how = printable(column.name), printable(column.description)
+            rows.append([shorten(name, 28), shorten(how, 64), f"p = {smaller_pvalue(column):.3g}"])
+        lines += text.aligned(rows)
+        if more := [shorten(column.name, 20) for column in self.changed[_MOST_COLUMNS:]]:
+            lines.append(f"  and {listing(more, 3)}")
+        if any(verdict.unusual_rows):
+            lines.append("")
+        for label, own in zip(labels, verdict.unusual_rows, strict=True):
+            if own:
+                lines.append(f"Rows of {label} least like the other: {', '.join(map(str, own))}.")
+        return lines + text.remarks(text.left_out_lines(verdict.left_out), verdict.notes, rest)
