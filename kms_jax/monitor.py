@@ -2,9 +2,8 @@
 
 from kms_jax._tools.monitor.api import calibrate
 from kms_jax._tools.monitor.detector import Monitor, load
-from kms_jax._tools.monitor.episodes import Episode
+from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
-from kms_jax._tools.monitor.running import Watch
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence
 from kms_jax._tools.monitor.step import State, Trace
 

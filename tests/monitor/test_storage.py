@@ -1,6 +1,8 @@
+import copy
 import io
 import json
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -13,7 +15,7 @@ import pytest
 
 from kms_jax import monitor
 from kms_jax._tools.cli.main import main
-from kms_jax._tools.monitor import storage as _storage
+from kms_jax._tools.monitor import storage
 from tests.monitor.streams import calibrate, normal, table, table_detector
 
 STORED = Path(__file__).parent.parent / "data" / "monitors_v1"
@@ -131,7 +133,7 @@ def test_arrays_of_another_shape_or_of_any_size_are_refused(tmp_path, monkeypatc
         with pytest.raises(ValueError, match="damaged"):
             monitor.load(path)
     path.write_bytes(with_array(0, lambda _: np.zeros(10**6, np.float32)))
-    monkeypatch.setattr(_storage, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(storage, "MOST_BYTES", 10**6)
     with pytest.raises(ValueError, match="more than 1,000,000 bytes"):
         monitor.load(path)
 
@@ -143,6 +145,12 @@ def test_numpy_settings_load_and_a_private_file_stays_private(tmp_path):
     assert path.stat().st_mode & 0o777 == 0o600
     expected = detector.run(normal(1, 30)).statistic
     np.testing.assert_array_equal(monitor.load(path).run(normal(1, 30)).statistic, expected)
+
+
+def test_a_monitor_that_has_run_can_be_copied_and_pickled():
+    expected = table_detector().run(changing_table()).statistic
+    for twin in (copy.deepcopy(table_detector()), pickle.loads(pickle.dumps(table_detector()))):
+        np.testing.assert_array_equal(twin.run(changing_table()).statistic, expected)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

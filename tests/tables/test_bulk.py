@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from kms_jax._tools.tables.dataset import prepare
-from kms_jax._tools.tables.fixed import fix_encoding
 from kms_jax._tools.tables.reading import bulk, text
 from kms_jax._tools.tables.reading import table as limits
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.stream import fit_encoder
 
 ROWS, LATE = 800, 700
 _rng = np.random.default_rng(0)
@@ -81,7 +81,11 @@ def outcome(content, monkeypatch, threshold):
         return False, str(error)
     found = prepare(tables, Selection(categorical=["zone" if tables[0].names else "3"]))
     variables = [(v.name, v.spellings, np.nan_to_num(v.values, nan=-7.7)) for v in found.variables]
-    return bool(tables[0].parsed), [variables, found.notes, found.row_numbers]
+    return any(column.parsed for column in tables[0].columns), [
+        variables,
+        found.notes,
+        found.row_numbers,
+    ]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *CAREFUL])
@@ -110,9 +114,6 @@ def test_a_large_stream_with_its_columns_in_another_order(monkeypatch):
         text.read_text("a", own.to_csv(index=False).encode(), ReadOptions())
         for own in (table, table[["zone", "count", "town", "size"]])
     )
-    selection = Selection(stream=True)
-    encoder, expected = fix_encoding(
-        reference, prepare([reference], selection), selection, standardize=False
-    )
-    assert stream.distinct
+    encoder, expected = fit_encoder(reference, Selection(stream=True))
+    assert stream.columns[0].known_distinct
     np.testing.assert_array_equal(encoder.encode("stream", stream), expected)

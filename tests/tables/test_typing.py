@@ -15,12 +15,12 @@ from hypothesis import strategies as st
 
 from kms_jax._boundary.inputs import as_samples
 from kms_jax._tools.tables.dataset import prepare
-from kms_jax._tools.tables.fixed import fix_encoding
 from kms_jax._tools.tables.reading import bulk, text
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.stream import fit_encoder
 from kms_jax._tools.tables.ties import without_rounding
 from tests.helpers import SEEDS
 
@@ -35,6 +35,10 @@ def cells(variable):
     if variable.levels is None:
         return variable.values.tolist()
     return [np.nan if np.isnan(code) else variable.levels[int(code)] for code in variable.values]
+
+
+def was_read_in_bulk(table):
+    return any(column.parsed or column.known_distinct for column in table.columns)
 
 
 def european(number):
@@ -85,7 +89,7 @@ def test_a_stream_keeps_the_typing_of_its_reference_row_by_row(spelling):
         *map(SPELLINGS[spelling], amounts(np.random.default_rng(0), 60)), strict=True
     )
     table, selection = read_frame("a", {"v": written}), Selection(stream=True)
-    encoder, _ = fix_encoding(table, prepare([table], selection), selection, standardize=False)
+    encoder, _ = fit_encoder(table, selection)
     rows = [encoder.encode("row", {"v": [cell]})[0, 0] for cell in written]
     np.testing.assert_allclose(rows, expected)
 
@@ -110,9 +114,7 @@ def test_both_readers_agree_on_files_of_many_blocks(seed, spellings, delimiter):
             for threshold in thresholds:
                 patch.setattr(text, "_LARGE_BYTES", threshold)
                 tables.append(text.read_text("a", data, ReadOptions()))
-        assert [bool(table.parsed or table.distinct) for table in tables] == [
-            not t for t in thresholds
-        ]
+        assert [was_read_in_bulk(table) for table in tables] == [not t for t in thresholds]
         try:
             return [(v.name, cells(v)) for v in prepare(tables, Selection()).variables]
         except ValueError as error:
@@ -125,7 +127,7 @@ def test_both_readers_agree_on_files_of_many_blocks(seed, spellings, delimiter):
 
 def test_numbers_that_gain_a_unit_are_read_alike_in_any_batch():
     table, selection = read_frame("a", {"v": np.sqrt(np.arange(30.0))}), Selection(stream=True)
-    encoder, _ = fix_encoding(table, prepare([table], selection), selection, standardize=False)
+    encoder, _ = fit_encoder(table, selection)
     written = [f"{k}.5 kg" for k in range(40)]
     assert encoder.encode("row", {"v": written[:1]}).tolist() == [[0.5]]
     np.testing.assert_array_equal(encoder.encode("all", {"v": written})[:, 0], np.arange(40) + 0.5)
@@ -136,7 +138,7 @@ def test_a_late_decimal_comma_makes_thousands_of_a_large_files_points(monkeypatc
     prices = np.random.default_rng(0).integers(1000, 999_999, 800).tolist()
     lines = [f"{european(price)}\t{'2,5' if i == 799 else 0}" for i, price in enumerate(prices)]
     table = text.read_text("a", "\n".join(["price\tdiscount", *lines]).encode(), ReadOptions())
-    assert 0 in table.parsed
+    assert table.columns[0].parsed
     assert cells(prepare([table], Selection(stream=True)).variables[0]) == prices
 
 

@@ -11,7 +11,9 @@ from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.reading.table import listing
 
+# A wide table would fill the output.
 _TOP_COLUMNS = 10
+# A column's share takes a derivative at each row, and so many rows will do for a ranking.
 _RANKING_ROWS = 1024
 
 
@@ -31,22 +33,16 @@ def as_arrays(dataset: Dataset, standardize: bool) -> Prepared:
 
 
 def _categories(dataset: Dataset) -> dict[str, list[str]]:
-    return {
-        variable.name: variable.levels
-        for variable in dataset.variables
-        if variable.levels is not None
-    }
+    return {v.name: v.levels for v in dataset.variables if v.levels is not None}
 
 
-def _one_sided(dataset: Dataset) -> list[str]:
-    notes = []
+def _notes(dataset: Dataset) -> list[str]:
+    notes = list(dataset.notes)
     for variable in dataset.variables:
         if variable.levels is not None:
-            alone = np.setxor1d(
-                *(sample[~np.isnan(sample)] for sample in np.split(variable.values, [dataset.n]))
-            )
-            shown = listing([variable.levels[int(code)] for code in alone])
-            notes += [f"In column {variable.name!r}, only one file has {shown}."] * bool(len(alone))
+            x, y = (codes[~np.isnan(codes)] for codes in np.split(variable.values, [dataset.n]))
+            if alone := [variable.levels[int(code)] for code in np.setxor1d(x, y)]:
+                notes.append(f"In column {variable.name!r}, only one file has {listing(alone)}.")
     return notes
 
 
@@ -60,7 +56,7 @@ def reading_fields(prepared: Prepared) -> dict[str, Any]:
         "encoded": _categories(dataset),
         "dropped_rows": dataset.dropped_rows,
         "standardized": prepared.standardized,
-        "notes": dataset.notes + _one_sided(dataset),
+        "notes": _notes(dataset),
     }
 
 
@@ -84,7 +80,7 @@ def witness_fields(witness: kms.Witness, prepared: Prepared) -> dict[str, Any]:
 def describe(prepared: Prepared) -> list[str]:
     """What was done to the files, in sentences."""
     dataset, (_, sources, is_number) = prepared.dataset, prepared.encoded
-    lines = dataset.notes + _one_sided(dataset) + left_out_lines(dataset.left_out)
+    lines = _notes(dataset) + left_out_lines(dataset.left_out)
     lines += [
         f"Encoded {name!r} as {len(levels)} categories: {listing(levels)}."
         for name, levels in _categories(dataset).items()

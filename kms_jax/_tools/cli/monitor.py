@@ -12,22 +12,23 @@ import numpy as np
 from absl import flags
 
 from kms_jax._boundary.precision import subtract_origin
-from kms_jax._tools.cli import flags as _flags
 from kms_jax._tools.cli.commands import Report, finite
+from kms_jax._tools.cli.flags import kernel, read_options
 from kms_jax._tools.cli.terminal import progress, write, write_json
-from kms_jax._tools.monitor.calibration import NUM_ALARMS, build_from_table, check_plan, recalibrate
+from kms_jax._tools.monitor.calibration import NUM_ALARMS, build, check_plan, recalibrate
 from kms_jax._tools.monitor.detector import monitor_of, runner_of
-from kms_jax._tools.monitor.running import take_rows
+from kms_jax._tools.monitor.episodes import take_rows
 from kms_jax._tools.monitor.scan import Scan
 from kms_jax._tools.monitor.storage import is_saved_monitor
 from kms_jax._tools.report.text import left_out_lines
-from kms_jax._tools.tables.fixed import Encoder
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.following import follow
 from kms_jax._tools.tables.reading.table import ReadOptions, Table, counted, listing
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.stream import fit_encoder
 from kms_jax.monitor import KMS, Alarm, Episode, Monitor, State, load
 
+# As many as fit a screen and a figure. The JSON has all.
 _SPOKEN_EPISODES, _PLOTTED_COLUMNS = 10, 3
 _CALIBRATION_FLAGS = (
     *("window", "run_length", "false_alarm_rate", "block_size", "kernel", "bandwidth", "seed"),
@@ -42,16 +43,16 @@ def _open(
         if given := [name for name in _CALIBRATION_FLAGS if values[name].present]:
             raise ValueError(f"--{given[0]} does not apply: {path} is calibrated already.")
         return load(path, with_state=True)
-    kernel = _flags.kernel(values)
+    chosen = kernel(values)
     # The default statistic has no kernel to choose, and cannot keep units.
-    statistic = KMS(kernel) if kernel is not None or not values.standardize else None
+    statistic = KMS(chosen) if chosen is not None or not values.standardize else None
     rates = values.run_length, values.false_alarm_rate
     plan = check_plan(
         values.window, *rates, statistic, values.block_size, NUM_ALARMS, values.wandering
     )
     table, key = read_file(path, options), jax.random.key(values.seed)
     standardize = statistic is not None and values.standardize and table.array is None
-    detector = monitor_of(build_from_table(table, selection, plan, key, standardize=standardize))
+    detector = monitor_of(build(*fit_encoder(table, selection, standardize), plan, key))
     finite(detector.threshold)
     return detector, detector.init()
 
@@ -69,6 +70,8 @@ class _Stream:
 
     def __init__(self, detector: Monitor, state: State, strict: Selection | None) -> None:
         self.detector, self.watch, self._strict = detector, detector.watch(state), strict
+        self.runner, self.encoder = runner_of(detector), runner_of(detector).encoder
+        self.is_default = isinstance(self.runner.detector.statistic, Scan)
         # Where the user's numbers skip, as at a comment: the rows there, and what to add from then.
         self.num_rows, self._starts, self._offsets = 0, list[int](), list[int]()
 
@@ -82,12 +85,12 @@ class _Stream:
         )
 
     def take(self, table: Table) -> _Taken:
-        runner, start, before = runner_of(self.detector), self.num_rows, self.watch.state
+        runner, start, before = self.runner, self.num_rows, self.watch.state
         offsets = table.row_numbers - start - np.arange(len(table.row_numbers))
         skips = np.flatnonzero(offsets != np.r_[self._offsets[-1:] or np.nan, offsets[:-1]])
         self._starts += (start + skips).tolist()
         self._offsets += offsets[skips].tolist()
-        encoded = runner.encoder.encode(table.path, table, self._strict)
+        encoded = self.encoder.encode(table.path, table, self._strict)
         rows = subtract_origin(encoded, runner.detector.origin)
         trace, events = take_rows(self.watch, rows)
         self.num_rows += len(rows)
@@ -98,45 +101,27 @@ class _Stream:
         return _Taken(encoded, trace, alarms, list(map(self.numbered, events)))
 
 
-def encoder_of(detector: Monitor) -> Encoder:
-    return runner_of(detector).encoder
-
-
-def is_ready_at_once(detector: Monitor) -> bool:
-    return isinstance(runner_of(detector).detector.statistic, Scan)
-
-
-def _reference_lines(detector: Monitor) -> list[str]:
-    encoder = encoder_of(detector)
+def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """In sentences, and for JSON."""
+    detector, encoder = stream.detector, stream.encoder
+    categories = {field.name: list(field.keys) for field in encoder.fields if field.keys}
     lines = [f"Without any change, expect one alarm in {detector.run_length:,.0f} rows."]
-    return (
-        lines
-        + detector.notes
-        + left_out_lines(detector.left_out)
-        + [
-            f"Took {field.name!r} as {len(field.keys)} categories."
-            for field in encoder.fields
-            if field.keys
-        ]
-    )
-
-
-def _fields(detector: Monitor, paths: Sequence[str]) -> dict[str, Any]:
-    encoder = encoder_of(detector)
-    return {
+    lines += detector.notes + left_out_lines(detector.left_out)
+    lines += [f"Took {name!r} as {len(keys)} categories." for name, keys in categories.items()]
+    return lines, {
         "threshold": float(detector.threshold),
         "window": detector.window,
         "block_size": int(detector.block_size),
         "n_reference": encoder.num_rows,
         "samples": list(paths),
-        "dim": len(list(encoder.dimensions())),
+        "dim": len(encoder.dimensions),
         "columns": [field.name for field in encoder.fields],
         "left_out": detector.left_out,
-        "encoded": {field.name: list(field.keys) for field in encoder.fields if field.keys},
+        "encoded": categories,
         "dropped_rows": [encoder.dropped_rows, 0],
-        "standardized": is_ready_at_once(detector)
-        or any(field.scale != 1 for field in encoder.fields),
+        "standardized": stream.is_default or encoder.is_standardized,
         "notes": detector.notes,
+        "n_stream": stream.num_rows,
     }
 
 
@@ -148,24 +133,19 @@ def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
     detector, missing = stream.detector, int(stream.watch.state.missing)
     encoded, trace, alarms, events = stream.take(table)
     numbers, usable = table.row_numbers, int((~trace.skipped).sum())
-    needed = 1 if is_ready_at_once(detector) else max(missing, 1)
+    needed = 1 if stream.is_default else max(missing, 1)
     if must_fill and usable < needed and not alarms:
         raise ValueError(
             f"{table.path} is too small: it needs {needed} usable rows, but has {usable}."
         )
-    episodes, verdict = (
-        list(map(stream.numbered, stream.watch.episodes)),
-        f"No alarm in {len(numbers):,} rows.",
-    )
+    episodes = list(map(stream.numbered, stream.watch.episodes))
+    verdict = f"No alarm in {len(numbers):,} rows."
     if alarms:
         changes = counted(len(episodes), "change")
         verdict = f"First alarm at row {alarms[0].row} of {table.path}; {changes} in all."
     skipped = numbers[trace.skipped].tolist()
-    lines = [
-        verdict,
-        *map(str, episodes[:_SPOKEN_EPISODES]),
-        *[_skipped_line(skipped)] * bool(skipped),
-    ]
+    lines = [verdict, *map(str, episodes[:_SPOKEN_EPISODES])]
+    lines += [_skipped_line(skipped)] * bool(skipped)
     fields = {
         "alarm_rows": [alarm.row for alarm in alarms],
         "alarms": list(map(dataclasses.asdict, alarms)),
@@ -181,7 +161,7 @@ def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
 
         named = [entry for episode in episodes for entry in episode.columns.items()]
         named = list(dict(named).items())[:_PLOTTED_COLUMNS]
-        columns = [(f"{name}: {how}", _series(detector, encoded, name, how)) for name, how in named]
+        columns = [(f"{name}: {how}", _series(stream, encoded, name, how)) for name, how in named]
         marks = [(e.row, e.began, e.ended or int(numbers[-1]) + 1) for e in episodes]
         threshold = float(detector.threshold)
         plots.save(plots.stream(verdict, numbers, trace.statistic, threshold, marks, columns), path)
@@ -190,13 +170,10 @@ def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
     return Report(lines + table.notes, fields, {"plot": plot}, failed)
 
 
-def _series(detector: Monitor, encoded: np.ndarray, name: str, how: str) -> np.ndarray:
+def _series(stream: _Stream, encoded: np.ndarray, name: str, how: str) -> np.ndarray:
     """The flag that a description names, or else the column's numbers in their own units."""
-    dimensions = enumerate(encoder_of(detector).dimensions())
-    matching = [(i, field, label) for i, (field, label) in dimensions if field.name == name]
-    index, field, label = next(
-        (e for e in matching if e[2] and how.startswith(f"{e[2]} ")), matching[0]
-    )
+    own = [(i, *pair) for i, pair in enumerate(stream.encoder.dimensions) if pair[0].name == name]
+    index, field, label = next((e for e in own if e[2] and how.startswith(f"{e[2]} ")), own[0])
     return encoded[:, index] if label else field.centre + field.scale * encoded[:, index]
 
 
@@ -236,12 +213,12 @@ def _accepted(stream: _Stream, table: Table, seed: int) -> tuple[Monitor, str]:
     """A detector for the rows since the latest change that goes on, or else for all."""
     going_on = [episode.began for episode in stream.watch.episodes if episode.ended is None]
     start, old = max([0, *going_on]), stream.detector
-    parts = recalibrate(runner_of(old), old.run_length, table, start, jax.random.key(seed))
+    parts = recalibrate(stream.runner, old.run_length, table, start, jax.random.key(seed))
     return monitor_of(parts), f"The rows from {table.row_numbers[start]} on are the new normal."
 
 
 def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection) -> Report:
-    is_followed, options = paths[1:] == ["-"], _flags.read_options(values, len(paths))
+    is_followed, options = paths[1:] == ["-"], read_options(values, len(paths))
     if values.plot is not None and (is_followed or len(paths) == 1):
         raise ValueError("--plot needs a file as the stream.")
     if values.accept and (is_followed or len(paths) == 1 or values.save is None):
@@ -258,22 +235,23 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
             warnings.warn(caution.message, stacklevel=1)
 
     stream = _Stream(detector, state, selection if selection.missing == "error" else None)
-    report = Report([f"Calibrated on {encoder_of(detector).num_rows:,} rows."], {}, {})
+    encoder = stream.encoder
     if table is not None:
         report = _watch_file(stream, table, must_fill=values.save is None)
     elif is_followed:
-        encoder = encoder_of(detector)
         widths = encoder.width, len(encoder.fields)
-        tables = follow("standard input", sys.stdin.buffer, options[1], encoder.names, widths)
+        tables = follow("standard input", sys.stdin.buffer, options[1], encoder.names or (), widths)
         report = _watch_input(stream, tables, values)
-    lines, saved, state = report.lines + _reference_lines(detector), detector, stream.watch.state
+    else:
+        report = Report([f"Calibrated on {encoder.num_rows:,} rows."], {}, {})
+    (lines, fields), saved, state = _about_reference(stream, paths), detector, stream.watch.state
     if values.accept and table is not None:
         with progress("Calibrating"):
             saved, line = _accepted(stream, table, values.seed)
         lines, state = [*lines, line], saved.init()
     return Report(
-        lines,
-        _fields(detector, paths) | {"n_stream": stream.num_rows} | report.fields,
+        report.lines + lines,
+        fields | report.fields,
         report.writers | {"save": lambda path: saved.save(path, state)},
         report.failed and values.fail_on_reject,
     )

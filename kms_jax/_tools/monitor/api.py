@@ -9,13 +9,13 @@ from jax import Array
 from kms_jax._boundary.frames import column_names, is_frame
 from kms_jax._boundary.inputs import as_rows
 from kms_jax._boundary.tracing import has_tracers
-from kms_jax._tools.monitor.calibration import Plan, build, build_from_table, check_plan
+from kms_jax._tools.monitor.calibration import Plan, build, check_plan
 from kms_jax._tools.monitor.detector import Monitor, monitor_of
 from kms_jax._tools.monitor.scan import Scan
 from kms_jax._tools.monitor.statistics import Statistic
-from kms_jax._tools.tables.fixed import Encoder
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Names, Selection, select
+from kms_jax._tools.tables.stream import Encoder, fit_encoder
 
 
 def calibrate(
@@ -71,14 +71,13 @@ def calibrate(
         window, run_length, false_alarm_rate, statistic, block_size, num_alarms, wandering
     )
     selection = select(columns, exclude, categorical, numeric, na_values, stream=True)
-    rows = _as_array(reference, selection, plan)
-    if rows is not None:
-        return monitor_of(
-            build(rows, Encoder.for_array(rows.shape, column_names(reference)), plan, key)
-        )
-    table = read_frame("reference", reference)
-    standardize = table.array is None and not isinstance(plan.statistic, Scan)
-    return monitor_of(build_from_table(table, selection, plan, key, standardize=standardize))
+    if (rows := _as_array(reference, selection, plan)) is not None:
+        encoder = Encoder.for_array(rows.shape, column_names(reference))
+    else:
+        table = read_frame("reference", reference)
+        standardize = table.array is None and not isinstance(plan.statistic, Scan)
+        encoder, rows = fit_encoder(table, selection, standardize)
+    return monitor_of(build(encoder, rows, plan, key))
 
 
 def _as_array(reference: Any, selection: Selection, plan: Plan) -> Any:

@@ -1,15 +1,15 @@
-"""Encodes a reference, and builds the parts of its detector."""
+"""Builds the parts of a monitor from an encoded reference."""
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._boundary.checks import check_count, check_key, check_number, check_probability
 from kms_jax._boundary.inputs import check_finite
 from kms_jax._boundary.precision import find_origin, float_type, subtract_origin
@@ -27,31 +27,36 @@ from kms_jax._tools.monitor.guard import blanks_only, fit_guard
 from kms_jax._tools.monitor.profile import fit_profile
 from kms_jax._tools.monitor.replay import find_threshold, replay_windows
 from kms_jax._tools.monitor.running import Runner
-from kms_jax._tools.monitor.scan import Scan
+from kms_jax._tools.monitor.scan import Scan, replay_features
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence, Statistic
 from kms_jax._tools.monitor.wandering import as_judged, find_wandering, named_columns
-from kms_jax._tools.tables.dataset import prepare
-from kms_jax._tools.tables.fixed import Encoder, fix_encoding
 from kms_jax._tools.tables.reading.table import Table, listing
-from kms_jax._tools.tables.selection import Names, Selection, as_texts
+from kms_jax._tools.tables.selection import Names, as_texts
+from kms_jax._tools.tables.stream import Encoder
 
+# So many simulated false alarms give the run length to about a tenth.
 NUM_ALARMS = 100
+# A longer one has fewer false alarms, but later true ones, and needs a longer reference.
 _DEFAULT_RUN_LENGTH = 1000
+# A replay needs a window of its own, beside the rows that it is compared with.
 _MIN_WINDOWS = 4
+# Each one's statistic is kept, and these take 400 MB.
 _MAX_SIMULATED_ROWS = 10**8
 
 
-class Plan(NamedTuple):
+@pytree_dataclass
+class Plan:
     """The checked arguments of `calibrate`."""
 
     statistic: Statistic | Scan
-    window: int
+    window: int = dataclasses.field(metadata=STATIC)
     # The rows from one alarm to the earliest next one, and to the expected next false one.
-    pause: int
-    spacing: float
-    block_size: int | None
-    num_alarms: int
-    wandering: Sequence[str] | None
+    pause: int = dataclasses.field(metadata=STATIC)
+    spacing: float = dataclasses.field(metadata=STATIC)
+    num_alarms: int = dataclasses.field(metadata=STATIC)
+    # None leaves each to `build`, which replaces the names by [d] flags.
+    block_size: Any = None
+    wandering: Any = None
 
 
 def check_plan(
@@ -85,51 +90,19 @@ def check_plan(
     names = None if wandering is None else as_texts(wandering)
     if names and not isinstance(statistic, Scan):
         raise ValueError("Only the default statistic can judge wandering columns by their steps.")
-    return Plan(statistic, window, pause, float(spacing), block_size, int(num_alarms), names)
-
-
-def build_from_table(
-    table: Table, selection: Selection, plan: Plan, key: Array, *, standardize: bool, start: int = 0
-) -> dict[str, Any]:
-    """`build` for a table's rows from `start` on."""
-    dataset = prepare([table], selection)
-    if start:
-        dataset = dataset.take([np.flatnonzero(dataset.row_numbers[0] >= table.row_numbers[start])])
-        blank = {v.name: "empty" for v in dataset.variables if np.isnan(v.values).all()}
-        dataset.variables = [
-            variable for variable in dataset.variables if variable.name not in blank
-        ]
-        dataset.left_out |= blank
-    encoder, rows = fix_encoding(table, dataset, selection, standardize=standardize)
-    return build(rows, encoder, plan, key)
+    return Plan(statistic, window, pause, float(spacing), int(num_alarms), block_size, names)
 
 
 def recalibrate(
     runner: Runner, run_length: float, table: Table, start: int, key: Array
 ) -> dict[str, Any]:
-    """`build_from_table` with the settings and the columns of an earlier detector."""
-    detector, encoder = runner.detector, runner.encoder
-    watched = encoder.watched_part(table)
-    selection = Selection(
-        columns=watched.names,
-        categorical=[
-            field.name for field in encoder.fields if field.keys and not field.is_yes_or_no
-        ],
-        na_values={
-            name: codes
-            for name, codes in encoder.na_values
-            if name is None or name in (watched.names or ())
-        },
-        stream=True,
-    )
-    count = max(min(NUM_ALARMS, int(_MAX_SIMULATED_ROWS / run_length)), 1)
-    plan = Plan(detector.statistic, detector.window, detector.pause, run_length, None, count, None)
-    standardize = any(field.scale != 1 for field in encoder.fields)
-    parts = build_from_table(watched, selection, plan, key, standardize=standardize, start=start)
-    return parts | {"encoder": parts["encoder"].in_place_of(encoder)}
+    """`build` for a table's rows from `start` on, with another monitor's settings and columns."""
+    old, count = runner.detector, int(np.clip(_MAX_SIMULATED_ROWS / run_length, 1, NUM_ALARMS))
+    plan = Plan(old.statistic, old.window, old.pause, run_length, count)
+    return build(*runner.encoder.refit(table, start), plan, key)
 
 
-def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> dict[str, Any]:
+def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]:
     """The fields of the monitor for a reference that `encoder` has encoded."""
     statistic, window = plan.statistic, plan.window
     if len(rows) < _MIN_WINDOWS * window or rows.size == 0:
@@ -137,13 +110,12 @@ def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> dict[str, Any]
             f"reference is too small: a window of {window} needs {_MIN_WINDOWS * window} rows, "
             f"but it has shape {rows.shape}."
         )
-    names = tuple(field.name for field, _ in encoder.dimensions())
+    names = tuple(field.name for field, _ in encoder.dimensions)
     check_finite("reference", rows, encoder.names and names)
     origin = find_origin([rows], float_type(rows), always=True)
-    # A function of the user's own may care where the origin is.
-    if isinstance(statistic, Divergence) or not (
-        isinstance(statistic, Scan) or as_kernel(statistic.kernel).ignores_origin
-    ):
+    # A function of the user's own may care where the origin is, as some kernels do.
+    kernel = as_kernel(statistic.kernel) if isinstance(statistic, KMS | MMD) else None
+    if isinstance(statistic, Divergence) or (kernel and not kernel.ignores_origin):
         origin = 0 * origin
     rows = subtract_origin(rows, origin)
     check_finite("reference", rows, names, f"a value too large for {origin.dtype}")
@@ -164,20 +136,11 @@ def build(rows: Any, encoder: Encoder, plan: Plan, key: Array) -> dict[str, Any]
             encoder = dataclasses.replace(encoder, notes=(*encoder.notes, note))
     judged = as_judged(rows, wanders)
     dependence = measure_dependence(judged)
-    blocks = choose_block_size(dependence, len(rows), window)
+    blocks: Any = choose_block_size(dependence, len(rows), window)
     if not is_traced(blocks):
         _warn(judged, names, plan, jax.device_get(dependence), int(blocks))
-    parts = _calibrate(
-        rows,
-        wanders,
-        statistic,
-        check_key(key),
-        blocks if plan.block_size is None else np.int32(plan.block_size),
-        window=window,
-        pause=plan.pause,
-        spacing=plan.spacing,
-        num_alarms=plan.num_alarms,
-    )
+    blocks = blocks if plan.block_size is None else np.int32(plan.block_size)
+    parts = _calibrate(rows, check_key(key), replace(plan, block_size=blocks, wandering=wanders))
     settings = {"window": window, "run_length": plan.spacing, "pause": plan.pause}
     return parts | settings | {"origin": jnp.asarray(origin), "encoder": encoder}
 
@@ -208,33 +171,23 @@ def _warn(rows: Any, names: tuple[str, ...], plan: Plan, found: Dependence, bloc
 
 
 @program
-def _calibrate(
-    reference: Array,
-    wanders: Array,
-    statistic: Statistic | Scan,
-    key: Array,
-    block_size: Array,
-    *,
-    window: int,
-    pause: int,
-    spacing: float,
-    num_alarms: int,
-) -> dict[str, Any]:
-    valid, count = jnp.isfinite(reference).all(), int(num_alarms * spacing)
+def _calibrate(reference: Array, key: Array, plan: Plan) -> dict[str, Any]:
+    statistic, window, pause, block_size = plan.statistic, plan.window, plan.pause, plan.block_size
+    valid, count = jnp.isfinite(reference).all(), int(plan.num_alarms * plan.spacing)
     rows = jnp.where(valid, reference, 0)
     profile = fit_profile(rows)
     if isinstance(statistic, Scan):
-        judged = as_judged(rows, wanders)
-        fitted, summary, paths = statistic.calibrate(judged, key, block_size, window, count)
+        judged = as_judged(rows, plan.wandering)
+        fitted, summary, paths = replay_features(judged, key, block_size, window, count)
         # Under a rate, every row of a false alarm's window counts towards it.
-        guard = fit_guard(rows, profile, wanders, forgets=pause > 1)
+        guard = fit_guard(rows, profile, plan.wandering, forgets=pause > 1)
     else:
         fitted, summary, paths = replay_windows(
             statistic, rows, key, block_size, window, pause, count
         )
         guard = blanks_only(rows[0])
     return {
-        "threshold": nan_unless(valid, find_threshold(paths, pause, spacing)),
+        "threshold": nan_unless(valid, find_threshold(paths, pause, plan.spacing)),
         "block_size": block_size,
         "statistic": statistic,
         "fitted": fitted,

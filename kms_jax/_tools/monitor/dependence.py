@@ -1,4 +1,8 @@
-"""Measures the serial dependence of a reference, and shuffles it in blocks that keep it."""
+"""Measures the serial dependence of a reference, and shuffles it in blocks that keep it.
+
+A comparison of tables only warns, and looks at neighbours. This sets a block's length, so it also
+looks at long lags and at the spread.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,15 +14,21 @@ from jax import Array, lax
 
 from kms_jax._boundary.programs import light_program
 from kms_jax._numerics.arithmetic import safe_divide, safe_root
-from kms_jax._numerics.ruler import fit_ruler
+from kms_jax._tools.monitor.profile import clipped_scores
 
 # The chance of taking independent rows for dependent ones is below this.
 _FALSE_FINDING = 1e-3
-# Blocks cut the dependence at their ends, so shorter ones give too many false alarms.
+# Blocks cut the dependence at their ends, so shorter ones give too many false alarms. They are
+# at least so many correlation times, longest lags with a correlation, and windows.
 _CORRELATION_TIMES, _MEMORIES, _WINDOWS = 32, 4, 2
+# Fewer blocks have too few orders to stand for new streams.
 _MIN_BLOCKS = 8
+# Bounds the time and memory that a long reference takes here.
 _MOST_CELLS = 2**22
-_REACH, _INFLATION = 2.5, 2
+# In standard deviations: tighter ignores more outliers, and sees less of a changing spread.
+_REACH = 2.5
+# The noise that short lags add to longer ones counts so many times, to err on the side of chance.
+_INFLATION = 2
 
 
 class Dependence(NamedTuple):
@@ -36,8 +46,7 @@ def measure_dependence(rows: Array) -> Dependence:
     """Looks at bounded values and their sizes, so that heavy tails do not mislead it."""
     rows = rows[: max(_MOST_CELLS // rows.shape[1], 1000)]
     count, dimension = rows.shape
-    scattered = rows[np.random.default_rng(0).permutation(count)]
-    level = jnp.clip(fit_ruler(scattered)(rows), -_REACH, _REACH)
+    level = clipped_scores(rows, _REACH)
     series = jnp.concatenate([level, jnp.abs(level)], axis=1)
     series = series - series[0] - (series - series[0]).mean(axis=0)
     totals = jnp.cumsum(jnp.pad(series, ((1, 0), (0, 0))), axis=0)
@@ -49,10 +58,9 @@ def measure_dependence(rows: Array) -> Dependence:
         products = series * (near - far)
         total, squares = products.sum(axis=0), jnp.sum(series**2, axis=0)
         # Scaled by the products themselves, two rare flags in a row are no surprise.
-        noise = jnp.maximum(jnp.sum(products**2, axis=0), (lags[1] - lags[0]) * squares**2 / count)
-        return safe_divide(total, safe_root(noise)), safe_divide(
-            total, squares * (lags[1] - lags[0])
-        )
+        num_lags = lags[1] - lags[0]
+        noise = jnp.maximum(jnp.sum(products**2, axis=0), num_lags * squares**2 / count)
+        return safe_divide(total, safe_root(noise)), safe_divide(total, squares * num_lags)
 
     z, correlations = lax.map(within, (jnp.array([0, *ends[:-1]]), jnp.array(ends)))
     # Dependence at short lags makes the longer ones noisier.

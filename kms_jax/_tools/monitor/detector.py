@@ -1,8 +1,8 @@
 """The change detector that users hold, as a pure `init` and `step`."""
 
 import dataclasses
+import functools
 import warnings
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,18 +10,14 @@ from jax import Array
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
 from kms_jax._boundary.placement import beside
-from kms_jax._tools.monitor import calibration as _calibration
-from kms_jax._tools.monitor import loading as _loading
-from kms_jax._tools.monitor import step as _step
-from kms_jax._tools.monitor import storage as _storage
-from kms_jax._tools.monitor.episodes import Episode
+from kms_jax._tools.monitor import storage
+from kms_jax._tools.monitor.calibration import recalibrate
+from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
-from kms_jax._tools.monitor.running import Runner, Watch
-from kms_jax._tools.monitor.step import Detector, State, Trace
+from kms_jax._tools.monitor.running import Runner
+from kms_jax._tools.monitor.shapes import check_shapes
+from kms_jax._tools.monitor.step import Detector, State, Trace, initial_state
 from kms_jax._tools.tables.reading.frames import read_frame
-
-# By the identity of their monitors, which are immutable and may be stepped a million times.
-_RUNNERS: dict[int, Runner] = {}
 
 
 @pytree_dataclass
@@ -61,20 +57,19 @@ class Monitor:
 
     def init(self) -> State:
         """The state before the first row."""
-        return _step.init(runner_of(self).detector)
+        return initial_state(self._runner.detector)
 
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         """Takes in one row: an array, a dict, a named tuple, a Series or a table of one row."""
-        runner = runner_of(self)
-        return runner.step(state, runner.relative_row(row))
+        return self._runner.step(state, self._runner.relative_row(row))
 
     def update(self, state: State, batch: Any) -> tuple[State, Trace]:
         """Takes in any number of rows. How a stream is cut into batches makes no difference."""
-        return self._advance(state, runner_of(self).relative("batch", batch))
+        return self._advance(state, self._runner.relative("batch", batch))
 
     def run(self, stream: Any) -> Trace:
         """`update` from the initial state, for a stream that is there as a whole."""
-        rows = runner_of(self).relative("stream", stream)
+        rows = self._runner.relative("stream", stream)
         if len(rows) < self.window:
             warnings.warn(
                 f"run starts afresh, and these {len(rows)} rows do not fill the window of "
@@ -88,13 +83,13 @@ class Monitor:
 
         It runs on the host. The descriptions are no tests of single columns.
         """
-        runner, state = runner_of(self), state or self.init()
+        runner, state = self._runner, state or self.init()
         rows = runner.relative("batch", batch)
         return runner.alarms(state, rows, runner.advance(state, rows)[1][0])
 
     def watch(self, state: State | None = None) -> Watch:
         """Follows a stream batch by batch, and reports each change once. It runs on the host."""
-        return Watch(runner_of(self), state or self.init())
+        return Watch(self._runner, state or self.init())
 
     def episodes(self, stream: Any) -> list[Episode]:
         """`watch`, for a stream that is there as a whole."""
@@ -109,27 +104,34 @@ class Monitor:
         least `4 * window`. Go on from its `init()`.
         """
         table = read_frame("rows", rows)
-        return monitor_of(_calibration.recalibrate(runner_of(self), self.run_length, table, 0, key))
+        return monitor_of(recalibrate(self._runner, self.run_length, table, 0, key))
 
-    def save(self, path: _storage.PathLike, state: State | None = None) -> None:
+    def save(self, path: storage.PathLike, state: State | None = None) -> None:
         """Writes one file for `load`, atomically. With a `state`, it holds the latest rows."""
         if state is not None:
-            runner_of(self).check(state)
-        parts = {name.removeprefix("_"): value for name, value in vars(self).items()}
-        _storage.write(path, parts | {"state": state and tuple(state)})
+            self._runner.check(state)
+        storage.write(path, self._parts() | {"state": state and tuple(state)})
 
     def _advance(self, state: State, rows: Any) -> tuple[State, Trace]:
-        state, (trace, _) = runner_of(self).advance(state, rows)
+        state, (trace, _) = self._runner.advance(state, rows)
         return state, beside(state.rows, trace)
+
+    def _parts(self) -> dict[str, Any]:
+        return {name.removeprefix("_"): getattr(self, name) for name in self.__dataclass_fields__}
+
+    @functools.cached_property
+    def _runner(self) -> Runner:
+        parts = self._parts()
+        detector = Detector(*(parts[field.name] for field in dataclasses.fields(Detector)))
+        return Runner(detector, self._encoder)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy or a pickle leaves out the runner, which holds a compiled program.
+        return monitor_of, (self._parts(),)
 
 
 def runner_of(monitor: Monitor) -> Runner:
-    if id(monitor) not in _RUNNERS:
-        parts = {name.removeprefix("_"): value for name, value in vars(monitor).items()}
-        detector = Detector(*(parts[field.name] for field in dataclasses.fields(Detector)))
-        _RUNNERS[id(monitor)] = Runner(detector, monitor._encoder)
-        weakref.finalize(monitor, _RUNNERS.pop, id(monitor))
-    return _RUNNERS[id(monitor)]
+    return monitor._runner
 
 
 def monitor_of(parts: Mapping[str, Any]) -> Monitor:
@@ -137,14 +139,13 @@ def monitor_of(parts: Mapping[str, Any]) -> Monitor:
     return Monitor(*(parts[field.name.removeprefix("_")] for field in dataclasses.fields(Monitor)))
 
 
-def load(path: _storage.PathLike, *, with_state: bool = False) -> Any:
+def load(path: storage.PathLike, *, with_state: bool = False) -> Any:
     """The saved `Monitor`. `with_state` gives it and its saved or initial `State`."""
-    parts = _storage.read(path)
-    try:
-        monitor = monitor_of(_loading.with_guard(parts))
-        _loading.check_shapes(runner_of(monitor), monitor.block_size, parts["state"])
-    except (KeyError, TypeError, AttributeError, ValueError, IndexError) as error:
-        raise _storage.damaged(path, repr(error)) from None
+    parts = storage.read(path)
+    with storage.refusing_damage(path):
+        monitor = monitor_of(parts)
+        count = len(monitor._encoder.dimensions)
+        check_shapes(monitor._runner.detector, count, monitor.block_size, parts["state"])
     if not with_state:
         return monitor
     return monitor, State(*parts["state"]) if parts["state"] else monitor.init()

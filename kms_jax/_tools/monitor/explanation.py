@@ -2,23 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from kms_jax._tools.monitor.guard import Counters
-from kms_jax._tools.monitor.profile import Profile
+from kms_jax._tools.monitor.step import Detector, State, state_evidence
 from kms_jax._tools.spelling import numbers, percents
-from kms_jax._tools.tables.fixed import Encoder
+from kms_jax._tools.tables.stream import Encoder
 
+# An alarm is one line of text.
 _MOST_COLUMNS = 8
 # A column is named from this evidence on, beyond the log of the number of columns, and only if it
 # has this share of the strongest one's.
 _NOTABLE, _SHARE = 10.0, 0.3
 # Less will do over the very rows that raised the alarm, if it is so many times the other columns'.
 _CAUSE, _LEAD = 4.5, 2.0
+# The least evidence that a gross jump or a moved constant gets: enough to be named.
 _CERTAIN = 30.0
+# Medians this close differ only by float32's rounding.
 _ROUNDING = 1e-6
 
 
@@ -62,17 +64,6 @@ def _describe(kind: str, sign: float, values: np.ndarray, usual: np.ndarray) -> 
     return "more erratic than usual" if sign > 0 else "steadier than usual"
 
 
-class Window(NamedTuple):
-    """A state's rows on the host, relative to the origin, and what is known of them."""
-
-    rows: np.ndarray
-    counters: Counters
-    # By kind, [rows, d] the signed evidence of each column within the last 1, 2, 3, ... rows.
-    evidence: Mapping[str, np.ndarray]
-    # The number of latest rows that the statistic rests on.
-    leading_length: int
-
-
 class Account(NamedTuple):
     # For how many of the latest rows the change has lasted.
     length: int
@@ -81,34 +72,45 @@ class Account(NamedTuple):
     dimensions: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class Explainer:
-    encoder: Encoder
-    profile: Profile
-    wanders: np.ndarray
-    origin: np.ndarray
+class Window:
+    """A state's rows on the host, relative to the origin, and the evidence in them."""
 
-    def _with_certainties(self, window: Window) -> np.ndarray:
+    def __init__(self, detector: Detector, encoder: Encoder, state: State) -> None:
+        rows, _, self.counters = detector.split(np.asarray(state.rows, float))
+        self.rows, self.encoder = rows[int(state.missing) :], encoder
+        self.origin = np.asarray(detector.origin, float).sum(axis=0)
+        self.profile, self.wanders = jax.device_get((detector.profile, detector.guard.wanders))
+        self.evidence, self.leading_length = jax.device_get(state_evidence(detector, state))
+
+    def account(self, among: np.ndarray | bool = True) -> Account:
+        """Of the dimensions `among`, those that stand out from chance."""
+        names = np.array([field.name for field, _ in self.encoder.dimensions])
+        is_blank = self.counters.is_blank & among
+        length, changes = self._changes(among & ~is_blank) if len(self.rows) else (0, [])
+        found = dict.fromkeys(names[is_blank].tolist(), "blank")
+        for index, how in changes:
+            found.setdefault(str(names[index]), how)
+        if set(found.values()) == {"blank"}:
+            length = int(self.counters.blanks[is_blank].max())
+        columns = dict(list(found.items())[:_MOST_COLUMNS])
+        return Account(max(length, 1), columns, np.isin(names, list(found)))
+
+    def _with_certainties(self) -> np.ndarray:
         """[kinds, rows, d] the evidence, with any gross jump and any constant that moved."""
-        rows, counters = window.rows[::-1], window.counters
-        signed = np.stack([by_row[: len(rows)] for by_row in window.evidence.values()])
-        offsets = rows - self.profile.quartiles[1]
-        gaps = np.abs(offsets - counters.baseline)
-        has_moved = (self.profile.is_constant & (offsets != 0)) | (
-            counters.is_gross & (gaps > gaps[0] / 2)
-        )
-        lengths, certain = (
-            np.arange(1, len(rows) + 1)[:, None],
-            max(_CERTAIN, 2 * np.abs(signed[:, 0]).max()),
-        )
-        added = certain * np.cumsum(has_moved, axis=0) ** 2 / lengths
+        signed = np.stack([by_row[: len(self.rows)] for by_row in self.evidence.values()])
+        offsets = self.rows[::-1] - self.profile.quartiles[1]
+        gaps = np.abs(offsets - self.counters.baseline)
+        has_moved = self.profile.is_constant & (offsets != 0)
+        has_moved |= self.counters.is_gross & (gaps > gaps[0] / 2)
+        certain = max(_CERTAIN, 2 * np.abs(signed[:, 0]).max())
+        added = certain * np.cumsum(has_moved, axis=0) ** 2 / np.arange(1, len(gaps) + 1)[:, None]
         signed[0] += np.where(signed[0] < 0, -added, added)
         return signed
 
-    def _how(self, index: int, kind: str, sign: float, window: Window, length: int) -> str:
-        field, label = list(self.encoder.dimensions())[index]
+    def _how(self, index: int, kind: str, sign: float, length: int) -> str:
+        field, label = self.encoder.dimensions[index]
         shown = np.r_[self.profile.quartiles[:, index], self.profile.means[index]]
-        values, usual = (part + self.origin[index] for part in (window.rows[:, index], shown))
+        values, usual = (part + self.origin[index] for part in (self.rows[:, index], shown))
         if label is not None:
             before, after = percents(float(np.clip(usual[3], 0, 1)), values[-length:].mean())
             return f"{label} {before} -> {after}" if before != after else f"{label} in other runs"
@@ -116,34 +118,20 @@ class Explainer:
         if not self.wanders[index]:
             return _describe(kind, sign, values[-length:], usual)
         start = values[max(len(values) - length - 1, 0)]
-        if window.counters.is_gross[index]:
-            start = usual[1] + field.scale * window.counters.baseline[index]
+        if self.counters.is_gross[index]:
+            start = usual[1] + field.scale * self.counters.baseline[index]
         if kind == "level" and start != values[-1]:
             return "moved {} -> {}".format(*numbers(start, values[-1]))
         return _describe(kind if kind == "residual" else "wandering", sign, values[-length:], usual)
 
-    def __call__(self, window: Window, among: np.ndarray | bool = True) -> Account:
-        """Of the dimensions `among`, those that stand out from chance."""
-        names = np.array([field.name for field, _ in self.encoder.dimensions()])
-        is_blank = window.counters.is_blank & among
-        length, found = 0, dict.fromkeys(names[is_blank].tolist(), "blank")
-        if len(window.rows):
-            length, changes = self._changes(window, np.asarray(among & ~is_blank))
-            for index, how in changes:
-                found.setdefault(str(names[index]), how)
-        if is_blank.any() and set(found.values()) == {"blank"}:
-            length = int(window.counters.blanks[is_blank].max())
-        return Account(
-            max(length, 1), dict(list(found.items())[:_MOST_COLUMNS]), np.isin(names, list(found))
-        )
-
-    def _changes(self, window: Window, among: np.ndarray) -> tuple[int, list[tuple[int, str]]]:
-        kinds, signed = list(window.evidence), self._with_certainties(window) * among
+    def _changes(self, among: Any) -> tuple[int, list[tuple[int, str]]]:
+        """The length of the change, and how each dimension that stands out has changed."""
+        kinds, signed = list(self.evidence), self._with_certainties() * among
         strengths, chance = np.abs(signed), math.log(len(self.encoder.fields))
         # Strong columns count in full, and many weak ones by their sum.
         totals = np.logaddexp(0, strengths - 1 - chance / 2).sum(axis=2).max(axis=0)
         length = int(np.argmax(totals)) + 1
-        alarming = strengths[:, min(window.leading_length, len(window.rows)) - 1].max(axis=0)
+        alarming = strengths[:, min(self.leading_length, len(self.rows)) - 1].max(axis=0)
         rest = alarming.max(where=alarming <= _CAUSE + chance, initial=0)
         is_cause = alarming > max(_CAUSE + chance, _LEAD * rest)
         strengths, signed = strengths[:, length - 1], signed[:, length - 1]
@@ -151,20 +139,17 @@ class Explainer:
         # A changed column makes its neighbours harder to predict, which is no change of theirs.
         is_direct = np.isin(kinds, ["level", "step"])[:, None] | ("residual" not in kinds)
         is_leader = (strengths.max(axis=0) == strengths.max()) & among.all()
-        is_explained = (
-            not among.all() or (strengths * is_direct)[:, is_leader].max() > _CAUSE + chance
-        )
-        strengths = strengths * (is_direct | is_leader | (not is_explained))
+        has_direct_cause = (strengths * is_direct * is_leader).max() > _CAUSE + chance
+        if has_direct_cause or not among.all():
+            strengths = strengths * (is_direct | is_leader)
         best, changes = strengths.max(axis=0), []
         best *= (best > _NOTABLE + chance) | (is_cause & (best > _CAUSE))
         count = np.sum(best > _SHARE * min(best.max(), 3 * _CERTAIN))
         for index in np.argsort(-best, kind="stable")[:count].tolist():
             by_kind, (low, median, high) = strengths[:, index], self.profile.quartiles[:, index]
             # A change of level is the plainest account, if it is one.
-            has_left = abs(np.median(window.rows[-length:, index]) - median) > high - low
+            has_left = abs(np.median(self.rows[-length:, index]) - median) > high - low
             is_plain = by_kind[0] > _CAUSE and has_left and not self.wanders[index]
             kind = 0 if is_plain or by_kind[0] > by_kind.max() / 2 else int(np.argmax(by_kind))
-            changes.append(
-                (index, self._how(index, kinds[kind], signed[kind, index], window, length))
-            )
+            changes.append((index, self._how(index, kinds[kind], signed[kind, index], length)))
         return length, changes

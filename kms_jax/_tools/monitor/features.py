@@ -1,7 +1,8 @@
 """The default statistic's features of a row, given the row before it. None has a unit.
 
 A linear model predicts each row from the last, and whitens what is left. So a direction in which
-the reference hardly varied counts as much as any other.
+the reference hardly varied counts as much as any other. `kms.features` could not serve: it
+maps each row alone, in the columns' own units, and its coordinates belong to no column.
 """
 
 import math
@@ -14,12 +15,18 @@ from jax import Array, lax
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import matmul, normal, safe_divide, safe_root
 from kms_jax._numerics.ruler import Ruler, fit_ruler
+from kms_jax._tools.monitor.profile import REACH
 
-# Wide rows are modelled in blocks of columns.
+# Wide rows are modelled in blocks of so many columns, as the cost is cubic in a block's size.
 _MOST_COLUMNS = 128
+# For cross-fitting. With more, each predictor is more like the final one, and all take longer.
 _FOLDS = 8
-_LINEAR_REACH, _FAR, _MOST_LEFT_OUT = 4.0, 6.0, 0.25
+# Rows so many standard deviations out are left out of the fit, unless they make up this share.
+_FAR, _MOST_LEFT_OUT = 6.0, 0.25
+# The first keeps exact relations invertible. The others grow with the columns for each row, and
+# trade the sight of tight relations for less overfitting: of the covariance, and of the slopes.
 _LEAST_RIDGE, _RIDGE, _LAG_RIDGE = 1e-4, 0.1, 0.3
+# More of either see more kinds of change, and cost every row time. 12 axes have 66 products.
 _NUM_AXES, _NUM_WAVES = 12, 48
 # A step this many times smaller than usual counts as none.
 _STILL = 0.1
@@ -67,10 +74,8 @@ class Model(NamedTuple):
 
 def _tame(values: Array) -> Array:
     """Linear for ordinary values and logarithmic beyond, so that no one row outweighs many."""
-    inside = jnp.clip(values, -_LINEAR_REACH, _LINEAR_REACH)
-    return inside + jnp.sign(values) * jnp.minimum(
-        jnp.log1p(jnp.abs(values - inside)), _LINEAR_REACH
-    )
+    inside = jnp.clip(values, -REACH, REACH)
+    return inside + jnp.sign(values) * jnp.minimum(jnp.log1p(jnp.abs(values - inside)), REACH)
 
 
 def _in_blocks(rows: Array) -> Array:
@@ -113,11 +118,16 @@ def step_sizes(model: Model, changes_of_level: Array) -> Array:
     return jnp.log((changes_of_level * model.inverse_steps) ** 2 + _STILL**2)
 
 
+def _errors(predictor: Predictor, now: Array, last: Array) -> Array:
+    """[blocks, n, size] what the last rows do not predict."""
+    errors = _in_blocks(now - predictor.persistence * last)
+    return errors - matmul(_in_blocks(last), predictor.from_last)
+
+
 def features_of(model: Model, rows: Array, last_rows: Array) -> Features:
     """[n, d] rows, and the one before each."""
     now, last, predictor = _standard(model, rows), _standard(model, last_rows), model.predictor
-    errors = _in_blocks(now - predictor.persistence * last)
-    white = matmul(errors - matmul(_in_blocks(last), predictor.from_last), predictor.whitener)
+    white = matmul(_errors(predictor, now, last), predictor.whitener)
     lengths = jnp.linalg.norm(predictor.whitener, axis=-2, keepdims=True)
     residual = _from_blocks(matmul(white, predictor.whitener / lengths), rows)
     white = _from_blocks(white, rows)
@@ -145,8 +155,7 @@ def fill_in(model: Model, row: Array, last_row: Array, is_unknown: Array) -> Arr
     """
     predictor, row = model.predictor, jnp.where(is_unknown, model.ruler.centre, row)
     now, last = (_standard(model, values[None]) for values in (row, last_row))
-    errors = _in_blocks(now - predictor.persistence * last)
-    errors -= matmul(_in_blocks(last), predictor.from_last)
+    errors = _errors(predictor, now, last)
     free = _in_blocks(is_unknown[None].astype(row.dtype))
     precisions = matmul(predictor.whitener, predictor.whitener.mT)
     among_free = free.mT * precisions * free + (1 - free) * jnp.eye(free.shape[-1], dtype=row.dtype)
@@ -165,8 +174,8 @@ def _leading_axes(rows: Array, key: Array) -> Array:
 def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model, Features]:
     """The model, and the reference's features as if each row were new.
 
-    A model predicts its own rows too well. So each stretch of rows gets its features from a
-    predictor that was fitted to the other stretches.
+    A model predicts its own rows too well. So they are cross-fitted: each stretch of rows gets its
+    features from a predictor that was fitted to the other stretches.
     """
     (count, dimension), (order_key, axis_key, wave_key) = reference.shape, jax.random.split(key, 3)
     shuffled = jax.random.permutation(order_key, reference)

@@ -13,7 +13,7 @@ from kms_jax._tools.monitor.profile import Profile
 
 # In the reference's standard deviations, for one row and for two in a row.
 _FAR_ALONE, _FAR_TWICE = 40.0, 20.0
-# A column is blank once its blanks outnumber its values by this many.
+# A column is blank once its blanks outnumber its values by this many, so a stray gap is no alarm.
 _BLANKS = 5
 
 

@@ -9,9 +9,12 @@ from jax import Array
 from kms_jax._numerics.ruler import Ruler, fit_ruler
 from kms_jax._testing.permutation.evidence import from_rare_z
 
+# The quartiles are of a sample, as sorting a long reference is slow.
 _SAMPLE_ROWS = 1023
-_REACH = 4.0
-_LEAST_DEVIATION = 0.02
+# In standard deviations. Normal values hardly ever lie further out, so only outliers are clipped.
+REACH = 4.0
+# A feature that hardly varied in the reference must not turn any slight move into an alarm.
+LEAST_DEVIATION = 0.02
 
 
 class Profile(NamedTuple):
@@ -27,8 +30,14 @@ class Profile(NamedTuple):
     moments: Array
 
 
+def clipped_scores(rows: Array, reach: float) -> Array:
+    """Robust z-scores within `reach`. The ruler looks at the first rows, so it gets them mixed."""
+    scattered = rows[np.random.default_rng(0).permutation(len(rows))]
+    return jnp.clip(fit_ruler(scattered)(rows), -reach, reach)
+
+
 def _bounded(ruler: Ruler, rows: Array) -> Array:
-    values = jnp.clip(ruler(rows), -_REACH, _REACH)
+    values = jnp.clip(ruler(rows), -REACH, REACH)
     return jnp.stack([values, jnp.abs(values)])
 
 
@@ -37,7 +46,7 @@ def fit_profile(reference: Array) -> Profile:
     quartiles = jnp.sort(sample, axis=0)[np.arange(1, 4) * len(sample) // 4]
     ruler, num_unusual = fit_ruler(sample), jnp.sum(reference != quartiles[1], axis=0)
     bounded = _bounded(ruler, sample)
-    moments = jnp.stack([bounded.mean(axis=1), jnp.maximum(bounded.std(axis=1), _LEAST_DEVIATION)])
+    moments = jnp.stack([bounded.mean(axis=1), jnp.maximum(bounded.std(axis=1), LEAST_DEVIATION)])
     means = reference.mean(axis=0)
     return Profile(ruler, quartiles, means, num_unusual == 0, jnp.all(num_unusual != 1), moments)
 

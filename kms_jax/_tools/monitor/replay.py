@@ -13,7 +13,9 @@ from kms_jax._tools.monitor.dependence import block_shuffle
 from kms_jax._tools.monitor.statistics import Divergence, Statistic
 from kms_jax._tools.monitor.step import sound
 
+# A replay's rows cannot also stand for the reference, so it takes only so many windows of them.
 _MAX_REPLAY_WINDOWS = 20
+# The windows that are compared at once, which trades memory for speed.
 _BATCH_SIZE = 64
 
 
@@ -51,7 +53,7 @@ def replay_windows(
     pause: int,
     num_rows: int,
 ) -> tuple[Any, Any, Array]:
-    """As `Scan.calibrate`, for a statistic that compares a whole window with the reference."""
+    """As `replay_features`, for a statistic that compares a whole window with the reference."""
     fitted, unseen = statistic.fit(reference)
     rows = statistic.embed(fitted, unseen)
     length = min(max(len(rows) // 4, min(3 * window, len(rows) // 2)), _MAX_REPLAY_WINDOWS * window)
@@ -72,12 +74,10 @@ def replay_windows(
     def replay(key: Array) -> Array:
         order = block_shuffle(key, len(rows), block_size)
         stream = rows[order[:length]]
-        summarized: Any = (
-            summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
-        )
+        own: Any = summary if keep_anchors else statistic.summarize(rows[order[-num_anchors:]])
 
         def compare(start: Array) -> Array:
-            return statistic.compare(summarized, lax.dynamic_slice_in_dim(stream, start, window))
+            return statistic.compare(own, lax.dynamic_slice_in_dim(stream, start, window))
 
         return sharded_map(compare, starts, batch_size=_BATCH_SIZE)
 

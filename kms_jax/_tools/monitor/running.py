@@ -5,24 +5,28 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from kms_jax._boundary.frames import is_frame
 from kms_jax._boundary.inputs import as_numbers
 from kms_jax._boundary.padding import stack_padded, window
 from kms_jax._boundary.placement import together
 from kms_jax._boundary.precision import subtract_origin
+from kms_jax._boundary.programs import program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._boundary.tracing import has_tracers, is_inside_trace, is_traced
-from kms_jax._tools.monitor import step as _step
-from kms_jax._tools.monitor.episodes import Episode, Tracker
-from kms_jax._tools.monitor.explanation import Account, Alarm, Explainer, Window
+from kms_jax._tools.monitor.explanation import Account, Alarm, Window
 from kms_jax._tools.monitor.packing import Packed, pack
-from kms_jax._tools.monitor.step import Detector, Standing, State, Trace
-from kms_jax._tools.tables.fixed import Encoder
+from kms_jax._tools.monitor.step import Detector, Standing, State, Trace, take_row
+from kms_jax._tools.tables.stream import Encoder
 
+# A longer chunk spreads the cost of a call over more rows, but a single step pays for its padding.
 _CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
+
+Explain = Callable[[int, np.ndarray | bool], Account]
+"""From a row of a batch and the dimensions to consider, to the account of the window there."""
 
 
 def _as_batch(row: Any) -> Any:
@@ -41,7 +45,35 @@ def _as_batch(row: Any) -> Any:
     return as_numbers("row", row).reshape(1, -1)
 
 
+@program
+def take_chunk(
+    packed: Packed, state: State, rows: Array, count: Array
+) -> tuple[State, Array, tuple[Array, Array, Array]]:
+    """One program for batches of all sizes, which does no work for the padding.
+
+    Each array in or out takes a single step longer on the host than much of the step itself. So it
+    takes a packed detector, and gives one table for `_unpack` and the first row's trace.
+    """
+    detector = packed.unpack()
+
+    def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, found = take_row(detector, carry[0], rows[index])
+        return state, carry[1].at[index].set(jnp.hstack(jax.tree.leaves(found), dtype=rows.dtype))
+
+    empty = jnp.zeros((len(rows), 3 + 2 * detector.dimension), rows.dtype)
+    state, table = lax.fori_loop(0, count, advance, (state, empty))
+    return state, table, (table[0, 0], table[0, 1] > 0, table[0, 2] > 0)
+
+
+def _unpack(table: Any) -> tuple[Trace, Standing]:
+    flags: Any = table[:, 1:] > 0
+    standing = Standing(*np.hsplit(flags[:, 2:], 2))  # type: ignore[arg-type]
+    return Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing
+
+
 class Runner:
+    """One monitor's compiled program and its arrays, kept ready between calls."""
+
     def __init__(self, detector: Detector, encoder: Encoder) -> None:
         self.detector, self.encoder = detector, encoder
         self._is_traced = has_tracers(detector)
@@ -71,19 +103,19 @@ class Runner:
     def _chunk_program(self) -> tuple[Callable[..., tuple[State, Any, Any]], Packed]:
         packed = pack(self.detector, self._origin.dtype)
         # The detector's shapes fix those of the other arguments.
-        return _step.take_chunk.for_shapes_of(packed), packed
+        return take_chunk.for_shapes_of(packed), packed
 
     def _take_chunk(self, state: State, rows: Any) -> tuple[State, Any, Any]:
-        program, packed = self._chunk_program
+        compiled, packed = self._chunk_program
         padded = stack_padded([rows], (self._chunk_rows, rows.shape[1]))
         if not isinstance(padded, np.ndarray):
             padded, state, packed = together((padded, state, packed))
-        return program(packed, state, padded, self._on_device(len(rows)))
+        return compiled(packed, state, padded, self._on_device(len(rows)))
 
     def step(self, state: State, row: Any) -> tuple[State, Trace]:
         self.check(state)
         if self._is_traced or is_inside_trace(state, row):
-            state, (trace, _) = _step.step(self.detector, state, row)
+            state, (trace, _) = take_row(self.detector, state, row)
             return state, trace
         state, _, trace = self._take_chunk(state, row[None])
         return state, Trace(*trace)
@@ -91,91 +123,31 @@ class Runner:
     def advance(self, state: State, rows: Any) -> tuple[State, tuple[Trace, Standing]]:
         self.check(state)
         if self._is_traced or is_inside_trace(state, rows):
-            return lax.scan(functools.partial(_step.step, self.detector), state, rows)
+            return lax.scan(functools.partial(take_row, self.detector), state, rows)
         size, parts = self._chunk_rows, []
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
             state, table, _ = self._take_chunk(state, window(rows, start, size))
             parts.append(np.asarray(table))
-        return state, _step.unpack(np.concatenate(parts)[: len(rows)])
+        return state, _unpack(np.concatenate(parts)[: len(rows)])
 
-    @functools.cached_property
-    def _explainer(self) -> Explainer:
-        detector = self.detector
-        profile, wanders = jax.device_get((detector.profile, detector.guard.wanders))
-        return Explainer(
-            self.encoder, profile, wanders, np.asarray(detector.origin, float).sum(axis=0)
-        )
+    def explainer(self, state: State, rows: Any, trace: Trace) -> Explain:
+        """Goes through a batch again, to explain some of its rows in their order."""
+        used, done = np.flatnonzero(~np.asarray(trace.skipped)), 0
 
-    def account(self, state: State, among: np.ndarray | bool = True) -> Account:
-        rows, _, counters = self.detector.split(np.asarray(state.rows, float))
-        evidence = jax.device_get(_step.evidence(self.detector, state))
-        return self._explainer(Window(rows[int(state.missing) :], counters, *evidence), among)
+        def explain(row: int, among: np.ndarray | bool) -> Account:
+            nonlocal state, done
+            state, done = self.advance(state, rows[done : row + 1])[0], row + 1
+            account = Window(self.detector, self.encoder, state).account(among)
+            if row not in used:
+                return account
+            # The window lacks the rows that this batch skipped, and the length must count them.
+            first = int(np.searchsorted(used, row)) + 1 - account.length
+            return account._replace(length=row + 1 - (int(used[first]) if first >= 0 else first))
+
+        return explain
 
     def alarms(self, state: State, rows: Any, trace: Trace) -> list[Alarm]:
         """Describes the alarms of the `trace` that these rows gave."""
-        replay, alarms = _Replay(self, state, rows, trace), []
-        for row in np.flatnonzero(trace.alarm).tolist():
-            account = replay.account(row)
-            alarms.append(Alarm(row, row + 1 - account.length, account.columns))
-        return alarms
-
-
-class _Replay:
-    """Goes through a batch again, to explain some of its rows in their order."""
-
-    def __init__(self, runner: Runner, state: State, rows: Any, trace: Trace) -> None:
-        self._runner, self._state, self._rows, self._next = runner, state, rows, 0
-        self._used = np.flatnonzero(~np.asarray(trace.skipped))
-
-    def account(self, row: int, among: np.ndarray | bool = True) -> Account:
-        """Its length counts the rows that this batch skipped."""
-        self._state, _ = self._runner.advance(self._state, self._rows[self._next : row + 1])
-        self._next, account = row + 1, self._runner.account(self._state, among)
-        if row not in self._used:
-            return account
-        first = int(np.searchsorted(self._used, row)) + 1 - account.length
-        return account._replace(length=row + 1 - (int(self._used[first]) if first >= 0 else first))
-
-
-class Watch:
-    """Follows a stream on the host, and keeps its episodes. `Monitor.watch` makes one.
-
-    Attributes:
-        state: The detector's, after all rows so far.
-        episodes: All so far, in the order in which they were noticed.
-    """
-
-    def __init__(self, runner: Runner, state: State) -> None:
-        runner.check(state)
-        self.state, self._runner, self._num_rows, self._ended = state, runner, 0, list[Episode]()
-        threshold = float(runner.detector.threshold)
-        self._tracker = Tracker(threshold, runner.detector.window, runner.detector.dimension)
-        if state.statistic > threshold:
-            self._tracker.begin(-1, runner.account(state))
-
-    @property
-    def episodes(self) -> list[Episode]:
-        return sorted(self._ended + self._tracker.going_on, key=lambda episode: episode.row)
-
-    def update(self, batch: Any) -> list[Episode]:
-        """Takes in any number of rows. Gives each episode as it begins, and again as it ends."""
-        return self._take(self._runner.relative("batch", batch))[1]
-
-    def _take(self, rows: Any) -> tuple[Trace, list[Episode]]:
-        start, before = self._num_rows, self.state
-        self.state, (trace, standing) = self._runner.advance(before, rows)
-        replay = _Replay(self._runner, before, rows, trace)
-        events = self._tracker.take(
-            start,
-            np.asarray(trace.statistic),
-            standing,
-            lambda row, among: replay.account(row - start, among),
-        )
-        self._num_rows += len(rows)
-        self._ended += [episode for episode in events if episode.ended is not None]
-        return trace, events
-
-
-def take_rows(watch: Watch, rows: Any) -> tuple[Trace, list[Episode]]:
-    """`update` with its trace, for rows that are relative to the origin already."""
-    return watch._take(rows)
+        explain = self.explainer(state, rows, trace)
+        accounts = ((row, explain(row, True)) for row in np.flatnonzero(trace.alarm).tolist())
+        return [Alarm(row, row + 1 - account.length, account.columns) for row, account in accounts]

@@ -14,31 +14,41 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.pytree import pytree_dataclass
-from kms_jax._numerics.arithmetic import largest_in_batch, matmul
+from kms_jax._numerics.arithmetic import matmul
 from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
-from kms_jax._tools.monitor.features import (
-    Features,
-    Model,
-    features_of,
-    fill_in,
-    fit_model,
-    step_sizes,
-)
+from kms_jax._tools.monitor.features import Features, Model, features_of, fit_model, step_sizes
+from kms_jax._tools.monitor.profile import LEAST_DEVIATION
+from kms_jax._tools.monitor.wandering import variance_between_quarters
 
+# These kinds have an entry for each column.
 COLUMN_KINDS = Features._fields[:4]
 # These kinds change in many entries at once, and the others in few.
 _DENSE = ("whitened", "products", "waves")
+# The prior odds of each kind, otherwise 1. Higher odds shorten its delays, at the others' cost.
 _ODDS = {"whitened": 6, "waves": 0.5, "new_value": 0.2}
 _NEED_LAST_ROW = ("residual", "width", "distance", "whitened", "products")
-_LEAST_DEVIATION, _LEAST_FLAG_DEVIATION = 0.02, 1e-6
+# Far below `LEAST_DEVIATION`, as one move of a constant column should be enough for an alarm.
+_LEAST_FLAG_DEVIATION = 1e-6
+# The share of replayed rows to which a tail is fitted. Its mean excess has a floor, as a statistic
+# that hardly varied would be scaled up without bound.
 _TAIL, _FLATTEST_TAIL = 0.05, 0.7
-_PILOT_ROWS, _FEWEST_REPLAYED_ROWS, _REPLAY_CELLS = 8192, 32_768, 2**20
-_AMPLE_WINDOWS, _STRETCHES, _WANDER, _DOUBT = 25, 4, 6.0, 0.2
+# The rows that are replayed to fit the tails, and to set the threshold. More are surer and slower.
+_PILOT_ROWS, _FEWEST_REPLAYED_ROWS = 8192, 32_768
+# Bounds the memory of one replay.
+_REPLAY_CELLS = 2**20
+# A dependent reference of up to so many windows gets full caution. The others weigh its drift and
+# the doubt in its variances. All were set by trial, and trade false alarms against delay.
+_AMPLE_WINDOWS, _WANDER, _DOUBT = 25, 6.0, 0.2
 # In standard deviations: how far a short, dependent reference may have missed a feature's mean.
 _UNSEEN_SHIFT = 0.25
 # A feature is back if the latest rows should show its change by this z-score, but show under this
 # share of it, and under the last z-score.
 _PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
+
+
+@pytree_dataclass
+class Scan:
+    """Stands for this statistic. Unlike the others, it has a value before the window is full."""
 
 
 class Summary(NamedTuple):
@@ -63,9 +73,7 @@ def lengths_within(window: int) -> np.ndarray:
 def _spans(model: Model) -> dict[str, slice]:
     shapes = jax.eval_shape(features_of, model, model.typical[None], model.typical[None])
     ends = [0, *itertools.accumulate(shape.shape[1] for shape in shapes)]
-    return dict(
-        zip(Features._fields, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
-    )
+    return dict(zip(Features._fields, map(slice, ends, ends[1:]), strict=True))
 
 
 def _nominal(
@@ -79,15 +87,14 @@ def _nominal(
     skews = summary.skews / jnp.sqrt(jnp.asarray(lengths, z.dtype))[:, None]
 
     def temper(evidence: Array, span: slice) -> Array:
-        """From the normal law's tail to Student's."""
+        """From the normal distribution's tail to Student's."""
         doubts = 2 * summary.doubts[:, span] + 1e-6
         return jnp.log1p(doubts * evidence) / doubts
 
     for (kind, span), freedoms in zip(_spans(model).items(), summary.freedoms, strict=True):
         if kind in _DENSE:
-            found.append(
-                from_chi_square(2 * temper(z[..., span] ** 2 / 2, span).sum(axis=-1), freedoms)
-            )
+            chi_square = 2 * temper(z[..., span] ** 2 / 2, span).sum(axis=-1)
+            found.append(from_chi_square(chi_square, freedoms))
         else:
             singles.append(temper(from_rare_z(z[..., span], skews[:, span]), span))
             found.append(singles[-1].max(axis=-1))
@@ -100,30 +107,25 @@ def _combine(summary: Summary, nominal: Array) -> Array:
 
 
 def _latest_sums(window: Array, lengths: np.ndarray) -> Array:
-    return matmul(
-        jnp.asarray(np.arange(len(window))[::-1] < lengths[:, None], window.dtype), window
-    )
+    is_within = np.arange(len(window))[::-1] < lengths[:, None]
+    return matmul(jnp.asarray(is_within, window.dtype), window)
 
 
 def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
     """[n, k] -> [n - window + 1, lengths, k]."""
     totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
-    return jnp.stack(
-        [totals[window:] - totals[window - length : -length] for length in lengths], axis=1
-    )
+    return jnp.stack([totals[window:] - totals[window - k : -k] for k in lengths], axis=1)
 
 
 def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
     spans, means = _spans(model), rows.mean(axis=0)
-    floor = jnp.full_like(means, _LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
+    floor = jnp.full_like(means, LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
     centred, deviations = rows - means, jnp.maximum(rows.std(axis=0), floor)
     # A flag that was never raised is taken for a very rare one.
     skews = jnp.mean((centred / deviations) ** 3, axis=0)
     skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
     totals = jnp.cumsum(centred / deviations, axis=0)
-    measured = jnp.stack(
-        [jnp.mean((totals[length:] - totals[:-length]) ** 2, axis=0) for length in lengths]
-    )
+    measured = jnp.stack([jnp.mean((totals[k:] - totals[:-k]) ** 2, axis=0) for k in lengths])
     # Even between independent rows, two steps in a row share a row.
     overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
     sizes = jnp.asarray(lengths[:, None], rows.dtype)
@@ -139,8 +141,7 @@ def _allow_for_the_unseen(
 ) -> Summary:
     """Replays of a short, dependent reference only repeat what it showed, and a stream will not."""
     # A feature that drifts through the whole reference will drift on.
-    stretches = rows[: len(rows) // _STRETCHES * _STRETCHES].reshape(_STRETCHES, -1, rows.shape[1])
-    drift = stretches.mean(axis=1).var(axis=0) / (rows.var(axis=0) + _LEAST_DEVIATION**2)
+    drift = variance_between_quarters(rows) / (rows.var(axis=0) + LEAST_DEVIATION**2)
     factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
     # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
     sizes = jnp.asarray(lengths[:, None], rows.dtype)
@@ -163,93 +164,80 @@ def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary
     return summary._replace(offsets=jnp.log(odds) - slopes * start, slopes=slopes)
 
 
-@pytree_dataclass
-class Scan:
-    """Unlike the other statistics, it has a value before the window is full."""
+def replay_features(
+    reference: Array, key: Array, block_size: Array, window: int, num_rows: int
+) -> tuple[Model, Summary, Array]:
+    """The model, its summary, and the statistic along [streams, steps] without a change.
 
-    def calibrate(
-        self, reference: Array, key: Array, block_size: Array, window: int, num_rows: int
-    ) -> tuple[Model, Summary, Array]:
-        """The model, its summary, and the statistic along [streams, steps] without a change."""
-        model_key, pilot_key, replay_key = jax.random.split(key, 3)
-        lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
-        model, features = fit_model(reference, model_key, is_dependent)
-        rows, spans = jnp.concatenate(features, axis=1), _spans(model)
-        summary = _summarize(model, rows, lengths, is_dependent)
-        steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
-        # A stream also differs from the summary by the summary's own error.
-        stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
+    The streams are a circular block bootstrap of the cross-fitted features, and so may be longer
+    than the reference. The other statistics have no such features, and use `replay_windows`.
+    """
+    model_key, pilot_key, replay_key = jax.random.split(key, 3)
+    lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
+    model, features = fit_model(reference, model_key, is_dependent)
+    rows, spans = jnp.concatenate(features, axis=1), _spans(model)
+    summary = _summarize(model, rows, lengths, is_dependent)
+    steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
+    # A stream also differs from the summary by the summary's own error.
+    stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
 
-        def replay(key: Array) -> Array:
-            start_key, cut_key = jax.random.split(key)
-            places = jnp.arange(steps + window - 1) + jax.random.randint(cut_key, (), 0, block_size)
-            starts = jax.random.randint(start_key, (len(places) + 1,), 0, count)
-            stream = rows[(starts[places // block_size] + places % block_size) % count]
-            levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
-            fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
-            stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
-            sums = _moving_sums(stream - summary.means, lengths) * stretch
-            return _nominal(model, summary, sums, lengths)[0]
+    def replay(key: Array) -> Array:
+        start_key, cut_key = jax.random.split(key)
+        places = jnp.arange(steps + window - 1) + jax.random.randint(cut_key, (), 0, block_size)
+        starts = jax.random.randint(start_key, (len(places) + 1,), 0, count)
+        stream = rows[(starts[places // block_size] + places % block_size) % count]
+        levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
+        fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
+        stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
+        sums = _moving_sums(stream - summary.means, lengths) * stretch
+        return _nominal(model, summary, sums, lengths)[0]
 
-        pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
-        summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
-        keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
-        paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
-        caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
-        return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
+    pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
+    summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
+    keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
+    paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
+    caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
+    return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
 
-    def embed_next(
-        self,
-        model: Model,
-        summary: Summary,
-        row: Array,
-        last_row: Array,
-        is_first: Array,
-        is_unknown: Array,
-    ) -> tuple[Array, Array]:
-        """The row with its unknown entries filled in, and its features less their means."""
-        row = lax.cond(
-            largest_in_batch(is_unknown.any()),
-            fill_in,
-            lambda *given: given[1],
-            model,
-            row,
-            last_row,
-            is_unknown,
-        )
-        found = jnp.concatenate(features_of(model, row[None], last_row[None]), axis=1)[0]
-        is_dependent, unknown = model.predictor.persistence.any(), []
-        for kind, span in _spans(model).items():
-            lacks_last = is_first & ((kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent)
-            lacks = lacks_last | (is_unknown if kind in COLUMN_KINDS else False)
-            unknown.append(jnp.broadcast_to(lacks, span.stop - span.start))
-        return row, jnp.where(jnp.concatenate(unknown), 0, found - summary.means)
 
-    def forget(self, summary: Summary, window: Array) -> Array:
-        """The window without the rows of a change that has plainly ended, which would linger."""
-        lengths = lengths_within(len(window))
-        sums, shares = _latest_sums(window, lengths), lengths / np.maximum(lengths[-1] - lengths, 1)
-        z = sums * summary.factors
-        # What the latest rows would show, if they were like those before them.
-        expected = (sums[-1] - sums) * jnp.asarray(shares, z.dtype)[:, None] * summary.factors
-        is_plain = (jnp.abs(expected) > _PLAIN) & (jnp.abs(z[-1]) > _PLAIN)
-        is_gone = is_plain & (z * expected < _LEFT * expected**2) & (jnp.abs(z) < _ORDINARY)
-        # Once every plain feature is back, so are those that the change moved less.
-        is_gone |= (is_gone.any(axis=1) & jnp.all(is_gone == is_plain, axis=1))[:, None]
-        kept = jnp.where(
-            is_gone.any(axis=0), jnp.max(lengths[:, None] * is_gone, axis=0), len(window)
-        )
-        return jnp.where(np.arange(len(window))[::-1, None] < kept, window, 0)
+def centred_features(
+    model: Model, summary: Summary, row: Array, last_row: Array, is_first: Array, is_unknown: Array
+) -> Array:
+    """A row's features less their means, with 0 for those that rest on something unknown."""
+    found = jnp.concatenate(features_of(model, row[None], last_row[None]), axis=1)[0]
+    is_dependent, unknown = model.predictor.persistence.any(), []
+    for kind, span in _spans(model).items():
+        lacks_last = is_first & ((kind == "step") | (kind in _NEED_LAST_ROW) & is_dependent)
+        lacks = lacks_last | (is_unknown if kind in COLUMN_KINDS else False)
+        unknown.append(jnp.broadcast_to(lacks, span.stop - span.start))
+    return jnp.where(jnp.concatenate(unknown), 0, found - summary.means)
 
-    def score(self, model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
-        """The statistic, and on its scale [kinds, d] what each column alone would make it."""
-        lengths = lengths_within(len(window))
-        nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
-        by_column = [
-            jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
-            for kind, single in enumerate(singles)
-        ]
-        return _combine(summary, nominal), jnp.stack(by_column)
+
+def forget(summary: Summary, window: Array) -> Array:
+    """The window without the rows of a change that has plainly ended, which would linger."""
+    lengths = lengths_within(len(window))
+    sums, shares = _latest_sums(window, lengths), lengths / np.maximum(lengths[-1] - lengths, 1)
+    z = sums * summary.factors
+    # What the latest rows would show, if they were like those before them.
+    expected = (sums[-1] - sums) * jnp.asarray(shares, z.dtype)[:, None] * summary.factors
+    is_plain = (jnp.abs(expected) > _PLAIN) & (jnp.abs(z[-1]) > _PLAIN)
+    is_gone = is_plain & (z * expected < _LEFT * expected**2) & (jnp.abs(z) < _ORDINARY)
+    # Once every plain feature is back, so are those that the change moved less.
+    is_gone |= (is_gone.any(axis=1) & jnp.all(is_gone == is_plain, axis=1))[:, None]
+    longest_gone = jnp.max(lengths[:, None] * is_gone, axis=0)
+    kept = jnp.where(is_gone.any(axis=0), longest_gone, len(window))
+    return jnp.where(np.arange(len(window))[::-1, None] < kept, window, 0)
+
+
+def score(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
+    """The statistic, and on its scale [kinds, d] what each column alone would make it."""
+    lengths = lengths_within(len(window))
+    nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
+    by_column = [
+        jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
+        for kind, single in enumerate(singles)
+    ]
+    return _combine(summary, nominal), jnp.stack(by_column)
 
 
 def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:

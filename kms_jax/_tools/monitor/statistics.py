@@ -1,4 +1,8 @@
-"""What a detector computes from its reference rows and its window."""
+"""What a detector computes from its reference rows and its window.
+
+Each statistic is fitted to the reference, and embeds rows. It summarises the *anchors*, which are
+the embedded rows that stand for the reference, and compares a window with that summary.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +19,10 @@ from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 from kms_jax._numerics.arithmetic import matmul, normalize, safe_root
 from kms_jax._numerics.moments import leading_axis, spread_change
 
+# A change of spread is sought among the leading features, as a window cannot estimate many more.
 _SPREAD_FEATURES = 16
+# The landmarks are means of up to so many rows each, which are then lost to calibration. They come
+# from so many stretches, as one stretch of dependent rows may be unlike the rest.
 _ROWS_PER_LANDMARK, _STRETCHES = 8, 6
 
 
@@ -38,7 +45,6 @@ class _KernelStatistic:
 
     def fit(self, reference: Array) -> tuple[Any, Array]:
         """The feature map, and the rows that it has not seen: landmarks are unlike new rows."""
-        # They come from several stretches, as one stretch of dependent rows may be unlike the rest.
         period = -(-len(reference) // _STRETCHES)
         stretch = max(min(period // 4, _ROWS_PER_LANDMARK * self.rank // _STRETCHES), 1)
         is_seen = np.arange(len(reference)) % period < stretch
@@ -53,7 +59,7 @@ class _KernelStatistic:
 
 @pytree_dataclass
 class MMD(_KernelStatistic):
-    """The distance between the kernel means, on the same features as `KMS`."""
+    """`|mean(phi(window)) - mean(phi(reference))|`, for the Nystrom features `phi` of `KMS`."""
 
     def summarize(self, anchors: Array) -> Array:
         return anchors.mean(axis=0)
@@ -69,6 +75,7 @@ class KMS(_KernelStatistic):
     Along a witness, `W_2^2 >= (change of mean)^2 + (change of standard deviation)^2`. This takes
     the larger such bound of two witnesses, fitted to the change of mean and to that of spread.
     Needing only the reference's moments, its cost does not depend on the reference's length.
+    `kms.distance` would sort the reference at every step of a search, for each row and replay.
 
     Attributes:
         kernel: By default Gaussian, with the median distance between the landmarks.

@@ -4,21 +4,20 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
-from kms_jax._boundary.programs import light_program, program
+from kms_jax._boundary.programs import light_program
 from kms_jax._numerics.arithmetic import largest_in_batch, select
+from kms_jax._tools.monitor import scan
+from kms_jax._tools.monitor.features import fill_in
 from kms_jax._tools.monitor.guard import Counters, Guard, count_row
-from kms_jax._tools.monitor.packing import Packed
 from kms_jax._tools.monitor.profile import Profile, plain_evidence
-from kms_jax._tools.monitor.scan import Scan, column_evidence, leading_length
+from kms_jax._tools.monitor.scan import Scan
 from kms_jax._tools.monitor.statistics import KMS, MMD, Statistic
 
-_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # A column makes a change of its own if it alone is this far above the threshold. Other statistics
 # have no scale for one column, and take the second number and the log of the columns for it.
 _CLEAR, _PLAIN_EVIDENCE = 3.0, 12.0
@@ -103,7 +102,7 @@ def sound(muted: Array, above: Array, pause: int) -> tuple[Array, Array]:
 
 
 @light_program
-def init(detector: Detector) -> State:
+def initial_state(detector: Detector) -> State:
     rows = jnp.zeros((detector.window, detector.width), detector.origin.dtype)
     return State(rows, jnp.int32(detector.window), jnp.int32(0), jnp.zeros((), rows.dtype))
 
@@ -115,16 +114,13 @@ def _embed(detector: Detector, state: State, row: Array) -> Array:
         row = jnp.where(is_blank, detector.profile.quartiles[1], row)
         return jnp.concatenate([row, method.embed(detector.fitted, row[None])[0]])
     (rows, _, counters), wanders = detector.split(state.rows), detector.guard.wanders
-    seen, before = detector.window - state.missing, wanders * rows[-1]
-    last_step = jnp.where(seen > 1, rows[-1] - rows[-2], detector.fitted.typical)
-    judged, features = method.embed_next(
-        detector.fitted,
-        detector.summary,
-        row - before,
-        jnp.where(wanders, last_step, rows[-1]),
-        seen == 0,
-        is_blank | wanders & ((seen == 0) | (counters.blanks > 0)),
-    )
+    model, seen, before = detector.fitted, detector.window - state.missing, wanders * rows[-1]
+    # The model sees a wandering column's steps.
+    last = jnp.where(wanders, jnp.where(seen > 1, rows[-1] - rows[-2], model.typical), rows[-1])
+    is_unknown = is_blank | wanders & ((seen == 0) | (counters.blanks > 0))
+    given = model, row - before, last, is_unknown
+    judged = lax.cond(largest_in_batch(is_unknown.any()), fill_in, lambda *same: same[1], *given)
+    features = scan.centred_features(model, detector.summary, judged, last, seen == 0, is_unknown)
     return jnp.concatenate([jnp.where(is_blank, judged + before, row), features])
 
 
@@ -132,14 +128,11 @@ def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
     (rows, features, _), method = detector.split(state.rows), detector.statistic
     profile, threshold = detector.profile, detector.threshold
     if isinstance(method, Scan):
-        statistic, (level, *related, step) = method.score(
-            detector.fitted, detector.summary, features
-        )
+        statistic, (level, *related, step) = scan.score(detector.fitted, detector.summary, features)
         # A changed column makes its neighbours harder to predict, which is no change of theirs.
         is_new = jnp.maximum(level, step) > threshold + _CLEAR
-        return statistic, Standing(
-            is_new, jnp.stack([level, *related, step]).max(axis=0) > threshold - 1
-        )
+        goes_on = jnp.stack([level, *related, step]).max(axis=0) > threshold - 1
+        return statistic, Standing(is_new, goes_on)
     statistic = method.compare(detector.summary, features)
     if isinstance(method, KMS | MMD):
         # A kernel has no scale for a column that never varied.
@@ -147,24 +140,23 @@ def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
         statistic = jnp.maximum(statistic, 2 * threshold * (profile.trusts_constants & has_moved))
     evidence = jnp.abs(jnp.stack(list(plain_evidence(profile, rows).values()))).max(axis=(0, 1))
     evidence -= _PLAIN_EVIDENCE + math.log(detector.dimension)
-    return jnp.where(state.missing == 0, statistic, 0), Standing(
-        evidence > _CLEAR, evidence > -_CLEAR
-    )
+    standing = Standing(evidence > _CLEAR, evidence > -_CLEAR)
+    return jnp.where(state.missing == 0, statistic, 0), standing
 
 
 def _forget(detector: Detector, rows: Array, is_due: Array) -> Array:
     def without_ended(rows: Array) -> Array:
         features, start = detector.split(rows)[1], detector.dimension
-        left = select(is_due, Scan().forget(detector.summary, features), features)
+        left = select(is_due, scan.forget(detector.summary, features), features)
         return rows.at[:, start : start + left.shape[1]].set(left)
 
     return lax.cond(largest_in_batch(is_due), without_ended, lambda rows: rows, rows)
 
 
-def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Trace, Standing]]:
+def take_row(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Trace, Standing]]:
     profile, threshold, usual = detector.profile, detector.threshold, detector.profile.quartiles[1]
     # A constant stays one, whichever float type it comes in.
-    rounding = _SINGLE_EPSILON * jnp.abs(usual + detector.origin[0])
+    rounding = float(np.finfo(np.float32).eps) * jnp.abs(usual + detector.origin[0])
     row = jnp.where(profile.is_constant & (jnp.abs(row - usual) <= rounding), usual, row)
     counters = count_row(detector.guard, detector.split(state.rows)[2], row - usual)
     latest = _embed(detector, state, row)
@@ -173,9 +165,8 @@ def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Tra
     if isinstance(detector.statistic, Scan):
         moved = _forget(detector, moved, detector.guard.forgets & (state.statistic > threshold))
     rows, missing = select(is_usable, (moved, jnp.maximum(state.missing - 1, 0)), state[:2])
-    state = state._replace(
-        rows=rows.at[-1, len(latest) :].set(jnp.concatenate(counters)), missing=missing
-    )
+    rows = rows.at[-1, len(latest) :].set(jnp.concatenate(counters))
+    state = state._replace(rows=rows, missing=missing)
 
     statistic, standing = _score(detector, state)
     is_plain = counters.is_blank | counters.is_gross
@@ -191,37 +182,11 @@ def step(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Tra
     return state, (Trace(statistic, alarm, ~is_usable), standing)
 
 
-@program
-def take_chunk(
-    packed: Packed, state: State, rows: Array, count: Array
-) -> tuple[State, Array, tuple[Array, Array, Array]]:
-    """One program for batches of all sizes, which does no work for the padding.
-
-    Each array in or out takes a single step longer on the host than much of the step itself. So it
-    takes a packed detector, and gives one table for `unpack` and the first row's trace.
-    """
-    detector = packed.unpack()
-
-    def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, found = step(detector, carry[0], rows[index])
-        return state, carry[1].at[index].set(jnp.hstack(jax.tree.leaves(found), dtype=rows.dtype))
-
-    empty = jnp.zeros((len(rows), 3 + 2 * detector.dimension), rows.dtype)
-    state, table = lax.fori_loop(0, count, advance, (state, empty))
-    return state, table, (table[0, 0], table[0, 1] > 0, table[0, 2] > 0)
-
-
-def unpack(table: Any) -> tuple[Trace, Standing]:
-    flags: Any = table[:, 1:] > 0
-    standing = Standing(*np.hsplit(flags[:, 2:], 2))  # type: ignore[arg-type]
-    return Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing
-
-
 @light_program
-def evidence(detector: Detector, state: State) -> tuple[dict[str, Array], Array]:
+def state_evidence(detector: Detector, state: State) -> tuple[dict[str, Array], Array]:
     """Each column's by kind, and the number of latest rows that the statistic rests on."""
     rows, features, _ = detector.split(state.rows)
     if isinstance(detector.statistic, Scan):
         given = detector.fitted, detector.summary, features
-        return column_evidence(*given), leading_length(*given)
+        return scan.column_evidence(*given), scan.leading_length(*given)
     return plain_evidence(detector.profile, rows), jnp.array(detector.window)

@@ -1,9 +1,10 @@
 """A monitor as one file: a zip archive of a JSON description and .npy arrays, with no pickle.
 
-The names of the parts below, and of their fields, are the format. A change to any needs a new
-`VERSION`, and a migration of the descriptions of all earlier ones.
+The names of the classes in `_PARTS`, and of their fields, are the format. A change to any needs a
+new `VERSION`, and a reader for each earlier one.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -12,7 +13,7 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +26,16 @@ from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._numerics.rounding import Noise
 from kms_jax._numerics.ruler import Ruler
 from kms_jax._tools.monitor.features import Model, Predictor
-from kms_jax._tools.monitor.guard import Guard
-from kms_jax._tools.monitor.migrations import MIGRATIONS
+from kms_jax._tools.monitor.guard import Counters, Guard, blanks_only
 from kms_jax._tools.monitor.profile import Profile
 from kms_jax._tools.monitor.scan import Scan, Summary
 from kms_jax._tools.monitor.statistics import KMS, MMD, Moments
-from kms_jax._tools.tables.fixed import Encoder, Field
+from kms_jax._tools.tables.encoding import Field
 from kms_jax._tools.tables.reading.files import read_npy
+from kms_jax._tools.tables.stream import Encoder
 
 VERSION = 2
+# A small archive can unpack to any size.
 MOST_BYTES = 2**30
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
@@ -65,10 +67,8 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
     return {"part": type(value).__name__, "fields": fields}
 
 
-def _names(part: Any) -> list[str]:
-    return list(
-        part._fields if issubclass(part, tuple) else (f.name for f in dataclasses.fields(part))
-    )
+def _names(part: Any) -> Sequence[str]:
+    return getattr(part, "_fields", None) or [field.name for field in dataclasses.fields(part)]
 
 
 def _build(described: Any, archive: zipfile.ZipFile) -> Any:
@@ -129,8 +129,19 @@ def is_saved_monitor(path: PathLike) -> bool:
     return start.startswith(b"PK") and start.endswith(_DESCRIPTION.encode())
 
 
-def damaged(path: PathLike, cause: object) -> ValueError:
-    return ValueError(f"{path} is a damaged or cut short monitor ({cause}): calibrate it again.")
+@contextlib.contextmanager
+def refusing_damage(path: PathLike) -> Iterator[None]:
+    """A damaged file can raise any error, and all mean the same to the user."""
+    try:
+        yield
+    except FloatingPointError:
+        way_on = 'first call jax.config.update("jax_enable_x64", True)'
+        raise ValueError(f"{path} is in float64: {way_on}.") from None
+    except Exception as error:
+        is_worded = isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError)
+        cause = error if is_worded else repr(error)
+        message = f"{path} is a damaged or cut short monitor ({cause}): calibrate it again."
+        raise ValueError(message) from error
 
 
 def _check_size(size: int) -> None:
@@ -138,30 +149,39 @@ def _check_size(size: int) -> None:
         raise ValueError(f"more than {MOST_BYTES:,} bytes")
 
 
+def _from_version_1(entries: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
+    # It had one decimal mark for the table, and at most one unit for a column.
+    encoder = entries["encoder"]["fields"]
+    thousands = "." if encoder["decimal"] == "," else ","
+    for field in (part["fields"] for part in encoder["fields"]):
+        field |= {"thousands": thousands, "units": [field["unit"]] if field["unit"] else []}
+    parts = _from_version_2(entries, archive)
+    # It had no guard. One for blanks alone keeps its statistic and its false alarms.
+    parts["guard"] = blanks_only(parts["origin"][0])
+    if parts["state"]:
+        (rows, *rest), added = parts["state"], len(Counters._fields) * parts["origin"].shape[1]
+        parts["state"] = jax.device_put(np.pad(rows, ((0, 0), (0, added)))), *rest
+    return parts
+
+
+def _from_version_2(entries: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
+    return {name: _build(entry, archive) for name, entry in entries.items()}
+
+
 def read(path: PathLike) -> dict[str, Any]:
-    size = os.path.getsize(path)
+    size, foreign = os.path.getsize(path), ValueError(f"{path} is not a saved kms-jax monitor.")
     if not is_saved_monitor(path):
-        raise ValueError(f"{path} is not a saved kms-jax monitor.")
-    try:
+        raise foreign
+    with refusing_damage(path):
         _check_size(size)
         archive = zipfile.ZipFile(io.BytesIO(Path(path).read_bytes()))
         _check_size(sum(member.file_size for member in archive.infolist()))
         header = json.loads(archive.read(_DESCRIPTION))
         if header["format"] == _FORMAT and header["version"] <= VERSION:
-            entries = header["entries"]
-            for migrate in MIGRATIONS[header["version"] - 1 :]:
-                migrate(entries)
-            return {name: _build(entry, archive) for name, entry in entries.items()}
-    except FloatingPointError:
-        raise ValueError(
-            f'{path} is in float64: first call jax.config.update("jax_enable_x64", True).'
-        ) from None
-    except Exception as error:
-        if isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError):
-            raise damaged(path, error) from None
-        raise damaged(path, repr(error)) from error
+            reader = {1: _from_version_1, 2: _from_version_2}[header["version"]]
+            return reader(header["entries"], archive)
     if header["format"] != _FORMAT:
-        raise ValueError(f"{path} is not a saved kms-jax monitor.")
+        raise foreign
     raise ValueError(
         f"{path} has format version {header['version']}, and this kms-jax reads up to {VERSION}: "
         "upgrade kms-jax."

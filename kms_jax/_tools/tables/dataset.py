@@ -6,14 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tools.tables import grouping
-from kms_jax._tools.tables.matching import choose_columns, find_column, is_named
+from kms_jax._tools.tables.matching import check_names, choose_columns
 from kms_jax._tools.tables.reading.table import Table, counted, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.pooled import Typing
+from kms_jax._tools.tables.typing.roles import IDENTIFIERS
 from kms_jax._tools.tables.variables import Variable, make_variable, suspected_code
 
+# A file of numbers with this many columns for each row may have been saved on its side.
 _WIDE = 3
 
 
@@ -23,9 +26,9 @@ class Dataset:
     # Each sample's rows, as the user counts them.
     row_numbers: list[np.ndarray]
     variables: list[Variable]
-    left_out: dict[str, str]
-    dropped_rows: list[int]
-    notes: list[str]
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)
+    dropped_rows: list[int] = dataclasses.field(default_factory=lambda: [0, 0])
+    notes: list[str] = dataclasses.field(default_factory=list)
     # Whether either sample was a plain array, and both arrays if they needed no work.
     has_array: bool = False
     arrays: list[np.ndarray] | None = None
@@ -36,6 +39,9 @@ class Dataset:
     @property
     def n(self) -> int:
         return len(self.row_numbers[0])
+
+    def rows_by_sample(self) -> list[np.ndarray]:
+        return np.split(np.arange(sum(map(len, self.row_numbers))), [self.n])
 
     def take(self, rows: Sequence[np.ndarray]) -> "Dataset":
         """The data set whose two samples are these pooled rows."""
@@ -50,103 +56,65 @@ class Dataset:
         )
 
 
-def _whole_arrays(tables: Sequence[Table], selection: Selection) -> Dataset | None:
-    """Two arrays that need no work on their columns."""
+def _whole_arrays(tables: Sequence[Table], selection: Selection) -> list[np.ndarray] | None:
+    """Two arrays whose columns need no typing, which would be slow on thousands of pixels."""
     arrays = [table.array for table in tables if table.array is not None]
-    if len(arrays) != 2 or selection.chooses_columns or grouping.names_columns(selection):
+    names_columns = selection.names_in("clusters") or selection.names_in("strata")
+    if len(arrays) != 2 or selection.chooses_columns or names_columns:
         return None
-    if not all(np.isfinite(array).all() for array in arrays):
-        return None
+    return arrays if all(np.isfinite(array).all() for array in arrays) else None
+
+
+def _array_variables(dataset: Dataset, arrays: list[np.ndarray], first: int) -> list[Variable]:
     rows = [array.reshape(len(array), -1) for array in arrays]
     if rows[0].shape[1] != rows[1].shape[1] or (
         min(a.ndim for a in arrays) > 2 and arrays[0].shape[1:] != arrays[1].shape[1:]
     ):
         raise ValueError(
-            f"{tables[0].path} and {tables[1].path} must have the same dimension, but their rows "
+            f"{' and '.join(dataset.labels)} must have the same dimension, but their rows "
             f"have shapes {arrays[0].shape[1:]} and {arrays[1].shape[1:]}."
         )
     narrow = coarser_type(*(array.dtype for array in arrays))
     pooled = np.concatenate([round_like(sample, narrow) for sample in rows])
-    first = 1 if selection.flags else 0
-    variables = [
-        Variable(f"column {index}", values) for index, values in enumerate(pooled.T, first)
-    ]
-    labels, numbers = [t.path for t in tables], [t.row_numbers for t in tables]
-    return Dataset(labels, numbers, variables, {}, [0, 0], [], True, arrays)
+    return [Variable(f"column {index}", values) for index, values in enumerate(pooled.T, first)]
 
 
-def _from_columns(tables: Sequence[Table], selection: Selection) -> Dataset:
-    typing = Typing(tables, selection)
-    files = typing.files
-    for option in ("categorical", "numeric", "na_values"):
-        for name in filter(None, getattr(selection, option)):
-            if not any(is_named(column, [name]) for columns in files for column in columns):
-                find_column(tables[0], files[0], name, selection.option(option))
-    roles = grouping.find_roles(tables, typing, selection)
-    chosen, skipped = choose_columns(tables, typing, roles.reasons, selection)
-    named = next((index for index, table in enumerate(tables) if table.is_named), None)
-
-    dataset = Dataset(
-        labels=[table.path for table in tables],
-        row_numbers=[table.row_numbers for table in tables],
-        variables=[],
-        left_out={name: skip.reason for name, skip in skipped.items()},
-        dropped_rows=[0, 0],
-        notes=[note for table in tables for note in table.notes],
-        has_array=any(table.array is not None for table in tables),
-        clusters=roles.clusters,
-        strata=roles.strata,
-    )
-    for parts in chosen:
-        leading = parts[named or 0]
-        as_numbers, as_text = (
-            is_named(leading, names) for names in (selection.numeric, selection.categorical)
-        )
-        if as_numbers and as_text:
-            raise ValueError(f"Column {leading.name!r} cannot be both numeric and categorical.")
-        name = leading.name or f"column {leading.position + 1}"
-        name = f"column {name}" if named is None and not selection.flags else name
-        wanted = as_numbers if as_numbers or as_text else None
-        column = typing.pool(parts)
-        variable, notes = make_variable(name, tables, column, wanted, selection)
-        dataset.variables.append(
-            dataclasses.replace(variable, position=leading.position, notation=column.notation)
-        )
-        dataset.notes += notes
+def _with_typed_columns(dataset: Dataset, typing: Typing) -> Dataset:
+    tables, selection, grouping_notes = typing.tables, typing.selection, list[str]()
+    check_names(typing)
+    groups = grouping.split_rows(typing, grouping_notes)
+    dataset.clusters = grouping.column_codes(typing, "clusters", grouping_notes)
+    dataset.strata = grouping.column_codes(typing, "strata", grouping_notes)
+    chosen, left_out = choose_columns(typing)
+    dataset.left_out = {name: reason for name, (reason, _) in left_out.items()}
+    dataset.notes = notes = [note for table in tables for note in table.notes]
+    dataset.variables = [make_variable(typing.pool(parts), typing, notes) for parts in chosen]
     if len({table.is_named for table in tables}) == 2:
-        dataset.notes.append("Only one table names its columns, so they were matched by position.")
-    if selection.flags and tables[0].is_named and _looks_transposed(tables[0], dataset):
-        dataset.notes.append(
-            "Each row was taken as one sample. If each column is one, pass --transpose."
-        )
+        notes.append("Only one table names its columns, so they were matched by position.")
+    is_wide = len(tables[0].columns) > _WIDE * dataset.n
+    are_numbers = all(variable.levels is None for variable in dataset.variables[1:])
+    if selection.flags and tables[0].is_named and is_wide and are_numbers:
+        notes.append("Each row was taken as one sample. If each column is one, pass --transpose.")
+    notes += grouping_notes
 
-    rows = np.split(np.arange(sum(map(len, dataset.row_numbers))), [dataset.n])
-    if roles.groups is not None:
-        rows, dataset.labels = list(roles.groups.values()), list(roles.groups)
-        dataset = dataset.take(rows)
-    dataset.notes += roles.notes
-    if not selection.stream:
-        dataset.notes += grouping.dependence_notes(skipped, typing, rows, selection)
-    return dataset
-
-
-def _looks_transposed(table: Table, dataset: Dataset) -> bool:
-    is_wide = len(table.columns) > _WIDE * len(table.row_numbers)
-    return is_wide and all(variable.levels is None for variable in dataset.variables[1:])
+    rows = list(groups.values()) if groups else dataset.rows_by_sample()
+    has_design = selection.clusters is not None or selection.strata is not None
+    if selection.sparse_text and not (selection.stream or has_design):
+        for name, (reason, parts) in left_out.items():
+            if reason.startswith(IDENTIFIERS):
+                notes += grouping.dependence_notes(name, parts, typing, rows)
+    return dataclasses.replace(dataset.take(rows), labels=list(groups)) if groups else dataset
 
 
 def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
-    size = sum(map(len, dataset.row_numbers))
     gaps = {v.name: np.isnan(v.values) for v in dataset.variables}
     incomplete = np.any(list(gaps.values()), axis=0)
     if not incomplete.any():
         return dataset
-    counts = collections.Counter(
-        {name: int(is_gap.sum()) for name, is_gap in gaps.items() if is_gap.any()}
-    )
+    counts = collections.Counter({name: gap.sum() for name, gap in gaps.items() if gap.any()})
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.most_common(8))
     causes += f" and {len(counts) - 8} more columns" * (len(counts) > 8)
-    rows = np.split(np.arange(size), [dataset.n])[: len(dataset.labels)]
+    rows = dataset.rows_by_sample()[: len(dataset.labels)]
     kept = dataset.take([kept[~incomplete[kept]] for kept in rows])
     kept.dropped_rows = [int(incomplete[kept].sum()) for kept in rows]
     for label, numbers in zip(kept.labels, kept.row_numbers, strict=True):
@@ -156,11 +124,8 @@ def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
                 f"{causes}. Leave such columns out with {selection.option('exclude')}, or keep "
                 f"the rows with {selection.option('missing', 'keep')}."
             )
-    lost = " and ".join(
-        f"{counted(count, 'row')} of {label}"
-        for label, count in zip(kept.labels, kept.dropped_rows, strict=True)
-        if count
-    )
+    losses = zip(kept.labels, kept.dropped_rows, strict=True)
+    lost = " and ".join(f"{counted(count, 'row')} of {label}" for label, count in losses if count)
     kept.notes.append(f"Dropped {lost} with a missing or unreadable value: {causes}.")
     return kept
 
@@ -179,11 +144,18 @@ def _code_notes(dataset: Dataset, selection: Selection) -> list[str]:
 
 def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
     """Takes two tables, one that `selection.group_by` splits, or a stream's reference."""
-    dataset = _whole_arrays(tables, selection) or _from_columns(tables, selection)
+    dataset = Dataset([t.path for t in tables], [t.row_numbers for t in tables], [])
+    dataset.has_array = any(table.array is not None for table in tables)
+    dataset.arrays = _whole_arrays(tables, selection)
+    if dataset.arrays:
+        # The command line counts columns from 1, and Python from 0.
+        dataset.variables = _array_variables(dataset, dataset.arrays, int(selection.flags))
+    else:
+        dataset = _with_typed_columns(dataset, Typing(tables, selection))
     sizes = list(map(len, dataset.row_numbers))
     for option in ("clusters", "strata"):
-        if (codes := grouping.given_labels(option, getattr(selection, option), sizes)) is not None:
-            setattr(dataset, option, codes)
+        if (labels := getattr(selection, option)) is not None and not selection.names_in(option):
+            setattr(dataset, option, label_codes(option, labels, sizes))
     if selection.block_size is not None:
         if dataset.clusters is not None:
             raise ValueError("Give clusters or block_size, not both.")

@@ -8,9 +8,11 @@ from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.encoding import Encoded
 from kms_jax._tools.tables.selection import Selection
 
-_FALSE_FINDING = 1e-4
-_NEGLIGIBLE = 0.1
+# Independent rows get a note less often than this, and a weaker correlation is not worth one.
+_FALSE_FINDING, _NEGLIGIBLE = 1e-4, 0.1
+# So many rows measure a correlation to within 0.01.
 _MAX_ROWS = 20_000
+# The suggested blocks leave each sample so many to permute.
 _FEWEST_BLOCKS = 8
 
 

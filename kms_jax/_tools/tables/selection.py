@@ -44,6 +44,14 @@ class Selection:
         chosen = self.columns, self.exclude, self.categorical, self.numeric
         return any(chosen) or any(self.na_values.values())
 
+    def names_in(self, option: str) -> list[str]:
+        """The columns that an option such as `clusters` names. There are none if it has labels."""
+        given = getattr(self, option)
+        if isinstance(given, str | int):
+            return [str(given)]
+        is_list = isinstance(given, list | tuple) and all(isinstance(name, str) for name in given)
+        return list(given) if is_list else []
+
     def option(self, name: str, value: object = None) -> str:
         """An option as the user would write it."""
         if self.flags:
@@ -66,14 +74,13 @@ def select(
 ) -> Selection:
     """From Python's arguments, each of which may be one name or many."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
+    codes = {None if name is None else str(name): as_texts(c) for name, c in by_column.items()}
     selection = Selection(
         columns=None if columns is None else as_texts(columns),
         exclude=as_texts(exclude),
         categorical=as_texts(categorical),
         numeric=as_texts(numeric),
-        na_values={
-            None if c is None else str(c): as_texts(codes) for c, codes in by_column.items()
-        },
+        na_values=codes,
         **others,
     )
     if selection.missing not in MISSING:

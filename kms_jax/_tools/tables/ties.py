@@ -9,13 +9,14 @@ import numpy as np
 
 from kms_jax._tools.tables.variables import Variable
 
+# The relative error of a value that went through float32, or through a few steps in float64.
 _SINGLE, _DOUBLE = 2 * np.finfo(np.float32).eps, 32 * np.finfo(np.float64).eps
 # Rounding makes few copies of a value, far closer than the values are. More are a measurement.
 _MOST_COPIES, _CLOSER = 4, 1e-3
 
 
 def without_rounding(variable: Variable) -> Variable:
-    if variable.spellings is not None or variable.vectors is not None:
+    if not variable.is_measurement:
         return variable
     present = ~np.isnan(variable.values)
     distinct = np.unique(variable.values[present]).astype(float)

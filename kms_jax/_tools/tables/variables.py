@@ -9,12 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from kms_jax._boundary.precision import coarser_type, round_like
+from kms_jax._tools.tables.matching import is_named
 from kms_jax._tools.tables.reading.cells import read_number
 from kms_jax._tools.tables.reading.table import Kind, Table, check_size, counted, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.notation import Notation
-from kms_jax._tools.tables.typing.pooled import Pooled
+from kms_jax._tools.tables.typing.pooled import Pooled, Typing
 
+# The usual codes for a missing value: nines, and the limits of 16-bit and 32-bit integers.
 _CODE = re.compile(r"-?9{2,}[789]?(\.9*)?|-9(\.9+)?|-?(32767|32768|65535|2147483647|2147483648)")
 
 
@@ -33,6 +35,11 @@ class Variable:
     is_date: bool = False
     # [rows, k] for a column of vectors, with 0 where one is missing. `values` are their lengths.
     vectors: np.ndarray | None = None
+
+    @property
+    def is_measurement(self) -> bool:
+        """Whether it holds plain numbers, and not codes, answers or vectors."""
+        return self.spellings is None and self.vectors is None
 
     def take(self, rows: np.ndarray) -> "Variable":
         vectors = None if self.vectors is None else self.vectors[rows]
@@ -59,7 +66,7 @@ def refuse_cell(
     tables: Sequence[Table], column: Pooled, row: int, selection: Selection
 ) -> ValueError:
     place, cell = _locate(tables, column, row)
-    is_gap = np.isnan(column.numbers.values[row]) and not column.numbers.is_word[row]
+    is_gap = np.isnan(column.values[row]) and cell not in column.words
     shown = f" ({cell})" if cell else ""
     problem = f"missing value{shown}" if is_gap else f"{cell!r} is not a finite number"
     return ValueError(
@@ -84,21 +91,22 @@ def _check_code_pages(name: str, column: Pooled) -> None:
         )
 
 
-def _as_categories(name: str, column: Pooled) -> Variable:
+def _as_categories(name: str, column: Pooled, typing: Typing) -> Variable:
+    if any(table.guessed_encoding for table in typing.tables):
+        _check_code_pages(name, column)
     codes, keys, spellings = column.categories
     return Variable(name, np.where(codes < 0, np.nan, codes), keys, spellings)
 
 
 def _as_numbers(name: str, column: Pooled) -> Variable:
     types = [np.dtype(float) if part.is_text else part.cells.dtype for part in column.parts]
-    values = round_like(column.numbers.values, functools.reduce(coarser_type, types))
+    values = round_like(column.values, functools.reduce(coarser_type, types))
     values = values.astype(float, copy=False)
     if (is_infinite := np.isinf(values)).any():
         values = np.where(is_infinite, np.nan, values)
-    if not column.answers:
-        return Variable(name, values)
     spelled = {read_number(text, "."): text for text in column.answers}
-    return Variable(name, values, None, [spelled.get(0, "no"), spelled.get(1, "yes")])
+    spellings = [spelled.get(0, "no"), spelled.get(1, "yes")] if spelled else None
+    return Variable(name, values, None, spellings)
 
 
 def _as_days(name: str, column: Pooled) -> Variable | None:
@@ -111,10 +119,8 @@ def _as_days(name: str, column: Pooled) -> Variable | None:
     return Variable(f"{name} (days since 1970)", days, is_date=True)
 
 
-def _as_vectors(
-    name: str, tables: Sequence[Table], column: Pooled, selection: Selection
-) -> tuple[Variable, list[str]]:
-    cells = column.vectors or []
+def _as_vectors(name: str, column: Pooled, typing: Typing, notes: list[str]) -> Variable:
+    cells, tables, selection = column.vectors or [], typing.tables, typing.selection
     rows = [row for row, cell in enumerate(cells) if cell is not None]
     present = [cell for cell in cells if cell is not None]
     lengths = np.array(list(map(len, present)))
@@ -132,48 +138,50 @@ def _as_vectors(
     is_whole = np.isfinite(vectors).all(axis=1)
     vectors = np.where(is_whole[:, None], round_like(vectors, narrow).astype(float), 0)
     values = np.where(is_whole, np.linalg.norm(vectors, axis=1), np.nan)
-    spoiled = len(rows) - int(is_whole.sum())
-    note = f"In {name!r}, took {counted(spoiled, 'vector')} with a gap or infinity as missing."
-    return Variable(name, values, vectors=vectors), [note] * bool(spoiled)
+    if spoiled := len(rows) - int(is_whole.sum()):
+        taken = counted(spoiled, "vector")
+        notes.append(f"In {name!r}, took {taken} with a gap or infinity as missing.")
+    return Variable(name, values, vectors=vectors)
 
 
-def make_variable(
-    name: str,
-    tables: Sequence[Table],
-    column: Pooled,
-    as_numbers: bool | None,
-    selection: Selection,
-) -> tuple[Variable, list[str]]:
-    """The variable, and notes on its guesses. `as_numbers` is the user's choice, if any."""
-    is_time = all(part.kind is Kind.TIMES for part in column.parts) or as_numbers
-    num_numbers = np.count_nonzero(~np.isnan(column.numbers.values))
-    if as_numbers is not False and column.vectors is not None:
-        variable, notes = _as_vectors(name, tables, column, selection)
-    elif (
-        as_numbers is not False and is_time and not num_numbers and (days := _as_days(name, column))
-    ):
-        return days, []
-    elif column.is_numeric if as_numbers is None else as_numbers:
+def make_variable(column: Pooled, typing: Typing, notes: list[str]) -> Variable:
+    """Types a column as the user chose, or else as its cells suggest. Adds notes on its guesses."""
+    selection, are_named = typing.selection, [table.is_named for table in typing.tables]
+    leading = column.parts[int(np.argmax(are_named))]
+    name = leading.name or f"column {leading.position + 1}"
+    name = name if any(are_named) or selection.flags else f"column {name}"
+    as_numbers = is_named(leading, selection.numeric)
+    as_text = is_named(leading, selection.categorical)
+    if as_numbers and as_text:
+        raise ValueError(f"Column {leading.name!r} cannot be both numeric and categorical.")
+    num_numbers = np.count_nonzero(~np.isnan(column.values))
+    may_be_dates = as_numbers or all(part.kind is Kind.TIMES for part in column.parts)
+
+    if as_text:
+        variable = _as_categories(name, column, typing)
+    elif column.vectors is not None:
+        variable = _as_vectors(name, column, typing, notes)
+    elif may_be_dates and not num_numbers and (days := _as_days(name, column)):
+        variable = days
+    elif as_numbers or column.is_numeric:
         if not num_numbers:
             raise ValueError(f"{selection.option('numeric')}: column {name!r} holds no number.")
         variable = _as_numbers(name, column)
-        notes = _notes_on_numbers(name, column, as_numbers is None, selection)
+        notes += _notes_on_numbers(name, column, not as_numbers, selection)
     else:
-        if any(table.guessed_encoding for table in tables):
-            _check_code_pages(name, column)
-        variable, is_declared = _as_categories(name, column), any(p.kind for p in column.parts)
-        is_guess = as_numbers is None and not (is_declared or column.answers)
-        note = (
-            f"Took {name!r} as categories. {selection.option('numeric', name)} takes its numbers."
-        )
-        notes = [note] * bool(is_guess and 2 * num_numbers > len(variable.values))
-    if selection.missing == "error" and (gaps := np.isnan(variable.values)).any():
-        raise refuse_cell(tables, column, int(np.argmax(gaps)), selection)
-    return variable, notes
+        variable = _as_categories(name, column, typing)
+        is_declared = any(part.kind for part in column.parts) or column.answers
+        if not is_declared and 2 * num_numbers > len(variable.values):
+            other_way = selection.option("numeric", name)
+            notes.append(f"Took {name!r} as categories. {other_way} takes its numbers.")
+    is_strict = selection.missing == "error" and not variable.is_date
+    if is_strict and (gaps := np.isnan(variable.values)).any():
+        raise refuse_cell(typing.tables, column, int(np.argmax(gaps)), selection)
+    return dataclasses.replace(variable, position=leading.position, notation=column.notation)
 
 
 def _notes_on_numbers(name: str, column: Pooled, is_guess: bool, selection: Selection) -> list[str]:
-    notes, infinite = [], column.numbers.values[np.isinf(column.numbers.values)]
+    notes, infinite = [], column.values[np.isinf(column.values)]
     if unreadable := column.words + collections.Counter(map(str, infinite)):
         other_way = f" {selection.option('categorical', name)} takes them as categories."
         notes.append(
@@ -194,11 +202,8 @@ def _notes_on_numbers(name: str, column: Pooled, is_guess: bool, selection: Sele
 def suspected_code(variable: Variable) -> float | None:
     """An extreme value that looks like a code for "missing", such as -999."""
     ends = np.fmin.reduce(variable.values), np.fmax.reduce(variable.values)
-    if (
-        variable.spellings is not None
-        or variable.vectors is not None
-        or not any(end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends)
-    ):
+    could_be_code = any(end == np.round(end) or _CODE.fullmatch(f"{end:.7g}") for end in ends)
+    if not (variable.is_measurement and could_be_code):
         return None
     values, counts = np.unique(variable.values[~np.isnan(variable.values)], return_counts=True)
     if len(values) < 4:

@@ -6,6 +6,7 @@ from kms_jax._tools.tables.variables import Variable
 
 # No vector counts as further from the centre than this many times what most stay within.
 _REACH, _MOST = 4, 0.9
+# Of the largest. An axis with less holds mostly rounding error.
 _NEGLIGIBLE_VARIANCE = 1e-10
 
 
@@ -17,8 +18,8 @@ def centred(variable: Variable) -> np.ndarray:
     return (variable.vectors - centre) * present[:, None]
 
 
-def _scaled(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors, and the smaller of their two matrices of products."""
+def scaled(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors, weighing as one column, and the smaller of their two matrices of products."""
     vectors = vectors / (np.abs(vectors).max() or 1)
     vectors -= vectors.mean(axis=0)
     products = vectors.T @ vectors if vectors.shape[1] <= len(vectors) else vectors @ vectors.T
@@ -27,19 +28,15 @@ def _scaled(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors / np.sqrt(size), products / size
 
 
-def as_one_column(variable: Variable) -> np.ndarray:
-    return _scaled(centred(variable))[0]
-
-
 def principal_axes(variable: Variable) -> np.ndarray:
-    """[rows, axes] like `as_one_column`, but with the largest axis first and far rows drawn in."""
+    """[rows, axes] centred and scaled, with the largest axis first and far rows drawn in."""
     vectors = centred(variable)
     vectors /= np.abs(vectors).max() or 1
     radii = np.linalg.norm(vectors, axis=1)
     if radii.any():
         reach = _REACH * np.quantile(radii[radii > 0], _MOST)
         vectors *= (reach / np.maximum(radii, reach))[:, None]
-    vectors, products = _scaled(vectors)
+    vectors, products = scaled(vectors)
     variances, axes = (part[..., ::-1] for part in np.linalg.eigh(products))
     count = max(int(np.sum(variances > _NEGLIGIBLE_VARIANCE * variances[0])), 1)
     if len(axes) == vectors.shape[1]:

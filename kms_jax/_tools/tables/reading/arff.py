@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from kms_jax._tools.tables.reading.layout import Row, collect
-from kms_jax._tools.tables.reading.table import Kind, Table
+from kms_jax._tools.tables.reading.layout import Line, Row, collect
+from kms_jax._tools.tables.reading.table import Column, Kind, Table
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S)", re.IGNORECASE)
@@ -20,18 +20,15 @@ def _unquote(text: str) -> str:
     return re.sub(r"\\(.)", r"\1", text[1:-1]) if re.fullmatch(_QUOTED, text) else text
 
 
-def read_arff(path: str, lines: Iterable[Row]) -> Table:
-    """Takes each line's number, and the line as its one cell."""
-    texts = ((number, line.strip()) for number, (line,) in lines)
+def read_arff(path: str, lines: Iterable[Line]) -> Table:
+    texts = ((number, line.strip()) for number, line in lines)
     content = ((number, line) for number, line in texts if line and not line.startswith("%"))
-    names: list[str]
-    names, kinds = [], {}
+    names, kinds = [], []
     for _, line in content:
         if line.lower().startswith("@data"):
             break
         if declared := _ATTRIBUTE.match(line):
-            if declared[2] == "{":
-                kinds[len(names)] = Kind.CATEGORIES
+            kinds.append(Kind.CATEGORIES if declared[2] == "{" else None)
             names.append(_unquote(declared[1]))
 
     def rows() -> Iterator[Row]:
@@ -45,4 +42,4 @@ def read_arff(path: str, lines: Iterable[Row]) -> Table:
     grid, numbers = collect(path, rows(), max(len(names), 1))
     if not len(grid):
         raise ValueError(f"{path} has names but no rows of data.")
-    return Table(path, names, list(grid.T), numbers, kinds=kinds)
+    return Table(path, names, list(map(Column, grid.T, kinds or [None])), numbers)

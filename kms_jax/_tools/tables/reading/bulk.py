@@ -13,13 +13,17 @@ from typing import Any
 import numpy as np
 
 from kms_jax._tools.tables.reading import table as limits
-from kms_jax._tools.tables.reading.cells import distinct_cells, read_plain
+from kms_jax._tools.tables.reading.cells import read_plain
 from kms_jax._tools.tables.reading.layout import COMMENT_MARKS, HEAD_ROWS, is_rule, is_summary
-from kms_jax._tools.tables.reading.table import TEXT, Distinct, Parsed, Table
+from kms_jax._tools.tables.reading.table import TEXT, Column, Distinct, Parsed, Table
 
+# Even after titles and comments, these leave the careful reader all the rows that it judges by.
 _TOP_LINES = 3 * HEAD_ROWS
+# Arrow's own default.
 _BLOCK_BYTES = 2**20
+# Each column with a late word costs another pass. After so many, all are read as text.
 _MOST_ATTEMPTS = 6
+# Arrow matches exactly, so these are the usual spellings of what is always a missing value.
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]
 
 
@@ -47,34 +51,23 @@ def _count_rows(body: memoryview) -> int:
     return count
 
 
-def _buffer(chunk: Any, dtype: type) -> np.ndarray:
-    """An Arrow array's values. Its own `to_numpy` would first import pandas, which is slow."""
-    return np.frombuffer(chunk.buffers()[1], dtype, chunk.offset + len(chunk))[chunk.offset :]
-
-
-def _as_numbers(column: Any) -> np.ndarray:
-    values, start = np.concatenate([_buffer(chunk, np.float64) for chunk in column.chunks]), 0
-    for chunk in column.chunks:
-        if chunk.null_count:
-            bits = np.unpackbits(np.frombuffer(chunk.buffers()[0], np.uint8), bitorder="little")
-            values[start + np.flatnonzero(bits[chunk.offset :][: len(chunk)] == 0)] = np.nan
-        start += len(chunk)
-    return values
-
-
-def _as_distinct(column: Any) -> Distinct:
-    coded = column.combine_chunks()
-    texts, places = distinct_cells([text.strip() for text in coded.dictionary.to_pylist()])
-    return Distinct(texts, places[_buffer(coded.indices, np.int32)])
-
-
-def _as_cells(column: np.ndarray | Distinct) -> np.ndarray:
-    return np.array(column.texts, TEXT)[column.places] if isinstance(column, Distinct) else column
+def _as_column(array: Any) -> Column:
+    """Reads an Arrow array's buffers. Its own `to_numpy` would import pandas, which is slow."""
+    validity, data = array.buffers()
+    if hasattr(array, "dictionary"):
+        texts, places = Distinct.of([text.strip() for text in array.dictionary.to_pylist()])
+        places = places[np.frombuffer(data, np.int32, len(array))]
+        return Column(np.array(texts, TEXT)[places], known_distinct=Distinct(texts, places))
+    values = np.frombuffer(data, np.float64, len(array))
+    if array.null_count:
+        bits = np.unpackbits(np.frombuffer(validity, np.uint8), count=len(array), bitorder="little")
+        values = np.where(bits, values, np.nan)
+    return Column(values)
 
 
 def _split(
     body: memoryview, top: Table, mark: str, numeric: set[int], wanted: Iterable[int]
-) -> list[np.ndarray | Distinct]:
+) -> list[Column]:
     """The `wanted` columns, of which the `numeric` ones as numbers and the others as text."""
     import pyarrow as pa
     from pyarrow import csv
@@ -93,19 +86,12 @@ def _split(
             include_columns=list(map(str, wanted)),
         ),
     )
-    return [
-        _as_distinct(column) if column.type == text else _as_numbers(column)
-        for column in table.columns
-    ]
-
-
-def _spelling(body: memoryview, top: Table, index: int) -> np.ndarray:
-    return _as_cells(_split(body, top, ".", set(), [index])[0])
+    return [_as_column(column.combine_chunks()) for column in table.columns]
 
 
 def _plain_columns(top: Table) -> tuple[str, dict[int, np.ndarray]]:
     """The decimal mark under which most columns are plain numbers, and those columns."""
-    blanked = [np.where(np.isin(cells, _MISSING), "", cells) for cells in top.columns]
+    blanked = [np.where(np.isin(c.cells, _MISSING), "", c.cells) for c in top.columns]
 
     def under(mark: str) -> tuple[str, dict[int, np.ndarray]]:
         read = enumerate(read_plain(cells, mark) for cells in blanked)
@@ -114,7 +100,7 @@ def _plain_columns(top: Table) -> tuple[str, dict[int, np.ndarray]]:
     return max(map(under, ".,"), key=lambda found: len(found[1]))
 
 
-def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> list | None:
+def _split_all(body: memoryview, top: Table, mark: str, numeric: set[int]) -> list[Column] | None:
     """Drops from `numeric` each column that turns out to hold something else further down."""
     for attempt in itertools.count():
         try:
@@ -152,40 +138,30 @@ def read_in_bulk(data: bytes, read_carefully: Callable[[bytes], Table]) -> Table
         return None
     mark, plain = _plain_columns(top)
     numeric = set(plain)
-    if (found := _split_all(body, top, mark, numeric)) is None:
+    columns = _split_all(body, top, mark, numeric)
+    if columns is None or len(columns[0].cells) != num_lines or _needs_tidying(columns):
         return None
-    columns = list(map(_as_cells, found))
-    distinct = {index: column for index, column in enumerate(found) if isinstance(column, Distinct)}
-    if len(columns[0]) != num_lines or _needs_tidying(columns, distinct):
-        return None
-    for index, read in enumerate(columns):
-        expected = plain[index] if index in numeric else top.columns[index]
-        if not np.array_equal(read[:count], expected, equal_nan=index in numeric):
+    for index, (column, careful) in enumerate(zip(columns, top.columns, strict=True)):
+        expected = careful.cells if column.is_text else plain[index]
+        if not np.array_equal(column.cells[:count], expected, equal_nan=not column.is_text):
             return None
-    return dataclasses.replace(
-        top,
-        columns=columns,
-        row_numbers=first + np.arange(num_lines),
-        distinct=distinct,
-        parsed={
-            index: Parsed(mark, top.columns[index], functools.partial(_spelling, body, top, index))
-            for index in numeric
-        },
-    )
+        if not column.is_text:
+            as_text = functools.partial(_split, body, top, mark, set(), [index])
+            columns[index] = Column(column.cells, parsed=Parsed(mark, careful.cells, as_text))
+    return dataclasses.replace(top, columns=columns, row_numbers=first + np.arange(num_lines))
 
 
-def _needs_tidying(cells: list[np.ndarray], distinct: dict[int, Distinct]) -> bool:
+def _needs_tidying(columns: list[Column]) -> bool:
     """Whether there are empty rows, rules, comments, a total, spaced quotes, or joined files."""
-    empty = np.arange(len(cells[0]))
-    for index, column in enumerate(cells):
-        if index in distinct:
-            texts, places = distinct[index]
-            empty = empty[np.array([not text or is_rule([text]) for text in texts])[places[empty]]]
-        else:
-            empty = empty[np.isnan(column[empty])]
-    is_marked = any(
-        text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff"))
-        for index, column in distinct.items()
-        for text in column.texts
-    )
-    return is_marked or len(empty) > 0 or is_summary(str(cells[0][-1]))
+    empty = np.arange(len(columns[0].cells))
+    for index, column in enumerate(columns):
+        if not column.is_text:
+            empty = empty[np.isnan(column.cells[empty])]
+            continue
+        texts, places = column.distinct
+        if any(
+            text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff")) for text in texts
+        ):
+            return True
+        empty = empty[np.array([not text or is_rule([text]) for text in texts])[places[empty]]]
+    return len(empty) > 0 or is_summary(str(columns[0].cells[-1]))

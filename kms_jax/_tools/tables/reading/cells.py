@@ -4,15 +4,15 @@ import re
 
 import numpy as np
 
-from kms_jax._tools.tables.reading.table import TEXT, Distinct
-
 _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 # In a column of text these can be categories.
 _MISSING_NUMBER = _ALWAYS_MISSING | {"none", "-", "--", ".", "\N{EN DASH}", "\N{EM DASH}"}
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
+# A look at so many cells rules out most columns of text, without a pass over all.
 _FIRST_CELLS = 100
 
+# East Asian forms of digits and signs, which lie at a fixed offset from ASCII.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 CURRENCY = "$€£¥₹"
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -83,14 +83,8 @@ def spell_cell(cell: object) -> str:
     return text + "0" * (not isinstance(cell, str) and _THREE_DECIMALS.fullmatch(text) is not None)
 
 
-def as_text(cells: np.ndarray) -> np.ndarray:
-    return cells if cells.dtype == TEXT else np.array(list(map(spell_cell, cells)), TEXT)
-
-
 def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
-    """The quick way, for a column of plain numbers and blanks."""
-    if cells.dtype != TEXT:
-        return cells.astype(np.float64, copy=False)
+    """The quick way, for text that holds only plain numbers and blanks."""
     if len(cells) > _FIRST_CELLS and read_plain(cells[:_FIRST_CELLS], decimal) is None:
         return None
     if decimal == ",":
@@ -103,8 +97,3 @@ def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
         return None
     # Python would read the code 1_2 as 12.
     return None if (np.strings.find(cells, "_") >= 0).any() else values
-
-
-def distinct_cells(cells: list[str]) -> Distinct:
-    place_of = {text: place for place, text in enumerate(dict.fromkeys(cells))}
-    return Distinct(list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells)))

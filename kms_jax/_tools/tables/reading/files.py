@@ -16,11 +16,11 @@ from typing import IO, Any
 import numpy as np
 
 from kms_jax._tools.tables.reading import table as limits
-from kms_jax._tools.tables.reading.cells import as_text, is_number, spell_cell
+from kms_jax._tools.tables.reading.cells import is_number, spell_cell
 from kms_jax._tools.tables.reading.formats import refuse_other_binary
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.layout import find_table
-from kms_jax._tools.tables.reading.table import TEXT, Kind, ReadOptions, Table, check_size, listing
+from kms_jax._tools.tables.reading.table import TEXT, Column, Kind, ReadOptions, Table, listing
 from kms_jax._tools.tables.reading.text import read_text
 
 _UNPACKERS: dict[bytes, Any] = {
@@ -60,13 +60,12 @@ def _read_any(path: str, options: ReadOptions) -> Table:
 def _transpose(table: Table) -> Table:
     """Makes each column a row. A first column of text then gives the names."""
     if table.array is not None:
-        array = np.moveaxis(table.array, -1, 0)
-        return dataclasses.replace(table, array=array, row_numbers=np.arange(1, len(array) + 1))
-    columns, names, first = table.columns, None, 1
+        return Table.of_array(table.path, np.moveaxis(table.array, -1, 0), 1)
     if Kind.VECTORS in table.kinds.values():
         raise ValueError(f"{table.path} has a column of vectors, so it cannot be transposed.")
-    grid = np.array([as_text(column) for column in columns])
-    cells = list(grid.T)
+    texts = [c.cells if c.is_text else list(map(spell_cell, c.cells)) for c in table.columns]
+    grid = np.array(texts, TEXT)
+    names, cells, first = None, list(grid.T), 1
     if (table.names and not table.names[0]) or not all(map(is_number, grid[0])):
         names, cells, first = grid[0].tolist(), list(grid[1:].T), 2
         if len(grid) == 1:
@@ -75,19 +74,19 @@ def _transpose(table: Table) -> Table:
             # The old names may hold the groups.
             names.insert(0, table.names[0] or "name")
             cells.insert(0, np.array(table.names[1:], TEXT))
-    numbers = np.arange(first, len(grid) + 1)
-    return dataclasses.replace(table, names=names, columns=cells, row_numbers=numbers, kinds={})
+    columns, numbers = list(map(Column, cells)), np.arange(first, len(grid) + 1)
+    return dataclasses.replace(table, names=names, columns=columns, row_numbers=numbers)
 
 
 def _read_limited(path: str, file: IO[bytes]) -> bytes:
     if isinstance(file, io.BufferedReader) and os.path.isfile(path):
-        check_size(path, unpacked=file.seek(0, io.SEEK_END))
+        limits.check_size(path, unpacked=file.seek(0, io.SEEK_END))
         file.seek(0)
         return file.read()
     data = io.BytesIO()
     while chunk := file.read(min(2**24, limits.MAX_UNPACKED_BYTES + 1)):
         data.write(chunk)
-        check_size(path, unpacked=data.tell())
+        limits.check_size(path, unpacked=data.tell())
     return data.getvalue()
 
 
@@ -124,13 +123,13 @@ def _read_npy(path: str, data: bytes) -> Table:
     array = read_npy(path, data)
     if not array.ndim or not array.size:
         raise ValueError(f"{path} must hold rows of real numbers, but has shape {array.shape}.")
-    check_size(path, rows=len(array), columns=array[0].size)
-    return Table(path, None, [], np.arange(1, len(array) + 1), array=array)
+    limits.check_size(path, rows=len(array), columns=array[0].size)
+    return Table.of_array(path, array, 1)
 
 
 def _read_archive(path: str, data: bytes, options: ReadOptions) -> Table:
     archive = zipfile.ZipFile(io.BytesIO(data))
-    check_size(path, unpacked=sum(member.file_size for member in archive.infolist()))
+    limits.check_size(path, unpacked=sum(member.file_size for member in archive.infolist()))
     members = archive.namelist()
     if "xl/workbook.xml" in members:
         return _read_workbook(path, data, options)
@@ -163,11 +162,10 @@ def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
                 if texts:
                     cells.append((number, texts))
                     width = max(width, len(texts))
-                    check_size(path, rows=len(cells), columns=width)
+                    limits.check_size(path, rows=len(cells), columns=width)
     except (KeyError, SyntaxError, TypeError) as error:
         raise ValueError(f"{path} is a damaged xlsx file: {error}") from None
-    wanted = ((number, row) for number, row in cells if number > options.skip_rows)
-    padded = ((number, row + [""] * (width - len(row))) for number, row in wanted)
+    padded = ((n, row + [""] * (width - len(row))) for n, row in cells if n > options.skip_rows)
     return find_table(path, padded, options)
 
 
@@ -180,11 +178,11 @@ def _read_arrow(path: str, data: bytes, kind: str) -> Table:
             file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
             meta = file.metadata
             unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-            check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
+            limits.check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)
             stored = file.read()
         else:
             stored = pa.ipc.open_file(pa.BufferReader(data)).read_all()
-            check_size(path, rows=stored.num_rows, columns=stored.num_columns)
+            limits.check_size(path, rows=stored.num_rows, columns=stored.num_columns)
     except pa.ArrowException as error:
         raise ValueError(f"{path} is a damaged {kind} file: {error}") from None
     if stored.num_rows == 0:
@@ -194,6 +192,6 @@ def _read_arrow(path: str, data: bytes, kind: str) -> Table:
     table = read_frame(path, stored.drop_columns(index))
     table.notes += [f"{path}: left out {name!r}, the pandas index." for name in index]
     # A dictionary in a file is a way to store text, and says nothing of its meaning.
-    table.kinds = {i: kind for i, kind in table.kinds.items() if kind is not Kind.CATEGORIES}
+    table.columns = [Column(c.cells) if c.kind is Kind.CATEGORIES else c for c in table.columns]
     table.row_numbers += 1
     return table

@@ -1,4 +1,7 @@
-"""Reads delimited text or JSON Lines as it arrives, without waiting for its end."""
+"""Reads delimited text or JSON Lines as it arrives, without waiting for its end.
+
+A file's layout is judged by many rows. Here the first must do, so the reference's columns decide.
+"""
 
 import codecs
 import csv
@@ -11,19 +14,17 @@ import numpy as np
 
 from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.frames import read_frame
-from kms_jax._tools.tables.reading.layout import Row, collect, is_word
-from kms_jax._tools.tables.reading.table import ReadOptions, Table
-from kms_jax._tools.tables.reading.text import DELIMITERS, split_lines
+from kms_jax._tools.tables.reading.layout import Line, collect, is_word
+from kms_jax._tools.tables.reading.table import Column, ReadOptions, Table
+from kms_jax._tools.tables.reading.text import DELIMITERS, check_encoding, split_lines
 
+# These bound the memory that one read takes, and an input without line breaks.
 _CHUNK_BYTES, _LONGEST_ROW = 2**18, 2**24
 
 
-def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Row]]:
+def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Line]]:
     """The whole rows that have come so far, as numbered lines, without blanks and comments."""
-    try:
-        decoder = codecs.getincrementaldecoder(options.encoding or "utf-8-sig")()
-    except LookupError:
-        raise ValueError(f"--encoding: there is no encoding {options.encoding!r}.") from None
+    decoder = codecs.getincrementaldecoder(check_encoding(options.encoding or "utf-8-sig"))()
     numbers, rest, is_open = itertools.count(1), "", True
     while is_open:
         is_open = bool(data := source.read1(_CHUNK_BYTES))
@@ -35,7 +36,7 @@ def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Ro
         if len(rest) > _LONGEST_ROW:
             raise ValueError(f"{label} has a row of more than {_LONGEST_ROW:,} characters.")
         yield [
-            (number, [line.removesuffix("\r")])
+            (number, line.removesuffix("\r"))
             for line, number in zip(lines, numbers, strict=False)
             if number > options.skip_rows
             and line.strip()
@@ -43,9 +44,9 @@ def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Ro
         ]
 
 
-def _records(label: str, lines: list[Row], names: Sequence[str] | None) -> Table:
+def _records(label: str, lines: list[Line], names: Sequence[str]) -> Table:
     records = []
-    for number, (line,) in lines:
+    for number, line in lines:
         try:
             record = json.loads(line)
         except ValueError:
@@ -54,42 +55,30 @@ def _records(label: str, lines: list[Row], names: Sequence[str] | None) -> Table
             raise ValueError(f"{label}, row {number}: this is not a JSON object.")
         # A key that is left out is a missing value.
         known = set(map(column_key, record))
-        records.append(
-            record | {name: None for name in names or () if column_key(name) not in known}
-        )
+        records.append(record | {name: None for name in names if column_key(name) not in known})
     table = read_frame(label, records)
     table.row_numbers = np.array([number for number, _ in lines])
     return table
 
 
 def _layout(
-    first: Row, options: ReadOptions, names: Sequence[str] | None, widths: Sequence[int]
+    first: Line, options: ReadOptions, names: Sequence[str], widths: Sequence[int]
 ) -> tuple[str, list[str], bool]:
     """The delimiter, the first row's cells, and whether they are names."""
-    known = set(map(column_key, names or ())) - {""}
-    splits = {
-        candidate: next(split_lines([first], candidate))[1]
-        for candidate in options.delimiter or DELIMITERS
-    }
+    known = set(map(column_key, names)) - {""}
+    splits = {d: next(split_lines([first], d))[1] for d in options.delimiter or DELIMITERS}
 
     def num_names(cells: list[str]) -> int:
         return len(known & set(map(column_key, cells)))
 
-    delimiter = max(
-        splits,
-        key=lambda candidate: (num_names(splits[candidate]), len(splits[candidate]) in widths),
-    )
+    delimiter = max(splits, key=lambda d: (num_names(splits[d]), len(splits[d]) in widths))
     cells = [cell.strip() for cell in splits[delimiter]]
     is_header = 2 * num_names(cells) > min(widths) if known else all(map(is_word, cells))
     return delimiter, cells, is_header if options.header is None else options.header
 
 
 def follow(
-    label: str,
-    source: Any,
-    options: ReadOptions,
-    names: Sequence[str] | None,
-    widths: Sequence[int],
+    label: str, source: Any, options: ReadOptions, names: Sequence[str], widths: Sequence[int]
 ) -> Iterator[Table]:
     """Tables of the rows as they come, one to a line, given the names and widths to expect."""
     if options.transpose:
@@ -97,7 +86,7 @@ def follow(
     arrivals = filter(None, _arrivals(label, source, options))
     if not (start := next(arrivals, None)):
         return
-    if start[0][1][0].lstrip().startswith("{") and not options.delimiter:
+    if start[0][1].lstrip().startswith("{") and not options.delimiter:
         yield from (_records(label, lines, names) for lines in itertools.chain([start], arrivals))
         return
     try:
@@ -106,6 +95,6 @@ def follow(
             rows = (next(split_lines([line], delimiter)) for line in lines)
             grid, numbers = collect(label, rows, len(cells))
             header = cells if is_header else None
-            yield Table(label, header, list(grid.T), numbers, delimiter=delimiter)
+            yield Table(label, header, list(map(Column, grid.T)), numbers, delimiter=delimiter)
     except csv.Error as error:
         raise ValueError(f"{label} is not a well-formed table: {error}.") from None

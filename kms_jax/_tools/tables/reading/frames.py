@@ -4,6 +4,7 @@ import datetime
 import numbers
 import sys
 from collections.abc import Mapping
+from types import NoneType
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,29 +12,24 @@ import numpy as np
 
 from kms_jax._boundary.frames import frame_columns, from_torch, is_arrow, is_frame
 from kms_jax._tools.tables.reading.cells import spell_cell
-from kms_jax._tools.tables.reading.table import TEXT, Kind, Table, check_size
+from kms_jax._tools.tables.reading.table import TEXT, Column, Kind, Table, check_size
 
 
-def _is_missing(cell: Any) -> bool:
-    # pandas' NA and NaT, by name, as pandas need not be installed.
-    return (
-        cell is None
-        or type(cell).__name__ in ("NAType", "NaTType")
-        or (isinstance(cell, float | np.floating) and cell != cell)
-    )
+def _plain_cell(cell: Any) -> Any:
+    """The cell's own value, or None if it is missing."""
+    if getattr(cell, "ndim", None) == 0 and not isinstance(cell, np.generic):
+        # One row of an array or a tensor holds its numbers as arrays without axes.
+        cell = np.asarray(from_torch(cell))[()]
+    is_nan = isinstance(cell, float | np.floating) and cell != cell
+    # pandas' NA and NaT go by name, as pandas need not be installed.
+    return None if is_nan or type(cell).__name__ in ("NAType", "NaTType") else cell
 
 
-def _unwrapped(cell: Any) -> Any:
-    """One row of an array or a tensor holds its numbers as arrays without axes."""
-    is_wrapped = getattr(cell, "ndim", None) == 0 and not isinstance(cell, np.generic)
-    return np.asarray(from_torch(cell))[()] if is_wrapped else cell
-
-
-def _as_vectors(cells: list[Any], missing: list[bool]) -> np.ndarray | None:
+def _as_vectors(cells: list[Any]) -> Column | None:
     vectors = np.full(len(cells), None, object)
-    for row in np.flatnonzero(np.logical_not(missing)):
+    for row, cell in enumerate(cells):
         try:
-            vector = np.asarray(from_torch(cells[row]))
+            vector = np.asarray([] if cell is None else from_torch(cell))
             # A null among numbers makes objects of them.
             vector = vector.astype(float) if vector.dtype == object else vector
         except (TypeError, ValueError):
@@ -41,53 +37,44 @@ def _as_vectors(cells: list[Any], missing: list[bool]) -> np.ndarray | None:
         if not _holds_numbers(vector):
             return None
         vectors[row] = vector.ravel() if vector.size else None
-    return vectors
+    return Column(vectors, Kind.VECTORS)
 
 
 def _holds_numbers(array: np.ndarray) -> bool:
     return array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _from_objects(cells: list[Any]) -> tuple[np.ndarray, Kind | None]:
-    if set(map(type, cells)) <= {str, type(None)}:
-        return np.strings.strip(np.array([cell or "" for cell in cells], TEXT)), None
-    cells = list(map(_unwrapped, cells))
-    missing = list(map(_is_missing, cells))
-    types = {type(cell) for cell, gap in zip(cells, missing, strict=True) if not gap}
+def _from_objects(cells: list[Any]) -> Column:
+    if set(map(type, cells)) <= {str, NoneType}:
+        return Column(np.strings.strip(np.array([cell or "" for cell in cells], TEXT)))
+    cells = list(map(_plain_cell, cells))
+    types = set(map(type, cells)) - {NoneType}
 
     def all_are(*wanted: Any) -> bool:
         return bool(types) and all(issubclass(kind, wanted) for kind in types)
 
     if all_are(datetime.timedelta):
-        cells = [
-            0 if gap else cell.total_seconds() for cell, gap in zip(cells, missing, strict=True)
-        ]
-        return np.where(missing, np.nan, cells), None
+        return Column(np.array([np.nan if c is None else c.total_seconds() for c in cells]))
     if all_are(numbers.Number) and not any(issubclass(kind, bool | complex) for kind in types):
         narrow = next(iter(types)) if all_are(np.floating) and len(types) == 1 else float
-        return np.array(
-            [np.nan if gap else cell for cell, gap in zip(cells, missing, strict=True)], narrow
-        ), None
+        return Column(np.array(cells, narrow))
+    has_lists = any(hasattr(held, "__len__") and not issubclass(held, str) for held in types)
+    if has_lists and (vectors := _as_vectors(cells)):
+        return vectors
     kind = Kind.TIMES if all_are(datetime.date, datetime.time) else None
-    if any(hasattr(held, "__len__") and not issubclass(held, str) for held in types):
-        vectors = _as_vectors(cells, missing)
-        if vectors is not None:
-            return vectors, Kind.VECTORS
-        kind = Kind.OTHER
-    kind = Kind.OTHER if complex in types else kind
-    texts = ["" if gap else spell_cell(cell) for cell, gap in zip(cells, missing, strict=True)]
-    return np.strings.strip(np.array(texts, TEXT)), kind
+    texts = np.array(["" if cell is None else spell_cell(cell) for cell in cells], TEXT)
+    return Column(np.strings.strip(texts), Kind.OTHER if has_lists or complex in types else kind)
 
 
-def _read_column(column: Any) -> tuple[np.ndarray, Kind | None]:
-    """Numbers with NaN where they are missing, or text with blanks; and any declared kind."""
+def _read_column(column: Any) -> Column:
+    """Numbers with NaN where they are missing, or text with blanks."""
     if is_arrow(column):
         # On its own, an Arrow array of categories would lose its nulls.
         (_, column), *_ = frame_columns(sys.modules["pyarrow"].table({"cells": column}))
     column = from_torch(column)
     declared = str(getattr(column, "dtype", "")).lower()
     if declared.startswith(("categor", "enum", "dictionary")):
-        return _from_objects(list(column))[0], Kind.CATEGORIES
+        return Column(_from_objects(list(column)).cells, Kind.CATEGORIES)
     if np.ma.isMaskedArray(column):
         column = column.tolist()
     if isinstance(column, list | tuple):
@@ -103,13 +90,13 @@ def _read_column(column: Any) -> tuple[np.ndarray, Kind | None]:
     if values.ndim != 1:
         raise ValueError(f"has shape {values.shape}, where one value per row is needed")
     if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "s"), None
+        return Column(values / np.timedelta64(1, "s"))
     if values.dtype.kind == "M":
-        return np.where(np.isnat(values), "", values.astype(str)).astype(TEXT), Kind.TIMES
-    if values.dtype.kind in "iu" or jnp.issubdtype(values.dtype, jnp.floating):
-        return values, None
+        return Column(np.where(np.isnat(values), "", values.astype(str)).astype(TEXT), Kind.TIMES)
     if values.dtype.kind == "b":
-        return np.array(["False", "True"], TEXT)[values.astype(int)], None
+        return Column(np.array(["False", "True"], TEXT)[values.astype(int)])
+    if _holds_numbers(values):
+        return Column(values)
     if values.dtype.kind == "S":
         values = np.strings.decode(values, "utf-8")
     return _from_objects(values.tolist())
@@ -156,24 +143,18 @@ def read_frame(label: str, data: Any) -> Table:
     if named is None:
         array = _as_array(label, data)
         if _holds_numbers(array):
-            return Table(label, None, [], np.arange(len(array)), array=array)
-        named = [
-            (str(index), values) for index, values in enumerate(array.reshape(len(array), -1).T)
-        ]
-    table = Table(label, [name.strip() for name, _ in named], [], np.arange(0))
-    for position, (name, column) in enumerate(named):
+            return Table.of_array(label, array, 0)
+        named = [(str(i), values) for i, values in enumerate(array.reshape(len(array), -1).T)]
+    columns = []
+    for name, column in named:
         try:
-            cells, kind = _read_column(column)
+            columns.append(_read_column(column))
         except ValueError as error:
             raise ValueError(f"{label}, column {name!r}: {error}.") from None
-        table.columns.append(cells)
-        table.kinds |= {position: kind} if kind else {}
-        if len(cells) != len(table.columns[0]):
+        if (count := len(columns[-1].cells)) != (first := len(columns[0].cells)):
             raise ValueError(
-                f"{label}: column {name!r} has {len(cells)} rows, but {named[0][0]!r} has "
-                f"{len(table.columns[0])}."
+                f"{label}: column {name!r} has {count} rows, but {named[0][0]!r} has {first}."
             )
-    if not named or not len(table.columns[0]):
+    if not named or not count:
         raise ValueError(f"{label} is empty.")
-    table.row_numbers = np.arange(len(table.columns[0]))
-    return table
+    return Table(label, [name.strip() for name, _ in named], columns, np.arange(count))

@@ -16,6 +16,7 @@ from kms_jax._tools.tables.reading.cells import (
 )
 from kms_jax._tools.tables.reading.table import (
     TEXT,
+    Column,
     ReadOptions,
     Table,
     check_size,
@@ -23,12 +24,15 @@ from kms_jax._tools.tables.reading.table import (
     listing,
 )
 
+# Each begins with its number in the file.
+Line = tuple[int, str]
 Row = tuple[int, list[str]]
-"""A row's number in its file, and its cells."""
 
+# The layout is judged by so many rows: enough to outvote titles, and few enough to be quick.
 HEAD_ROWS = 200
 KEEP = "--notidy keeps such rows."
 COMMENT_MARKS = ("#", "%", "//")
+# As Python's strings, so many cells take tens of megabytes.
 _CHUNK_CELLS = 1_000_000
 # In words. More are a sentence of a title.
 _LONGEST_NAME = 4
@@ -103,9 +107,7 @@ def _restore_header(cells: list[str], following: list[Row], width: int) -> list[
 
 def _is_scale(first: list[str], columns: list[list[str]]) -> bool:
     """Whether a row's numbers are years, wavelengths or the like, and those below it are not."""
-    places = [
-        i for i, cell in enumerate(first[: len(columns)]) if re.fullmatch(r"\d+(\.\d+)?", cell)
-    ]
+    places = [i for i, c in enumerate(first[: len(columns)]) if re.fullmatch(r"\d+(\.\d+)?", c)]
 
     def is_scale(cells: list[str]) -> bool:
         values = np.array([read_number(cell, ".") or 0 for cell in cells])
@@ -270,9 +272,8 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
             notes.append(f"{path}: the last name, {last.strip()!r}, has no cells below it.")
         if options.tidy and len(head) > 2 and _is_units(head[0][1], head[1:]):
             number, cells = head.pop(0)
-            notes.append(
-                f"{path}: skipped row {number} as units: {listing(_filled(cells), 4)}. {KEEP}"
-            )
+            units = listing(_filled(cells), 4)
+            notes.append(f"{path}: skipped row {number} as units: {units}. {KEEP}")
 
     grid, numbers = collect(path, itertools.chain(head, rows), width)
     has_summary = len(grid) > 1 and is_summary(grid[-1, 0]) and options.tidy
@@ -287,6 +288,5 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
         notes.append(f"{path}: skipped {counted(len(rules), 'row')} of dashes. {KEEP}")
     # Margins and trailing delimiters leave columns with neither a name nor a value.
     kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
-    return Table(
-        path, names and [names[i] for i in kept], [grid[:, i] for i in kept], numbers, notes
-    )
+    columns = [Column(grid[:, i]) for i in kept]
+    return Table(path, names and [names[i] for i in kept], columns, numbers, notes)

@@ -34,12 +34,9 @@ def _values(path: str, text: str) -> tuple[list[Any], list[int]]:
 
 def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
-    for name, value in record.items():
-        flat |= (
-            _flatten(value, f"{prefix}{name}.")
-            if isinstance(value, dict)
-            else {prefix + name: value}
-        )
+    for key, value in record.items():
+        name = prefix + key
+        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
     return flat
 
 
@@ -50,12 +47,9 @@ def _columns_of_rows(path: str, rows: list[Any], names: list[Any] | None = None)
         check_size(path, rows=len(records), columns=len(keys))
         return {name: [record.get(name) for record in records] for name in keys}
     rows = [row if isinstance(row, list) else [row] for row in rows]
-    if names is None and rows[1:] and all(isinstance(cell, str) for cell in rows[0]):
-        names, rows = (
-            (rows[0], rows[1:])
-            if not all(isinstance(cell, str) for cell in rows[1])
-            else (None, rows)
-        )
+    are_texts = [all(isinstance(cell, str) for cell in row) for row in rows[:2]]
+    if names is None and are_texts == [True, False]:
+        names, *rows = rows
     names = names or list(range(len(rows[0])))
     if any(len(row) != len(names) for row in rows) or len(set(map(str, names))) < len(names):
         raise ValueError(f"{path} is JSON, but its rows differ in length or its names repeat.")

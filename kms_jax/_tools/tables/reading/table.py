@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from kms_jax._boundary.frames import are_positions
 
 TEXT = np.dtypes.StringDType()
 
+# A table is held whole, so a larger one gets a message before it exhausts the memory.
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 200_000
 MAX_CELLS = 200_000_000
@@ -50,6 +52,11 @@ class Distinct(NamedTuple):
     texts: list[str]
     places: np.ndarray
 
+    @classmethod
+    def of(cls, cells: list[str]) -> "Distinct":
+        place_of = {text: place for place, text in enumerate(dict.fromkeys(cells))}
+        return cls(list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells)))
+
 
 class Parsed(NamedTuple):
     """A column of text whose cells were all plain numbers under one decimal mark.
@@ -59,7 +66,39 @@ class Parsed(NamedTuple):
 
     mark: str
     first_cells: np.ndarray
-    all_cells: Callable[[], np.ndarray]
+    # Reads the file again, for this one column.
+    as_text: Callable[[], list["Column"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """One column of one table, before it has a type."""
+
+    # Numbers, vectors, or text without surrounding spaces.
+    cells: np.ndarray
+    kind: Kind | None = None
+    # What the bulk reader found on its way.
+    parsed: Parsed | None = None
+    known_distinct: Distinct | None = None
+    # The typing fills these in.
+    name: str = ""
+    position: int = 0
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype == TEXT
+
+    @functools.cached_property
+    def texts(self) -> np.ndarray:
+        if self.parsed is not None:
+            return np.where(np.isnan(self.cells), "", self.parsed.as_text()[0].cells)
+        if self.kind is Kind.VECTORS:
+            return np.array(["" if c is None else str(c.tolist()) for c in self.cells], TEXT)
+        return self.cells.astype(TEXT, copy=False)
+
+    @functools.cached_property
+    def distinct(self) -> Distinct:
+        return self.known_distinct or Distinct.of(self.texts.tolist())
 
 
 @dataclasses.dataclass
@@ -69,21 +108,23 @@ class Table:
     path: str
     # None if the file does not name its columns.
     names: list[str] | None
-    # Each holds numbers, vectors, or text without surrounding spaces.
-    columns: list[np.ndarray]
+    columns: list[Column]
     # The number under which the user sees each row.
     row_numbers: np.ndarray
     notes: list[str] = dataclasses.field(default_factory=list)
-    # For .npy and .npz, the array itself in place of `columns`.
+    # For a plain array of numbers, the array in its own shape.
     array: np.ndarray | None = None
     delimiter: str | None = None
     guessed_encoding: bool = False
-    # By position, where the parser made numbers of text.
-    parsed: dict[int, Parsed] = dataclasses.field(default_factory=dict)
-    # By position, where it is declared.
-    kinds: dict[int, Kind] = dataclasses.field(default_factory=dict)
-    # By position, where the parser found them on its way.
-    distinct: dict[int, Distinct] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of_array(cls, path: str, array: np.ndarray, first_row: int) -> "Table":
+        columns = list(map(Column, array.reshape(len(array), -1).T))
+        return cls(path, None, columns, first_row + np.arange(len(array)), array=array)
+
+    @property
+    def kinds(self) -> dict[int, Kind]:
+        return {i: column.kind for i, column in enumerate(self.columns) if column.kind}
 
     @property
     def is_named(self) -> bool:

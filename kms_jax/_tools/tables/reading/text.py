@@ -7,22 +7,13 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
+from kms_jax._tools.tables.reading import layout
 from kms_jax._tools.tables.reading.arff import is_arff, read_arff
 from kms_jax._tools.tables.reading.bulk import read_in_bulk
 from kms_jax._tools.tables.reading.cells import is_number, is_timestamp
 from kms_jax._tools.tables.reading.formats import refuse_other_text
-from kms_jax._tools.tables.reading.layout import (
-    COMMENT_MARKS,
-    HEAD_ROWS,
-    KEEP,
-    Row,
-    find_table,
-    has_header,
-    is_word,
-    usual_width,
-)
+from kms_jax._tools.tables.reading.layout import HEAD_ROWS, KEEP, Line, Row, find_table
 from kms_jax._tools.tables.reading.records import is_json, read_json
 from kms_jax._tools.tables.reading.table import ReadOptions, Table, counted
 
@@ -33,8 +24,18 @@ _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
+# A smaller file is not worth the time to import Arrow.
 _LARGE_BYTES = 2**21
+# DOS ends a file with Ctrl-Z, and some programs pad one with zeros.
 _END_OF_FILE = "\x1a\x00"
+
+
+def check_encoding(name: str) -> str:
+    try:
+        codecs.lookup(name)
+    except LookupError:
+        raise ValueError(f"--encoding: there is no encoding {name!r}.") from None
+    return name
 
 
 def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool]:
@@ -53,7 +54,7 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
         return "utf-8", False
     except UnicodeDecodeError as error:
         if named:
-            return named, False
+            return check_encoding(named), False
         letters = re.findall(r"[^\x00-\x7f]", data[: 2**20].decode("utf-8", "replace"))
         if 4 * letters.count("\ufffd") < len(letters):
             row = data.count(b"\n", 0, error.start) + 1
@@ -76,32 +77,27 @@ def _find_encoding(path: str, data: bytes, named: str | None) -> tuple[str, bool
     return guess.encoding, True
 
 
-def split_lines(lines: Iterable[Row], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
-    """Splits numbered lines, each given as one cell."""
-    pending: list[tuple[int, str]] = []
+def split_lines(lines: Iterable[Line], delimiter: str, *, strict: bool = False) -> Iterator[Row]:
+    """A row may take several lines. `strict` refuses an open quote, which would swallow rows."""
+    pending: list[Line] = []
 
     def texts() -> Iterator[str]:
-        for number, (line,) in lines:
+        for number, line in lines:
             pending.append((number, line.replace("\t", " ").strip() if delimiter == " " else line))
             yield pending[-1][1]
 
-    dialect: dict[str, Any] = {"delimiter": delimiter, "skipinitialspace": delimiter != "\t"}
-    for cells in csv.reader(texts(), **dialect):
-        # An unclosed quote would swallow the rows below it without a word.
+    reader = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    for cells in reader(texts()):
         if strict and len(pending) > 1:
             try:
-                list(
-                    csv.reader(
-                        (re.sub(r'" +', '"', line) for _, line in pending), strict=True, **dialect
-                    )
-                )
+                list(reader((re.sub(r'" +', '"', line) for _, line in pending), strict=True))
             except csv.Error:
                 raise csv.Error(f"the quote opened in row {pending[0][0]} is not closed") from None
         yield pending[0][0], cells
         pending.clear()
 
 
-def _fit(head: list[Row], delimiter: str) -> tuple[int, float] | None:
+def _fit(head: list[Line], delimiter: str) -> tuple[int, float] | None:
     """How well the delimiter gives a table, if at all.
 
     First comes how alike it splits the header and the rows, and then how many cells are values.
@@ -110,7 +106,7 @@ def _fit(head: list[Row], delimiter: str) -> tuple[int, float] | None:
         rows = [cells for _, cells in split_lines(head, delimiter) if any(cells)]
     except csv.Error:
         return None
-    width = usual_width(rows) if rows else 1
+    width = layout.usual_width(rows) if rows else 1
     if width == 1:
         return None
     sample = [cell.strip() for row in rows[-20:] if len(row) == width for cell in row[:50]]
@@ -124,8 +120,8 @@ def _fit(head: list[Row], delimiter: str) -> tuple[int, float] | None:
     return 2 * is_rare - unlike, values / len(sample) + is_rare
 
 
-def _find_delimiter(path: str, head: list[Row], decimal: str | None) -> str:
-    lines = [line.strip() for _, (line,) in head if line.strip()]
+def _find_delimiter(path: str, head: list[Line], decimal: str | None) -> str:
+    lines = [line.strip() for _, line in head if line.strip()]
     body = lines[len(lines) // 2 :]
     if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in body):
         named_pair = any(re.fullmatch(r"[^,]*,\s*[^,\d+-][^,]*", line) for line in lines[:5])
@@ -140,65 +136,63 @@ def _find_delimiter(path: str, head: list[Row], decimal: str | None) -> str:
     return max(fits, key=lambda delimiter: fits[delimiter]) if fits else ","
 
 
-def _leading_comments(lines: Iterator[Row]) -> tuple[list[Row], list[Row]]:
+def _leading_comments(lines: Iterator[Line]) -> tuple[list[Line], list[Line]]:
     """The comment lines at the top, and the first lines after them."""
-    comments: list[Row] = []
+    comments: list[Line] = []
     for row in lines:
-        line = row[1][0].lstrip().removeprefix('"')
-        if line.startswith(COMMENT_MARKS):
+        line = row[1].lstrip().removeprefix('"')
+        if line.startswith(layout.COMMENT_MARKS):
             comments.append(row)
         elif line:
             head = [row, *itertools.islice(lines, HEAD_ROWS)]
-            marked = sum(line.startswith(COMMENT_MARKS) for _, (line,) in head)
+            marked = sum(line.startswith(layout.COMMENT_MARKS) for _, line in head)
             # Cells may begin with such a mark, as colours and hashtags do.
             return ([], comments + head) if 2 * marked > len(head) else (comments, head)
     return [], comments
 
 
-def _is_part_of_table(path: str, comment: Row, head: list[Row], delimiter: str) -> bool:
+def _is_part_of_table(path: str, comment: Line, head: list[Line], delimiter: str) -> bool:
     """Whether a marked line is the header, as NumPy writes it, or even a row."""
     (_, cells), *_ = split_lines([comment], delimiter)
     rows = [cells for _, cells in split_lines(head, delimiter) if any(cells)]
-    if len(cells) - (cells[0] == "#" and delimiter == " ") != usual_width(rows):
+    if len(cells) - (cells[0] == "#" and delimiter == " ") != layout.usual_width(rows):
         return False
     try:
-        return not has_header(path, 0, rows[0], rows[1:])
+        return not layout.has_header(path, 0, rows[0], rows[1:])
     except ValueError:
         return False
 
 
-def _read_delimited(path: str, lines: Iterator[Row], options: ReadOptions) -> Table:
+def _read_delimited(path: str, lines: Iterator[Line], options: ReadOptions) -> Table:
     comments, head = _leading_comments(lines)
     if not head:
         raise ValueError(f"{path} is empty.")
-    if is_arff(head[0][1][0]):
+    if is_arff(head[0][1]):
         return read_arff(path, itertools.chain(head, lines))
     if not options.delimiter:
-        refuse_other_text(path, [line for _, (line,) in comments[:5] + head])
+        refuse_other_text(path, [line for _, line in comments[:5] + head])
     # Excel's own way to name the delimiter.
-    if declared := re.fullmatch(r'"?sep=(.)"?\n', head[0][1][0]):
+    if declared := re.fullmatch(r'"?sep=(.)"?\n', head[0][1]):
         del head[0]
-    delimiter = options.delimiter or (
-        declared[1] if declared else _find_delimiter(path, head, options.decimal)
-    )
+    named = options.delimiter or (declared and declared[1])
+    delimiter = named or _find_delimiter(path, head, options.decimal)
     # Beside comments at the top, marked lines further down are comments too.
-    marks = tuple({line.lstrip()[:2] for _, (line,) in comments if line.lstrip()[1:2].isspace()})
+    marks = tuple({line.lstrip()[:2] for _, line in comments if line.lstrip()[1:2].isspace()})
     while comments and (not options.tidy or _is_part_of_table(path, comments[-1], head, delimiter)):
         head.insert(0, comments.pop())
-        if options.tidy and all(map(is_word, next(split_lines(head, delimiter))[1])):
+        if options.tidy and all(map(layout.is_word, next(split_lines(head, delimiter))[1])):
             break
 
-    def content() -> Iterator[Row]:
+    def content() -> Iterator[Line]:
         is_quoted = False
-        for index, row in enumerate(itertools.chain(head, lines)):
-            line = row[1][0]
+        for index, (number, line) in enumerate(itertools.chain(head, lines)):
             is_remark = line.startswith("#") and delimiter != " " and delimiter not in line
-            is_marked = line.startswith(marks) or (is_remark and delimiter in head[-1][1][0])
+            is_marked = line.startswith(marks) or (is_remark and delimiter in head[-1][1])
             if is_marked and options.tidy and index and not is_quoted:
-                comments.append(row)
+                comments.append((number, line))
             else:
                 is_quoted ^= line.count('"') % 2 == 1
-                yield row
+                yield number, line
 
     table = find_table(path, split_lines(content(), delimiter, strict=True), options)
     table.delimiter = delimiter
@@ -217,17 +211,13 @@ def _read_carefully(path: str, options: ReadOptions, encoding: str, data: bytes)
         return read_json(path, "".join(itertools.chain(start, texts)))
     numbered = enumerate(itertools.chain(start, texts), options.skip_rows + 1)
     try:
-        return _read_delimited(path, ((number, [line]) for number, line in numbered), options)
+        return _read_delimited(path, numbered, options)
     except csv.Error as error:
         raise ValueError(f"{path} is not a well-formed table: {error}.") from None
 
 
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     encoding, guessed = _find_encoding(path, data, options.encoding)
-    try:
-        codecs.lookup(encoding)
-    except LookupError:
-        raise ValueError(f"--encoding: there is no encoding {encoding!r}.") from None
     try:
         table = None
         if len(data) > _LARGE_BYTES and not options.transpose:

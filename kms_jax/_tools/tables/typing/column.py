@@ -1,40 +1,12 @@
-"""One column of one table, as cells without a type."""
+"""Gives a table's columns their names, and blanks the user's codes for a missing value."""
 
-import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kms_jax._boundary.frames import column_key
-from kms_jax._tools.tables.reading.cells import distinct_cells, is_truth, read_number
-from kms_jax._tools.tables.reading.table import TEXT, Distinct, Kind, Parsed, Table
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Column:
-    name: str
-    position: int
-    cells: np.ndarray
-    kind: Kind | None = None
-    parsed: Parsed | None = None
-    known_distinct: Distinct | None = None
-
-    @property
-    def is_text(self) -> bool:
-        return self.cells.dtype == TEXT
-
-    @functools.cached_property
-    def texts(self) -> np.ndarray:
-        if self.parsed is not None:
-            return np.where(np.isnan(self.cells), "", self.parsed.all_cells())
-        if self.kind is Kind.VECTORS:
-            return np.array(["" if c is None else str(c.tolist()) for c in self.cells], TEXT)
-        return self.cells.astype(TEXT, copy=False)
-
-    @functools.cached_property
-    def distinct(self) -> Distinct:
-        return self.known_distinct or distinct_cells(self.texts.tolist())
+from kms_jax._tools.tables.reading.cells import is_truth, read_number
+from kms_jax._tools.tables.reading.table import TEXT, Column, Kind
 
 
 def _blank(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
@@ -54,27 +26,13 @@ def _blank(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     return np.where(np.isin(cells, np.array(gone, TEXT)), "", cells)
 
 
-def table_cells(table: Table) -> list[np.ndarray]:
-    if table.array is None:
-        return table.columns
-    return list(table.array.reshape(len(table.array), -1).T)
-
-
-def column_at(
-    table: Table,
-    position: int,
-    cells: np.ndarray,
-    name: str,
-    na_values: Mapping[str | None, Sequence[str]],
+def named_column(
+    column: Column, name: str, position: int, na_values: Mapping[str | None, Sequence[str]]
 ) -> Column:
     """`na_values` has codes for missing by column, and under None for all columns."""
-    kind, distinct = table.kinds.get(position), table.distinct.get(position)
-    codes = [
-        code
-        for holder, listed in na_values.items()
-        if holder is None or column_key(holder) == column_key(name)
-        for code in listed
-    ]
-    if codes and kind is not Kind.VECTORS:
+    holders = [key for key in na_values if key is None or column_key(key) == column_key(name)]
+    codes = [code for holder in holders for code in na_values[holder]]
+    cells, distinct = column.cells, column.known_distinct
+    if codes and column.kind is not Kind.VECTORS:
         cells, distinct = _blank(cells, codes), None
-    return Column(name, position, cells, kind, table.parsed.get(position), distinct)
+    return Column(cells, column.kind, column.parsed, distinct, name, position)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kms_jax._tools.tables.reading.cells import read_number, read_plain
-from kms_jax._tools.tables.reading.table import TEXT
-from kms_jax._tools.tables.typing.column import Column
+from kms_jax._tools.tables.reading.table import TEXT, Column
 from kms_jax._tools.tables.typing.quantities import split_quantity
 
 _OTHER = {".": ",", ",": "."}
 _LIKE_A_NUMBER = re.compile(r"\D{0,4}\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?\D{0,9}")
 _UNCLEAR = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Cells that differ only in these digits prove the same, so one of them stands for all.
 _TO_OUTLINE = str.maketrans("23456789", "11111111")
 
 
@@ -31,9 +31,6 @@ class Marks(NamedTuple):
         if mark in self.grouping or mark in self.decimal:
             return mark in self.grouping
         return _OTHER[mark] in self.decimal if self.decimal or self.grouping else None
-
-    def are_mixed(self) -> bool:
-        return bool(self.decimal & self.grouping)
 
 
 def _union(parts: Iterable[Marks]) -> Marks:
@@ -65,24 +62,22 @@ def _marks_in(cells: np.ndarray) -> Marks:
     return Marks(frozenset(decimal), frozenset(grouping), frozenset(unclear.values()))
 
 
+def _glance(column: Column) -> Marks:
+    """The marks in the text that is at hand, without reading a large file again."""
+    if column.parsed is not None:
+        return _marks_in(column.parsed.first_cells)
+    if column.known_distinct is not None:
+        return _marks_in(np.array(column.known_distinct.texts, TEXT))
+    return _marks_in(column.cells) if column.is_text else Marks()
+
+
 class Conventions:
     """The marks in all columns of all tables. A column that proves nothing follows the others."""
 
     def __init__(self, columns: Sequence[Column], decimal: str | None, is_doubtful: bool) -> None:
         """`is_doubtful` says that even a point need not be a decimal mark, as beside semicolons."""
-        self._columns, self._decimal, self._is_doubtful = columns, decimal, is_doubtful
-
-    @functools.cached_property
-    def _at_a_glance(self) -> dict[Column, Marks]:
-        return {column: self._glance(column) for column in self._columns}
-
-    @staticmethod
-    def _glance(column: Column) -> Marks:
-        if column.parsed is not None:
-            return _marks_in(column.parsed.first_cells)
-        if column.known_distinct is not None:
-            return _marks_in(np.array(column.known_distinct.texts, TEXT))
-        return _marks_in(column.cells) if column.is_text else Marks()
+        self._decimal, self._is_doubtful = decimal, is_doubtful
+        self._at_a_glance = {column: _glance(column) for column in columns}
 
     def _in_full(self, column: Column) -> Marks:
         seen = self._at_a_glance[column]
@@ -91,7 +86,7 @@ class Conventions:
 
     @functools.cached_property
     def _of_all(self) -> Marks:
-        return _union(map(self._in_full, self._columns))
+        return _union(map(self._in_full, self._at_a_glance))
 
     @functools.cached_property
     def _agreed(self) -> str | None:
@@ -100,7 +95,7 @@ class Conventions:
         proven = seen.decimal | {_OTHER[mark] for mark in seen.grouping} | set(self._decimal or "")
         if not proven and not self._is_doubtful and "," not in "".join(seen.unclear):
             proven = frozenset(".")
-        parsed = {column.parsed.mark for column in self._columns if column.parsed}
+        parsed = {column.parsed.mark for column in self._at_a_glance if column.parsed}
         return min(proven) if len(proven) == 1 and parsed <= proven else None
 
     def thousands(self, parts: Sequence[Column]) -> tuple[str, str | None]:
@@ -111,7 +106,7 @@ class Conventions:
         guide = marks
         if marks.groups(".") is None:
             guide = Marks(frozenset(self._decimal)) if self._decimal else self._of_all
-        if guide is marks or not (guide.groups(".") is None or guide.are_mixed()):
+        if guide is marks or not (guide.groups(".") is None or guide.decimal & guide.grouping):
             return "".join(filter(guide.groups, ".,")), None
         doubts = [cell for cell in marks.unclear if "," in cell or self._is_doubtful]
         return ",", min(doubts, default=None)

@@ -6,17 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kms_jax._tools.tables.reading.cells import is_missing_number, read_number, read_plain
-from kms_jax._tools.tables.reading.table import Kind
-from kms_jax._tools.tables.typing.column import Column
+from kms_jax._tools.tables.reading.table import Column, Kind
 from kms_jax._tools.tables.typing.quantities import conversion, split_quantity
 
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|nan)", re.IGNORECASE)
-
-
-class Numbers(NamedTuple):
-    # NaN where a cell is missing or a word.
-    values: np.ndarray
-    is_word: np.ndarray
 
 
 class Notation(NamedTuple):
@@ -49,16 +42,16 @@ class Notation(NamedTuple):
         # The last digits of a product would set 1.1K apart from 1100.
         return None if factor is None or value is None else float(f"{value * factor:.15g}")
 
-    def numbers(self, column: Column) -> Numbers:
-        no_words = np.zeros(len(column.cells), bool)
+    def numbers(self, column: Column) -> tuple[np.ndarray, dict[str, int]]:
+        """Each cell's value, with NaN if it is missing or a word, and the count of each word."""
         if column.kind is Kind.VECTORS:
-            return Numbers(np.array([np.nan if c is None else 0 for c in column.cells]), no_words)
+            return np.array([np.nan if cell is None else 0 for cell in column.cells]), {}
         if not column.is_text and not (column.parsed and column.parsed.mark in self.thousands):
-            return Numbers(column.cells.astype(np.float64, copy=False), no_words)
+            return column.cells.astype(np.float64, copy=False), {}
         for mark in ".,":
             if mark not in self.thousands and (plain := read_plain(column.texts, mark)) is not None:
-                return Numbers(plain, no_words)
+                return plain, {}
         texts, places = column.distinct
-        read = list(map(self.read, texts))
-        is_word = np.array([value is None for value in read], bool)
-        return Numbers(np.array(read, np.float64)[places], is_word[places])
+        read, counts = list(map(self.read, texts)), np.bincount(places).tolist()
+        words = {text: counts[i] for i, text in enumerate(texts) if read[i] is None}
+        return np.array(read, np.float64)[places], words

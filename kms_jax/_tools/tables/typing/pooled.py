@@ -1,7 +1,6 @@
 """One column's cells from all tables, as numbers, categories or vectors."""
 
 import collections
-import dataclasses
 import functools
 import re
 from collections.abc import Sequence
@@ -11,13 +10,15 @@ import numpy as np
 
 from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
-from kms_jax._tools.tables.reading.table import Kind, Table
+from kms_jax._tools.tables.reading.table import Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection
-from kms_jax._tools.tables.typing.column import Column, column_at, table_cells
+from kms_jax._tools.tables.typing.column import named_column
 from kms_jax._tools.tables.typing.marks import Conventions
-from kms_jax._tools.tables.typing.notation import Notation, Numbers
+from kms_jax._tools.tables.typing.notation import Notation
 from kms_jax._tools.tables.typing.quantities import choose_units
 
+# So few whole numbers may be codes, as the 22 chromosomes are. Words among them are further codes
+# if they are this short, or make up this share of the cells.
 _MAX_CODES, _CODE_LENGTH, _CODE_SHARE = 30, 3, 0.1
 _LONG_FRACTION = re.compile(r"-?\d+\.\d{4,}(e[+-]\d+)?")
 _VECTOR = re.compile(r"\[[\d\s,.eE+-]+\]")
@@ -41,56 +42,42 @@ def category_key(text: str) -> str:
     return re.sub(r"^(-?\d+)\.0$", r"\1", key)
 
 
-def _joined(parts: Sequence[Numbers]) -> Numbers:
-    return parts[0] if len(parts) == 1 else Numbers(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class Pooled:
-    parts: Sequence[Column]
-    notation: Notation
-    numbers: Numbers
-    # The count of each cell that is neither a number nor missing.
-    words: collections.Counter[str]
-
-    @classmethod
-    def under(cls, notation: Notation, parts: Sequence[Column]) -> "Pooled":
-        read, words = list(map(notation.numbers, parts)), collections.Counter[str]()
-        for part, numbers in zip(parts, read, strict=True):
-            if numbers.is_word.any():
-                texts, places = part.distinct
-                counts = np.bincount(places[numbers.is_word]).tolist()
-                words.update({text: n for text, n in zip(texts, counts, strict=False) if n})
-        return cls(parts, notation, _joined(read), words)
+    def __init__(self, parts: Sequence[Column], notation: Notation) -> None:
+        self.parts, self.notation = parts, notation
+        values, words = zip(*map(notation.numbers, parts), strict=True)
+        # NaN where a cell is missing or a word, and the count of each word.
+        self.values: np.ndarray = np.concatenate(values) if len(parts) > 1 else values[0]
+        self.words = collections.Counter[str]()
+        for counts in words:
+            self.words.update(counts)
 
     def is_declared(self, kind: Kind) -> bool:
         return any(part.kind is kind for part in self.parts)
 
     @property
     def is_empty(self) -> bool:
-        return not self.words and bool(np.isnan(self.numbers.values).all())
+        return not self.words and bool(np.isnan(self.values).all())
 
-    def _texts(self) -> set[str]:
+    def texts(self) -> set[str]:
         return {text for part in self.parts if part.is_text for text in part.distinct.texts}
 
     @functools.cached_property
     def answers(self) -> list[str]:
         """The spellings of yes and no, in a column with no other numbers than 0 and 1."""
-        values = self.numbers.values
-        if not any(part.is_text for part in self.parts):
-            return []
-        is_binary = np.all((values == 0) | (values == 1) | np.isnan(values))
-        return sorted(filter(is_truth, self._texts())) if is_binary else []
+        values, has_text = self.values, any(part.is_text for part in self.parts)
+        is_binary = has_text and np.all((values == 0) | (values == 1) | np.isnan(values))
+        return sorted(filter(is_truth, self.texts())) if is_binary else []
 
     @functools.cached_property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, with at most some stray words."""
         if self.answers:
             # Beside yes and no, `none` or a dash is a third answer.
-            return all(is_missing_text(t) or read_number(t, ".") is not None for t in self._texts())
+            return all(is_missing_text(t) or read_number(t, ".") is not None for t in self.texts())
         if self.is_declared(Kind.CATEGORIES) or not self.words:
             return not self.is_declared(Kind.CATEGORIES)
-        values, num_words = self.numbers.values[~np.isnan(self.numbers.values)], self.words.total()
+        values, num_words = self.values[~np.isnan(self.values)], self.words.total()
         if not len(values):
             return False
         distinct = np.unique(values)
@@ -122,9 +109,8 @@ class Pooled:
     def vectors(self) -> list[np.ndarray | None] | None:
         """Each row's vector, if it holds vectors. In text, they are many and of one length."""
         is_declared = self.is_declared(Kind.VECTORS)
-        if not (is_declared or len(self.words) > _MAX_CODES):
-            return None
-        if not all(map(_VECTOR.fullmatch, self.words)):
+        are_many = len(self.words) > _MAX_CODES
+        if not (is_declared or are_many) or not all(map(_VECTOR.fullmatch, self.words)):
             return None
         try:
             read = {w: np.array(w[1:-1].replace(",", " ").split(), float) for w in self.words}
@@ -140,7 +126,7 @@ class Pooled:
         # A plain number is a vector too, of another length.
         return [
             np.array([value]) if cell is None and not np.isnan(value) else cell
-            for cell, value in zip(cells, self.numbers.values, strict=True)
+            for cell, value in zip(cells, self.values, strict=True)
         ]
 
 
@@ -154,18 +140,18 @@ class Typing:
                 return str(position)
             return table.names[position] if table.names else f"column {position + 1}"
 
+        self.tables, self.selection, codes = tables, selection, selection.na_values
         self.files = [
-            [
-                column_at(table, position, cells, name(table, position), selection.na_values)
-                for position, cells in enumerate(table_cells(table))
-            ]
+            [named_column(c, name(table, i), i, codes) for i, c in enumerate(table.columns)]
             for table in tables
         ]
-        columns = [column for columns in self.files for column in columns]
-        is_doubtful = any(table.delimiter == ";" for table in tables)
-        self._conventions = Conventions(columns, selection.decimal, is_doubtful)
-        self._selection = selection
         self._pooled: dict[tuple[Column, ...], Pooled] = {}
+
+    @functools.cached_property
+    def _conventions(self) -> Conventions:
+        columns = [column for columns in self.files for column in columns]
+        is_doubtful = any(table.delimiter == ";" for table in self.tables)
+        return Conventions(columns, self.selection.decimal, is_doubtful)
 
     def pool(self, parts: Sequence[Column]) -> Pooled:
         if tuple(parts) not in self._pooled:
@@ -175,14 +161,13 @@ class Typing:
     def _read(self, parts: Sequence[Column]) -> Pooled:
         thousands, doubt = self._conventions.thousands(parts)
         if doubt:
-            options = (self._selection.option("decimal", mark) for mark in ".,")
+            options = (self.selection.option("decimal", mark) for mark in ".,")
             raise ValueError(
                 f"Column {parts[0].name!r}: {doubt!r} could be a fraction or thousands. "
                 f"Pass {' or '.join(options)}."
             )
-        pooled = Pooled.under(Notation(thousands), parts)
+        pooled = Pooled(parts, Notation(thousands))
         if not pooled.words or pooled.is_declared(Kind.TIMES):
             return pooled
-        values = pooled.numbers.values[~np.isnan(pooled.numbers.values)]
-        units = choose_units(pooled.words, len(values), len(np.unique(values)))
-        return Pooled.under(Notation(thousands, units), parts) if units else pooled
+        units = choose_units(pooled.words, pooled.values[~np.isnan(pooled.values)])
+        return Pooled(parts, Notation(thousands, units)) if units else pooled

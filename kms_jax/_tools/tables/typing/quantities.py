@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from kms_jax._tools.tables.reading.cells import CURRENCY, is_number
 
 
@@ -42,6 +44,7 @@ _ISO = re.compile(r"p(\d+d)?(?:t((?:[\d.]+[hms])+))?")
 
 # Fewer values than this, all of them whole, are labels such as `3 rooms` or `4K`.
 _MOST_LABELS = 12
+# A rarer unit is taken for a slip. With more unrelated units than this, the cells are codes.
 _STRAY_SHARE, _MOST_UNITS = 0.05, 3
 
 
@@ -85,27 +88,26 @@ def _is_known(unit: str) -> bool:
     return any(unit.casefold() in family for family in _FAMILIES)
 
 
-def choose_units(words: Mapping[str, int], num_numbers: int, num_values: int) -> tuple[str, ...]:
+def choose_units(words: Mapping[str, int], numbers: np.ndarray) -> tuple[str, ...]:
     """The unit of a column's values, and then any that cannot be converted to it.
 
-    Takes the count of each cell that is no plain number, and the count of the plain numbers and of
-    their distinct values. There is no unit unless most such cells are quantities.
+    Takes the count of each cell that is no plain number, and the plain numbers. There is no unit
+    unless most such cells are quantities.
     """
     quantities = {word: found for word in words if (found := split_quantity(word))}
     counts: collections.Counter[str] = collections.Counter()
     for word, quantity in quantities.items():
         counts[quantity.unit] += words[word]
-    is_measured = any(
-        isinstance(amount, float) or re.search(r"[.,]", amount) for amount, _ in quantities.values()
-    )
-    has_many = len(quantities) + num_values > _MOST_LABELS
+    has_duration = any(isinstance(amount, float) for amount, _ in quantities.values())
+    is_measured = has_duration or any(re.search("[.,]", str(q.amount)) for q in quantities.values())
+    has_many = len(quantities) + len(np.unique(numbers)) > _MOST_LABELS
     if 2 * counts.total() <= sum(words.values()) or not (is_measured or has_many):
         return ()
     units = [unit for unit in counts if counts[unit] >= _STRAY_SHARE * counts.total()]
     units.sort(key=lambda unit: (-counts[unit], unit))
     if not units:
         return ()
-    if any(isinstance(amount, float) for amount, _ in quantities.values()):
+    if has_duration:
         units.insert(0, "s")
     elif all(unit.casefold() in _MULTIPLES for unit in units) and (
         # Alone, `5 m` is a length and `300 K` a temperature.
@@ -122,6 +124,6 @@ def choose_units(words: Mapping[str, int], num_numbers: int, num_values: int) ->
         for unit in (units[0], *others)
         if unit.isalpha() and unit not in spaced and not (_is_known(unit) and len(unit) > 1)
     ]
-    is_sure = _is_known(units[0]) or (has_many and counts.total() >= num_numbers)
+    is_sure = _is_known(units[0]) or (has_many and counts.total() >= len(numbers))
     is_code = doubtful and (others or not is_sure)
     return () if is_code or len(others) >= _MOST_UNITS else (units[0], *others)

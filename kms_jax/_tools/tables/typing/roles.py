@@ -29,12 +29,17 @@ _ID_NAME = re.compile(
 _TIMESTAMP_NAME = re.compile(r"(.*[ _.-])?(time[ _]?stamp|date[ _]?time|date)|ts|.*ed_at")
 _TIME_NAME = re.compile(r"t|time([ _(\[].*)?|epoch|frame|step")
 _DURATION_NAME = re.compile(r".*(dur|elapsed|length|lap|pace|wait|delay|latency|spent|taken).*")
-_MIN_PATTERN_ROWS, _FIRST_ROWS, _SAMPLE_WORDS = 5, 100, 2000
-_NEARLY_ALL = 0.95
+# Fewer rows rise or differ too often by chance.
+_MIN_PATTERN_ROWS = 5
+# For speed: the rows that can rule out a counter at once, and the words that are tried as dates.
+_FIRST_ROWS, _SAMPLE_WORDS = 100, 2000
+# Identifiers may have a few duplicates.
+NEARLY_ALL = 0.95
 # So few values, each of them repeated, are categories whatever their name.
 _MOST_KINDS, _LEAST_REPEATS = 10, 4
 # In hours. Times of day lie mostly after the second.
 _DAY, _EARLY_MORNING = 24, 6
+# A smaller number is too early for a year, and too small for a serial day of our times.
 _FIRST_YEAR = 1800
 
 
@@ -68,7 +73,7 @@ def _is_named(column: Pooled, pattern: re.Pattern[str]) -> bool:
 
 
 def _finite(column: Pooled) -> np.ndarray:
-    return column.numbers.values[np.isfinite(column.numbers.values)]
+    return column.values[np.isfinite(column.values)]
 
 
 def _rises(column: Pooled, values: np.ndarray) -> bool:
@@ -97,7 +102,7 @@ def _is_time_of_day(column: Pooled) -> bool:
     """A cell such as 9:30 could also be a duration."""
     if column.notation.units != ("s",) or _is_named(column, _DURATION_NAME):
         return False
-    texts = {text for part in column.parts if part.is_text for text in part.distinct.texts}
+    texts = column.texts()
     hours = [int(text.split(":")[0]) for text in texts if re.match(r"\d+:\d\d", text)]
     if 2 * len(hours) < len(texts) or max(*hours, _finite(column).max() / 3600) > _DAY:
         return False
@@ -113,14 +118,14 @@ def _text_role(column: Pooled, sparse_text: bool) -> str | None:
         return None
     # Each table may name the same things once.
     most = max(words.values(), default=1)
-    is_distinct = len(words) >= _NEARLY_ALL * total or most <= len(column.parts)
+    is_distinct = len(words) >= NEARLY_ALL * total or most <= len(column.parts)
     if is_distinct and len(words) >= 2 * _MIN_PATTERN_ROWS:
         return DISTINCT_TEXT
     return DISTINCT_TEXT if len(words) > max(total / 2, 20) and not sparse_text else None
 
 
 def _numeric_role(column: Pooled) -> str | None:
-    start, num_tables = column.numbers.values[:_FIRST_ROWS], len(column.parts)
+    start, num_tables = column.values[:_FIRST_ROWS], len(column.parts)
     start = start[np.isfinite(start)]
     if np.sum(np.diff(start) < 0) >= num_tables and (start != start.round()).any():
         # Neither a clock nor a counter, whatever follows.
@@ -147,6 +152,5 @@ def _numeric_role(column: Pooled) -> str | None:
     is_dense = np.ptp(values) < (4 if is_long else 1) * len(values)
     is_first = any(part.position == 0 for part in column.parts)
     is_numbering = (has_no_gaps and (rises or is_long)) or (rises and is_long and is_first)
-    return (
-        "row numbers" if is_index or is_numbering or (is_counter and (rises or is_dense)) else None
-    )
+    is_numbering |= is_index or (is_counter and (rises or is_dense))
+    return "row numbers" if is_numbering else None
