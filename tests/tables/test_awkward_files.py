@@ -142,3 +142,9 @@ def test_samples_as_columns(read):
 def test_other_formats_are_refused_by_name(read, content, name):
     with pytest.raises(ValueError, match=name):
         read(content)
+
+
+def test_tabs_after_an_empty_first_column(read):
+    """The patterns of other formats must not backtrack through each indented line."""
+    rows = "".join(f"\t{g}\t{x}\n" for g, x in zip(10 * GROUPS, 10 * X, strict=True))
+    assert columns(read("note\tg\tx\n" + rows)) == {"x": 10 * X[:3] + 10 * X[3:]}

@@ -14,7 +14,8 @@ _BINARY = {
     b"RDX": f"an R workspace: {_SAVE}",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard: unpack it first",
 }
-_LINE = r"[^\n]*\n\s*"
+# The blanks are never given back: each indented line would double the time that a mismatch takes.
+_LINE = r"[^\n]*\n\s*+"
 _SKIPPED = r"\s*(?:(?:#|--)[^\n]*\n\s*)*"
 _TEXT = {
     "HTML": r"(?is)\s*(?:<!--.*?-->\s*)*<(?:!doctype html|html|table|div|head|body|style)\b",
@@ -34,6 +35,7 @@ _TEXT = {
     "a Git LFS pointer": r"version https://git-lfs",
     "a script": rf"#!/|{_SKIPPED}(?:import \w[\w.]*(?: as \w+)?\n|from [\w.]+ import )",
 }
+# A format shows at its top, and the patterns above would be slow on a long text.
 _HEAD_CHARACTERS = 4000
 
 
