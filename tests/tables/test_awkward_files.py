@@ -148,3 +148,8 @@ def test_tabs_after_an_empty_first_column(read):
     """The patterns of other formats must not backtrack through each indented line."""
     rows = "".join(f"\t{g}\t{x}\n" for g, x in zip(10 * GROUPS, 10 * X, strict=True))
     assert columns(read("note\tg\tx\n" + rows)) == {"x": 10 * X[:3] + 10 * X[3:]}
+
+
+def test_one_column_with_a_gap_at_its_top(read):
+    content = 'x\n""\n0.5\n2.25\n1.75\n'
+    assert columns(read(content, content)) == {"x": 2 * [None, 0.5, 2.25, 1.75]}

@@ -72,8 +72,8 @@ def _is_title(cells: list[str], following: list[Row], width: int) -> bool:
     below = [_filled(row) for _, row in following[:20]]
     table_width = max(map(len, below))
     if table_width == 1:
-        mostly_numbers = 2 * sum(is_number(row[0]) for row in below) > len(below)
-        return mostly_numbers and is_word(below[0][0])
+        mostly_numbers = 2 * sum(any(map(is_number, row)) for row in below) > len(below)
+        return mostly_numbers and any(map(is_word, below[0]))
     # A spreadsheet pads its titles with empty cells. Below them stands a full row of names.
     is_short = len(filled) < table_width and len(filled) <= 2
     if not cells[0].strip():
