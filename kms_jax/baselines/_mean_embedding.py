@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._arrays.batches import Batching
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.inputs import Data, as_samples
@@ -18,11 +17,11 @@ from kms_jax._numerics.arithmetic import matmul, normal, safe_root
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.split import split_samples
-from kms_jax.baselines._common import run_test
+from kms_jax.baselines._common import Draws, run_test
 
-_RIDGE = 1e-5
-_LEARNING_RATE = 0.05
-# Multiples of the median distance among which the search picks its first bandwidth.
+_RIDGE = 1e-5  # Locations that coincide would make the covariance singular.
+_LEARNING_RATE = 0.05  # A step moves a location by about this share of the median distance.
+# The search is local, so its first bandwidth is the best of these multiples of the median distance.
 _BANDWIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0)
 
 
@@ -79,39 +78,24 @@ def mean_embedding_test(
 ) -> TwoSampleResult:
     """Fits locations and a bandwidth on half of the data, and permutes the other half.
 
-    The statistic is the Mahalanobis distance between the samples' mean kernel values at the
-    locations. Under permutation it orders labellings as Hotelling's statistic does.
+    The statistic is `sqrt(d @ inv(C) @ d)`, where `d` is the difference of the samples' mean kernel
+    values at the locations, and `C` the covariance of those values over all rows. It orders the
+    permutations as Hotelling's statistic does.
     """
-    return run_test(
-        _test,
-        as_samples(x, y, min_rows=2),
-        key=key,
-        num_permutations=num_permutations,
-        alpha=alpha,
-        mesh=mesh,
-        num_locations=check_count("num_locations", num_locations),
-        num_steps=check_count("num_steps", num_steps, 0),
-    )
+    samples, count = as_samples(x, y, min_rows=2), check_count("num_locations", num_locations)
+    settings = {"num_locations": count, "num_steps": check_count("num_steps", num_steps, 0)}
+    return run_test(_test, samples, key, num_permutations, alpha, mesh, **settings)
 
 
-def _test(
-    samples: Samples,
-    key: Array,
-    num_locations: int,
-    num_steps: int,
-    num_permutations: int,
-    batching: Batching,
-) -> TwoSampleResult:
+def _test(samples: Samples, key: Array, draws: Draws, **settings: int) -> TwoSampleResult:
     split_key, fit_key, pool_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
     centre, unit = frame(training.pooled)[0], median_distance(distances(training.pooled))
-    parameters = _fit(
-        (training.pooled - centre) / unit, len(training.x), fit_key, num_locations, num_steps
-    )
-    rows, labellings = pool(pool_key, held_out, num_permutations, batching)
+    parameters = _fit((training.pooled - centre) / unit, len(training.x), fit_key, **settings)
+    rows, permutations = pool(pool_key, held_out, *draws)
     features = _whitened_features(parameters, (rows - centre) / unit)
 
     def statistic(labels: Array) -> Array:
-        return safe_root(jnp.sum(matmul(labellings.contrast(labels, rows), features) ** 2))
+        return safe_root(jnp.sum(matmul(permutations.contrast(labels, rows), features) ** 2))
 
-    return from_statistics(labellings.map(statistic), None)
+    return from_statistics(permutations.map(statistic), None)

@@ -5,29 +5,34 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._arrays.batches import Batching
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.programs import heavy_program
 from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.embedding import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
-from kms_jax._numerics.arithmetic import safe_root
+from kms_jax._numerics.arithmetic import nan_unless, safe_root
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax.baselines._common import run_divergence, run_test
+from kms_jax.baselines._common import Draws, run_test
 
 
 def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
-    """The biased estimate of MMD, not squared. The default kernel is that of `kms.distance`."""
-    kernel, samples = kernel_and_samples(kernel, x, y)
-    return run_divergence(_mmd, samples, kernel)
+    """`sqrt(mean k(x, x') + mean k(y, y') - 2 mean k(x, y))`, the biased estimate of MMD.
+
+    The default kernel is that of `kms.distance`.
+    """
+    return _mmd(*kernel_and_samples(kernel, x, y))
 
 
-def _mmd(samples: Samples, kernel: Kernel) -> Array:
+@heavy_program
+def _mmd(kernel: Kernel, samples: Samples) -> Array:
+    samples, valid = samples.sanitized()
     embedding = embed(kernel, samples.pooled, None)
     x_weights, y_weights = samples.weights
     contrast = jnp.concatenate([x_weights, -y_weights])
-    return embedding.unit * safe_root(embedding.squared_norm(contrast))
+    value = embedding.unit * safe_root(embedding.squared_norm(contrast))
+    return nan_unless(valid & kernel.is_valid(), value)
 
 
 def mmd_test(
@@ -42,21 +47,13 @@ def mmd_test(
 ) -> TwoSampleResult:
     """The permutation test of `mmd`. The arguments are those of `kms.two_sample_test`."""
     kernel, samples = kernel_and_samples(kernel, x, y, min_rows=2)
-    return run_test(
-        _test, samples, kernel, key=key, num_permutations=num_permutations, alpha=alpha, mesh=mesh
-    )
+    return run_test(_test, samples, key, num_permutations, alpha, mesh, kernel)
 
 
-def _test(
-    samples: Samples, key: Array, kernel: Kernel, num_permutations: int, batching: Batching
-) -> TwoSampleResult:
-    rows, labellings = pool(key, samples, num_permutations, batching)
-    embedding = embed(kernel, rows, None)
-    squares = labellings.map(
-        lambda labels: embedding.squared_norm(labellings.contrast(labels, rows))
-    )
-    expansion = embedding.expand(
-        embedding.parameters(labellings.contrast(labellings.observed, rows))
-    )
+def _test(samples: Samples, key: Array, draws: Draws, kernel: Kernel) -> TwoSampleResult:
+    rows, permutations = pool(key, samples, *draws)
+    embedding, contrast = embed(kernel, rows, None), permutations.contrast
+    squares = permutations.map(lambda labels: embedding.squared_norm(contrast(labels, rows)))
+    expansion = embedding.expand(embedding.parameters(contrast(permutations.observed, rows)))
     witness = make_witness(embedding.kernel, expansion.points, expansion.coefficients, samples)
     return from_statistics(embedding.unit * safe_root(squares), witness)

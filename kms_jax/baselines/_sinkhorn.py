@@ -11,31 +11,40 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._arrays.batches import Batching
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_positive
 from kms_jax._boundary.inputs import Data, as_samples
+from kms_jax._boundary.programs import heavy_program
 from kms_jax._boundary.tracing import when_known
 from kms_jax._kernels.geometry import distances, median_distance
-from kms_jax._numerics.arithmetic import first_order_only, largest_in_batch, matmul, safe_root
+from kms_jax._numerics.arithmetic import (
+    first_order_only,
+    largest_in_batch,
+    matmul,
+    nan_unless,
+    safe_root,
+)
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax.baselines._common import run_divergence, run_test
+from kms_jax.baselines._common import Draws, run_test
 
 # The test caps `cost / epsilon` here, so that its exponential stays within float32.
 _LARGEST_EXPONENT = 40.0
 # Below this regularisation the cap would reach typical pairs, and the test works with logarithms.
 _SMALL_REGULARIZATION = 1 / 30
-_DEFAULT_REGULARIZATION = 0.25
-# A smaller regularisation is approached from the default one, by this factor at each step.
+_DEFAULT_REGULARIZATION = 0.25  # Chosen by trial, for the test's power.
+# Sinkhorn's steps converge slowly at a small regularisation, so it is approached from the default
+# one by this factor at each step. A factor nearer 1 gives a better start, and takes more steps.
 _COOLING = 0.95
-_MARGINAL_TOLERANCE = 0.05
+_MARGINAL_TOLERANCE = 0.05  # Trades needless warnings against a value that silently errs low.
 
 
 def sinkhorn_divergence(
     x: Data, y: Data, *, regularization: float = _DEFAULT_REGULARIZATION, num_steps: int = 100
 ) -> Array:
-    """The root of the Sinkhorn divergence under the squared Euclidean cost.
+    """The root of the Sinkhorn divergence `T(x, y) - (T(x, x) + T(y, y)) / 2`.
+
+    `T` is the least of `sum(plan * squared distances) + epsilon * KL(plan, independent plan)`.
 
     Args:
         x: [n, d] one sample.
@@ -49,7 +58,7 @@ def sinkhorn_divergence(
     """
     check_positive("regularization", regularization)
     steps = check_count("num_steps", num_steps)
-    value, error = run_divergence(_divergence, as_samples(x, y), regularization, num_steps=steps)
+    value, error = _divergence(as_samples(x, y), regularization, num_steps=steps)
     if when_known(lambda share: share > _MARGINAL_TOLERANCE, error):
         warnings.warn(
             f"Sinkhorn's algorithm did not converge: {float(error):.0%} of the mass is misplaced, "
@@ -112,14 +121,19 @@ def _divergence_of(cost: Array, n: int, epsilon: Array, num_steps: int) -> tuple
     return between - sum(within) / 2, error
 
 
-def _divergence(samples: Samples, regularization: Array, num_steps: int) -> tuple[Array, Array]:
+@heavy_program
+def _divergence(samples: Samples, regularization: Array, *, num_steps: int) -> tuple[Array, Array]:
+    samples, valid = samples.sanitized()
     cost, median = _scaled_cost(samples.pooled)
     squared, error = _divergence_of(cost, len(samples.x), regularization, num_steps)
-    return median * safe_root(squared), lax.stop_gradient(error)
+    return nan_unless(valid, (median * safe_root(squared), lax.stop_gradient(error)))
 
 
 def _gibbs_transport(gibbs: Array, a: Array, b: Array, num_steps: int, *, symmetric: bool) -> Array:
-    """The entropic cost between two weightings of the same points, in units of `epsilon`."""
+    """The entropic cost between two weightings of the same points, in units of `epsilon`.
+
+    Unlike `_transport` it takes only products with one matrix, which all permutations share.
+    """
     from ott.geometry.geometry import Geometry
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.acceleration import Momentum
@@ -152,59 +166,51 @@ def sinkhorn_test(
 ) -> TwoSampleResult:
     """The permutation test of `sinkhorn_divergence`.
 
-    All labellings share one Gibbs kernel, with costs capped at `40 * epsilon`, so a step for all of
-    them is one matrix product. A regularisation below 1/30 needs logarithms, and is far slower.
+    All permutations share one Gibbs kernel, with costs capped at `40 * epsilon`, so a step for all
+    of them is one matrix product. A regularisation below 1/30 needs logarithms, and is far slower.
     """
     check_positive("regularization", regularization)
-    return run_test(
-        _test,
-        as_samples(x, y, min_rows=2),
-        regularization,
-        key=key,
-        num_permutations=num_permutations,
-        alpha=alpha,
-        mesh=mesh,
-        num_steps=check_count("num_steps", num_steps),
-        is_small=when_known(lambda known: bool(known < _SMALL_REGULARIZATION), regularization),
-    )
+    samples, steps = as_samples(x, y, min_rows=2), check_count("num_steps", num_steps)
+    # If this is known now, only one of the two ways is compiled.
+    is_small = when_known(lambda known: bool(known < _SMALL_REGULARIZATION), regularization)
+    settings = {"steps": steps, "is_small": is_small}
+    return run_test(_test, samples, key, num_permutations, alpha, mesh, regularization, **settings)
 
 
 def _test(
     samples: Samples,
     key: Array,
-    regularization: Array,
-    num_steps: int,
+    draws: Draws,
+    epsilon: Array,
+    steps: int,
     is_small: bool | None,
-    num_permutations: int,
-    batching: Batching,
 ) -> TwoSampleResult:
-    rows, labellings = pool(key, samples, num_permutations, batching)
+    rows, permutations = pool(key, samples, *draws)
     cost, median = _scaled_cost(rows)
-    epsilon = jnp.asarray(regularization, cost.dtype)
+    epsilon = jnp.asarray(epsilon, cost.dtype)
 
     def by_products() -> Array:
         gibbs = jnp.exp(-jnp.minimum(cost / epsilon, _LARGEST_EXPONENT))
-        transport = functools.partial(_gibbs_transport, gibbs, num_steps=num_steps)
+        transport = functools.partial(_gibbs_transport, gibbs, num_steps=steps)
 
         def statistic(labels: Array) -> Array:
-            contrast = labellings.contrast(labels, rows)
+            contrast = permutations.contrast(labels, rows)
             a, b = jnp.maximum(contrast, 0), jnp.maximum(-contrast, 0)
             within = transport(a, a, symmetric=True) + transport(b, b, symmetric=True)
             return epsilon * (transport(a, b, symmetric=False) - within / 2)
 
-        return labellings.map(statistic)
+        return permutations.map(statistic)
 
     def by_logarithms() -> Array:
         def statistic(labels: Array) -> Array:
             order = jnp.argsort(~labels)
-            return _divergence_of(cost[order][:, order], len(samples.x), epsilon, num_steps)[0]
+            return _divergence_of(cost[order][:, order], len(samples.x), epsilon, steps)[0]
 
-        return labellings.map(statistic, cpu_batch=1)
+        return permutations.map(statistic, cpu_batch=1)
 
     if is_small is None:
-        squares = lax.cond(
-            largest_in_batch(epsilon < _SMALL_REGULARIZATION), by_logarithms, by_products
-        )
+        any_is_small = largest_in_batch(epsilon < _SMALL_REGULARIZATION)
+        squares = lax.cond(any_is_small, by_logarithms, by_products)
     else:
         squares = by_logarithms() if is_small else by_products()
     return from_statistics(median * safe_root(squares), None)

@@ -1,4 +1,4 @@
-"""Sliced (Bonneel et al., 2015) and generalized sliced (Kolouri et al., 2019) Wasserstein."""
+"""Three Wasserstein distances along slices: by their mean, on circles, and by their maximum."""
 
 from collections.abc import Callable
 
@@ -8,16 +8,21 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from kms_jax._arrays.batches import Batching
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data, as_samples
+from kms_jax._boundary.programs import heavy_program
+from kms_jax._distance.api import distance
+from kms_jax._distance.witness import make_witness
 from kms_jax._kernels.geometry import distances, frame
-from kms_jax._numerics.arithmetic import length, matmul, normal, normalize
+from kms_jax._kernels.kernels import Linear
+from kms_jax._numerics.arithmetic import length, matmul, nan_unless, normal, normalize
 from kms_jax._numerics.ordering import argsort
+from kms_jax._testing.api import two_sample_test
 from kms_jax._testing.permutation.engine import pool
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax.baselines._common import run_divergence, run_test
+from kms_jax._testing.witness.split import distances_along, split_samples
+from kms_jax.baselines._common import Draws, run_test
 from kms_jax.transport._line import gap_norm, labelled_distance, line_distance
 
 Slicer = Callable[[Array, Array], Array]
@@ -28,11 +33,11 @@ def random_directions(key: Array, count: int, rows: Array) -> Array:
     return normalize(normal(key, (count, rows.shape[1]), rows.dtype), axis=1)
 
 
-def linear_slices(rows: Array, directions: Array) -> Array:
+def _linear(rows: Array, directions: Array) -> Array:
     return matmul(directions, (rows - frame(rows)[0]).T)
 
 
-def _circular_slices(rows: Array, directions: Array) -> Array:
+def _circular(rows: Array, directions: Array) -> Array:
     """Distances to points on the sphere through the typical row, about the pooled mean."""
     rows = rows - frame(rows)[0]
     rows -= rows.mean(axis=0)
@@ -40,41 +45,13 @@ def _circular_slices(rows: Array, directions: Array) -> Array:
     return distances(radius * directions, rows)
 
 
-def slice_distances(slices: Array, n: int, p: float) -> Array:
+def _slice_distances(samples: Samples, directions: Array, slicer: Slicer, p: float) -> Array:
+    slices, n = slicer(samples.pooled, directions), len(samples.x)
     return jax.vmap(lambda values: line_distance(values[:n], values[n:], p))(slices)
 
 
-def _average(lengths: Array, p: float) -> Array:
+def _power_mean(lengths: Array, p: float) -> Array:
     return gap_norm(lengths, jnp.full_like(lengths, 1 / len(lengths)), p)
-
-
-def _divergence(samples: Samples, key: Array, slicer: Slicer, count: int, p: float) -> Array:
-    slices = slicer(samples.pooled, random_directions(key, count, samples.x))
-    return _average(slice_distances(slices, len(samples.x), p), p)
-
-
-def _test(
-    samples: Samples,
-    key: Array,
-    slicer: Slicer,
-    count: int,
-    p: float,
-    num_permutations: int,
-    batching: Batching,
-) -> TwoSampleResult:
-    pool_key, direction_key = jax.random.split(key)
-    rows, labellings = pool(pool_key, samples, num_permutations, batching)
-    slices = slicer(rows, random_directions(direction_key, count, rows))
-    orders = jax.vmap(argsort)(slices)
-    ordered = jnp.take_along_axis(slices, orders, axis=1)
-
-    def statistic(labels: Array) -> Array:
-        def along(sorted_slice: tuple[Array, Array]) -> Array:
-            return labelled_distance(sorted_slice[0], labels[sorted_slice[1]], labellings.n, p)
-
-        return _average(lax.map(along, (ordered, orders)), p)
-
-    return from_statistics(labellings.map(statistic), None)
 
 
 def _settings(slicer: Slicer, num_directions: int, p: float) -> dict:
@@ -82,20 +59,59 @@ def _settings(slicer: Slicer, num_directions: int, p: float) -> dict:
     return {"slicer": slicer, "count": count, "p": check_order(p)}
 
 
+@heavy_program
+def _divergence(
+    samples: Samples, key: Array, *, slicer: Slicer, count: int, p: float, is_max: bool = False
+) -> Array:
+    samples, valid = samples.sanitized()
+    lengths = _slice_distances(samples, random_directions(key, count, samples.x), slicer, p)
+    return nan_unless(valid, lengths.max() if is_max else _power_mean(lengths, p))
+
+
 def sliced_wasserstein(
     x: Data, y: Data, *, key: Array, num_directions: int = 100, p: float = 2
 ) -> Array:
-    """The p-th power mean of `W_p` along random directions."""
-    settings = _settings(linear_slices, num_directions, p)
-    return run_divergence(_divergence, as_samples(x, y), check_key(key), **settings)
+    """`(mean_u W_p(x @ u, y @ u)^p)^(1/p)` over random unit vectors (Bonneel et al., 2015)."""
+    return _divergence(as_samples(x, y), check_key(key), **_settings(_linear, num_directions, p))
 
 
 def generalized_sliced_wasserstein(
     x: Data, y: Data, *, key: Array, num_directions: int = 100, p: float = 2
 ) -> Array:
-    """`sliced_wasserstein` with the circular slices `|z - mean - radius * direction|`."""
-    settings = _settings(_circular_slices, num_directions, p)
-    return run_divergence(_divergence, as_samples(x, y), check_key(key), **settings)
+    """`sliced_wasserstein` with `|z - mean - radius * u|` for `z @ u` (Kolouri et al., 2019)."""
+    return _divergence(as_samples(x, y), check_key(key), **_settings(_circular, num_directions, p))
+
+
+def max_sliced_wasserstein(
+    x: Data, y: Data, *, key: Array | None = None, num_directions: int | None = None, p: float = 2
+) -> Array:
+    """`max_u W_p(x @ u, y @ u)` over unit vectors (Deshpande et al., 2019).
+
+    The direction is found by ascent, or if `num_directions` is given, among that many random
+    ones, as in the paper's experiments.
+    """
+    if num_directions is None:
+        return distance(x, y, kernel=Linear(), p=p, key=key).value
+    settings = _settings(_linear, num_directions, p)
+    return _divergence(as_samples(x, y), check_key(key), is_max=True, **settings)
+
+
+def _test(
+    samples: Samples, key: Array, draws: Draws, slicer: Slicer, count: int, p: float
+) -> TwoSampleResult:
+    pool_key, direction_key = jax.random.split(key)
+    rows, permutations = pool(pool_key, samples, *draws)
+    slices = slicer(rows, random_directions(direction_key, count, rows))
+    orders = jax.vmap(argsort)(slices)
+    ordered = jnp.take_along_axis(slices, orders, axis=1)
+
+    def statistic(labels: Array) -> Array:
+        def along(sorted_slice: tuple[Array, Array]) -> Array:
+            return labelled_distance(sorted_slice[0], labels[sorted_slice[1]], permutations.n, p)
+
+        return _power_mean(lax.map(along, (ordered, orders)), p)
+
+    return from_statistics(permutations.map(statistic), None)
 
 
 def _permutation_test(slicer: Slicer, divergence: str) -> Callable[..., TwoSampleResult]:
@@ -110,20 +126,44 @@ def _permutation_test(slicer: Slicer, divergence: str) -> Callable[..., TwoSampl
         alpha: ArrayLike = 0.05,
         mesh: Mesh | None = None,
     ) -> TwoSampleResult:
-        return run_test(
-            _test,
-            as_samples(x, y, min_rows=2),
-            key=key,
-            num_permutations=num_permutations,
-            alpha=alpha,
-            mesh=mesh,
-            **_settings(slicer, num_directions, p),
-        )
+        samples, settings = as_samples(x, y, min_rows=2), _settings(slicer, num_directions, p)
+        return run_test(_test, samples, key, num_permutations, alpha, mesh, **settings)
 
     test.__name__ = test.__qualname__ = divergence.replace("wasserstein", "test")
     test.__doc__ = f"The permutation test of `{divergence}`. Each slice is sorted once."
     return test
 
 
-sliced_test = _permutation_test(linear_slices, "sliced_wasserstein")
-generalized_sliced_test = _permutation_test(_circular_slices, "generalized_sliced_wasserstein")
+sliced_test = _permutation_test(_linear, "sliced_wasserstein")
+generalized_sliced_test = _permutation_test(_circular, "generalized_sliced_wasserstein")
+
+
+def max_sliced_test(
+    x: Data,
+    y: Data,
+    *,
+    key: Array,
+    num_directions: int | None = None,
+    p: float = 2,
+    num_permutations: int = 499,
+    alpha: ArrayLike = 0.05,
+    mesh: Mesh | None = None,
+) -> TwoSampleResult:
+    """Fits the direction of `max_sliced_wasserstein` on half of the data, and tests the rest."""
+    shared: dict = {"key": key, "num_permutations": num_permutations, "alpha": alpha, "mesh": mesh}
+    if num_directions is None:
+        return two_sample_test(x, y, method="split", kernel=Linear(), p=p, **shared)
+    settings = _settings(_linear, num_directions, p)
+    return run_test(_split_test, as_samples(x, y, min_rows=2), **shared, **settings)
+
+
+def _split_test(
+    samples: Samples, key: Array, draws: Draws, slicer: Slicer, count: int, p: float
+) -> TwoSampleResult:
+    split_key, direction_key, test_key = jax.random.split(key, 3)
+    training, held_out = split_samples(split_key, samples)
+    directions = random_directions(direction_key, count, training.x)
+    best = directions[jnp.argmax(_slice_distances(training, directions, slicer, p))][None]
+    statistics = distances_along(test_key, held_out, lambda rows: slicer(rows, best)[0], p, *draws)
+    witness = make_witness(Linear(), best, jnp.ones(1, best.dtype), samples)
+    return from_statistics(statistics, witness)
