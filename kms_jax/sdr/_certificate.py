@@ -1,7 +1,5 @@
 """An interval that contains the true KMS distance of order 2."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,12 +15,12 @@ from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
-from kms_jax._kernels.kernels import Kernel, KernelLike, Linear
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, kernel_and_samples
 from kms_jax._numerics.arithmetic import length, matmul, nan_unless, safe_divide, safe_root, select
 from kms_jax._numerics.rounding import sum_error
 from kms_jax._numerics.segments import sum_by
 from kms_jax.sdr._factored import Factored
-from kms_jax.sdr._problem import Problem, Solver, bounds, build, check_inputs
+from kms_jax.sdr._problem import Problem, Solver, bounds, build
 from kms_jax.sdr._rounding import round_to_witness
 from kms_jax.transport._line import line_distance, match
 from kms_jax.transport._rounding import round_plan
@@ -61,6 +59,9 @@ def certify(
 ) -> Certificate:
     """Brackets the KMS distance of order 2, whose exact value is NP-hard to compute.
 
+    From below by a witness, and from above by `sqrt(lambda_max(V(plan)))`, which by duality bounds
+    the paper's relaxation (SDR) for any transport plan. `sdr.Problem` defines `V`.
+
     The interval is narrow when the samples differ clearly. Near the null the relaxation itself is
     loose, and no solver can narrow it.
 
@@ -84,7 +85,7 @@ def certify(
     """
     check_positive("rtol", rtol)
     check_solver("solver", solver, "kms.sdr.MirrorAscent()")
-    kernel, samples = check_inputs(kernel, x, y, x_weights, y_weights)
+    kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights, keep_residues=True)
     return _certify(samples, kernel, rtol, None if key is None else check_key(key), solver=solver)
 
 
@@ -110,18 +111,6 @@ def _witness_bound(problem: Problem, found: Distance) -> tuple[Array, Array]:
     return lower, round_plan(plan, *samples.weights)
 
 
-def _solve(
-    problem: Problem, solver: Solver, rtol: ArrayLike, key: Array, lower: Array, witness: Witness
-) -> tuple[Array, Witness, Array, Array]:
-    solver_key, rounding_key = jax.random.split(key)
-    solution = solver.solve(problem, rtol, key=solver_key)
-    rounded = round_to_witness(problem, solution.factor, key=rounding_key, num_draws=7)
-    other, _ = _witness_bound(problem, rounded)
-    lower, witness = select(other > lower, (other, rounded.witness), (lower, witness))
-    relaxation, upper = bounds(problem, solution)
-    return lower, witness, relaxation, upper
-
-
 @program
 def _certify(
     samples: Samples, kernel: Kernel, rtol: ArrayLike, key: Array | None, *, solver: Solver | None
@@ -134,9 +123,15 @@ def _certify(
     lower, plan = _witness_bound(problem, found)
     attained = (lower / problem.unit) ** 2 + problem._slack
     problem = replace(problem, _attained=attained)
-    solve = functools.partial(
-        _solve, problem, solver or Factored(), rtol, key, lower, found.witness
-    )
+
+    def solve() -> tuple[Array, Witness, Array, Array]:
+        solver_key, rounding_key = jax.random.split(key)
+        solution = (solver or Factored()).solve(problem, rtol, key=solver_key)
+        rounded = round_to_witness(problem, solution.factor, key=rounding_key, num_draws=7)
+        other, _ = _witness_bound(problem, rounded)
+        better = select(other > lower, (other, rounded.witness), (lower, found.witness))
+        return *better, *bounds(problem, solution)
+
     if solver is None:
         # Where the relaxation is tight, the plan that sorts along the witness often proves it.
         squared = problem._largest_value(plan)
@@ -149,7 +144,6 @@ def _certify(
     relaxation = jnp.maximum(relaxation, lower)
     converged = upper <= (1 + rtol) * relaxation
     # Crossed bounds would mean that the kernel is far less accurate than the allowance assumes.
-    valid &= (
-        kernel.is_valid() & (jnp.asarray(rtol) > 0) & jnp.isfinite(upper) & (relaxation <= upper)
-    )
+    valid &= jnp.isfinite(upper) & (relaxation <= upper)
+    valid &= kernel.is_valid() & (jnp.asarray(rtol) > 0)
     return nan_unless(valid, Certificate(lower, upper, relaxation, witness, converged))

@@ -1,7 +1,8 @@
 """The paper's rival BCD: Riemannian block coordinate descent.
 
 It follows Wang, Gao and Xie (2022), "Two-sample test with kernel projected Wasserstein distance".
-The blocks are the two potentials of the entropic transport problem and one unit direction.
+It maximises the entropic transport cost under `(M_ij @ w)^2` over unit vectors `w`. The blocks are
+`w` and the two potentials.
 """
 
 import dataclasses

@@ -24,9 +24,12 @@ from kms_jax.transport._entropic import regularization, scale_plan
 from kms_jax.transport._problem import feasible_potentials
 from kms_jax.transport._rounding import round_plan
 
+# The bounds hold whatever these constants are. A round factorises one matrix, so a longer one
+# costs less for each step, but notices later that the gap has closed.
 _STEPS_PER_ROUND = 30
-_LANCZOS_STEPS = 32
-_BALANCING_STEPS = 30
+# Fewer of the first would waste more eigendecompositions, and of the second loosen the upper bound.
+_LANCZOS_STEPS, _BALANCING_STEPS = 32, 30
+# As shares of the cost, and of the last strength. Less smoothing has less bias, but ascends slower.
 _FIRST_STRENGTH, _STRENGTH_DECAY = 0.03, 0.4
 
 

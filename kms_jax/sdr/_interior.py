@@ -7,7 +7,6 @@ import importlib.util
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,7 +15,7 @@ from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
 from kms_jax.sdr._problem import Problem, Solution, factorize
 
-MAX_ROWS = 160
+MAX_ROWS = 160  # Each Newton step factorises a matrix of up to about (n + m)^4 / 4 entries.
 # The program is degenerate, and the solver stalls before its default of 1e-8.
 _TOLERANCES = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
 # At its default ridge of 1e-8, the first factorisation often fails from about 80 pooled rows on.
@@ -88,15 +87,9 @@ class InteriorPoint:
                 f"{len(x) + len(y)}: use the default solver."
             )
         shapes = [(x.shape[1],) * 2, (len(y),), (len(x), len(y))]
+        results = *(jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes), np.int32(0)
+        on_host = functools.partial(_solve_on_host, self.max_steps)
         matrix, potential, plan, num_steps = jax.pure_callback(
-            functools.partial(_solve_on_host, self.max_steps),
-            (
-                *(jax.ShapeDtypeStruct(s, x.dtype) for s in shapes),
-                jax.ShapeDtypeStruct((), jnp.int32),
-            ),
-            x,
-            y,
-            *problem.samples.weights,
-            vmap_method="sequential",
+            on_host, results, x, y, *problem.samples.weights, vmap_method="sequential"
         )
         return Solution(factorize(matrix), potential, plan, num_steps)

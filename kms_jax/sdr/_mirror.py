@@ -20,8 +20,8 @@ from kms_jax.transport._exact import Exact
 from kms_jax.transport._problem import Solution as Plan
 from kms_jax.transport._problem import Solver as TransportSolver
 
-_STEPS_PER_CHECK = 10
-# exp of this is still far from overflow in float32.
+_STEPS_PER_CHECK = 10  # A check costs a transport problem and an eigendecomposition.
+# exp of the second is still far from overflow in float32, and an adaptive step stays below it.
 _LONGEST_STEP, _SAFE_EXPONENT = 30.0, 40.0
 
 
@@ -69,6 +69,8 @@ def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class MirrorAscent(Iterative):
     """Algorithm 1. By default its step adapts, and it stops on the duality gap.
+
+    A step is `S <- exp(log S + gamma V(plan))`, scaled to trace 1, with the optimal plan at `S`.
 
     Attributes:
         transport: The solver of the inner transport problem. By default `Exact` for equal sizes

@@ -10,7 +10,7 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.embedding import Embedding
 from kms_jax._kernels.kernels import Kernel
-from kms_jax.sdr._problem import Problem, Solver, build, check_rows
+from kms_jax.sdr._problem import Problem, Solver, build
 from kms_jax.sdr._rank import reduce_rank
 from kms_jax.sdr._rounding import round_to_witness, rounding_starts
 
@@ -26,7 +26,6 @@ def _solve_and_reduce(problem: Problem, solver: Solver, key: Array) -> Array:
 def fit_witness(
     samples: Samples, kernel: Kernel, rank: int | None, solver: Solver, key: Array
 ) -> Witness:
-    check_rows(samples)
     problem = build(samples, kernel, rank)
     factor = _solve_and_reduce(problem, solver, key)
     return round_to_witness(problem, factor, num_draws=0, num_steps=0).witness
@@ -40,7 +39,6 @@ def prepare_refit(
     The function takes samples and the place of each of their rows among the pooled rows, and gives
     the parameters of their witness in the pooled rows' embedding.
     """
-    check_rows(pooled)
     shared = build(pooled, kernel, rank)
 
     def fit(samples: Samples, order: Array) -> Array:

@@ -32,7 +32,7 @@ from kms_jax.sdr._gram import verified_gram
 from kms_jax.transport import _problem as transport
 from kms_jax.transport._rounding import round_plan
 
-MAX_ROWS = 5000
+MAX_ROWS = 5000  # The time grows with the cube of the pooled rows.
 # Solvers take fourth powers of the features, which overflow float32 beyond about 2**26.
 _LARGEST_EXPONENT = 26
 
@@ -151,9 +151,8 @@ def bounds(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     inner = problem.cost(normalize(factor))
     *_, lower = transport.feasible_potentials(inner, solution.potential)
     upper = problem._largest_value(round_plan(jnp.maximum(plan, 0), *inner.marginals))
-    return problem._root(lower - problem._slack), problem._root(
-        upper + problem._omitted + problem._slack
-    )
+    lower, upper = lower - problem._slack, upper + problem._omitted + problem._slack
+    return problem._root(lower), problem._root(upper)
 
 
 def factorize(matrix: Array) -> Array:
@@ -164,6 +163,11 @@ def factorize(matrix: Array) -> Array:
 
 def build(samples: Samples, kernel: Kernel, rank: int | None = None) -> Problem:
     """`relax` for samples that are known to be good."""
+    if (count := len(samples.x) + len(samples.y)) > MAX_ROWS:
+        raise ValueError(
+            f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
+            "as its time grows with their cube. Take a subsample, or use the distance alone."
+        )
     embedding = embed(kernel, samples.pooled, None, included_rows(samples))
     weights = jnp.concatenate(samples.weights) / 2
     gram, entry_errors = verified_gram(embedding, samples)
@@ -201,20 +205,6 @@ def build(samples: Samples, kernel: Kernel, rank: int | None = None) -> Problem:
     )
 
 
-def check_inputs(kernel: KernelLike, *samples: Data | None) -> tuple[Kernel, Samples]:
-    kernel, checked = kernel_and_samples(kernel, *samples, keep_residues=True)
-    check_rows(checked)
-    return kernel, checked
-
-
-def check_rows(samples: Samples) -> None:
-    if (count := len(samples.x) + len(samples.y)) > MAX_ROWS:
-        raise ValueError(
-            f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
-            "as its time grows with their cube. Take a subsample, or use the distance alone."
-        )
-
-
 def relax(
     x: Data,
     y: Data,
@@ -229,7 +219,7 @@ def relax(
     With a `rank`, it keeps that many kernel principal components, and a solver's matrices are of
     that size. The other arguments are those of `distance`.
     """
-    kernel, samples = check_inputs(kernel, x, y, x_weights, y_weights)
+    kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights, keep_residues=True)
     return _relax(samples, kernel, rank=None if rank is None else check_count("rank", rank))
 
 

@@ -31,11 +31,13 @@ from kms_jax.transport._exact import assign, check_assignable
 
 # The paper counts the eigenvalues above this.
 _RANK_TOLERANCE = 1e-6
-_CHECKPOINTS = 16
-_REPAIR_STEPS = 900
+# The safeguard's ranks to go back to, and its steps of ascent. More may keep a lower rank, at the
+# cost of an assignment for each checkpoint, and of time.
+_CHECKPOINTS, _REPAIR_STEPS = 16, 900
 # Each further projection takes out most of what the ridge left.
 _PROJECTIONS = 4
-# Of what one free direction would leave of a random aim.
+# The last column counts as pinned if less than this share is left of what one free direction
+# would leave of a random aim. So short a projection is mostly rounding.
 _LEAST_FREEDOM = 0.01
 
 

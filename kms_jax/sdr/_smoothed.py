@@ -17,9 +17,9 @@ from kms_jax._numerics.rounding import sum_error
 from kms_jax.sdr._problem import Problem, pulls
 from kms_jax.transport._problem import Problem as TransportProblem
 
-_MEMORY = 6
-_SUFFICIENT_RISE = 1e-4
-_DAMPING = 1e-2
+_MEMORY = 6  # More pairs of L-BFGS model the curvature better, and each costs passes over `L`.
+_SUFFICIENT_RISE = 1e-4  # The usual constant of Armijo's rule.
+_DAMPING = 1e-2  # The potential's Hessian is singular: a constant in it changes no plan.
 
 
 class Point(NamedTuple):
@@ -30,7 +30,10 @@ class Point(NamedTuple):
 def smoothed_plan(
     inner: TransportProblem, potential: Array, strength: Array
 ) -> tuple[Array, Array]:
-    """The entropic dual at a potential, and the plan there, whose row sums are exact."""
+    """The entropic dual at a potential, and the plan there, whose row sums are exact.
+
+    Unlike that of `softmin_plan`, this potential leaves out the logarithm of the column weights.
+    """
     rows, columns = inner.marginals
     exponents = (potential - inner.cost) / strength + jnp.log(columns)
     largest = exponents.max(axis=1)

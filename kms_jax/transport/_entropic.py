@@ -19,7 +19,7 @@ from kms_jax.transport._rounding import round_plan
 
 # Entries that underflowed stay negligible under two such factors.
 _LARGEST_FACTOR = 1e12
-_STEPS_PER_ROUND = 100
+_STEPS_PER_ROUND = 100  # Longer rounds need fewer logarithms, but their factors can hit that cap.
 
 
 def regularization(problem: Problem, wanted: ArrayLike) -> Array:
@@ -134,6 +134,8 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 @dataclasses.dataclass(frozen=True)
 class Entropic:
     """Sinkhorn's algorithm, stabilised and warm-started, and then `round_plan`.
+
+    It minimises `sum(plan * (cost + eta * log(plan)))`, with `eta = accuracy / log(min(n, m) + 1)`.
 
     Attributes:
         max_iterations: A cap. A solution is feasible even if it stops there.

@@ -19,7 +19,7 @@ from kms_jax.transport._entropic import regularization, softmin_plan
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
 
-_EPOCHS_PER_CHECK = 10
+_EPOCHS_PER_CHECK = 10  # A check rounds a whole plan, so it would slow every epoch.
 
 
 class State(NamedTuple):
@@ -30,11 +30,6 @@ class State(NamedTuple):
     # The paper's D and C: the weighted sum of the plans, and of their weights.
     plan_sum: Array
     weight_sum: Array
-
-
-def init_state(problem: Problem, potential: Array) -> State:
-    zero = jnp.zeros((), potential.dtype)
-    return State(jnp.array(0), potential, potential, potential, jnp.zeros_like(problem.cost), zero)
 
 
 def epoch(state: State, problem: Problem, strength: Array, key: Array) -> State:
@@ -109,4 +104,6 @@ class Katyusha:
 
         start = jnp.zeros_like(columns) if init is None else init
         independent = as_solution(problem, jnp.outer(rows, columns), start)
-        return lax.while_loop(unfinished, advance, (init_state(problem, start), independent))[1]
+        no_plan, no_weight = jnp.zeros_like(problem.cost), jnp.zeros((), start.dtype)
+        first = State(jnp.array(0), start, start, start, no_plan, no_weight)
+        return lax.while_loop(unfinished, advance, (first, independent))[1]

@@ -55,12 +55,9 @@ class Problem:
 
     @property
     def marginals(self) -> tuple[Array, Array]:
-        rows, columns = (
-            jnp.full(size, 1 / size, self.cost.dtype) if weights is None else weights
-            for size, weights in zip(
-                self.cost.shape, (self.row_weights, self.column_weights), strict=True
-            )
-        )
+        (n, m), dtype = self.cost.shape, self.cost.dtype
+        rows = jnp.full(n, 1 / n, dtype) if self.row_weights is None else self.row_weights
+        columns = jnp.full(m, 1 / m, dtype) if self.column_weights is None else self.column_weights
         return rows, columns
 
 

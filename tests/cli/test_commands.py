@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
-from kms_jax._tools.cli import cache as _cache
+from kms_jax._tools.cli import cache
 from kms_jax._tools.cli.main import main
 from kms_jax._tools.cli.terminal import progress
 from tests.helpers import KEY, D, M, N, approx, pair
@@ -102,11 +102,11 @@ def test_distance_warns_of_a_dominating_value(run):
 
 
 def test_the_cache_keeps_its_newest_programs(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "MOST_BYTES", 25)
+    monkeypatch.setattr(cache, "MOST_BYTES", 25)
     for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
-    _cache._prune(tmp_path)
+    cache._prune(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["a-cache", "b-cache", "notes"]
 
 
@@ -162,6 +162,11 @@ def test_monitor_reports_rows_of_the_file(run, tmp_path):
     [
         ("", "Start with a command"),
         ("test a.csv", "takes two files"),
+        ("distance a.csv b.csv --group_by=z", "or one with --group_by, but got 2"),
+        ("monitor a.csv", "or one with --save, but got 1"),
+        ("groups a.csv b.csv --by=z", "takes one file, but got 2"),
+        ("groups a.csv", "needs --by"),
+        ("monitor a.csv --save a.csv", "would overwrite"),
         ("test a.csv nowhere.csv", "Cannot read nowhere.csv"),
         ("test a.csv .", "Cannot read"),
         ("test a.csv b.csv --alpha=2", "alpha must be"),

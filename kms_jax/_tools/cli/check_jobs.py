@@ -94,9 +94,9 @@ def distance(rng: Generator, key: Array) -> Iterator[Measure]:
 
 def gradient(rng: Generator, key: Array) -> Iterator[Measure]:
     x, y = _shifted(rng)
-    value, slope = jax.value_and_grad(lambda y: kms.distance(x, y, kernel=kms.Linear()).value)(y)
+    value, by_y = jax.value_and_grad(lambda y: kms.distance(x, y, kernel=kms.Linear()).value)(y)
     yield Measure("error of the distance", _error(value, 5), _ROUNDING)
-    yield Measure("error of its gradient", _error(slope, _SHIFT / 5 / len(y)), 0.01)
+    yield Measure("error of its gradient", _error(by_y, _SHIFT / 5 / len(y)), 0.01)
 
 
 def certify(rng: Generator, key: Array) -> Iterator[Measure]:

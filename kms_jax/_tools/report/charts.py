@@ -9,11 +9,12 @@ from kms_jax._tools.spelling import numbers
 from kms_jax._tools.tables.value_cells import FEW_VALUES
 from kms_jax._tools.tables.variables import Variable
 
-# Okabe and Ito's colours, which the colour-blind can tell apart. The first two are the samples'.
+# Okabe and Ito's colours, which the colour-blind can tell apart, and a grey.
 BLUE, ORANGE, GREY, RED = "#0072B2", "#E69F00", "#999999", "#D55E00"
-COLOURS = BLUE, ORANGE
+COLOURS = BLUE, ORANGE  # Of the two samples.
 _MOST_CATEGORIES = 7  # More names would crowd a small panel.
-# The histogram reaches this many spans of the middle 80% beyond it. Farther values get a bar.
+# A histogram reaches this many spans of the middle 80% beyond it, which is 5 standard deviations
+# from a normal mean. Farther values get a bar, so that they do not squeeze the rest.
 _REACH = 1.5
 
 
