@@ -10,7 +10,7 @@ from kms_jax import transport
 from kms_jax._boundary.lazy import lazy_attributes
 from kms_jax._boundary.meshes import sharded_map
 from kms_jax._distance.api import distance, zero_witness
-from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.effort import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.witness import Witness
 from kms_jax._estimate.api import estimate

@@ -1,9 +1,16 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
+import traceback
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+
+import kms_jax as kms
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,22 +23,77 @@ def imported(path):
             yield from ([*alias.name.split("."), "__name__"] for alias in node.names)
 
 
+def layers():
+    """The folders, in the order of the architecture's two tables."""
+    page = (ROOT / "docs/architecture.md").read_text()
+    return re.findall(r"^\| `([\w/]+)/` \|", page, re.MULTILINE)
+
+
 def test_imports_point_upward():
-    rows = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    layer = {name: index for index, name in enumerate(["__version__", "__name__", *rows])}
-    layer["monitor"] = layer["_tools"]
-    assert set(rows) == {path.parent.name for path in ROOT.glob("kms_jax/*/__init__.py")}
-    assert {path.stem for path in ROOT.glob("kms_jax/*.py")} == {
-        "__init__",
-        "__main__",
-        "cli",
-        "monitor",
-    }
-    for path in (ROOT / "kms_jax").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for package, name, *_ in imported(path):
-            if package == "kms_jax" and own in rows:
-                assert layer[name] <= layer[own], f"{path} imports {name}"
+    folders = [*ROOT.glob("kms_jax/*/__init__.py"), *ROOT.glob("kms_jax/_tools/*/__init__.py")]
+    listed = {*layers(), "_tools"}
+    assert listed == {path.parent.relative_to(ROOT / "kms_jax").as_posix() for path in folders}
+    for place, own in enumerate(layers()):
+        below = tuple(f"kms_jax/{name}/" for name in layers()[place + 1 :])
+        for path in (ROOT / "kms_jax" / own).rglob("*.py"):
+            assert not [parts for parts in imported(path) if "/".join(parts).startswith(below)], (
+                path
+            )
+
+
+def test_the_method_imports_no_tool():
+    method = [name for name in layers() if not name.startswith("_tools")]
+    assert "_testing" in method
+    for path in (path for name in method for path in (ROOT / "kms_jax" / name).rglob("*.py")):
+        # That leaves out the package's own names too, some of which load a tool.
+        assert {parts[1] for parts in imported(path) if parts[0] == "kms_jax"} <= {*method}, path
+
+
+def test_the_method_on_arrays_loads_no_tool():
+    code = """if True:
+        import sys, jax, numpy as np, kms_jax as kms
+        (x, y), key = np.random.default_rng(0).normal(size=(2, 12, 3)), jax.random.key(0)
+        for function in (kms.distance, kms.estimate, kms.two_sample_test):
+            function(x, y, key=key)
+        print(any("_tools" in name for name in sys.modules))
+        kms.compare
+        print(any("_tools" in name for name in sys.modules))
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [
+        "False",
+        "True",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("public", "mathematics"),
+    [
+        (kms.distance, ["step"]),
+        (kms.estimate, ["step", "potential", "error_of_difference"]),
+        (kms.two_sample_test, ["fit_geometry", "Column.features", "from_z", "from_distribution"]),
+    ],
+)
+def test_the_mathematics_is_at_most_five_calls_away(public, mathematics):
+    # These stand in for `jax.jit` and `lax.map`, and like those they hold no mathematics.
+    wrappers = "programs.py", "meshes.py", "blocks.py", "batches.py", "engine.py"
+    depths = {}
+
+    def record(frame, event, _):
+        if event == "call" and frame.f_code.co_qualname in mathematics:
+            codes = [each.f_code for each, _ in traceback.walk_stack(frame)]
+            files = [Path(code.co_filename) for code in codes if "<" not in code.co_qualname]
+            own = [path for path in files if ROOT / "kms_jax" in path.parents]
+            depth = sum(path.name not in wrappers for path in own) - 1
+            depths[frame.f_code.co_qualname] = max(depth, depths.get(frame.f_code.co_qualname, 0))
+
+    sys.setprofile(record)
+    try:
+        # No other test has these shapes, so all is traced anew.
+        jax.eval_shape(lambda: public(np.ones((7, 131)), np.ones((9, 131)), key=jax.random.key(0)))
+    finally:
+        sys.setprofile(None)
+    assert set(depths) == set(mathematics)
+    assert max(depths.values()) <= 5, depths
 
 
 def import_order(package):
@@ -77,17 +139,7 @@ def test_experiments_use_public_names_only():
 
 def test_only_the_boundary_asks_whether_the_method_is_traced():
     asks = re.compile(r"\b(is_traced|has_tracers|is_inside_trace|is_under_jit|is_on_host|Tracer)\b")
-    method = (
-        "_numerics",
-        "_arrays",
-        "_kernels",
-        "transport",
-        "_distance",
-        "_estimate",
-        "sdr",
-        "_testing",
-        "baselines",
-    )
+    method = [name for name in layers() if not name.startswith(("_tools", "_boundary"))]
     assert asks.search((ROOT / "kms_jax/_boundary/padding.py").read_text())
     for folder in method:
         for path in (ROOT / "kms_jax" / folder).rglob("*.py"):

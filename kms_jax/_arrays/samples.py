@@ -22,6 +22,10 @@ class Matching(NamedTuple):
     y_index: Any
     mass: Any
 
+    def with_indices(self) -> "Matching":
+        places = np.arange(len(self.mass), dtype=np.int32)
+        return Matching(places, places, self.mass) if self.x_index is None else self
+
 
 def match_ranks(n: int, m: int, dtype: Any) -> Matching:
     """The plan between two sorted, unweighted samples, which depends on their sizes alone."""
@@ -54,6 +58,10 @@ class Samples:
     residues: Array | None = None
     # Where weights only mark padding, the plan between the sorted samples, which is then fixed.
     ranks: Matching | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
 
     @property
     def pooled(self) -> Array:

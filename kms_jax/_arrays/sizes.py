@@ -2,6 +2,7 @@
 
 # Below this, a program's time is mostly overhead, and powers of two are fine enough.
 _SMALL = 512
+# Fewer would make no program faster, only more programs.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 8
 
 

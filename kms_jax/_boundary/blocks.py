@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -51,33 +51,18 @@ def scan_blocks(
     return sums, [jax.tree.map(operator.itemgetter(i), stacked) for i in range(len(blocks))]
 
 
-class Rows(Protocol):
-    """The `n` rows of x and then the `m` of y."""
+class Blocks(NamedTuple):
+    """The pooled rows in the order in which they are taken."""
 
-    @property
-    def n(self) -> int: ...
-    @property
-    def m(self) -> int: ...
-    @property
-    def is_finite(self) -> Any: ...
+    # Their places among the `n` rows of x and then the `m` of y.
+    order: Any
+    # The unit of each, which for padding is `num_units` or more.
+    units: Any
+    num_units: int
+    starts: range
 
-    def take(self, places: Any) -> Array:
-        """These pooled rows, with padded columns."""
-
-    def bring_home(self, results: _T) -> _T:
-        """Puts results on all devices that hold rows."""
-
-    def fold(
-        self,
-        add: AddBlock[_T],
-        sums: _T,
-        fitted: Any,
-        order: Any,
-        units: Any,
-        starts: range,
-        mesh: Mesh | None,
-    ) -> _T:
-        """Adds to `sums` the blocks of `order` that begin at `starts`."""
+    def after(self, count: int) -> "Blocks":
+        return self._replace(starts=self.starts[count:])
 
 
 class TracedRows:
@@ -97,24 +82,14 @@ class TracedRows:
     def bring_home(self, results: _T) -> _T:
         return results
 
-    def fold(
-        self,
-        add: AddBlock[_T],
-        sums: _T,
-        fitted: Any,
-        order: Any,
-        units: Any,
-        starts: range,
-        mesh: Mesh | None,
-    ) -> _T:
-        if not starts:
+    def accumulate(self, add: AddBlock[_T], sums: _T, fitted: Any, blocks: Blocks) -> _T:
+        if not (starts := blocks.starts):
             return sums
-        end = starts[-1] + starts.step
-        blocks = [array[starts.start : end].reshape(len(starts), -1) for array in (order, units)]
+        span = slice(starts.start, starts[-1] + starts.step)
         return lax.scan(
             lambda sums, block: (add(sums, fitted, self.take(block[0]), block[1]), None),
             sums,
-            blocks,
+            [array[span].reshape(len(starts), -1) for array in (blocks.order, blocks.units)],
         )[0]
 
 
@@ -135,119 +110,99 @@ def _fill(rows: Array, places: Array, block: Array | None, *, width: int) -> Arr
     return jnp.where(is_held[:, None], taken, 0 if block is None else block)
 
 
+@dataclasses.dataclass(frozen=True)
 class HeldRows:
     """On the host or on devices: all of them, or under `jax.distributed` this process's own."""
 
-    is_finite = True
+    n: int
+    m: int
+    pieces: list[Piece]
+    dtype: Any
+    width: int
+    # Shares out the rows that have no device of their own.
+    mesh: Mesh | None = None
+    # Whether other processes hold other rows.
+    is_shared: bool = False
+    # The sharding of the results, if the pieces are on several devices.
+    home: Any = None
 
-    def __init__(
-        self,
-        n: int,
-        m: int,
-        pieces: list[Piece],
-        like: Any,
-        width: int,
-        *,
-        is_shared: bool = False,
-        home: Any = None,
-    ) -> None:
-        """`home` is the sharding of the results, if the pieces are on several devices."""
-        self.n, self.m, self._pieces, self._is_shared = n, m, pieces, is_shared
-        self._dtype, self._width, self._home = like.dtype, width, home
+    is_finite: ClassVar[bool] = True
 
     def _gather(self, places: np.ndarray, size: int) -> Any:
         """[size, width] these rows, and zeros after them."""
         block: Any = None
-        if is_on_host([piece.rows for piece in self._pieces]):
-            block = aligned_empty(size, self._width, self._dtype)
+        if is_on_host([piece.rows for piece in self.pieces]):
+            block = aligned_empty(size, self.width, self.dtype)
             block.fill(0)
-            for piece in self._pieces:
+            for piece in self.pieces:
                 inside = np.flatnonzero(_holds(piece, places))
                 block[inside, : piece.rows.shape[1]] = piece.rows[places[inside] - piece.start]
             return block
         places = np.pad(places, (0, size - len(places)), constant_values=-1).astype(np.int32)
-        for piece in [each for each in self._pieces if _holds(each, places).any()] or self._pieces:
-            block = _fill(piece.rows, places - piece.start, block, width=self._width)
-        return as_type(block, self._dtype)
+        for piece in [each for each in self.pieces if _holds(each, places).any()] or self.pieces:
+            block = _fill(piece.rows, places - piece.start, block, width=self.width)
+        return as_type(block, self.dtype)
 
     def take(self, places: Any) -> Array:
+        """These pooled rows, with padded columns."""
         block = self._gather(np.asarray(places), len(places))
-        if self._is_shared:
+        if self.is_shared:
             return jax.device_put(sum_over_processes(block))
-        return jax.device_put(block, self._pieces[0].device)
+        return jax.device_put(block, self.pieces[0].device)
 
     def bring_home(self, results: _T) -> _T:
-        return results if self._home is None else jax.device_put(results, self._home)
+        """Puts results on all devices that hold rows."""
+        return results if self.home is None else jax.device_put(results, self.home)
 
-    def _shares(self, order: np.ndarray, mesh: Mesh | None) -> dict[Any, np.ndarray]:
+    def _shares(self, order: np.ndarray) -> dict[Any, np.ndarray]:
         """For each local device, the positions in `order` that it works on."""
-        if any(piece.device is not None for piece in self._pieces) or self._is_shared:
+        if any(piece.device is not None for piece in self.pieces) or self.is_shared:
             held: dict[Any, Any] = {}
-            for piece in self._pieces:
+            for piece in self.pieces:
                 held[piece.device] = held.get(piece.device, False) | _holds(piece, order)
             return {device: np.flatnonzero(is_held) for device, is_held in held.items()}
-        if mesh is None:
+        # A device cannot work alone under a mesh of many.
+        if self.mesh is None or not jax.sharding.get_abstract_mesh().empty:
             return {None: np.arange(len(order))}
-        shares = zip(
-            mesh.devices.flat, np.array_split(np.arange(len(order)), mesh.size), strict=True
-        )
-        return {
-            device: share for device, share in shares if device.process_index == jax.process_index()
-        }
+        parts = np.array_split(np.arange(len(order)), self.mesh.size)
+        shares = dict(zip(self.mesh.devices.flat, parts, strict=True))
+        return {device: shares[device] for device in self.mesh.local_devices}
 
-    def fold(
-        self,
-        add: AddBlock[_T],
-        sums: _T,
-        fitted: Any,
-        order: Any,
-        units: Any,
-        starts: range,
-        mesh: Mesh | None,
-    ) -> _T:
-        if not starts:
+    def accumulate(self, add: AddBlock[_T], sums: _T, fitted: Any, blocks: Blocks) -> _T:
+        """Adds each block to `sums`, on the device that holds its rows."""
+        if not (starts := blocks.starts):
             return sums
-        size, beyond = starts.step, np.iinfo(np.int32).max
-        order, units = (np.asarray(array)[starts.start : starts.stop] for array in (order, units))
-        # A device cannot work under a mesh of many.
-        shares = self._shares(order, mesh if jax.sharding.get_abstract_mesh().empty else None)
-        copies = {
-            device: fitted if device is None else jax.device_put(fitted, device)
-            for device in shares
-        }
+        order, units = (np.asarray(array)[starts.start : starts.stop] for array in blocks[:2])
+        shares, size = self._shares(order), starts.step
+        copies = {own: fitted if own is None else jax.device_put(fitted, own) for own in shares}
         totals: dict[Any, Any] = {None: sums}
         rounds = range(0, max(map(len, shares.values()), default=0), size)
         for start in progress_of(rounds, "Testing"):
-            # Without this wait, blocks would pile up in memory ahead of the work.
-            waiting = [jax.tree.leaves(total)[0] for total in totals.values()]
-            blocks = {
-                device: share[start : start + size]
-                for device, share in shares.items()
-                if start < len(share)
-            }
+            parts = {own: rows[start:][:size] for own, rows in shares.items() if start < len(rows)}
             gathered = {
-                device: jax.device_put(self._gather(order[share], size), device)
-                for device, share in blocks.items()
+                device: jax.device_put(self._gather(order[places], size), device)
+                for device, places in parts.items()
             }
-            jax.block_until_ready(waiting)
-            for device, places in blocks.items():
-                padded = np.concatenate(
-                    [units[places], np.full(size - len(places), beyond, units.dtype)]
-                )
+            # Without this wait, blocks would pile up in memory ahead of the work.
+            jax.block_until_ready(totals)
+            for device, places in parts.items():
+                padded = np.full(size, blocks.num_units, units.dtype)
+                padded[: len(places)] = units[places]
                 totals[device] = add(totals.get(device), copies[device], gathered[device], padded)
-        sums = totals.pop(None)
+
         if set(shares) == {None}:
-            return sums
-        zeros = jax.tree.map(np.zeros_like, jax.device_get(sums))
-        shared = jax.tree.map(
-            lambda *parts: sum(parts), zeros, *jax.device_get(list(totals.values()))
-        )
+            return totals[None]
+        sums, *others = jax.device_get(list(totals.values()))
+        added = jax.tree.map(lambda like, *parts: sum(parts, np.zeros_like(like)), sums, *others)
         # Each process has summed its own rows, or its share of the blocks.
-        if self._is_shared or (
-            mesh is not None and mesh.is_multi_process and not self._pieces[0].device
-        ):
-            shared = sum_over_processes(shared)
-        return jax.tree.map(np.add, jax.device_get(sums), shared)
+        spans_hosts = self.mesh is not None and self.mesh.is_multi_process
+        if self.is_shared or (spans_hosts and not self.pieces[0].device):
+            added = sum_over_processes(added)
+        return jax.tree.map(np.add, sums, added)
+
+
+PooledRows = TracedRows | HeldRows
+"""The `n` rows of x and then the `m` of y."""
 
 
 def _holds(piece: Piece, places: np.ndarray) -> np.ndarray:
@@ -267,7 +222,7 @@ def _is_row_sharded(array: Any) -> bool:
     return shard[0] < len(array) and shard[1:] == array.shape[1:]
 
 
-def _read_shards(x: Array, y: Array, pads: bool) -> tuple[Rows, Samples]:
+def _read_shards(x: Array, y: Array, mesh: Mesh | None, pads: bool) -> tuple[HeldRows, Samples]:
     """Each device works on the rows that it holds, and no process sees the others' rows."""
     # Stand-ins of the right shapes and types go through the usual checks.
     stand_ins = (
@@ -294,17 +249,18 @@ def _read_shards(x: Array, y: Array, pads: bool) -> tuple[Rows, Samples]:
         raise ValueError("x and y must be finite, but one of their shards has NaN or infinity.")
     width = padded_width(dimension) if pads else dimension
     home = None if is_shared else whole_like(x)
-    rows = HeldRows(len(x), len(y), pieces, samples.x, width, is_shared=is_shared, home=home)
-    return rows, samples
+    return HeldRows(len(x), len(y), pieces, samples.x.dtype, width, mesh, is_shared, home), samples
 
 
-def pool_rows(x: Data, y: Data, *others: Any, recentre: bool, pads: bool) -> tuple[Rows, Samples]:
+def pool_rows(
+    x: Data, y: Data, others: Any, mesh: Mesh | None, *, recentre: bool, pads: bool
+) -> tuple[PooledRows, Samples]:
     """The rows, and samples that have their origin and columns. `others` are the call's arrays."""
     is_inside = is_inside_trace(others)
     are_shards = _is_row_sharded(x) and _is_row_sharded(y) and not is_inside
     # Under a mesh that is set, shards would go through the host, which one process can avoid.
     if are_shards and (jax.sharding.get_abstract_mesh().empty or not x.is_fully_addressable):
-        return _read_shards(x, y, pads)
+        return _read_shards(x, y, mesh, pads)
     samples = as_samples(x, y, min_rows=2, recentre=recentre)
     x, y = samples.x, samples.y
     width = padded_width(x.shape[1]) if pads else x.shape[1]
@@ -313,4 +269,4 @@ def pool_rows(x: Data, y: Data, *others: Any, recentre: bool, pads: bool) -> tup
     # Whole copies in several processes serve from each one's host.
     is_local = all(getattr(sample, "is_fully_addressable", True) for sample in (x, y))
     x, y = together((x, y)) if is_local else jax.device_get((x, y))
-    return HeldRows(len(x), len(y), [Piece(0, x), Piece(len(x), y)], x, width), samples
+    return HeldRows(len(x), len(y), [Piece(0, x), Piece(len(x), y)], x.dtype, width, mesh), samples

@@ -31,6 +31,10 @@ def check_positive(name: str, value: Any) -> None:
     check_number(name, value, lambda number: number > 0, "a positive, finite number")
 
 
+def check_at_least_one(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: number >= 1, "a number of at least 1")
+
+
 def check_probability(name: str, value: Any) -> None:
     check_number(name, value, lambda number: 0 < number < 1, "a number between 0 and 1, exclusive")
 

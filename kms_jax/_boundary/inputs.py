@@ -67,7 +67,7 @@ def as_numbers(name: str, data: Data) -> Any:
     return _read(name, data)[0]
 
 
-class Rows(NamedTuple):
+class Observations(NamedTuple):
     # With at least two axes.
     array: Any
     # For each flattened column, the type that it came in and the name that the user knows it by.
@@ -75,7 +75,7 @@ class Rows(NamedTuple):
     names: Columns
 
 
-def read_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Rows:
+def read_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Observations:
     """Reads one observation per row, with a table's columns in the order given."""
     (array, types), names = _read(name, data), column_names(data)
     if array.ndim == 0:
@@ -88,7 +88,7 @@ def read_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") 
             [types[i] for i in order],
             tuple(names[i] for i in order),
         )
-    return Rows(reshaped(array, len(array), 1) if array.ndim == 1 else array, types, names)
+    return Observations(reshaped(array, len(array), 1) if array.ndim == 1 else array, types, names)
 
 
 def as_rows(name: str, data: Data, columns: Columns = None, owner: str = "x") -> Any:
@@ -151,17 +151,33 @@ def as_weights(name: str, weights: Data | None, count: int, dtype: np.dtype) -> 
     return (array.astype(np.float64) / float(array.max())).astype(dtype)
 
 
-def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:
-    """One checked sample: its rows relative to an origin, that origin, and its columns' names."""
-    array, _, columns = read_rows(name, data)
+def _check_size(name: str, array: Any, min_rows: int) -> None:
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}.")
-    rows, dtype = flatten_rows(array), float_type(array)
-    check_finite(name, rows, columns)
-    origin = find_origin([rows], dtype) if recentre else np.zeros((2, rows.shape[1]), dtype)
-    stored = subtract_origin(rows, origin)
-    check_finite(name, stored, columns, f"a value too large for {dtype}")
-    return stored, origin, columns
+    if len(array) < min_rows:
+        raise ValueError(f"{name} is too small: it needs {min_rows} rows but has {len(array)}.")
+
+
+def _store(read: dict[str, Observations], recentre: bool) -> tuple[list[Any], list[Any], Any]:
+    """One sample or two: their rows with equal digits, those relative to an origin, and that."""
+    dtype, rows = float_type(*(sample.array for sample in read.values())), []
+    for (name, own), other in zip(read.items(), reversed(read.values()), strict=True):
+        check_finite(name, flatten_rows(own.array), own.names)
+        rows.append(share_precision(flatten_rows(own.array), own.types, other.types))
+    origin = find_origin(rows, dtype) if recentre else np.zeros((2, rows[0].shape[1]), dtype)
+    stored = [subtract_origin(array, origin, alike=True) for array in rows]
+    for (name, own), given, rounded in zip(read.items(), rows, stored, strict=True):
+        if given.dtype != dtype:
+            check_finite(name, rounded, own.names, f"a value too large for {dtype}")
+    return rows, stored, origin
+
+
+def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:
+    """One checked sample: its rows relative to an origin, that origin, and its columns' names."""
+    read = read_rows(name, data)
+    _check_size(name, read.array, 1)
+    _, (stored,), origin = _store({name: read}, recentre)
+    return stored, origin, read.names
 
 
 def as_samples(
@@ -176,13 +192,9 @@ def as_samples(
 ) -> Samples:
     """Checks two samples. `recentre` says that moving both does not change the result."""
     read = {"x": read_rows("x", x), "y": read_rows("y", y, column_names(x))}
-    given = {name: sample.array for name, sample in read.items()}
-    for name, array in given.items():
-        if array.size == 0:
-            raise ValueError(f"{name} is empty: it has shape {array.shape}.")
-        if len(array) < min_rows:
-            raise ValueError(f"{name} is too small: it needs {min_rows} rows but has {len(array)}.")
-    x_shape, y_shape = (array.shape[1:] for array in given.values())
+    for name, sample in read.items():
+        _check_size(name, sample.array, min_rows)
+    x_shape, y_shape = (sample.array.shape[1:] for sample in read.values())
     both_images = len(x_shape) > 1 and len(y_shape) > 1
     if math.prod(x_shape) != math.prod(y_shape) or (both_images and x_shape != y_shape):
         raise ValueError(
@@ -190,31 +202,14 @@ def as_samples(
             f"{y_shape}."
         )
 
-    dtype = float_type(*given.values())
-    rows = {}
-    for (name, given_rows), other in zip(read.items(), reversed(read.values()), strict=True):
-        check_finite(name, flatten_rows(given_rows.array), given_rows.names)
-        rows[name] = share_precision(flatten_rows(given_rows.array), given_rows.types, other.types)
-    origin = np.zeros((2, math.prod(x_shape)), dtype)
-    if recentre:
-        origin = find_origin(list(rows.values()), dtype)
-    stored = {name: subtract_origin(array, origin, alike=True) for name, array in rows.items()}
-    for name, array in rows.items():
-        if array.dtype != dtype:
-            check_finite(name, stored[name], read[name].names, f"a value too large for {dtype}")
+    rows, (x, y), origin = _store(read, recentre)
     residues = None
     if keep_residues:
-        lost = [residue(rows[name], origin, stored[name]) for name in rows]
-        residues = stack_padded(lost, (sum(map(len, lost)), math.prod(x_shape)))
-    return Samples(
-        stored["x"],
-        stored["y"],
-        as_weights("x_weights", x_weights, len(rows["x"]), dtype),
-        as_weights("y_weights", y_weights, len(rows["y"]), dtype),
-        origin,  # type: ignore[arg-type]
-        read["x"].names,
-        residues,
-    )
+        lost = [residue(rows[0], origin, x), residue(rows[1], origin, y)]
+        residues = stack_padded(lost, (len(x) + len(y), x.shape[1]))
+    x_weights = as_weights("x_weights", x_weights, len(x), x.dtype)
+    y_weights = as_weights("y_weights", y_weights, len(y), y.dtype)
+    return Samples(x, y, x_weights, y_weights, origin, read["x"].names, residues)
 
 
 @in_place

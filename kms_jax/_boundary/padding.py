@@ -18,7 +18,9 @@ from kms_jax._boundary.placement import as_jax, is_on_host
 from kms_jax._boundary.programs import tiny_program
 from kms_jax._boundary.tracing import is_inside_trace, is_traced
 
+# In bytes, as XLA demands of memory that it does not copy.
 _ALIGNMENT = 64
+# Fewer columns, or rows to evaluate, would make no program faster, only more programs.
 _FEWEST_COLUMNS, _FEWEST_EVALUATED = 4, 64
 # Equal samples have a simpler plan, which is worth a program of its own only beyond this size.
 _MOST_SHARING_PLANS = 512

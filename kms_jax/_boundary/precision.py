@@ -13,6 +13,7 @@ from kms_jax._boundary.placement import is_on_host
 from kms_jax._boundary.programs import in_place, tiny_program
 from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 
+# So many rows give a rough quartile. Among fewer distinct values, it could be a missing code.
 _CHOSEN_ROWS, _MIN_DISTINCT = 31, 5
 # Rounding that moves rows by this share of their spread is worth a warning.
 _NOTICEABLE = 0.01

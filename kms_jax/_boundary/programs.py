@@ -19,6 +19,7 @@ from kms_jax._boundary.tracing import has_tracers, is_under_jit
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
+# Each holds memory maps, of which a process has a limited number. A test takes about ten.
 MOST_PROGRAMS = 96
 
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 _T = TypeVar("_T")
 
+# In seconds: short work shows nothing, and the line does not flicker.
 _PATIENCE, _INTERVAL = 2.0, 0.5
 
 

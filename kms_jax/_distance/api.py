@@ -13,14 +13,13 @@ from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import heavy_program, program
-from kms_jax._distance import several
-from kms_jax._distance.ascent import (
-    Ascent,
-)
-from kms_jax._distance.gradient import Optimum, differentiable_distances
+from kms_jax._distance.effort import Ascent
+from kms_jax._distance.gradient import differentiable_distances
+from kms_jax._distance.objective import combine
 from kms_jax._distance.result import Distance
-from kms_jax._distance.search import embed_samples, rank_for, search, search_several
-from kms_jax._distance.witness import Witness, crop_witness, first_of
+from kms_jax._distance.search import search
+from kms_jax._distance.witness import Witness, crop_witness, first_of, make_witness
+from kms_jax._kernels.embedding import choose_rank, embed_samples
 from kms_jax._kernels.kernels import (
     Kernel,
     KernelLike,
@@ -30,6 +29,7 @@ from kms_jax._kernels.kernels import (
 )
 from kms_jax._numerics.arithmetic import nan_unless
 
+# A step takes cubic time in their number.
 MAX_WITNESSES = 1024
 # Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.
 _MANY_ROWS = 1536
@@ -50,6 +50,8 @@ def distance(
     num_witnesses: int = 1,
 ) -> Distance:
     """Finds the unit-norm kernel function that best separates two samples, and their distance.
+
+        KMS_p(x, y) = max over |f| <= 1 of W_p(f(x), f(y))        (the paper's Definition 2.3)
 
     `value` is differentiable by the samples, their weights and the kernel's parameters. The
     witness is not: it counts as a constant. So it does in the derivative of one of the `values`.
@@ -88,11 +90,11 @@ def distance(
         raise ValueError(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
-    key, rank = None if key is None else check_key(key), rank_for(samples, rank)
+    key, rank = None if key is None else check_key(key), choose_rank(sum(samples.sizes), rank)
     count = check_count("num_witnesses", num_witnesses)
     if count > MAX_WITNESSES:
         raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
-    compiled = _for_many_rows if len(samples.x) + len(samples.y) > _MANY_ROWS else _for_few_rows
+    compiled = _for_many_rows if sum(samples.sizes) > _MANY_ROWS else _for_few_rows
     solve = functools.partial(
         compiled, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
     )
@@ -120,7 +122,7 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
 
 
-def _checked_distance(
+def _distance(
     samples: Samples,
     kernel: Kernel,
     key: Array | None,
@@ -135,27 +137,18 @@ def _checked_distance(
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
     embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
-    search_with = embedding, fixed_samples, key, p, solver, init
-    if count > 1 and embedding.dimension > 1:
-        optimum, converged = search_several(*search_with, min(count, embedding.dimension))
-    else:
-        found, residuals = search(*search_with)
-        distances, converged = found.value[None], found.converged
-        optimum = Optimum(distances, found.witnesses, residuals[:, None], distances[None], None)
+    room = min(count, embedding.dimension)
+    optimum = search(embedding, fixed_samples, key, p, solver, init, room)
+    witnesses = make_witness(embedding.kernel, *embedding.expand(optimum.parameters), fixed_samples)
     # The rows as given, so that a NaN among them shows in the gradient too.
     samples = replace(samples, x=given.x, y=given.y)
-    values = differentiable_distances(p, optimum._replace(landmarks=landmarks), samples, kernel)
-    result = Distance(values[0], first_of(optimum.witnesses), converged)
+    values = differentiable_distances(p, (optimum, witnesses, landmarks), samples, kernel)
+    result = Distance(combine(values, p), first_of(witnesses), optimum.converged)
     if count > 1:
-        zeros = 0, count - len(values)
-        coefficients = jnp.pad(optimum.witnesses.coefficients, ((0, 0), zeros))
-        result = replace(
-            result,
-            value=several.combine(values, p),
-            _values=jnp.pad(values, zeros),
-            _witnesses=replace(optimum.witnesses, coefficients=coefficients),
-        )
+        coefficients = jnp.pad(witnesses.coefficients, ((0, 0), (0, count - room)))
+        witnesses = replace(witnesses, coefficients=coefficients)
+        result = replace(result, _values=jnp.pad(values, (0, count - room)), _witnesses=witnesses)
     return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)
 
 
-_for_few_rows, _for_many_rows = program(_checked_distance), heavy_program(_checked_distance)
+_for_few_rows, _for_many_rows = program(_distance), heavy_program(_distance)

@@ -6,7 +6,7 @@ of a distance by its witness's values) and coefficients `c`, the change of that 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples, included_rows
+from kms_jax._distance.search import Optimum
 from kms_jax._distance.witness import Witness
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
@@ -21,31 +22,22 @@ from kms_jax._kernels.nystrom import place_landmarks
 from kms_jax._numerics.arithmetic import first_order_only, matmul
 from kms_jax.transport._line import line_distance
 
-
-class Optimum(NamedTuple):
-    """`k` witnesses, one to a column."""
-
-    distances: Array
-    witnesses: Witness
-    residuals: Array
-    # [k, k] entry `i, j` is the inner product of witness `i` with the gradient of distance `j`.
-    multipliers: Array
-    # Indices of the rows that seeded the landmarks; None if the witness has all the rows.
-    landmarks: Array | None
+Found = tuple[Optimum, Witness, Array | None]
+"""An optimum, its witnesses, and the rows that seeded their landmarks, if they have any."""
 
 
-def _lagrangian(optimum: Optimum, p: float, samples: Samples, kernel: Kernel) -> Array:
-    rows, coefficients = samples.pooled, optimum.witnesses.coefficients
-    included = included_rows(samples)
+def _lagrangian(found: Found, p: float, samples: Samples, kernel: Kernel) -> Array:
+    optimum, witnesses, landmarks = found
+    rows, coefficients, included = samples.pooled, witnesses.coefficients, included_rows(samples)
     if isinstance(kernel, Linear):
-        values = optimum.witnesses._variation(rows - frame(rows)[0])
+        values = witnesses._variation(rows - frame(rows)[0])
         products = jnp.zeros_like(optimum.multipliers)
-    elif optimum.landmarks is None:
+    elif landmarks is None:
         values = matmul(kernel.fit(rows, included).matrix, coefficients)
         products = matmul(coefficients.T, values)
     else:
-        kernel, points = place_landmarks(kernel, rows, optimum.landmarks, included)
-        values = replace(optimum.witnesses, kernel=kernel, _offsets=points)._variation(rows)
+        kernel, points = place_landmarks(kernel, rows, landmarks, included)
+        values = replace(witnesses, kernel=kernel, _offsets=points)._variation(rows)
         products = matmul(coefficients.T, matmul(kernel.fit(points).matrix, coefficients))
         sums = coefficients.sum(axis=0)
         products += kernel.level() * jnp.outer(sums, sums)
@@ -62,17 +54,17 @@ def _lagrangian(optimum: Optimum, p: float, samples: Samples, kernel: Kernel) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_distances(p: float, optimum: Optimum, samples: Samples, kernel: Kernel) -> Array:
-    """`optimum.distances`, with derivatives by the samples, their weights and the kernel."""
-    return optimum.distances
+def differentiable_distances(p: float, found: Found, samples: Samples, kernel: Kernel) -> Array:
+    """Those that were found, with derivatives by the samples, their weights and the kernel."""
+    return found[0].distances
 
 
 @differentiable_distances.defjvp
 def _derivative(
     p: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    optimum, *inputs = first_order_only(primals)
+    found, *inputs = first_order_only(primals)
     # This is traced after the program, so a user's kernel needs the setting again.
     with jax.default_matmul_precision("highest"):
-        _, change = jax.jvp(functools.partial(_lagrangian, optimum, p), tuple(inputs), tangents[1:])
-    return optimum.distances, change
+        _, change = jax.jvp(functools.partial(_lagrangian, found, p), tuple(inputs), tangents[1:])
+    return found[0].distances, change

@@ -1,6 +1,6 @@
 """The distance along a function, given its values on the pooled rows, and its derivative by them.
 
-A search knows the two samples only through this. So searches under many labellings share one
+A search knows the two samples only through this. So searches under many permutations share one
 embedding, and under `vmap` a step of all of them is one product with it.
 """
 
@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._arrays.samples import Matching, Samples, match_ranks
-from kms_jax._numerics.arithmetic import safe_divide
+from kms_jax._arrays.samples import Matching, Samples
+from kms_jax._numerics.arithmetic import matmul, safe_divide
 from kms_jax._numerics.ordering import sort, unsort
 from kms_jax._numerics.segments import add_by
-from kms_jax.transport._line import gap_norm, match_weighted_ranks
+from kms_jax.transport._line import gap_norm, match_sorted
 
 
 class Coupling(NamedTuple):
@@ -46,15 +46,12 @@ class Coupling(NamedTuple):
 
 
 def _couple(values: Array, samples: Samples) -> Coupling:
-    n, m, plan = len(samples.x), len(samples.y), samples.ranks
+    n, plan = len(samples.x), samples.ranks
     if plan is not None:
         # Padding comes last, where the plan has no mass.
         values = jnp.where(jnp.concatenate(samples.weights) > 0, values, jnp.inf)
     (x, x_order), (y, y_order) = sort(values[:n]), sort(values[n:])
-    if plan is None and (samples.x_weights is not None or samples.y_weights is not None):
-        plan = match_weighted_ranks(samples.weights[0][x_order], samples.weights[1][y_order])
-    elif plan is None:
-        plan = Matching(None, None, samples.weights[0]) if n == m else match_ranks(n, m, x.dtype)
+    plan = plan or match_sorted(x_order, y_order, samples.x_weights, samples.y_weights, x.dtype)
     if plan.y_index is not None:
         plan = plan._replace(y_index=n + plan.y_index)
     return Coupling(jnp.concatenate([x, y]), jnp.concatenate([x_order, n + y_order]), plan)
@@ -70,7 +67,7 @@ class Objective(NamedTuple):
 
     @classmethod
     def between(cls, samples: Samples, p: float) -> "Objective":
-        (x_weights, y_weights), n, m = samples.weights, len(samples.x), len(samples.y)
+        (x_weights, y_weights), (n, m) = samples.weights, samples.sizes
         weights = jnp.pad(x_weights, (0, m)), jnp.pad(y_weights, (n, 0))
         return cls(lambda values: _couple(values, samples), p, *weights)
 
@@ -89,5 +86,10 @@ class Objective(NamedTuple):
         return distance, coupling.to_rows(pull, -pull)
 
     def orientation(self, values: Array) -> Array:
-        """The sign that makes the mean on x at least that on y."""
-        return jnp.where(jnp.sum(self.contrast * (values - values[0])) < 0, -1, 1)
+        """[k] for each column, the sign that makes its mean on x at least that on y."""
+        return jnp.where(matmul(self.contrast, values - values[0]) < 0, -1, 1).astype(values.dtype)
+
+
+def combine(distances: Array, p: float) -> Array:
+    """The distance in all, from that along each witness."""
+    return distances[0] if len(distances) == 1 else gap_norm(distances, jnp.ones_like(distances), p)

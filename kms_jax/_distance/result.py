@@ -17,7 +17,7 @@ class Distance:
             With several witnesses it is `sum(values**p) ** (1 / p)`.
         witness: The function found, oriented so that its mean on `x` is at least that on `y`.
             Of several, it is the first.
-        converged: Whether the search ended at a summit, where no slope is left. The summit may
+        converged: Whether the search ended at a maximum, where no slope is left. That may
             still be a local one. A search of fewer than 20 steps cannot tell, and says False.
         values: [num_witnesses] the distance along each witness, the largest first.
         witnesses: All of them: `witnesses(z)` is [len(z), num_witnesses]. They are orthonormal,

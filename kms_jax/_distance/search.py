@@ -1,67 +1,43 @@
-"""From checked samples to their witnesses: the embedding, the starts, and the measurement."""
+"""From embedded samples to their witnesses: start, climb, and measure what was found."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._arrays.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_count
-from kms_jax._distance import several
-from kms_jax._distance.ascent import (
-    Ascent,
-    ascend,
-    beyond_rounding,
-    default_starts,
-    effort,
-)
-from kms_jax._distance.gradient import Optimum
-from kms_jax._distance.objective import Objective
+from kms_jax._arrays.samples import Samples
+from kms_jax._distance.ascent import Search, assess, climb
+from kms_jax._distance.effort import Ascent, effort, schedule
+from kms_jax._distance.objective import Objective, combine
+from kms_jax._distance.orthonormal import are_trusted, orthonormalize, split_gradients
 from kms_jax._distance.result import Distance
-from kms_jax._distance.witness import Witness, as_columns, make_witness, values_on
-from kms_jax._kernels.embedding import (
-    Embedding,
-    Expansion,
-    choose_landmarks,
-    choose_rank,
-    embed,
-)
-from kms_jax._kernels.kernels import (
-    Kernel,
-)
-from kms_jax._numerics.arithmetic import matmul
+from kms_jax._distance.starts import draw_starts
+from kms_jax._distance.witness import Witness, as_columns, as_witness, values_on
+from kms_jax._kernels.embedding import Embedding, Functions
+from kms_jax._numerics.arithmetic import matmul, safe_divide
+
+# A search has settled if the slope that is left could raise the value by about this share.
+_TOLERANCE = 2e-4
+# The slope is small near a saddle too, and fewer steps than this need not leave one.
+_FEWEST_CONVINCING_STEPS = 20
 
 
-def rank_for(samples: Samples, rank: int | None) -> int | None:
-    """The number of landmarks, or None for the exact kernel."""
-    rank = None if rank is None else check_count("rank", rank)
-    return choose_rank(len(samples.x) + len(samples.y), rank)
+class Optimum(NamedTuple):
+    """`k` witnesses, one to a column, the strongest first."""
 
+    distances: Array
+    parameters: Array
+    # The derivative of each one's distance by its values.
+    residuals: Array
+    # [k, k] entry `i, j` is the inner product of witness `i` with the gradient of distance `j`.
+    multipliers: Array
+    converged: Array
 
-def measure(
-    embedding: Embedding, objective: Objective, parameters: Array
-) -> tuple[Array, Expansion, Array]:
-    """The distance along a function, that function at norm 1, and the sign that oriented it."""
-    parameters = embedding.balanced(parameters)
-    points, coefficients, values = embedding.expand(parameters)
-    sign = objective.orientation(values)
-    value = beyond_rounding(
-        objective(values)[0], embedding.unit * embedding.value_error(parameters)
-    )
-    return value, Expansion(points, sign * coefficients, sign * values), sign
-
-
-def as_witness(embedding: Embedding, function: Expansion, samples: Samples) -> Witness:
-    return make_witness(embedding.kernel, function.points, function.coefficients, samples)
-
-
-def embed_samples(
-    samples: Samples, kernel: Kernel, key: Array, rank: int | None
-) -> tuple[Embedding, Array | None]:
-    """The embedding, and the rows that seeded its landmarks, if it has any."""
-    rows, included = samples.pooled, included_rows(samples)
-    key, sizes = jax.random.fold_in(key, 1), (len(samples.x), len(samples.y))
-    landmarks = None if rank is None else choose_landmarks(key, sizes, rank, included)
-    return embed(kernel, rows, landmarks, included), landmarks
+    def as_distance(self, embedding: Embedding, samples: Samples) -> Distance:
+        """That along the first witness, with no derivative."""
+        witness = as_witness(embedding, self.parameters, samples)
+        return Distance(self.distances[0], witness, self.converged)
 
 
 def search(
@@ -71,43 +47,58 @@ def search(
     p: float,
     solver: Ascent,
     init: Witness | None = None,
-) -> tuple[Distance, Array]:
-    """The distance between embedded samples, and its derivative by the witness's values."""
-    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
-    num_starts, num_steps = effort(solver, *sizes)
-    starts = default_starts(key, objective, num_starts, *sizes)
+    count: int = 1,
+) -> Optimum:
+    """Maximises `sum_j W_p(f_j(x), f_j(y))^p` over `count` orthonormal functions."""
+    objective = Objective.between(samples, p)
+    num_starts, num_steps = effort(solver, samples.sizes, count)
+    starts = draw_starts(key, objective, num_starts, samples.sizes, count)
     if init is not None:
-        starts = jnp.column_stack([starts, _warm_starts(init, objective, samples)[:, 0]])
-    parameters, residuals, converged = ascend(embedding, objective, starts, num_steps, *sizes)
-    value, function, sign = measure(embedding, objective, parameters)
-    return Distance(value, as_witness(embedding, function, samples), converged), sign * residuals
-
-
-def _warm_starts(init: Witness, objective: Objective, samples: Samples) -> Array:
-    """An old witness has other points, but its plan on the new samples gives a new function."""
-    values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))
-    return jax.vmap(objective.__call__, 1, (0, 1))(values)[1]
-
-
-def search_several(
-    embedding: Embedding,
-    samples: Samples,
-    key: Array,
-    p: float,
-    solver: Ascent,
-    init: Witness | None,
-    count: int,
-) -> tuple[Optimum, Array]:
-    objective, sizes = Objective.between(samples, p), (len(samples.x), len(samples.y))
-    num_starts, num_steps = effort(solver, *sizes, several=True)
-    starts = several.draw_starts(key, objective, num_starts, count, *sizes)
-    if init is not None:
-        warm = _warm_starts(init, objective, samples)[:, :count]
+        # An old witness has other points, but its plan on the new samples gives a new function.
+        values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))
+        warm = jax.vmap(objective.__call__, 1, (0, 1))(values[:, :count])[1]
         warm = jnp.pad(warm, ((0, 0), (0, count - warm.shape[1])))
         starts = jnp.concatenate([jnp.where(warm.any(axis=0), warm, starts[0])[None], starts])
-    distances, functions, residuals, converged = several.ascend(
-        embedding, objective, starts, num_steps, *sizes
-    )
-    multipliers = matmul((functions.values - functions.values[0]).T, residuals)
-    witnesses = as_witness(embedding, functions, samples)
-    return Optimum(distances, witnesses, residuals, multipliers, None), converged
+    best = climb(embedding, objective, starts, schedule(starts, num_steps, samples.sizes))
+    return as_optimum(embedding, objective, best, num_steps)
+
+
+def measure(
+    embedding: Embedding, objective: Objective, parameters: Array
+) -> tuple[Functions, Array, Array, Array]:
+    """The functions at norm 1, each with its mean on x at least that on y.
+
+    With them come what `assess` gives, and the signs that oriented them.
+    """
+    functions = embedding.normalized(embedding.balanced(parameters))
+    signs = objective.orientation(functions.values)
+    functions = Functions(*(signs * part for part in functions))
+    return functions, *assess(embedding, objective, functions), signs
+
+
+def as_optimum(embedding: Embedding, objective: Objective, best: Search, num_steps: int) -> Optimum:
+    parameters, p = best.best_parameters, objective.p
+    if is_several := parameters.shape[1] > 1:
+        parameters = orthonormalize(embedding, parameters).parameters
+    functions, distances, residuals, signs = measure(embedding, objective, parameters)
+    mean_residuals = signs * safe_divide(best.residual_sum, best.weight_sum)
+    if is_several:
+        order = jnp.argsort(
+            -distances * (is_kept := are_trusted(embedding, functions, distances, p))
+        )
+        functions, distances, residuals, mean_residuals = jax.tree.map(
+            lambda columns: (is_kept * columns)[..., order],
+            (functions, distances, residuals, mean_residuals),
+        )
+
+    # At an optimum, the recent gradients average to a symmetric mix of the functions themselves.
+    gradients = split_gradients(embedding, functions, mean_residuals)
+    along = jnp.diagonal(gradients.within)
+    turns = jnp.sum(gradients.joint_turn(distances, p) ** 2, axis=0) / 2 if is_several else 0
+    reachable = combine(jnp.hypot(gradients.norms, along) * (1 + turns), p)
+    is_settled = reachable <= (1 + _TOLERANCE) * combine(jnp.minimum(along, distances), p)
+    converged = (is_settled & (num_steps >= _FEWEST_CONVINCING_STEPS)) | ~distances.any()
+    residuals = jnp.where(is_settled, mean_residuals, residuals)
+    multipliers = embedding.unit * matmul((functions.values - functions.values[0]).T, residuals)
+    distances = embedding.unit * distances
+    return Optimum(distances, functions.parameters, residuals, multipliers, converged)

@@ -14,9 +14,10 @@ from kms_jax._boundary.inputs import Data, as_new_rows
 from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
 from kms_jax._boundary.placement import as_jax
 from kms_jax._boundary.programs import in_place, program
+from kms_jax._kernels.embedding import Embedding
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
-from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide, select
+from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide
 
 
 @pytree_dataclass
@@ -127,14 +128,6 @@ def first_of(witnesses: Witness) -> Witness:
     return replace(first, coefficients=first.coefficients[:1], _offsets=first._offsets[:1])
 
 
-def choose_witness(condition: Array, if_true: Witness, if_false: Witness) -> Witness:
-    """Takes two witnesses of one kernel and one origin."""
-    coefficients, points = select(
-        condition, *((witness.coefficients, witness._offsets) for witness in (if_true, if_false))
-    )
-    return replace(if_true, coefficients=coefficients, _offsets=points)
-
-
 def crop_witness(witness: Witness, padding: Padding, rank: int | None) -> Witness:
     """The witness of the padded samples, as that of the given ones."""
     if not padding.is_padded:
@@ -157,3 +150,8 @@ def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Sa
     if isinstance(kernel, Radial) and samples.origin is not None:
         origin = samples.origin
     return Witness(kernel, coefficients, points, origin, samples.columns)
+
+
+def as_witness(embedding: Embedding, parameters: Array, samples: Samples) -> Witness:
+    """The one function of a single column of parameters."""
+    return make_witness(embedding.kernel, *embedding.expand(parameters[:, 0]), samples)

@@ -15,11 +15,11 @@ from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.padding import Padding, crop
 from kms_jax._boundary.programs import program
 from kms_jax._boundary.tracing import when_known
-from kms_jax._distance.search import embed_samples, rank_for
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.result import Estimate
+from kms_jax._kernels.embedding import choose_rank, embed_samples
 from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
 from kms_jax._numerics.arithmetic import nan_unless, no_derivative
 
@@ -49,7 +49,7 @@ def estimate(
         x: [n, d] one sample, of at least 5 rows. A vector is one column, and further axes are
             flattened.
         y: [m, d] the other sample.
-        key: Deals the rows into folds, and draws the starting points and landmarks.
+        key: Splits the rows into folds, and draws the starting points and landmarks.
         alpha: The interval should miss the distance at most this often.
         kernel: By default Gaussian, with the median distance between the pooled rows. Estimates
             can be compared only under one kernel: pass on the `kernel` of the first.
@@ -69,7 +69,7 @@ def estimate(
     """
     kernel, samples = kernel_and_samples(kernel, x, y)
     check_probability("alpha", alpha)
-    key, rank, n, m = check_key(key), rank_for(samples, rank), len(samples.x), len(samples.y)
+    key, rank, (n, m) = check_key(key), choose_rank(sum(samples.sizes), rank), samples.sizes
     codes = np.arange(n + m, dtype=np.int32)
     if clusters is not None:
         codes = label_codes("clusters", clusters, (n, m))
@@ -95,7 +95,7 @@ def checked_estimate(
     """The work of `estimate`. Bad values give NaN."""
     samples, kernel, alpha = _constant((samples, kernel, alpha))
     samples, valid = samples.sanitized()
-    alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), (len(samples.x), len(samples.y))
+    alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), samples.sizes
     embed_key, key = jax.random.split(key)
     embedding, _ = embed_samples(samples, kernel, embed_key, rank)
     found = estimate_between(embedding, samples, clusters, key, alpha)

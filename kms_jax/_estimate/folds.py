@@ -1,4 +1,4 @@
-"""Deals the pooled rows into folds, whole clusters at a time, and fits a witness without each."""
+"""Cross-fitting: splits the rows into folds, by whole clusters, and fits a witness without each."""
 
 import jax
 import jax.numpy as jnp
@@ -7,22 +7,24 @@ from jax import Array
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._distance import ascent
+from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.objective import Objective
-from kms_jax._distance.starts import changed_axis
-from kms_jax._kernels.embedding import Embedding
+from kms_jax._distance.starts import changed_axis, draw_starts
+from kms_jax._kernels.embedding import Embedding, unit_functions
 from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax.transport._line import match_weighted_ranks
 
+# Each witness sees 80% of the rows. More folds would cost more searches, and add little to that.
 NUM_FOLDS = 5
 # A longer search fits only more noise. The last step only measures.
-_STEP_SIZES = np.geomspace(2, 0.15, 10)
-_RANDOM_STARTS = 2
+_SHORT_SEARCH = [Stage(np.geomspace(2, 0.15, 10))]
+# The change of the mean, that of the covariance, and two at random.
+_STARTS = 4
 
 
-def deal(key: Array, samples: Samples, clusters: Array) -> Array:
+def assign_folds(key: Array, samples: Samples, clusters: Array) -> Array:
     """[n + m] each row's fold. Either sample's clusters are shared out evenly."""
-    sizes, places = (len(samples.x), len(samples.y)), jnp.arange(len(clusters), dtype=jnp.int32)
+    sizes, places = samples.sizes, jnp.arange(len(clusters), dtype=jnp.int32)
     present = jnp.concatenate(samples.weights) > 0
     # A TPU's compiler aborts on a scatter of its own indices, as `places` may be. Hence the sign.
     marks = jnp.column_stack(
@@ -30,7 +32,7 @@ def deal(key: Array, samples: Samples, clusters: Array) -> Array:
     )
     largest = jax.ops.segment_max(marks, clusters, len(places))[clusters]
     first, in_y = -largest[:, 0], largest[:, 1]
-    # Clusters of x alone, of both and of y alone: each sample's are then dealt without a break.
+    # Clusters of x alone, of both and of y alone: each sample's then follow one another.
     kinds = jnp.where(present & (first == places), (first >= sizes[0]) * 1 + in_y, 3)
     order = random_order(key, kinds, 4, sizes)
     return unsort(places % NUM_FOLDS, order)[first]
@@ -52,10 +54,9 @@ def objective_on(samples: Samples, kept: Array | bool) -> Objective:
     return Objective.between(kept_samples, 2)
 
 
-def fit(embedding: Embedding, objective: Objective, key: Array, *sizes: int) -> Array:
+def fit(embedding: Embedding, objective: Objective, key: Array, sizes: tuple[int, int]) -> Array:
     """[rows] the values of a witness, by a short search. Rows without weight play no part."""
-    starts = ascent.default_starts(key, objective, 2 + _RANDOM_STARTS, *sizes)
-    axis = changed_axis(embedding, objective, ascent.unit_function(embedding, starts[:, -1])[1])
-    state = ascent.init(embedding, starts.at[:, -1].set(axis))
-    state = ascent.climb(embedding, objective, state, _STEP_SIZES)
-    return embedding.values(state.best_parameters[:, jnp.argmax(state.best_distance)])
+    starts = draw_starts(key, objective, _STARTS, sizes)
+    axis = changed_axis(embedding, objective, unit_functions(embedding, starts[-1, :, 0]).values)
+    best = climb(embedding, objective, starts.at[-1, :, 0].set(axis), _SHORT_SEARCH)
+    return embedding.values(best.best_parameters[:, 0])

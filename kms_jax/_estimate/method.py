@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._distance import ascent
+from kms_jax._distance.ascent import climb
+from kms_jax._distance.effort import schedule
+from kms_jax._distance.starts import draw_starts
 from kms_jax._estimate import folds
 from kms_jax._estimate.errors import (
     cluster_sums,
@@ -52,12 +54,12 @@ class _Folds(NamedTuple):
 
 
 def _fit_folds(embedding: Embedding, samples: Samples, clusters: Array, key: Array) -> _Folds:
-    deal_key, start_key = jax.random.split(key)
-    of_rows = folds.deal(deal_key, samples, clusters)
+    fold_key, start_key = jax.random.split(key)
+    of_rows = folds.assign_folds(fold_key, samples, clusters)
 
     def without(fold: Array) -> tuple[Array, ...]:
         objective = folds.objective_on(samples, of_rows != fold)
-        values = folds.fit(embedding, objective, start_key, len(samples.x), len(samples.y))
+        values = folds.fit(embedding, objective, start_key, samples.sizes)
         fitted, residuals = objective(values)
         heights = potential(objective, values, residuals)
         means = matmul(jnp.stack([objective.x_weights, objective.y_weights]), heights)
@@ -101,7 +103,7 @@ def estimate_between(
 ) -> Estimate:
     """`clusters` has a code for each pooled row, which is below their number."""
     fold_key, start_key, mark_key = jax.random.split(key, 3)
-    sizes = len(samples.x), len(samples.y)
+    sizes = samples.sizes
     found = _fit_folds(embedding, samples, clusters, fold_key)
     objective = folds.objective_on(samples, True)
     weights = jnp.stack([objective.x_weights, objective.y_weights])
@@ -114,10 +116,10 @@ def estimate_between(
     error *= jnp.sqrt((num_rows - 1) / (num_rows - folds.NUM_FOLDS))
     quantile = student_quantile(alpha / 2, freedom)
 
-    starts = ascent.default_starts(start_key, objective, _FRESH_STARTS, *sizes)
-    starts = jnp.column_stack([found.residuals.T, starts])
-    summit = ascent.ascend(embedding, objective, starts, _STEPS, *sizes)
-    distance, potentials = kantorovich(objective, embedding.values(summit.parameters))
+    starts = draw_starts(start_key, objective, _FRESH_STARTS, sizes)
+    starts = jnp.concatenate([found.residuals[..., None], starts])
+    best = climb(embedding, objective, starts, schedule(starts, _STEPS, sizes))
+    distance, potentials = kantorovich(objective, embedding.values(best.best_parameters[:, 0]))
     # With ties, the potentials of one plan can miss a move that a few other rows would bring.
     seen = jnp.maximum(error_of_difference(potentials, weights, clusters).standard, fitted * error)
     unseen_share = -jnp.log(alpha) * inverse_counts(weights, clusters).sum()

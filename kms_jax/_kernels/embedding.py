@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._arrays.samples import Samples, included_rows
+from kms_jax._boundary.checks import check_count
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
@@ -20,20 +22,19 @@ from kms_jax._numerics.arithmetic import (
     epsilon,
     length,
     matmul,
+    rescale,
     safe_divide,
     safe_root,
 )
 
-MAX_DENSE_ROWS = 5000
-DEFAULT_RANK = 512
+# The Gram matrix of so many rows takes 100 MB. Beyond, the features take 2 KB a row.
+MAX_DENSE_ROWS, DEFAULT_RANK = 5000, 512
 
 
-class Expansion(NamedTuple):
-    """The function `sum_i coefficients[i] * kernel(., points[i])`."""
+class Functions(NamedTuple):
+    """One function, or one to a column."""
 
-    points: Array
-    coefficients: Array
-    # [rows] its values on the embedded rows, up to a constant.
+    parameters: Array
     values: Array
 
 
@@ -79,16 +80,16 @@ class Dense:
         """The rows' mean squared distance from their mean, under weights that sum to 1."""
         return jnp.sum(weights * jnp.diagonal(self.gram)) - self.squared_norm(weights)
 
-    def expand(self, parameters: Array) -> Expansion:
-        """The function, scaled to a norm of at most 1. Its coefficients may have any sum."""
+    def normalized(self, parameters: Array) -> Functions:
+        """The functions, scaled to a norm of at most 1. Their coefficients may have any sum."""
         values = self.values(parameters)
-        level = jnp.asarray(self.kernel.level(), values.dtype)
-        along_level = level * rounding.total_bound(parameters) ** 2
-        squared = jnp.maximum(jnp.sum(parameters * values) + along_level, 0)
-        scale = safe_divide(
-            1, safe_root(squared + jnp.sum(self.noise.spectral * parameters * parameters))
-        )
-        return Expansion(self.rows, scale * parameters, scale * values)
+        squared = jnp.maximum(jnp.sum(parameters * values, axis=0), 0) + self.shortfall(parameters)
+        scale = safe_divide(1, safe_root(squared))
+        return Functions(scale * parameters, scale * values)
+
+    def expand(self, parameters: Array) -> tuple[Array, Array]:
+        """The points and coefficients of `sum_i coefficients[i] * kernel(., points[i])`."""
+        return self.rows, parameters
 
     def balanced(self, parameters: Array) -> Array:
         """Rounding lets the sum drift from 0, which would only lengthen the function."""
@@ -102,12 +103,8 @@ class Dense:
     def shortfall(self, parameters: Array) -> Array:
         """How far the true squared norm of each column's function may be from that of `norm`."""
         level = jnp.asarray(self.kernel.level(), parameters.dtype)
-        along_level = level * jax.vmap(rounding.total_bound, 1)(parameters) ** 2
+        along_level = level * rounding.total_bound(parameters) ** 2
         return jnp.sum(self.noise.spectral * parameters * parameters, axis=0) + along_level
-
-    def expand_all(self, parameters: Array, values: Array) -> Expansion:
-        """The columns' functions, as they are."""
-        return Expansion(self.rows, parameters, values)
 
 
 @pytree_dataclass
@@ -147,7 +144,7 @@ class LowRank:
 
     def value_error(self, parameters: Array) -> Array:
         growth = rounding.sum_growth(len(parameters)) if self.source is None else 1
-        return growth * length(self.errors * parameters)
+        return growth * length(self.errors * parameters.T, axis=-1)
 
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(self.parameters(coefficients) ** 2)
@@ -156,12 +153,16 @@ class LowRank:
         squares = jnp.sum((self.features - matmul(weights, self.features)) ** 2, axis=1)
         return jnp.sum(weights * squares)
 
-    def expand(self, parameters: Array) -> Expansion:
-        direction = safe_divide(parameters, length(parameters))
-        values = self.unit * self.values(direction)
-        if self.source is None:
-            return Expansion(direction[None], jnp.ones(1, values.dtype), values)
-        return Expansion(self.source.landmarks, self.source.coefficients(direction), values)
+    def normalized(self, parameters: Array) -> Functions:
+        return evaluate(self, safe_divide(parameters, length(parameters, axis=0)))
+
+    def expand(self, parameters: Array) -> tuple[Array, Array]:
+        if self.source is not None:
+            return self.source.landmarks, matmul(self.source.basis, parameters)
+        # Each function's one point is its direction.
+        directions = jnp.atleast_2d(parameters.T)
+        identity = jnp.eye(len(directions), dtype=self.dtype)
+        return directions, identity.reshape(-1, *parameters.shape[1:])
 
     def balanced(self, parameters: Array) -> Array:
         return parameters
@@ -174,21 +175,31 @@ class LowRank:
             return jnp.zeros_like(parameters[0])
         return self.source.shortfall(parameters)
 
-    def expand_all(self, parameters: Array, values: Array) -> Expansion:
-        if self.source is None:
-            is_present = parameters.any(axis=0).astype(values.dtype)
-            return Expansion(parameters.T, jnp.diag(is_present), self.unit * values)
-        return Expansion(self.source.landmarks, self.source.coefficients(parameters), values)
-
 
 Embedding = Dense | LowRank
+
+
+def evaluate(embedding: Embedding, parameters: Array) -> Functions:
+    return Functions(parameters, embedding.values(parameters))
+
+
+def to_sphere(embedding: Embedding, functions: Functions) -> Functions:
+    scale = safe_divide(1, embedding.norm(*functions))
+    return Functions(*(scale * part for part in functions))
+
+
+def unit_functions(embedding: Embedding, coefficients: Array) -> Functions:
+    """The functions with these coefficients, scaled to norm 1."""
+    # Scaling first keeps the values finite where their squares would not be.
+    parameters, _ = rescale(embedding.parameters(coefficients), axis=0)
+    return to_sphere(embedding, evaluate(embedding, parameters))
 
 
 def choose_rank(num_rows: int, rank: int | None) -> int | None:
     """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
     if rank is None:
         return None if num_rows <= MAX_DENSE_ROWS else DEFAULT_RANK
-    return rank if rank < num_rows else None
+    return int(rank) if check_count("rank", rank) < num_rows else None
 
 
 def choose_landmarks(
@@ -206,17 +217,6 @@ def choose_landmarks(
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 
-def _own_errors(features: Array) -> Array:
-    return epsilon(features) * length(features, axis=0) / len(features) ** 0.5
-
-
-def nystrom(kernel: Kernel, rows: Array, landmarks: Array) -> LowRank:
-    """Features of `rows` in the span of the landmarks."""
-    source = feature_map(kernel, landmarks)
-    errors = jax.lax.stop_gradient(source.errors(rows))
-    return LowRank(kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
-
-
 def embed(
     kernel: Kernel, rows: Array, landmark_indices: Array | None, included: Array | None = None
 ) -> Embedding:
@@ -224,9 +224,20 @@ def embed(
     if isinstance(kernel, Linear):
         centre, unit = frame(rows)
         features = (rows - centre) / unit
-        return LowRank(kernel, features, unit, jax.lax.stop_gradient(_own_errors(features)))
+        errors = epsilon(features) * length(features, axis=0) / len(features) ** 0.5
+        return LowRank(kernel, features, unit, jax.lax.stop_gradient(errors))
     if landmark_indices is None:
         kernel, gram, noise = kernel.fit(rows, included)
         return Dense(kernel, rows, gram, noise)
-    kernel, landmarks = place_landmarks(kernel, rows, landmark_indices, included)
-    return nystrom(kernel, rows, landmarks)
+    source = feature_map(*place_landmarks(kernel, rows, landmark_indices, included))
+    errors = jax.lax.stop_gradient(source.errors(rows))
+    return LowRank(source.kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
+
+
+def embed_samples(
+    samples: Samples, kernel: Kernel, key: Array, rank: int | None
+) -> tuple[Embedding, Array | None]:
+    """The embedding, and the rows that seeded its landmarks, if it has any."""
+    key, included = jax.random.fold_in(key, 1), included_rows(samples)
+    landmarks = None if rank is None else choose_landmarks(key, samples.sizes, rank, included)
+    return embed(kernel, samples.pooled, landmarks, included), landmarks

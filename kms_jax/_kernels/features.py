@@ -17,7 +17,7 @@ from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_landmarks
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, as_kernel, for_rows
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 from kms_jax._numerics import linalg
-from kms_jax._numerics.arithmetic import first_order_only, matmul, nan_unless, safe_divide
+from kms_jax._numerics.arithmetic import first_order_only, matmul, nan_unless, rescale, safe_divide
 
 
 @pytree_dataclass
@@ -104,8 +104,7 @@ def _fit(rows: Array, kernel: Kernel, key: Array | None, *, count: int) -> tuple
 
     source = feature_map(*lax.stop_gradient((kernel, landmarks)))
     values = source(lax.stop_gradient(rows))
-    values -= values.mean(axis=0)
-    values = safe_divide(values, jnp.abs(values).max())
+    values, _ = rescale(values - values.mean(axis=0))
     rotation = linalg.eigh(matmul(values.T, values))[1][:, ::-1]
     # The landmarks' mean is the first function times its length. Summing coefficients would cancel.
     mean = safe_divide(rotation[0], len(landmarks) * source.basis[0, 0])

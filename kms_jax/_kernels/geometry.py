@@ -21,11 +21,15 @@ from kms_jax._numerics.rounding import MAX_CANCELLATION, product_error
 
 # Up to this dimension, subtracting rows is as fast as a matrix product and does not cancel.
 _MAX_DIRECT_DIMENSION = 8
+# Enough that a few outliers among them do not choose the centre.
 _FRAME_ROWS = 15
-_MIN_BLOCK_ROWS = 250
-_MAX_BLOCKS = 4
+# Smaller products are slower for their size, and four blocks already save 3/8 of the work.
+_MIN_BLOCK_ROWS, _MAX_BLOCKS = 250, 4
+# Close pairs are rare, so small blocks mostly have none, or a few to a row.
 _MENDED_ROWS, _FEW_PAIRS = 16, 4
+# 16 MiB in float32.
 _MOST_DIFFERENCES = 2**22
+# Enough for a median. It is odd, so that the median is one of them.
 _NEIGHBOUR_ROWS = 127
 # The pairs of more rows could not be counted in int32.
 _MAX_MEDIAN_ROWS = 46_000

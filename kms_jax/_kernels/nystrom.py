@@ -1,4 +1,7 @@
-"""Nyström features: orthonormal functions in the span of the kernel at some landmarks."""
+"""Nyström features: orthonormal functions in the span of the kernel at some landmarks `L`.
+
+phi(z) = k(z, L) @ B,    with B.T @ k(L, L) @ B = I        (Williams and Seeger, 2001)
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from kms_jax._numerics import linalg, rounding
 from kms_jax._numerics.arithmetic import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._numerics.segments import sum_by
 
+# A block's kernel values with 512 landmarks take 4 MiB.
 BLOCK_ROWS = 2048
 
 
@@ -48,9 +52,6 @@ class FeatureMap:
         level = jnp.asarray(self.kernel.level(), allowance.dtype)
         allowance += 16 * level * rounding.level_noise(self.basis)
         return matmul(allowance * inverses, directions**2)
-
-    def coefficients(self, direction: Array) -> Array:
-        return matmul(self.basis, direction)
 
 
 def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:

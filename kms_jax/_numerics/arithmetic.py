@@ -12,6 +12,7 @@ from jax import Array, lax
 _T = TypeVar("_T")
 _U = TypeVar("_U")
 
+# float32 holds every whole number up to this.
 _MAX_EXACT_FLOAT32 = 2**24
 
 

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from kms_jax._numerics.arithmetic import length, matmul, power_of_two, safe_divide
 
+# JAX's own limit for Jacobi's method.
 _JACOBI_ROWS = 256
 # In any float type, a TPU stops when this share of the matrix's norm is left off the diagonal.
 _JACOBI_TOLERANCE = 1e-6
@@ -27,6 +28,7 @@ _JACOBI_TOLERANCE = 1e-6
 _MOST_BLOCKS = 8
 # Gram matrices take about three sweeps. This only ends the loop if rounding does not let it settle.
 _MOST_SWEEPS = 20
+# Enough for a norm of 1e12. JAX's default gives NaN beyond about 1e5.
 _MOST_SQUARINGS = 40
 
 

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from kms_jax._numerics.arithmetic import normalize, safe_divide
 
+# The 32nd power: what is left of other axes has an eigenvalue so close that it serves as well.
 _SQUARINGS = 5
 
 

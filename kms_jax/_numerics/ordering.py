@@ -20,6 +20,7 @@ from kms_jax._numerics.arithmetic import count_true, power_of_two, select
 _MAX_PACKED = 2**23
 # Up to this many, one pass keeps 11 bits of each value's fraction.
 _MAX_ROUGH = 2**11
+# Interpolating is quick on smooth data, but may crawl on ties, where halving takes over.
 _INTERPOLATIONS = 12
 
 

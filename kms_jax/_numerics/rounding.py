@@ -12,6 +12,7 @@ from kms_jax._numerics.linalg import unfinished
 MAX_CANCELLATION = 128
 """A squared distance this many times below the rows' squared norms is found by subtraction."""
 
+# Rows this close, against a typical entry, share most digits and so their rounding.
 _COINCIDENT = 1e-5
 
 
@@ -75,8 +76,8 @@ def is_resolved(eigenvalues: Array, noise: Array | float = 0) -> Array:
 
 
 def total_bound(coefficients: Array) -> Array:
-    """A bound on the size of the exact sum of a vector, which may be 0 but for rounding."""
-    return jnp.abs(coefficients.sum()) + epsilon(coefficients) / 2 * jnp.abs(coefficients).sum()
+    """A bound on the size of the exact sum of each column, which may be 0 but for rounding."""
+    return jnp.abs(coefficients.sum(0)) + epsilon(coefficients) / 2 * jnp.abs(coefficients).sum(0)
 
 
 def level_noise(gram: Array) -> float:

@@ -2,15 +2,14 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import pytree_dataclass, replace
-from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_probability
 from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.witness import Witness
@@ -50,33 +49,19 @@ class TwoSampleResult:
         return max(self.scores, key=lambda name: float(self.scores[name].max()))
 
 
-def from_statistics(statistics: Array, witness: Witness | None) -> TwoSampleResult:
-    """A result yet to be decided, from the statistics of all labellings, the observed first."""
-    undecided = jnp.array(False)
-    return TwoSampleResult(statistics[0], pvalue(statistics), undecided, statistics[1:], witness)
-
-
-def with_scores(result: TwoSampleResult, scores: dict[str, Array]) -> TwoSampleResult:
-    """Takes each score under all labellings, the observed first."""
-    return replace(
-        result,
-        scores={name: score[0] for name, score in scores.items()},
-        null_scores={name: score[1:] for name, score in scores.items()},
-    )
-
-
-def decide(
-    test: Callable[[Samples], TwoSampleResult],
-    samples: Samples,
-    alpha: ArrayLike,
-    valid: Array | bool = True,
+def from_statistics(
+    statistics: Array, witness: Witness | None, scores: dict[str, Array] | None = None
 ) -> TwoSampleResult:
-    """Runs `test` at level `alpha`. Bad traced values give NaN and no rejection."""
-    samples, finite = samples.sanitized()
-    return conclude(test(samples), alpha, valid & finite)
+    """A result yet to be decided, from the values under all permutations, the observed first."""
+    observed, null = (
+        {name: score[part] for name, score in (scores or {}).items()} for part in np.s_[0, 1:]
+    )
+    found = statistics[0], pvalue(statistics), jnp.array(False), statistics[1:]
+    return TwoSampleResult(*found, witness, observed, null)
 
 
 def conclude(result: TwoSampleResult, alpha: ArrayLike, valid: Array | bool) -> TwoSampleResult:
+    """Decides at level `alpha`. Bad traced values give NaN and no rejection."""
     level = jnp.asarray(alpha, result.pvalue.dtype)
     # 10 / 200 must count as 0.05, however either was rounded.
     result = replace(result, reject=result.pvalue <= level + share_tolerance(level))

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
-from kms_jax._testing.api import check_test
+from kms_jax._testing.settings import check_test
 from kms_jax._tools.groups.analysis import analyse_groups
 from kms_jax._tools.groups.result import GroupVerdict, setting_of
 from kms_jax._tools.report import markup

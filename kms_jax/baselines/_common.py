@@ -1,7 +1,7 @@
 """Gives each baseline the argument checks and the NaN rule of the KMS functions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
@@ -13,14 +13,8 @@ from kms_jax._boundary.checks import check_key
 from kms_jax._boundary.meshes import check_mesh
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.result import TwoSampleResult, check_permutations, decide
-
-
-class Draws(NamedTuple):
-    """How many permutations a test draws, and how it runs them."""
-
-    num_permutations: int
-    batching: Batching
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.result import TwoSampleResult, check_permutations, conclude
 
 
 def run_test(
@@ -33,7 +27,7 @@ def run_test(
     *arrays: Any,
     **settings: Any,
 ) -> TwoSampleResult:
-    """Decides `test(samples, key, draws, *arrays, **settings)`. The settings are static."""
+    """Decides `test(samples, key, permutations, *arrays, **settings)`, with static settings."""
     static = test, check_permutations(num_permutations, alpha), tuple(settings.items())
     return _test(samples, check_key(key), alpha, arrays, static=static, mesh=check_mesh(mesh))
 
@@ -43,6 +37,7 @@ def _test(
     samples: Samples, key: Array, alpha: Any, arrays: tuple, *, static: tuple, mesh: Devices | None
 ) -> TwoSampleResult:
     test, num_permutations, settings = static
-    draws = Draws(num_permutations, Batching(None, mesh))
-    valid = next((a.is_valid() for a in arrays if isinstance(a, Kernel)), True)
-    return decide(lambda s: test(s, key, draws, *arrays, **dict(settings)), samples, alpha, valid)
+    samples, valid = samples.sanitized()
+    valid &= next((a.is_valid() for a in arrays if isinstance(a, Kernel)), True)
+    permutations = Permutations(num_permutations, Batching(None, mesh))
+    return conclude(test(samples, key, permutations, *arrays, **dict(settings)), alpha, valid)

@@ -14,10 +14,11 @@ from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._kernels.geometry import distances, frame, median_distance
 from kms_jax._numerics.arithmetic import matmul, normal, safe_root
-from kms_jax._testing.permutation.engine import pool
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import TwoSampleResult, from_statistics
 from kms_jax._testing.witness.split import split_samples
-from kms_jax.baselines._common import Draws, run_test
+from kms_jax.baselines._common import run_test
 
 _RIDGE = 1e-5  # Locations that coincide would make the covariance singular.
 _LEARNING_RATE = 0.05  # A step moves a location by about this share of the median distance.
@@ -87,15 +88,17 @@ def mean_embedding_test(
     return run_test(_test, samples, key, num_permutations, alpha, mesh, **settings)
 
 
-def _test(samples: Samples, key: Array, draws: Draws, **settings: int) -> TwoSampleResult:
+def _test(
+    samples: Samples, key: Array, permutations: Permutations, **settings: int
+) -> TwoSampleResult:
     split_key, fit_key, pool_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
     centre, unit = frame(training.pooled)[0], median_distance(distances(training.pooled))
     parameters = _fit((training.pooled - centre) / unit, len(training.x), fit_key, **settings)
-    rows, permutations = pool(pool_key, held_out, *draws)
-    features = _whitened_features(parameters, (rows - centre) / unit)
+    pool = pool_samples(pool_key, held_out, permutations)
+    features = _whitened_features(parameters, (pool.rows - centre) / unit)
 
     def statistic(labels: Array) -> Array:
-        return safe_root(jnp.sum(matmul(permutations.contrast(labels, rows), features) ** 2))
+        return safe_root(jnp.sum(matmul(pool.contrast(labels), features) ** 2))
 
-    return from_statistics(permutations.map(statistic), None)
+    return from_statistics(pool.map(statistic), None)

@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import heavy_program
-from kms_jax._distance.witness import make_witness
+from kms_jax._distance.witness import as_witness
 from kms_jax._kernels.embedding import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
 from kms_jax._numerics.arithmetic import nan_unless, safe_root
-from kms_jax._testing.permutation.engine import pool
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax.baselines._common import Draws, run_test
+from kms_jax.baselines._common import run_test
 
 
 def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
@@ -50,10 +51,12 @@ def mmd_test(
     return run_test(_test, samples, key, num_permutations, alpha, mesh, kernel)
 
 
-def _test(samples: Samples, key: Array, draws: Draws, kernel: Kernel) -> TwoSampleResult:
-    rows, permutations = pool(key, samples, *draws)
-    embedding, contrast = embed(kernel, rows, None), permutations.contrast
-    squares = permutations.map(lambda labels: embedding.squared_norm(contrast(labels, rows)))
-    expansion = embedding.expand(embedding.parameters(contrast(permutations.observed, rows)))
-    witness = make_witness(embedding.kernel, expansion.points, expansion.coefficients, samples)
+def _test(
+    samples: Samples, key: Array, permutations: Permutations, kernel: Kernel
+) -> TwoSampleResult:
+    pool = pool_samples(key, samples, permutations)
+    embedding = embed(kernel, pool.rows, None)
+    squares = pool.map(lambda labels: embedding.squared_norm(pool.contrast(labels)))
+    function = embedding.normalized(embedding.parameters(pool.contrast(pool.design.observed)))
+    witness = as_witness(embedding, function.parameters[:, None], samples)
     return from_statistics(embedding.unit * safe_root(squares), witness)

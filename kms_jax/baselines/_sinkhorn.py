@@ -24,9 +24,10 @@ from kms_jax._numerics.arithmetic import (
     nan_unless,
     safe_root,
 )
-from kms_jax._testing.permutation.engine import pool
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax.baselines._common import Draws, run_test
+from kms_jax.baselines._common import run_test
 
 # The test caps `cost / epsilon` here, so that its exponential stays within float32.
 _LARGEST_EXPONENT = 40.0
@@ -180,13 +181,13 @@ def sinkhorn_test(
 def _test(
     samples: Samples,
     key: Array,
-    draws: Draws,
+    permutations: Permutations,
     epsilon: Array,
     steps: int,
     is_small: bool | None,
 ) -> TwoSampleResult:
-    rows, permutations = pool(key, samples, *draws)
-    cost, median = _scaled_cost(rows)
+    pool = pool_samples(key, samples, permutations)
+    cost, median = _scaled_cost(pool.rows)
     epsilon = jnp.asarray(epsilon, cost.dtype)
 
     def by_products() -> Array:
@@ -194,19 +195,19 @@ def _test(
         transport = functools.partial(_gibbs_transport, gibbs, num_steps=steps)
 
         def statistic(labels: Array) -> Array:
-            contrast = permutations.contrast(labels, rows)
+            contrast = pool.contrast(labels)
             a, b = jnp.maximum(contrast, 0), jnp.maximum(-contrast, 0)
             within = transport(a, a, symmetric=True) + transport(b, b, symmetric=True)
             return epsilon * (transport(a, b, symmetric=False) - within / 2)
 
-        return permutations.map(statistic)
+        return pool.map(statistic)
 
     def by_logarithms() -> Array:
         def statistic(labels: Array) -> Array:
             order = jnp.argsort(~labels)
             return _divergence_of(cost[order][:, order], len(samples.x), epsilon, steps)[0]
 
-        return permutations.map(statistic, cpu_batch=1)
+        return pool.map(statistic, cpu_batch=1)
 
     if is_small is None:
         any_is_small = largest_in_batch(epsilon < _SMALL_REGULARIZATION)

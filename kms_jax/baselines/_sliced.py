@@ -19,10 +19,11 @@ from kms_jax._kernels.kernels import Linear
 from kms_jax._numerics.arithmetic import length, matmul, nan_unless, normal, normalize
 from kms_jax._numerics.ordering import argsort
 from kms_jax._testing.api import two_sample_test
-from kms_jax._testing.permutation.engine import pool
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.witness.split import distances_along, split_samples
-from kms_jax.baselines._common import Draws, run_test
+from kms_jax._testing.witness.split import split_samples
+from kms_jax.baselines._common import run_test
 from kms_jax.transport._line import gap_norm, labelled_distance, line_distance
 
 Slicer = Callable[[Array, Array], Array]
@@ -97,21 +98,21 @@ def max_sliced_wasserstein(
 
 
 def _test(
-    samples: Samples, key: Array, draws: Draws, slicer: Slicer, count: int, p: float
+    samples: Samples, key: Array, permutations: Permutations, slicer: Slicer, count: int, p: float
 ) -> TwoSampleResult:
     pool_key, direction_key = jax.random.split(key)
-    rows, permutations = pool(pool_key, samples, *draws)
-    slices = slicer(rows, random_directions(direction_key, count, rows))
+    pool = pool_samples(pool_key, samples, permutations)
+    slices = slicer(pool.rows, random_directions(direction_key, count, pool.rows))
     orders = jax.vmap(argsort)(slices)
     ordered = jnp.take_along_axis(slices, orders, axis=1)
 
     def statistic(labels: Array) -> Array:
         def along(sorted_slice: tuple[Array, Array]) -> Array:
-            return labelled_distance(sorted_slice[0], labels[sorted_slice[1]], permutations.n, p)
+            return labelled_distance(sorted_slice[0], labels[sorted_slice[1]], pool.plan, p)
 
         return _power_mean(lax.map(along, (ordered, orders)), p)
 
-    return from_statistics(permutations.map(statistic), None)
+    return from_statistics(pool.map(statistic), None)
 
 
 def _permutation_test(slicer: Slicer, divergence: str) -> Callable[..., TwoSampleResult]:
@@ -158,12 +159,12 @@ def max_sliced_test(
 
 
 def _split_test(
-    samples: Samples, key: Array, draws: Draws, slicer: Slicer, count: int, p: float
+    samples: Samples, key: Array, permutations: Permutations, slicer: Slicer, count: int, p: float
 ) -> TwoSampleResult:
     split_key, direction_key, test_key = jax.random.split(key, 3)
     training, held_out = split_samples(split_key, samples)
     directions = random_directions(direction_key, count, training.x)
     best = directions[jnp.argmax(_slice_distances(training, directions, slicer, p))][None]
-    statistics = distances_along(test_key, held_out, lambda rows: slicer(rows, best)[0], p, *draws)
+    pool = pool_samples(test_key, held_out, permutations)
     witness = make_witness(Linear(), best, jnp.ones(1, best.dtype), samples)
-    return from_statistics(statistics, witness)
+    return from_statistics(pool.distances_along(slicer(pool.rows, best)[0], p), witness)

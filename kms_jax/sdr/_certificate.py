@@ -10,7 +10,7 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_positive, check_solver
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import program
-from kms_jax._distance.ascent import Ascent
+from kms_jax._distance.effort import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
@@ -119,7 +119,8 @@ def _certify(
     key = jax.random.key(0) if key is None else key
     problem = build(samples, kernel)
     # The same search as that of `distance`, so only rounding sets them apart.
-    found, _ = search(problem._embedding, samples, key, 2.0, Ascent())
+    optimum = search(problem._embedding, samples, key, 2.0, Ascent())
+    found = optimum.as_distance(problem._embedding, samples)
     lower, plan = _witness_bound(problem, found)
     attained = (lower / problem.unit) ** 2 + problem._slack
     problem = replace(problem, _attained=attained)

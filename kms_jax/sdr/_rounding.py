@@ -1,7 +1,5 @@
 """From a solution of the relaxation to a witness."""
 
-import functools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,10 +7,11 @@ from jax import Array
 
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
-from kms_jax._distance.ascent import ascend
+from kms_jax._distance.ascent import Stage, climb
+from kms_jax._distance.effort import schedule
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.result import Distance
-from kms_jax._distance.search import as_witness, measure
+from kms_jax._distance.search import as_optimum
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import matmul, nan_unless, normal
 from kms_jax.sdr._problem import Problem
@@ -47,14 +46,11 @@ def round_to_witness(
     key = jax.random.key(0) if key is None else key
     starts = rounding_starts(problem, factor, key, check_count("num_draws", num_draws, 0))
     embedding, samples = problem._embedding, problem.samples
-    objective, sizes = Objective.between(samples, 2.0), (len(samples.x), len(samples.y))
-    along = functools.partial(measure, embedding, objective)
+    objective, starts = Objective.between(samples, 2.0), starts.T[..., None]
+    # A search measures its starts even if its one step has no length.
+    stages = [Stage([0.0])]
     if check_count("num_steps", num_steps, 0):
-        best, _, converged = ascend(embedding, objective, starts, num_steps, *sizes)
-    else:
-        starts = embedding.parameters(starts)
-        best = starts[:, jnp.argmax(jax.vmap(lambda start: along(start)[0])(starts.T))]
-        converged = jnp.array(False)
-    value, function, _ = along(best)
-    found = Distance(value, as_witness(embedding, function, samples), converged)
+        stages = schedule(starts, num_steps, samples.sizes)
+    best = climb(embedding, objective, starts, stages)
+    found = as_optimum(embedding, objective, best, num_steps).as_distance(embedding, samples)
     return nan_unless(jnp.isfinite(problem._slack), found)

@@ -42,21 +42,30 @@ def match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
     return Matching(x_index, y_index, jnp.where(sliver, 0, mass))
 
 
+def match_sorted(
+    x_order: Array, y_order: Array, x_weights: Array | None, y_weights: Array | None, dtype: Any
+) -> Matching:
+    """The plan between two samples, once each is sorted into this order."""
+    n, m = len(x_order), len(y_order)
+    if x_weights is None and y_weights is None:
+        return (
+            Matching(None, None, jnp.full(n, 1 / n, dtype)) if n == m else match_ranks(n, m, dtype)
+        )
+    return match_weighted_ranks(
+        jnp.full(n, 1 / n, dtype) if x_weights is None else x_weights[x_order],
+        jnp.full(m, 1 / m, dtype) if y_weights is None else y_weights[y_order],
+    )
+
+
 def match(
     x: Array, y: Array, x_weights: Array | None = None, y_weights: Array | None = None
 ) -> Matching:
     """The optimal plan between two vectors."""
     x_order, y_order = argsort(x), argsort(y)
-    if x_weights is None and y_weights is None:
-        if len(x) == len(y):
-            return Matching(x_order, y_order, jnp.full_like(x, 1 / len(x)))
-        ranks = match_ranks(len(x), len(y), x.dtype)
-    else:
-        ranks = match_weighted_ranks(
-            jnp.full_like(x, 1 / len(x)) if x_weights is None else x_weights[x_order],
-            jnp.full_like(y, 1 / len(y)) if y_weights is None else y_weights[y_order],
-        )
-    return Matching(x_order[ranks.x_index], y_order[ranks.y_index], ranks.mass)
+    x_rank, y_rank, mass = match_sorted(x_order, y_order, x_weights, y_weights, x.dtype)
+    if x_rank is None:
+        return Matching(x_order, y_order, mass)
+    return Matching(x_order[x_rank], y_order[y_rank], mass)
 
 
 def gap_norm(gaps: Array, mass: Array, p: float) -> Array:
@@ -74,20 +83,14 @@ def line_distance(
     return gap_norm(x[x_index] - y[y_index], mass, p)
 
 
-def labelled_distance(
-    sorted_values: Array, labels: Array, n: Any, p: float, ranks: Matching | None = None
-) -> Array:
-    """The distance between the `n` values labelled True and the rest, without sorting again.
+def labelled_distance(sorted_values: Array, labels: Array, plan: Matching, p: float) -> Array:
+    """The distance between the values labelled True and the rest, without sorting again.
 
-    Values with padding at their end need the `ranks` of `match_ranks`.
+    The plan's indices count through the first of these, and then on through the rest.
     """
-    x_count = jnp.cumsum(labels, dtype=jnp.int32)
-    place = jnp.where(labels, x_count - 1, n + jnp.arange(len(labels), dtype=jnp.int32) - x_count)
-    grouped = unsort(sorted_values, place)
-    x_index, y_index, mass = ranks or match_ranks(n, len(labels) - n, grouped.dtype)
-    if x_index is None:
-        x_index = y_index = jnp.arange(len(mass))
-    return gap_norm(grouped[x_index] - grouped[n + y_index], mass, p)
+    in_x, places = jnp.cumsum(labels, dtype=jnp.int32), jnp.arange(len(labels), dtype=jnp.int32)
+    grouped = unsort(sorted_values, jnp.where(labels, in_x - 1, in_x[-1] + places - in_x))
+    return gap_norm(grouped[plan.x_index] - grouped[plan.y_index], plan.mass, p)
 
 
 def wasserstein_1d(

@@ -6,8 +6,17 @@ import pytest
 from scipy.spatial import KDTree
 
 import kms_jax as kms
-from kms_jax._boundary.blocks import HeldRows, Piece
+from kms_jax._boundary.blocks import Blocks, HeldRows, Piece
 from kms_jax._testing.pooled import method
+from kms_jax._testing.pooled.recipe import Recipe
+
+
+def fit(rows, count, units, rank):
+    held = HeldRows(len(rows), 0, [Piece(0, rows)], rows.dtype, rows.shape[1])
+    size = min(len(rows), 1024)
+    order = np.arange(-(-len(rows) // size) * size) % len(rows)
+    blocks = Blocks(order, np.int32(np.resize(units, len(order))), 1, range(0, count, size))
+    return method.fit(held, blocks, np.int32(count), kms.Gaussian(), Recipe(), rank)
 
 
 def test_a_factor_that_only_all_rows_show_is_found():
@@ -29,16 +38,10 @@ def test_its_axis_comes_from_all_rows_in_units_and_no_outlier(width):
     rows[1024:] += 4 * rng.normal(size=(1976, 1)) * axis
     rows[2500:, 0] *= 100
     rows[5, 1] = 1e9
-    rows, places = rows.astype(np.float32), np.arange(3000, dtype=np.int32)
-    geometry, _, (distances,) = method.learn(
-        kms.Gaussian(), [rows[:1024]], np.int32(3000), None, 16, only_findings=True
-    )
-    held = HeldRows(3000, 0, [Piece(0, rows)], rows, width)
-    (factor,) = method.learn_factor(
-        geometry, held, places, places // 2500, 1, range(0, 3000, 1024), None
-    ).values()
-    block = geometry.block(rows[1024:2048], distances, np.arange(1024, 2048))
-    along = factor.components(geometry, block)[:, 0]
+    rows = rows.astype(np.float32)
+    (geometry, ingredients, _), head = fit(rows, 3000, np.arange(3000) // 2500, 16)
+    block = geometry.block(*head[1][:2], np.arange(1024, 2048))
+    along = ingredients["factor"].components(geometry, block)[:, 0]
     assert abs(np.corrcoef(along, rows[1024:2048] @ axis)[0, 1]) > 0.9
 
 
@@ -46,9 +49,7 @@ def test_the_narrow_kernel_follows_the_rows_and_not_the_landmarks():
     rows = np.random.default_rng(0).normal(size=(640, 2)).astype(np.float32)
     # The padding would be the first rows' nearest neighbours.
     rows[600:] = np.repeat(rows[:8], 5, axis=0) + 1e-3
-    geometry, _, _ = method.learn(
-        kms.Gaussian(), [rows], np.int32(600), None, 15, only_findings=True
-    )
+    geometry = fit(rows, 600, 0, 15)[0].geometry
     fifth = KDTree(rows[:600]).query(rows[:15], k=6)[0][:, 5]
     assert geometry.width("narrow") == pytest.approx(np.median(fifth) / 2, rel=1e-4)
 

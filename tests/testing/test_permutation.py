@@ -6,8 +6,9 @@ import numpy as np
 from scipy.stats import chisquare
 
 from kms_jax._arrays.batches import Batching
-from kms_jax._arrays.samples import Samples
-from kms_jax._testing.permutation.engine import pool, pvalue, random_labels
+from kms_jax._arrays.samples import Samples, match_ranks
+from kms_jax._testing.permutation.engine import Permutations, pvalue, random_labels
+from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance
 
@@ -30,15 +31,17 @@ def test_ties_count_against_rejection():
 def test_distance_from_labels_matches_sorting():
     rng = np.random.default_rng(0)
     values, labels = np.sort(rng.normal(size=30)), rng.permutation(30) < 11
-    found = jax.jit(labelled_distance, static_argnums=(2, 3))(values, labels, 11, 2.0)
+    plan = match_ranks(11, 19, np.float32)
+    plan = plan._replace(y_index=11 + plan.y_index)
+    found = jax.jit(labelled_distance, static_argnums=3)(values, labels, plan, 2.0)
     assert found == approx(line_distance(values[labels], values[~labels]), rel=1e-5)
 
 
 def test_memory_does_not_grow_with_the_permutations():
     def scratch_bytes(count):
         def run(x):
-            rows, labellings = pool(KEY, Samples(x, x), count, Batching())
-            return labellings.map(lambda labels: labels @ rows)
+            pool = pool_samples(KEY, Samples(x, x), Permutations(count, Batching()))
+            return pool.map(lambda labels: labels @ pool.rows)
 
         return jax.jit(run).lower(jnp.ones(5000)).compile().memory_analysis().temp_size_in_bytes
 

@@ -1,6 +1,6 @@
 """Puts the pooled rows in random order, and each into its unit.
 
-After this the observed labels are one more random labelling. So a test is exact even if its
+After this the observed labels are one more random permutation. So a test is exact even if its
 procedure depends on the order of the rows.
 
 Many independent rows go into *bins* of equal size, which are then the units (Domingo-Enrich,
@@ -21,6 +21,7 @@ from kms_jax._boundary.programs import light_program
 from kms_jax._numerics.ordering import random_order
 from kms_jax._testing.permutation.design import Design, Grouping, find_units, of_equal_sizes
 
+# The usual count, the most that very unequal samples get, and the fewest for the smaller sample.
 _BINS, _MOST_BINS, _FEWEST_BINS = 512, 2048, 32
 
 

@@ -1,4 +1,4 @@
-"""Which labellings of the pooled rows are as likely as the observed one, if nothing differs.
+"""Which permutations of the labels are as likely as the observed ones, if nothing differs.
 
 Labels belong to *units*: single rows, or clusters of rows. They move among the units of a
 *stratum*. A cluster with rows in both samples is a stratum of two units, which swap.
@@ -21,7 +21,8 @@ from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.engine import random_labels
 
-_FEWEST_TO_SPLIT = 8
+# Half of a smaller stratum would often have only one label, and so nothing to compare.
+FEWEST_TO_SPLIT = 8
 
 
 class Grouping(NamedTuple):
@@ -136,7 +137,7 @@ class Design(NamedTuple):
         strata = jnp.where(self.present, self.strata, len(places))
         # Within a stratum the order is random already.
         ranks = jnp.argsort(jnp.argsort(strata, stable=True))
-        is_small = jnp.zeros_like(self.sizes).at[self.strata].add(self.present) < _FEWEST_TO_SPLIT
+        is_small = jnp.zeros_like(self.sizes).at[self.strata].add(self.present) < FEWEST_TO_SPLIT
         whole = jnp.cumsum(is_small & (strata == places))
         return jnp.where(is_small[self.strata], whole[self.strata], ranks) % 2 == 1
 
@@ -144,7 +145,7 @@ class Design(NamedTuple):
         return self._replace(sizes=self.sizes * kept, observed=self.observed & kept)
 
     def draw(self, key: Array) -> Array:
-        """[units] a random labelling."""
+        """[units] the labels, permuted at random within each stratum."""
         if self.strata is None:
             return random_labels(key, len(self.sizes), self.observed.sum(), self.present)
         # Empty places keep their label, as they are a stratum of their own.
@@ -153,8 +154,7 @@ class Design(NamedTuple):
         _, x_last = lax.sort((strata, self.observed), num_keys=2)
         return unsort(x_last, places)
 
-
-def contrast(labels: Array, design: Design, x_shares: Array) -> Array:
-    """[units] `1 / n` on x and `-1 / m` on y, or with strata each label less its chance, scaled."""
-    spread = jnp.sum(design.present * x_shares * (1 - x_shares))
-    return safe_divide(design.present * (labels - x_shares), spread)
+    def contrast(self, labels: Array, x_shares: Array) -> Array:
+        """[units] `1 / n` on x and `-1 / m` on y; with strata, each label less its chance."""
+        spread = jnp.sum(self.present * x_shares * (1 - x_shares))
+        return safe_divide(self.present * (labels - x_shares), spread)

@@ -12,7 +12,9 @@ from kms_jax._numerics.arithmetic import matmul, safe_divide
 
 # Near |z| = 3, `-log(p)` is `z**2 / 2` and this.
 TAIL_FACTOR = 1.4
+# That of a chi-square with one degree of freedom, the most skewed of the quadratic statistics.
 _LARGEST_SKEW = 2.8
+# Its exponential, times prior odds and a square, stays within float32.
 _LARGE = 50.0
 
 

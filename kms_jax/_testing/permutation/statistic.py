@@ -1,7 +1,7 @@
 """`permutation_test`: any statistic of two samples, under the library's engine."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,13 @@ from kms_jax._boundary.programs import heavy_program
 from kms_jax._boundary.tracing import when_known
 from kms_jax._numerics.ordering import random_order
 from kms_jax._testing.permutation.design import check_grouping
-from kms_jax._testing.permutation.engine import map_labellings
+from kms_jax._testing.permutation.engine import Permutations
 from kms_jax._testing.permutation.evidence import from_distribution
 from kms_jax._testing.result import (
     TwoSampleResult,
     check_permutations,
     conclude,
     from_statistics,
-    with_scores,
 )
 
 # A statistic may hold a matrix of all pairs of rows, or a few copies of the rows.
@@ -143,6 +142,16 @@ def _by_name(found: Any) -> dict[str, Any]:
     return found if isinstance(found, dict) else {"entries": found}
 
 
+class _Orders(NamedTuple):
+    """A user's statistic takes two arrays, so here whole rows are permuted, and not labels."""
+
+    observed: Array
+    strata: Array
+
+    def draw(self, key: Array) -> Array:
+        return random_order(key, self.strata, len(self.strata))
+
+
 @heavy_program
 def _test(
     x: Array,
@@ -173,15 +182,8 @@ def _test(
         return {name: entry.astype(float_type(entry)) for name, entry in entries.items()}
 
     cpu_batch = min(max(_CPU_CELLS // max(count**2, rows.size), 1), _LARGEST_CPU_BATCH)
-    entries = map_labellings(
-        evaluate,
-        lambda key: random_order(key, codes, count),
-        observed,
-        draw_key,
-        num_permutations,
-        Batching(batch_size, mesh),
-        cpu_batch,
-    )
+    permutations = Permutations(num_permutations, Batching(batch_size, mesh))
+    entries = permutations.map(evaluate, _Orders(observed, codes), draw_key, cpu_batch)
     table = jnp.column_stack(list(entries.values()))
     is_finite = jnp.isfinite(table).all(axis=1)
     if list(entries) == ["entries"] and entries["entries"].ndim == 1:
@@ -190,6 +192,6 @@ def _test(
     evidence = from_distribution(table.T).T
     ends = np.cumsum([entry[0].size for entry in entries.values()])
     parts = zip(entries.items(), jnp.split(evidence, ends[:-1], axis=1), strict=True)
-    result = from_statistics(jax.nn.logsumexp(evidence, axis=1), None)
-    result = with_scores(result, {name: part.reshape(like.shape) for (name, like), part in parts})
+    scores = {name: part.reshape(like.shape) for (name, like), part in parts}
+    result = from_statistics(jax.nn.logsumexp(evidence, axis=1), None, scores)
     return conclude(result, alpha, is_valid & is_finite.all()), is_finite

@@ -17,10 +17,11 @@ from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import expm1, matmul, safe_divide, safe_root
 from kms_jax._numerics.rounding import is_resolved
-from kms_jax._numerics.ruler import Ruler, fit_ruler
+from kms_jax._numerics.scaler import Scaler, fit_scaler
 
 _T = TypeVar("_T")
 
+# The narrow kernel reaches about so many rows: few, but enough for a mean.
 _NEIGHBOUR = 5
 # A TPU's compiler unrolls whatever fits its memory, and takes three times as long for 1,024 rows.
 _TILE_ROWS = 128
@@ -79,7 +80,7 @@ class Geometry:
     # The user's kernel. If it is radial with no bandwidth, the test tries several `widths`.
     kernel: Kernel
     widths: dict[str, Array] | None
-    ruler: Ruler
+    scaler: Scaler
     # [landmarks] equal, but 0 for padding.
     weights: Array
     # The spectral kernel's centred matrix on the landmarks, the largest eigenvalue first; the means
@@ -116,7 +117,7 @@ class Geometry:
         coordinates = matmul(self.centre(similarities - self.means), self.eigenvectors)
         is_itself = places[:, None] == jnp.arange(len(self.weights))
         are_others = (self.weights > 0) & ~is_itself
-        return Block(rows, self.ruler(rows), to_landmarks, are_others, similarities, coordinates)
+        return Block(rows, self.scaler(rows), to_landmarks, are_others, similarities, coordinates)
 
 
 def is_adaptive(kernel: Kernel) -> bool:
@@ -157,16 +158,20 @@ def fit_geometry(kernel: Kernel, rows: Array, to_landmarks: Array, count: Array)
     eigenvalues, eigenvectors = jnp.maximum(eigenvalues[::-1], 0), eigenvectors[:, ::-1]
     variances = eigenvalues * is_resolved(eigenvalues) * eigenvalues[0] * weights[0]
     axes = safe_divide(1, safe_root(variances))
-    ruler = fit_ruler(rows[: sample_size(rows)])
-    return Geometry(kernel, widths, ruler, weights, eigenvalues, eigenvectors, means, unit, axes)
+    scaler = fit_scaler(rows[: sample_size(rows)])
+    return Geometry(kernel, widths, scaler, weights, eigenvalues, eigenvectors, means, unit, axes)
 
 
-def refine_axes(geometry: Geometry, to_landmarks: Array, count: Array) -> Geometry:
-    """More rows than the landmarks give better principal axes within the landmarks' span."""
+def refine_axes(geometry: Geometry, blocks: list[Array], count: Array) -> Geometry:
+    """More rows than the landmarks give better principal axes within the landmarks' span.
+
+    `blocks` have their `Block.to_landmarks`.
+    """
+    to_landmarks = jnp.concatenate(blocks)
     present = (jnp.arange(len(to_landmarks)) < count).astype(to_landmarks.dtype)
 
     def add(sums: tuple[Array, Array], tile: tuple[Array, Array]) -> tuple[tuple, None]:
-        block = geometry.block(geometry.ruler.centre[None], tile[0], jnp.zeros(1))
+        block = geometry.block(geometry.scaler.centre[None], tile[0], jnp.zeros(1))
         values = geometry.components(block.coordinates) * tile[1][:, None]
         return (sums[0] + values.sum(axis=0), sums[1] + matmul(values.T, values)), None
 

@@ -1,7 +1,10 @@
-"""The pooled test: many kinds of difference, each sought under every labelling, in one statistic.
+"""The pooled test: many kinds of difference, each sought under every permutation, in one statistic.
 
-`pooled_test` is the method, and each function below it is one of its steps. They work on blocks of
-rows, so their shapes do not depend on the sample sizes.
+    T = log sum_j odds[j] * exp(evidence of statistic j)
+
+It has three steps: `fit` features to rows without their labels, `describe` every row by them, and
+`score_permutations` of two groups' labels. Two samples are the case where the two groups are all
+the rows. The steps work on blocks of rows, so their shapes do not depend on the sample sizes.
 """
 
 import functools
@@ -11,171 +14,94 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
-from kms_jax._arrays.batches import Batching, Devices
+from kms_jax._arrays.batches import Devices
 from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import padded_size
-from kms_jax._boundary.blocks import Rows, scan_blocks
-from kms_jax._boundary.padding import window
+from kms_jax._boundary.blocks import Blocks, PooledRows, pool_rows, scan_blocks
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.padding import crop, window
 from kms_jax._boundary.programs import Program, light_program, program
-from kms_jax._kernels.kernels import Kernel
-from kms_jax._numerics.arithmetic import nan_unless
+from kms_jax._distance.witness import Witness, make_witness
+from kms_jax._kernels.kernels import Kernel, Radial, for_rows, ignores_zero_columns
 from kms_jax._numerics.segments import add_by, sum_by
 from kms_jax._testing.permutation.arrangement import arrange
-from kms_jax._testing.permutation.design import Design, Grouping
+from kms_jax._testing.permutation.design import Design, check_grouping
 from kms_jax._testing.pooled.geometry import (
     Geometry,
     compare_rows,
     fit_geometry,
+    is_adaptive,
     map_tiles,
     refine_axes,
 )
-from kms_jax._testing.pooled.ingredients import (
-    OTHER_TABLE_ODDS,
-    TABLE_ODDS,
-    Layout,
-    fit_ingredients,
-)
 from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
-from kms_jax._testing.pooled.ingredients.protocol import Ingredient, by_source
-from kms_jax._testing.pooled.ingredients.relation import Relation
-from kms_jax._testing.pooled.scoring import Scores, score_labellings
+from kms_jax._testing.pooled.ingredients.protocol import Features, Ingredients, by_source
+from kms_jax._testing.pooled.recipe import Outcome, Recipe
+from kms_jax._testing.pooled.scoring import score_permutations
 from kms_jax._testing.pooled.witness import fit_witness
-from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics, with_scores
+from kms_jax._testing.result import conclude, from_statistics
+from kms_jax._testing.settings import Settings
 
-_FEWEST_ROWS, BLOCK_ROWS = 32, 1024
+# Fewer rows would make no program faster, only more programs.
+_FEWEST_ROWS = 32
+# A block's features take about 10 MiB.
+BLOCK_ROWS = 1024
 # Factorising the landmarks takes cubic time. So all rows are landmarks only up to the first count,
 # and up to the second they have few, and are padded by little.
-_MOST_EXACT, _MOST_SMALL = 384, 768
+_MOST_EXACT, _MOST_SMALL, _SMALL_STEP = 384, 768, 128
+# A clump of 1% of the rows then holds a few of them.
 _FEW_LANDMARKS, _LANDMARKS = 256, 512
-_SMALL_STEP = 128
 # This many blocks of rows choose the principal axes.
-HEAD_BLOCKS = 4
-_LEAST_ODDS = 1e-12
-
-Features = dict[str, Array]
-Ingredients = dict[str, Ingredient]
+_HEAD_BLOCKS = 4
 
 
-class Outcome(NamedTuple):
-    result: TwoSampleResult
-    # The witness's kernel, points and coefficients, all padded.
-    witness: tuple[Any, Array, Array]
-    # For a table, the evidence of its columns under all labellings, and the relations tested.
-    details: dict[str, Any]
+class Model(NamedTuple):
+    """All that is learnt without labels."""
+
+    geometry: Geometry
+    ingredients: Ingredients
+    # The first block of shuffled rows, which begins with the landmarks.
+    rows: Array
 
 
 def pooled_test(
-    rows: Rows,
-    grouping: Grouping | None,
-    kernel: Kernel,
-    key: Array,
-    alpha: ArrayLike,
-    layout: Layout | None,
-    rank: int | None,
-    num_permutations: int,
-    batch_size: int | None,
-    mesh: Mesh | None,
-    *,
-    only_findings: bool = False,
+    x: Data, y: Data, clusters: Any, strata: Any, settings: Settings, recipe: Recipe
 ) -> Outcome:
-    """With `only_findings`, it computes just the details of a table's columns."""
-    # Shuffle the pooled rows, and put each into its unit. The first ones are the landmarks.
-    block_rows, num_landmarks = block_shapes(rows.n + rows.m, rank)
-    arrangement, most_rows = arrange(key, rows.n, rows.m, grouping, block_rows)
-    order, units, design, count, is_sound = arrangement
-    starts = range(0, most_rows, block_rows)
+    kernel, key, mesh = settings.kernel, settings.key, settings.mesh
+    kernel = replace(kernel, column_weights=None) if is_adaptive(kernel) else kernel
+    others, pads = (settings, clusters, strata), ignores_zero_columns(kernel)
+    rows, samples = pool_rows(x, y, others, mesh, recentre=kernel.ignores_origin, pads=pads)
+    n, m, kernel = rows.n, rows.m, for_rows(kernel, samples.x)
 
-    # Learn the rows' geometry, and fit the ingredients, without looking at labels.
-    head = [rows.take(window(order, start, block_rows)) for start in starts[:HEAD_BLOCKS]]
-    geometry, ingredients, distances = learn(
-        kernel, head, count, layout, num_landmarks, only_findings=only_findings
-    )
+    block_rows, num_landmarks = block_shapes(n + m, settings.rank)
+    grouping = check_grouping(n, m, clusters, strata)
+    (order, units, design, count, is_sound), most_rows = arrange(key, n, m, grouping, block_rows)
+    blocks = Blocks(order, units, len(design.sizes), range(0, most_rows, block_rows))
+    model, head = fit(rows, blocks, count, kernel, recipe, num_landmarks)
 
-    if not only_findings:
-        ingredients = ingredients | learn_factor(
-            geometry, rows, order, units, len(design.sizes), starts, mesh
-        )
+    add = functools.partial(_add, num_units=blocks.num_units)
+    rows_are_units = grouping is None and n + m <= block_rows
 
-    # Describe every row by the ingredients' features, and sum those within each unit.
-    num_units, has_units = len(design.sizes), grouping is not None or rows.n + rows.m > block_rows
+    def add_head(sums: Features | None, block: tuple) -> tuple[Features, Features]:
+        features = _features(model, *block[:-1])
+        return features if rows_are_units else add(sums, features, block[-1]), features
 
-    def describe(sums: Features | None, block: tuple) -> tuple[Features, Features]:
-        *given, its_units = block
-        features = _features(geometry, ingredients, *given)
-        return _add(
-            sums, features, its_units, num_units=num_units
-        ) if has_units else features, features
+    def add_later(sums: Features | None, model: Model, block: Array, units: Array) -> Features:
+        return add(sums, describe(model, block, start=len(block)), units)
 
-    blocks = [
-        (block, to_landmarks, np.int32(start), window(units, start, block_rows))
-        for block, to_landmarks, start in zip(head, distances, starts, strict=False)
-    ]
-    sums, (first, *_) = scan_blocks(describe, blocks)
-    add_block = functools.partial(_add_block, num_units=num_units)
-    fitted = geometry, ingredients, head[0]
-    sums = rows.fold(add_block, sums, fitted, order, units, starts[HEAD_BLOCKS:], mesh)
+    sums, (first, *_) = scan_blocks(add_head, head)
+    sums = rows.accumulate(add_later, sums, model, blocks.after(len(head)))
 
-    # Score each ingredient under every labelling, and rank the real one's soft maximum.
-    outcome = _decide(
-        geometry,
-        ingredients,
-        sums,
-        (head[0], distances[0], first),
-        design,
-        key,
-        alpha,
-        (rows.is_finite, is_sound),
-        num_permutations=num_permutations,
-        only_findings=only_findings,
-        batch_size=batch_size,
-        mesh=mesh,
-    )
-    return outcome if mesh else rows.bring_home(outcome)
-
-
-def learn(
-    kernel: Kernel,
-    head: list[Array],
-    count: Array,
-    layout: Layout | None,
-    num_landmarks: int,
-    *,
-    only_findings: bool,
-) -> tuple[Geometry, Ingredients, list[Array]]:
-    """Fits to the first blocks of rows. With that come their distances to the landmarks."""
-    _, distances = scan_blocks(
-        lambda _, block: (None, _compare(kernel, block, head[0], rank=num_landmarks)), head
-    )
-    geometry, ingredients = _fit(
-        kernel, head[0], distances[0], count, layout, only_findings=only_findings
-    )
-    if num_landmarks < len(head[0]) and not only_findings:
-        # Few counts of blocks, so that this seldom compiles.
-        padding = distances[:1] * (HEAD_BLOCKS - len(head)) * (len(head) > 2)
-        geometry = _refine(geometry, distances + padding, count)
-    return geometry, ingredients, distances
-
-
-def learn_factor(
-    geometry: Geometry,
-    rows: Rows,
-    order: Any,
-    units: Any,
-    num_units: int,
-    starts: range,
-    mesh: Mesh | None,
-) -> Ingredients:
-    """The one ingredient that is fitted to all rows, where it applies."""
-    if geometry.widths is None or rows.n + rows.m <= geometry.weights.shape[0]:
-        return {}
-    size = moments_size(geometry.ruler.centre.shape[0])
-    zeros: Any = np.zeros((size, size), geometry.unit.dtype)
-    fitted = geometry, np.int32(num_units)
-    moments = rows.fold(_add_moments, zeros, fitted, order, units, starts, mesh)
-    return {"factor": _fit_factor(moments)}
+    # Settings that the program does not use must not make it compile anew.
+    settings = replace(settings, kernel=None, constant=None, p=None, rank=None)
+    landmarks, valid = (head[0][1], first), (rows.is_finite, is_sound)
+    outcome = _decide(model, recipe, sums, landmarks, design, settings, valid, mesh=mesh)
+    result, details = outcome if mesh else rows.bring_home(outcome)
+    if result is not None:
+        result = replace(result, witness=_as_witness(result.witness, samples, n + m))
+    return Outcome(result, details)
 
 
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
@@ -190,6 +116,44 @@ def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     return min(size, max(BLOCK_ROWS, padded_size(rank, 1))), rank
 
 
+def fit(
+    rows: PooledRows, blocks: Blocks, count: Any, kernel: Kernel, recipe: Recipe, rank: int
+) -> tuple[Model, list[tuple]]:
+    """Learns from `count` shuffled rows, with `rank` landmarks.
+
+    With the model come the first blocks, which need not be measured again: for each its rows, their
+    distances to the landmarks, its start and its units.
+    """
+    starts, size = blocks.starts[:_HEAD_BLOCKS], blocks.starts.step
+    head = [rows.take(window(blocks.order, start, size)) for start in starts]
+    _, apart = scan_blocks(lambda _, own: (None, _compare(kernel, own, head[0], rank=rank)), head)
+    geometry, ingredients = _fit(kernel, recipe, head[0], apart[0], count)
+    # More rows than landmarks give better axes to the ingredients that use axes.
+    if "spread" in ingredients and rank < size:
+        # Few counts of blocks, so that this seldom compiles.
+        padding = apart[:1] * (_HEAD_BLOCKS - len(head)) * (len(head) > 2)
+        geometry = _refine(geometry, apart + padding, count)
+    if "spread" in ingredients and rank < blocks.starts.stop and is_adaptive(kernel):
+        width = moments_size(head[0].shape[1])
+        zeros: Any = np.zeros((width, width), head[0].dtype)
+        moments = rows.accumulate(_add_moments, zeros, (geometry, blocks.num_units), blocks)
+        ingredients = ingredients | {"factor": _fit_factor(moments)}
+    units = (window(blocks.units, start, size) for start in starts)
+    measured = list(zip(head, apart, map(np.int32, starts), units, strict=True))
+    return Model(geometry, ingredients, head[0]), measured
+
+
+def describe(model: Model, rows: Array, start: int) -> Features:
+    """The features of the block that begins at `start` among the shuffled rows."""
+    rank = len(model.geometry.weights)
+    to_landmarks = _compare(model.geometry.kernel, rows, model.rows, rank=rank)
+    return _features(model, rows, to_landmarks, np.int32(start))
+
+
+_fit_factor = light_program(lambda moments: Factor.fit(moments))
+_refine = program(refine_axes)
+
+
 @program
 def _compare(kernel: Kernel, rows: Array, first: Array, *, rank: int) -> Array:
     return compare_rows(kernel, rows, first[:rank])
@@ -197,24 +161,10 @@ def _compare(kernel: Kernel, rows: Array, first: Array, *, rank: int) -> Array:
 
 @program
 def _fit(
-    kernel: Kernel,
-    rows: Array,
-    to_landmarks: Array,
-    count: Array,
-    layout: Layout | None,
-    *,
-    only_findings: bool,
+    kernel: Kernel, recipe: Recipe, rows: Array, to_landmarks: Array, count: Array
 ) -> tuple[Geometry, Ingredients]:
     geometry = fit_geometry(kernel, rows, to_landmarks, count)
-    among = to_landmarks[: len(geometry.weights)]
-    return geometry, fit_ingredients(
-        geometry, rows, among, count, layout, only_findings=only_findings
-    )
-
-
-@program
-def _refine(geometry: Geometry, to_landmarks: list[Array], count: Array) -> Geometry:
-    return refine_axes(geometry, jnp.concatenate(to_landmarks), count)
+    return geometry, recipe.fit(geometry, rows, to_landmarks[: len(geometry.weights)], count)
 
 
 @program
@@ -224,18 +174,11 @@ def _add_moments(sums: Array | None, fitted: tuple, rows: Array, units: Array) -
     return moments if sums is None else sums + moments
 
 
-@light_program
-def _fit_factor(moments: Array) -> Factor:
-    return Factor.fit(moments)
-
-
 @program
-def _features(
-    geometry: Geometry, ingredients: Ingredients, rows: Array, to_landmarks: Array, start: Array
-) -> Features:
+def _features(model: Model, rows: Array, to_landmarks: Array, start: Array) -> Features:
     def of_tile(tile: tuple[Array, Array, Array]) -> Features:
-        block, sources = geometry.block(*tile), by_source(ingredients)
-        return {source: each.features(geometry, block) for source, each in sources.items()}
+        block, sources = model.geometry.block(*tile), by_source(model.ingredients)
+        return {source: each.features(model.geometry, block) for source, each in sources.items()}
 
     return map_tiles(of_tile, (rows, to_landmarks, start + jnp.arange(len(rows))))
 
@@ -247,86 +190,37 @@ def _add(sums: Features | None, features: Features, units: Array, *, num_units: 
     return jax.tree.map(lambda total, part: add_by(total, part, units), sums, features)
 
 
-def block_features(fitted: tuple, rows: Array, start: int) -> Features:
-    """The steps above, for the block that begins at `start` among the shuffled rows."""
-    geometry, ingredients, first = fitted
-    to_landmarks = _compare(geometry.kernel, rows, first, rank=len(geometry.weights))
-    return _features(geometry, ingredients, rows, to_landmarks, np.int32(start))
-
-
-def _add_block(
-    sums: Features | None, fitted: tuple, rows: Array, units: Array, *, num_units: int
-) -> Features:
-    # None of a later block's rows is a landmark.
-    return _add(sums, block_features(fitted, rows, len(rows)), units, num_units=num_units)
-
-
-def weighed_scores(
-    geometry: Geometry,
-    ingredients: Ingredients,
-    sums: Features,
-    landmarks: Features,
-    design: Design,
-    key: Array,
-    num_permutations: int,
-    batching: Batching,
-) -> Scores:
-    """`score_labellings`, with the odds and the details of a table if the rows are one."""
-    is_table = "value" in ingredients
-    odds, targets, details = score_labellings(
-        geometry,
-        ingredients,
-        sums,
-        landmarks,
-        design,
-        key,
-        num_permutations,
-        batching,
-        with_details=is_table,
-    )
-    if is_table and isinstance(relation := ingredients.get("relation"), Relation):
-        details["relations"] = relation.columns, relation.coefficients, relation.priors
-    if is_table:
-        odds *= jnp.array(
-            [TABLE_ODDS.get(name, OTHER_TABLE_ODDS) for name in ingredients], odds.dtype
-        )
-    return Scores(jnp.maximum(odds, _LEAST_ODDS), targets, details)
-
-
 @program
 def _decide(
-    geometry: Geometry,
-    ingredients: Ingredients,
+    model: Model,
+    recipe: Recipe,
     sums: Features,
-    first: tuple[Array, Array, Features],
+    first: tuple[Array, Features],
     design: Design,
-    key: Array,
-    alpha: ArrayLike,
+    settings: Settings,
     valid: tuple[Any, ...],
     *,
-    num_permutations: int,
-    only_findings: bool,
-    batch_size: int | None,
     mesh: Devices | None,
-) -> Any:
-    points, among, landmarks = jax.tree.map(lambda part: part[: len(geometry.weights)], first)
-    key = jax.random.fold_in(key, 1)
-    odds, targets, details = weighed_scores(
-        geometry,
-        ingredients,
-        sums,
-        landmarks,
-        design,
-        key,
-        num_permutations,
-        Batching(batch_size, mesh),
+) -> Outcome:
+    """`first` has the first block's distances to the landmarks, and its features."""
+    geometry, ingredients, _ = model
+    rank, key = len(geometry.weights), jax.random.fold_in(settings.key, 1)
+    points, (among, landmarks) = jax.tree.map(lambda part: part[:rank], (model.rows, first))
+    odds, targets, details = score_permutations(
+        geometry, ingredients, recipe, sums, landmarks, design, key, settings.permutations(mesh)
     )
-    if only_findings:
-        return Outcome(None, None, details)  # type: ignore[arg-type]
-    best = jnp.argmax(odds[0])
-    witness = fit_witness(geometry, jax.tree.map(lambda field: field[best], targets), points, among)
-    result = from_statistics(jnp.log(odds.sum(axis=1)), None)
+    strongest = jax.tree.map(lambda field: field[jnp.argmax(odds[0])], targets)
+    witness: Any = fit_witness(geometry, strongest, points, among)
+    scores = dict(zip(ingredients, jnp.log(odds.T), strict=True))
+    result = from_statistics(jnp.log(odds.sum(axis=1)), witness, scores)
     is_valid = jnp.array([*valid, geometry.kernel.is_valid()]).all()
-    result = conclude(replace(result, scores=jnp.log(odds.T)), alpha, is_valid)
-    result = with_scores(result, dict(zip(ingredients, result.scores, strict=True)))  # type: ignore[arg-type]
-    return Outcome(result, nan_unless(~jnp.isnan(result.pvalue), witness), details)
+    return recipe.wanted(Outcome(conclude(result, settings.alpha, is_valid), details), ingredients)
+
+
+def _as_witness(padded: tuple[Kernel, Array, Array], samples: Samples, count: int) -> Witness:
+    """The witness without padding, in the coordinates of the user's rows."""
+    (kernel, points, coefficients), dimension = padded, samples.x.shape[1]
+    if isinstance(kernel, Radial) and kernel.column_weights is not None:
+        kernel = replace(kernel, column_weights=crop(kernel.column_weights, dimension))
+    points, coefficients = crop(points, count, dimension), crop(coefficients, count)
+    return make_witness(kernel, points, coefficients, samples)

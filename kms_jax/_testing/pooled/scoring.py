@@ -14,27 +14,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kms_jax._arrays.batches import Batching
 from kms_jax._numerics.arithmetic import matmul, safe_divide, safe_root
-from kms_jax._testing.permutation.design import Design, contrast
-from kms_jax._testing.permutation.engine import map_labellings
+from kms_jax._testing.permutation.design import Design
+from kms_jax._testing.permutation.engine import Permutations
 from kms_jax._testing.permutation.evidence import as_odds, from_distribution, from_z
 from kms_jax._testing.pooled.geometry import Geometry, map_tiles
 from kms_jax._testing.pooled.ingredients.protocol import (
     FOCUS_COLUMNS,
     Context,
     Differences,
+    Features,
     Ingredient,
+    Ingredients,
     Moments,
     Tests,
     WitnessTarget,
     by_source,
 )
+from kms_jax._testing.pooled.recipe import Recipe
 
 _T = TypeVar("_T")
 
 # A labelling takes microseconds, so larger batches would only lengthen a TPU's compiling.
 _BATCH_SIZE = 128
+# An ingredient with nothing to test still has a finite score.
+_LEAST_ODDS = 1e-12
 
 # Each ingredient's columns of the one matrix, and its tests.
 _Plan = list[tuple[slice, Tests]]
@@ -108,19 +112,17 @@ def _targets(observed: Differences, plan: _Plan, num_landmarks: int) -> WitnessT
     return WitnessTarget(*stacked)
 
 
-def score_labellings(
+def score_permutations(
     geometry: Geometry,
-    ingredients: dict[str, Ingredient],
-    sums: dict[str, Array],
-    landmarks: dict[str, Array],
+    ingredients: Ingredients,
+    recipe: Recipe,
+    sums: Features,
+    landmarks: Features,
     design: Design,
     key: Array,
-    num_permutations: int,
-    batching: Batching,
-    *,
-    with_details: bool,
+    permutations: Permutations,
 ) -> Scores:
-    """Takes the features by source: summed over each unit's rows, and of the landmarks."""
+    """Takes the features summed over each unit's rows, and those of the landmarks."""
     sources = by_source(ingredients)
     parts = map_tiles(
         lambda tile: {name: each.transform(geometry, tile[name]) for name, each in sources.items()},
@@ -158,7 +160,7 @@ def score_labellings(
         return Differences(means, means * moments.factors)
 
     def evaluate(labels: Array) -> tuple[Array, Array, dict[str, Array]]:
-        signed = contrast(labels, design, x_shares)
+        signed = design.contrast(labels, x_shares)
         differences = differences_under(signed)
         evidence = from_z(differences.z, scale.skew * moments.skews)
         odds, details = matmul(as_odds(evidence), singles), dict[str, Array]()
@@ -170,14 +172,13 @@ def score_labellings(
                     odds = odds.at[index].add(matmul(as_odds(other.function(part)), other.odds))
                 else:
                     to_fit.append(other.function(part)[None])
-            if with_details and tests.details:
+            if tests.details:
                 details |= tests.details(part, evidence[span])
         return odds, jnp.concatenate(to_fit), details
 
-    batching = batching._replace(size=batching.size or _BATCH_SIZE)
-    odds, to_fit, details = map_labellings(
-        evaluate, design.draw, design.observed, key, num_permutations, batching
-    )
-    observed = differences_under(contrast(design.observed, design, x_shares))
+    odds, to_fit, details = permutations.by_default(_BATCH_SIZE).map(evaluate, design, key)
+    observed = differences_under(design.contrast(design.observed, x_shares))
     targets = _targets(observed, plan, len(geometry.weights))
-    return Scores(odds + _fitted_odds(to_fit, plan), targets, details)
+    factors = jnp.array([recipe.odds(name) for name in ingredients], odds.dtype)
+    odds = jnp.maximum(factors * (odds + _fitted_odds(to_fit, plan)), _LEAST_ODDS)
+    return Scores(odds, targets, details)

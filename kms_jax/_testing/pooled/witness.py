@@ -14,6 +14,7 @@ from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.pooled.geometry import Geometry, ridge_root
 from kms_jax._testing.pooled.ingredients.protocol import WitnessTarget
 
+# As a share of the matrix's trace, which keeps its factorisation sound in float32.
 _RIDGE = 1e-4
 # Distances from a product are less exact than that only for a few close pairs.
 _TYPICAL_ERROR = MAX_CANCELLATION**0.5
@@ -54,4 +55,4 @@ def fit_witness(
         direction = normalize(matmul(coefficients, (points - centre) / unit))
         return kernel, direction[None], jnp.ones(1, points.dtype)
     embedding = Dense(kernel, points, gram, gram_noise(gram, _TYPICAL_ERROR))
-    return kernel, points, embedding.expand(coefficients).coefficients
+    return kernel, points, embedding.normalized(coefficients).parameters

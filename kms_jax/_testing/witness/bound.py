@@ -5,16 +5,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_number, check_order, check_positive, check_probability
-from kms_jax._distance.ascent import Ascent
-from kms_jax._distance.search import embed_samples, search
-from kms_jax._kernels.kernels import Kernel
+from kms_jax._boundary.checks import (
+    check_at_least_one,
+    check_order,
+    check_positive,
+    check_probability,
+)
+from kms_jax._distance.effort import Ascent
+from kms_jax._distance.search import search
+from kms_jax._kernels.embedding import embed_samples
 from kms_jax._numerics.arithmetic import nan_unless, safe_divide, safe_root
 from kms_jax._testing.result import TwoSampleResult
-
-
-def check_constant(constant: ArrayLike) -> None:
-    check_number("constant", constant, lambda number: number >= 1, "a number of at least 1")
+from kms_jax._testing.settings import Settings
 
 
 def critical_value(
@@ -40,9 +42,9 @@ def critical_value(
     >>> round(float(kms.critical_value(10_000, 0.05, 2)), 3)
     1.179
     """
-    check_number("n", n, lambda number: number >= 1, "a number of at least 1")
+    check_at_least_one("n", n)
     check_probability("alpha", alpha)
-    check_constant(constant)
+    check_at_least_one("constant", constant)
     check_positive("kernel_bound", kernel_bound)
     n, alpha, constant, bound = (jnp.asarray(a, float) for a in (n, alpha, constant, kernel_bound))
     deviation = (constant + 4 * jnp.sqrt(jnp.log(2 / alpha))) / jnp.sqrt(n)
@@ -50,19 +52,19 @@ def critical_value(
     return nan_unless(valid, 4 * bound * deviation ** (1 / check_order(p)))
 
 
-def bound_test(
-    samples: Samples, kernel: Kernel, key: Array, p: float, rank: int | None, constant: ArrayLike
-) -> TwoSampleResult:
-    embedding, _ = embed_samples(samples, kernel, key, rank)
-    found, _ = search(embedding, samples, key, p, Ascent())
+def bound_test(samples: Samples, settings: Settings) -> TwoSampleResult:
+    kernel, key, p, constant = settings.kernel, settings.key, settings.p, settings.constant
+    embedding, _ = embed_samples(samples, kernel, key, settings.rank)
+    found = search(embedding, samples, key, p, Ascent()).as_distance(embedding, samples)
+    value, witness = found.value, found.witness
     rows, are_present = samples.pooled, [weights > 0 for weights in samples.weights]
     if kernel.ignores_origin:
         rows -= rows.mean(axis=0, where=jnp.concatenate(are_present)[:, None])
-    kernel_bound = safe_root(found.witness.kernel.diagonal(rows).max())
+    kernel_bound = safe_root(witness.kernel.diagonal(rows).max())
     # Each sample adds half of its own critical value. Solved for alpha, that gives the p-value.
     rates = sum(is_present.sum(dtype=rows.dtype) ** (-0.5 / p) for is_present in are_present)
-    deviation = safe_divide(found.value, 2 * kernel_bound * rates) ** p
+    deviation = safe_divide(value, 2 * kernel_bound * rates) ** p
     excess = jnp.maximum(deviation - jnp.asarray(constant, deviation.dtype), 0)
     pvalue = nan_unless(jnp.asarray(constant) >= 1, jnp.minimum(2 * jnp.exp(-(excess**2) / 16), 1))
     no_null = jnp.zeros(0, pvalue.dtype)
-    return TwoSampleResult(found.value, pvalue, jnp.array(False), no_null, found.witness)
+    return TwoSampleResult(value, pvalue, jnp.array(False), no_null, witness)

@@ -11,21 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._distance.ascent import (
-    default_starts,
-    to_sphere,
-    unit_function,
-)
-from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import Embedding
-from kms_jax._numerics.arithmetic import matmul, normal, normalize, safe_divide, safe_root
-from kms_jax._numerics.ordering import unsort
-from kms_jax._testing.permutation.engine import shuffled_pool
+from kms_jax._distance.ascent import Search, Stage, climb
+from kms_jax._distance.objective import Coupling, Objective
+from kms_jax._distance.search import measure
+from kms_jax._distance.starts import draw_starts
+from kms_jax._kernels.embedding import Embedding, LowRank
+from kms_jax._numerics.arithmetic import matmul, normal, normalize, rescale, safe_divide, safe_root
+from kms_jax._testing.permutation.pool import shuffled_order
 
+# Two leading eigenvalues may lie close, and only the span of their vectors matters.
 _POWER_STEPS = 40
+# Enough for a rough mean and spread, as each shuffle costs a search from every start.
 _SHUFFLES, _STARTS = 8, 2
-# The last size is not used: that step only measures.
-_STEP_SIZES = np.geomspace(2, 0.13, 7)
+# Only the heights are compared, which need no small steps.
+_SHORT_SEARCH = [Stage(np.geomspace(2, 0.13, 7))]
 # In standard deviations of the shuffles. In doubt, all functions are the safer choice.
 _MARGIN = 0.5
 
@@ -36,61 +35,51 @@ def _leading_components(embedding: Embedding, samples: Samples, key: Array) -> t
 
     def orthonormal(vectors: Array) -> Array:
         vectors -= roots * jnp.sum(roots * vectors, axis=0)
-        first, second = safe_divide(vectors, jnp.abs(vectors).max(axis=0)).T
+        first, second = rescale(vectors, axis=0)[0].T
         first = normalize(first)
         return jnp.column_stack([first, normalize(second - jnp.sum(first * second) * first)])
 
     def multiply(_: Array, vectors: Array) -> Array:
         return orthonormal(roots * embedding.values(embedding.parameters(roots * vectors)))
 
-    sizes = len(samples.x), len(samples.y)
-    draws = normal(key, (max(sizes), 2, 2), roots.dtype)
-    start = roots * jnp.concatenate([draws[: sizes[0], 0], draws[: sizes[1], 1]])
+    draws = normal(key, (max(samples.sizes), 2, 2), roots.dtype)
+    start = roots * jnp.concatenate([draws[: len(samples.x), 0], draws[: len(samples.y), 1]])
     coefficients = roots * lax.fori_loop(0, _POWER_STEPS, multiply, orthonormal(start))
     values = embedding.values(embedding.parameters(coefficients))
     scale = safe_divide(1, safe_root(jnp.sum(coefficients * values, axis=0)))
     return scale * coefficients, scale * values
 
 
-def _labellings(samples: Samples, key: Array) -> Array:
-    """[1 + shuffles, n + m] the row at each place: first its own, and then random ones."""
-    observed = jnp.argsort(jnp.concatenate(samples.weights) == 0, stable=True)
-    others = jax.vmap(lambda key: shuffled_pool(key, samples))(jax.random.split(key, _SHUFFLES))
-    return jnp.vstack([observed, others])[:, jnp.argsort(observed)]
-
-
-def search_components(
-    embedding: Embedding, samples: Samples, objective: Objective, key: Array
-) -> tuple[Array, Array]:
-    """The parameters of the best function of two components, and whether to prefer it."""
+def regularize(
+    embedding: Embedding, samples: Samples, p: float, key: Array, parameters: Array
+) -> Array:
+    """The parameters of the best function of two components, or else the given ones."""
     component_key, shuffle_key, start_key = jax.random.split(key, 3)
     coefficients, components = _leading_components(embedding, samples, component_key)
-    # A search is a column, by whether it is free, by labelling, and by start.
-    shape = 2, 1 + _SHUFFLES, _STARTS
-    is_free, labelling, start = np.indices(shape).reshape(3, -1)
-    orders = _labellings(samples, shuffle_key)[labelling]
+    plane = LowRank(embedding.kernel, components, jnp.ones(()), jnp.zeros(2, components.dtype))
+    objective = Objective.between(samples, p)
+    starts = draw_starts(start_key, objective, _STARTS, samples.sizes)
 
-    def direction(by_place: Array) -> tuple[Array, Array]:
-        pulls = jax.vmap(unsort)(by_place, orders).T
-        within = matmul(coefficients, matmul(components.T, pulls))
-        return unit_function(embedding, jnp.where(is_free, pulls, within))
+    # [1 + shuffles, rows] the row at each place: first its own, and then random ones.
+    own = jnp.argsort(jnp.concatenate(samples.weights) == 0, stable=True)
+    others = jax.vmap(shuffled_order, (0, None))(jax.random.split(shuffle_key, _SHUFFLES), samples)
+    orders = jnp.vstack([own, others])[:, jnp.argsort(own)]
 
-    def climb(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], tuple]:
-        parameters, values = carry
-        distances, residuals = jax.vmap(lambda function, order: objective(function[order]))(
-            values.T, orders
-        )
-        moved = (
-            current + size * step for current, step in zip(carry, direction(residuals), strict=True)
-        )
-        return to_sphere(embedding, *moved), (distances, parameters[:, :_STARTS])
+    def lead(space: Embedding) -> tuple[Array, Array]:
+        """How far a search stands above its shuffles, and its parameters."""
 
-    first = direction(
-        default_starts(start_key, objective, _STARTS, len(samples.x), len(samples.y)).T[start]
-    )
-    _, (distances, parameters) = lax.scan(climb, first, jnp.asarray(_STEP_SIZES, samples.x.dtype))
-    heights = distances[-1].reshape(shape).max(axis=2)
-    restricted, free = safe_divide(
-        heights[:, 0] - heights[:, 1:].mean(axis=1), heights[:, 1:].std(axis=1)
-    )
-    return parameters[-1, :, jnp.argmax(distances[-1, :_STARTS])], restricted > free + _MARGIN
+        def in_order(order: Array) -> Search:
+            def couple(values: Array) -> Coupling:
+                coupling = objective.couple(values[order])
+                return coupling._replace(order=order[coupling.order])
+
+            shuffled = objective._replace(couple=couple)
+            return climb(space, shuffled, starts[:, jnp.argsort(order)], _SHORT_SEARCH)
+
+        found = jax.vmap(in_order)(orders)
+        observed, rest = found.best_distance[0], found.best_distance[1:]
+        return safe_divide(observed - rest.mean(), rest.std()), found.best_parameters[0]
+
+    (restricted, mix), (free, _) = lead(plane), lead(embedding)
+    best = measure(embedding, objective, embedding.parameters(matmul(coefficients, mix)))[0]
+    return jnp.where(restricted > free + _MARGIN, best.parameters, parameters)

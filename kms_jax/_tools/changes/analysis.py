@@ -1,17 +1,23 @@
 """Tests two typed tables, and finds what changed."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from kms_jax._testing.api import Settings
+from kms_jax._arrays.pytree import replace
+from kms_jax._kernels.kernels import Gaussian
+from kms_jax._testing.api import run_test
 from kms_jax._testing.pooled.geometry import is_adaptive
+from kms_jax._testing.pooled.method import pooled_test
+from kms_jax._testing.settings import Settings
 from kms_jax._tools.changes.classifier import score_rows
 from kms_jax._tools.changes.effect import Effect, measure_effect
 from kms_jax._tools.changes.features import RowFeatures
 from kms_jax._tools.changes.findings import find_changes
+from kms_jax._tools.changes.recipe import ColumnsRecipe, RankedTable, TableRecipe
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.changes.verdict import Evidence, Verdict
 from kms_jax._tools.tables import encoding
@@ -19,9 +25,11 @@ from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.dependence import serial_notes
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.ties import without_rounding
-from kms_jax._tools.tables.value_cells import choose_cells, layout_of
 from kms_jax._tools.tables.variables import Variable
 
+# For the columns' p-values, where the verdict comes from a bound and takes none.
+_PERMUTATIONS = 499
+# So many of either table are few enough to look at.
 _UNUSUAL_ROWS = 5
 # What being far from all rows adds to a score, and an unusual row's least lead in log-odds.
 _NOVELTY, _LEAD = 0.25, 0.25
@@ -63,6 +71,13 @@ def _to_draw(index: int, dataset: Dataset, ranked: encoding.Encoded, sides: Side
     return dataclasses.replace(variable, values=np.where(np.isnan(variable.values), np.nan, moved))
 
 
+def check_overflow(pvalue: Any) -> None:
+    if not np.isfinite(pvalue):
+        raise ValueError(
+            "The kernel overflows on these values: rescale them, or change the kernel."
+        )
+
+
 def analyse(
     dataset: Dataset, selection: Selection, settings: Settings, standardize: bool
 ) -> Analysis:
@@ -78,28 +93,25 @@ def analyse(
         for codes in (dataset.clusters, dataset.strata)
     )
     dataset = dataclasses.replace(dataset, variables=list(map(without_rounding, dataset.variables)))
-    tested = ranked = encoding.ranked(dataset)
-    cells = choose_cells(dataset, ranked)
-    layout = layout_of(dataset, ranked, cells)
+    table = RankedTable.of(dataset)
+    tested = ranked = table.encoded
+    on_ranks = functools.partial(pooled_test, ranked.rows[:n], ranked.rows[n:], clusters, strata)
     if standardize and settings.method == "pooled" and is_adaptive(settings.kernel):
-        test, details = settings.run(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
+        test, details = on_ranks(settings, table.recipe(TableRecipe))
     else:
         tested = encoding.plain(dataset, standardize=standardize)
         x, y = dataset.arrays if dataset.arrays and not standardize else np.split(tested.rows, [n])
-        test, _ = settings.run(x, y, clusters, strata)
-        details = settings.details(ranked.rows[:n], ranked.rows[n:], clusters, strata, layout)
-    if not np.isfinite(test.pvalue):
-        raise ValueError(
-            "The kernel overflows on these values: rescale them, or change the kernel."
-        )
-
+        test = run_test(x, y, clusters, strata, settings)
+        count = settings.num_permutations or _PERMUTATIONS
+        default = replace(settings, kernel=Gaussian(), num_permutations=count)
+        _, details = on_ranks(default, table.recipe(ColumnsRecipe))
+    check_overflow(test.pvalue)
     pvalue, reject = float(f"{float(test.pvalue):.6g}"), bool(test.reject)
-    sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
-    is_measured = np.asarray(layout.is_measured)
-    findings, shown = find_changes(dataset, ranked, is_measured, cells, details, sides, alpha)
 
+    sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
+    findings, shown = find_changes(table, details, sides, alpha)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
-    features = RowFeatures.of(ranked, is_measured, cells, details["relations"], sides, rng)
+    features = RowFeatures.of(table, details["relations"], sides, rng)
     log_odds, favours_x, novelty, folds = score_rows(features, sides, rng)
     effect = measure_effect(favours_x, folds, sides, alpha)
     effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)

@@ -12,11 +12,14 @@ import numpy as np
 from kms_jax._tools.changes.features import RowFeatures
 from kms_jax._tools.changes.sides import Sides
 
+# Bounds on the work. The search mostly ends by itself, as does Newton's method.
 _FOLDS, _MOST_TERMS, _NEWTON_STEPS = 5, 12, 8
+# Bounds on the memory: 128 MiB of fitted features, and 8 MiB of those being scored.
 _MOST_FITTED_ROWS, _MOST_FITTED_VALUES, _BLOCK_VALUES = 20_000, 2**25, 2**21
 # A term's squared z-score must exceed its toll. For a feature, that is `-2 log(prior)` and the
 # first. The choice of a cut adds the second, and a mean of many has twice the variance.
 _TOLL, _CUT_TOLL, _MEAN_TOLL = 1.0, 4.0, 8.0
+# The kinds whose mean is a term, and how many single columns are tried with a cut.
 _MEANS, _CUT_FEATURES = ("columns", "squares", "kernel"), 2
 # In rows. It keeps a term finite where one table has no row at all.
 _RIDGE = 0.02
@@ -56,7 +59,7 @@ class _Model(NamedTuple):
         return self.intercept + values @ self.slopes
 
 
-class _Rows:
+class _Training:
     """The rows that all folds' models are fitted on. A fold's own have no weight."""
 
     def __init__(self, features: np.ndarray, blocks: np.ndarray) -> None:
@@ -121,7 +124,7 @@ def _worth(term: _Term, residuals: np.ndarray) -> float:
     return 1 + (2 * np.log(2) - 1) * float(inside.sum() / (np.abs(inside).sum() + 1e-30)) ** 2
 
 
-def _next_term(rows: _Rows, residuals: np.ndarray, source: RowFeatures) -> tuple[_Term, float]:
+def _next_term(rows: _Training, residuals: np.ndarray, source: RowFeatures) -> tuple[_Term, float]:
     """The best one, and by how much it exceeds its toll."""
     tolls, singles = _TOLL - 2 * np.log(source.priors), slice(len(source.priors))
     margins = rows.z_scores(residuals, rows.features[:, singles], rows.squares[:, singles]) ** 2
@@ -172,7 +175,7 @@ def _threshold(log_odds: np.ndarray, contrast: np.ndarray) -> float:
     return float(ordered[best : best + 2].mean()) if is_better else 0.0
 
 
-def _fit(rows: _Rows, in_x: np.ndarray, weights: np.ndarray, source: RowFeatures) -> _Model:
+def _fit(rows: _Training, in_x: np.ndarray, weights: np.ndarray, source: RowFeatures) -> _Model:
     if not weights.any():
         return _Model(np.zeros((len(rows.centre), 0)), np.zeros(0), np.zeros(0), 0.0, 0.0)
     terms: list[_Term] = []
@@ -206,7 +209,7 @@ def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> S
     fitted, folds = np.flatnonzero(is_fitted), sides.folds(_FOLDS, rng)
     # A row of a large cluster says less that is new.
     worth = is_fitted / np.sqrt(np.bincount(sides.units))[sides.units]
-    rows = _Rows(source(fitted), sides.blocks[fitted])
+    rows = _Training(source(fitted), sides.blocks[fitted])
     scores, block_rows = (
         Scores(np.zeros(size), np.zeros(size, bool), np.zeros(size), folds),
         max(_BLOCK_VALUES // width, 1),

@@ -1,4 +1,8 @@
-"""What the classifier of rows may use. None of it looks at which table a row is from."""
+"""What the classifier of rows may use. None of it looks at which table a row is from.
+
+The classifier is NumPy code on blocks of any size, so it has small Nyström features of its own:
+those of `kms.features` would add a wait for compiling to every comparison.
+"""
 
 import dataclasses
 import functools
@@ -6,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.changes.sides import Sides
-from kms_jax._tools.tables.encoding import Encoded, normal_scores
+from kms_jax._tools.tables.encoding import normal_scores
 from kms_jax._tools.tables.value_cells import Cell
 
+# These bound the width of the features, and so the time of every term.
 _MOST_CELLS, _MOST_RESIDUALS, _LANDMARKS = 2048, 8, 128
-# Of the median distance between rows.
+# Of the median distance between rows: a little narrower, to see clumps that no column shows.
 _BANDWIDTH = 0.7
+# Keeps the features of the kernel matrix's smallest eigenvalues finite.
 _RIDGE = 1e-3
 # A stratum's mean counts as known from this many rows of either table on.
 _FEWEST_TO_CENTRE = 20
@@ -59,21 +66,15 @@ class RowFeatures:
 
     @classmethod
     def of(
-        cls,
-        encoded: Encoded,
-        is_measured: np.ndarray,
-        cells: list[Cell],
-        relations: tuple[Any, ...],
-        sides: Sides,
-        rng: np.random.Generator,
+        cls, table: RankedTable, relations: tuple, sides: Sides, rng: np.random.Generator
     ) -> "RowFeatures":
-        rows, residuals = encoded.rows, _residuals(encoded.rows, relations)
+        rows, residuals = table.encoded.rows, _residuals(table.encoded.rows, relations)
         columns = np.concatenate([rows, *(r[:, None] for r in residuals)], axis=1, dtype=rows.dtype)
         return cls(
             rows,
             _within_strata(columns, sides) if sides.is_stratified else columns,
-            np.r_[is_measured, np.ones(len(residuals), bool)],
-            sorted(cells, key=lambda cell: -cell.weight)[:_MOST_CELLS],
+            np.r_[table.is_measured, np.ones(len(residuals), bool)],
+            sorted(table.cells, key=lambda cell: -cell.weight)[:_MOST_CELLS],
             rng.choice(len(rows), min(_LANDMARKS, len(rows)), replace=False),
         )
 

@@ -14,10 +14,10 @@ import numpy as np
 from kms_jax._boundary.programs import light_program
 from kms_jax._testing.permutation.evidence import from_distribution
 from kms_jax._tools.changes.descriptions import Aspect, describe
+from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.encoding import Encoded
-from kms_jax._tools.tables.value_cells import Cell
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
 _ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}
@@ -79,7 +79,7 @@ def _weighted(evidence: Any, kept: np.ndarray, odds: Any, sources: np.ndarray) -
 _fitted_evidence = light_program(from_distribution)
 
 
-def _vector_tests(details: dict[str, Any], encoded: Encoded, dataset: Dataset) -> _Tests:
+def _vector_tests(details: dict[str, Any], dataset: Dataset, encoded: Encoded) -> _Tests:
     """How far the mean of each column of vectors moved, in its own geometry."""
     sources = np.flatnonzero([variable.vectors is not None for variable in dataset.variables])
     shifts = np.asarray(details["shift"])
@@ -92,13 +92,8 @@ def _vector_tests(details: dict[str, Any], encoded: Encoded, dataset: Dataset) -
     return _Tests(evidence + np.log(_ODDS["vector"] / len(sources)), sources)
 
 
-def _own_tests(
-    details: dict[str, Any],
-    dataset: Dataset,
-    encoded: Encoded,
-    is_measured: np.ndarray,
-    cells: list[Cell],
-) -> tuple[_Tests, list[Aspect]]:
+def _own_tests(details: dict[str, Any], table: RankedTable) -> tuple[_Tests, list[Aspect]]:
+    dataset, encoded, cells, is_measured = table
     measured, columns = np.flatnonzero(is_measured), np.array([c.column for c in cells], int)
     many = np.flatnonzero(np.isfinite(np.asarray(details["categories"])[0]))
     groups = [
@@ -111,7 +106,7 @@ def _own_tests(
     ]
     odds = [cell.weight for cell in cells]
     groups.append(_weighted(details["cell"], np.arange(len(cells)), odds, encoded.sources[columns]))
-    groups.append(_vector_tests(details, encoded, dataset))
+    groups.append(_vector_tests(details, dataset, encoded))
     aspects: list[Aspect] = [
         *["shift"] * len(measured),
         *["width"] * len(measured),
@@ -145,21 +140,15 @@ def _relation_tests(
 
 
 def find_changes(
-    dataset: Dataset,
-    encoded: Encoded,
-    is_measured: np.ndarray,
-    cells: list[Cell],
-    details: dict[str, Any],
-    sides: Sides,
-    alpha: float,
-    most: int | None = None,
+    table: RankedTable, details: dict[str, Any], sides: Sides, alpha: float, most: int | None = None
 ) -> tuple[list[tuple[int, Finding]], float]:
     """Each variable's index and its finding, the strongest first and at most so many.
 
     With them comes the largest share of rows that a changed column's description shows.
     """
+    dataset, encoded, *_ = table
     count, names = len(dataset.variables), [variable.name for variable in dataset.variables]
-    own_tests, aspects = _own_tests(details, dataset, encoded, is_measured, cells)
+    own_tests, aspects = _own_tests(details, table)
     relation_tests, relations = _relation_tests(details, encoded)
     statistics = np.hstack([own_tests.by_column(count), relation_tests.by_column(count)])
     (pvalues, relation_pvalues), (alone, joint) = (

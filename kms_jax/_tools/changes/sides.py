@@ -1,4 +1,8 @@
-"""The test's design on the host, where it weighs the rows for the effect and the descriptions."""
+"""The test's design on the host, where it weighs the rows for the effect and the descriptions.
+
+The units are those of the test itself. But it has all rows, in their own order, where the test has
+shuffled some into bins.
+"""
 
 import collections
 import dataclasses
@@ -12,11 +16,11 @@ from jax import Array
 from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import light_program
-from kms_jax._testing.permutation.design import Units, find_units, of_equal_sizes
+from kms_jax._testing.permutation.design import FEWEST_TO_SPLIT, Units, find_units, of_equal_sizes
 
-# A stratum of fewer units, or with only one of either sample, is one block.
-_FEWEST_TO_SPLIT = 8
+# Smaller tables share one program.
 _FEWEST_ROWS = 1024
+# Stands in for a count of 0 below a fraction bar.
 _TINY = 1e-100
 
 
@@ -96,8 +100,9 @@ class Sides:
 
     @functools.cached_property
     def in_large_stratum(self) -> np.ndarray:
+        """A smaller stratum, or one with a single unit of either sample, is one block."""
         counts = self._unit_counts
-        is_large = (counts.sum(axis=1) >= _FEWEST_TO_SPLIT) & (counts.min(axis=1) > 1)
+        is_large = (counts.sum(axis=1) >= FEWEST_TO_SPLIT) & (counts.min(axis=1) > 1)
         return (is_large | (not self.is_stratified))[self.strata]
 
     @functools.cached_property
@@ -115,7 +120,7 @@ class Sides:
             self.strata + len(self.units) * self.in_x,
         )
         kinds[self.blocks] = np.where(self.in_large_stratum, by_side, -1)
-        # Dealt by size, or a fold without large clusters would weigh its few rows too much.
+        # In order of size, or a fold without large clusters would weigh its few rows too much.
         order = np.lexsort((rng.permutation(len(kinds)), np.bincount(self.blocks), kinds))
         folds = np.empty(len(kinds), int)
         folds[order] = np.arange(len(kinds)) % count
@@ -135,7 +140,7 @@ class Sides:
         return self.weights * factors.ravel()[cells]
 
     def can_reject(self, alpha: float) -> bool:
-        """Whether the design has enough labellings for a p-value as small as `alpha`."""
+        """Whether the design has enough permutations for a p-value as small as `alpha`."""
         mixed = self._unit_counts[self._unit_counts.all(axis=1)]
         log_ways = sum(
             count * (math.lgamma(a + b + 1) - math.lgamma(a + 1) - math.lgamma(b + 1))

@@ -9,7 +9,7 @@ from absl import flags
 
 import kms_jax as kms
 from kms_jax._distance.api import MAX_WITNESSES
-from kms_jax._testing.api import METHODS, Settings, check_test
+from kms_jax._testing.settings import METHODS, Settings, check_test
 from kms_jax._tools.groups.periods import PERIODS
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import MISSING, Selection

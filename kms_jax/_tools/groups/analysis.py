@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from kms_jax._testing.api import Settings
+from kms_jax._testing.settings import Settings
+from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.groups import distances
 from kms_jax._tools.groups.members import Members, find_members, label_column
 from kms_jax._tools.groups.pairs import Pool
@@ -101,7 +102,7 @@ def analyse_groups(
     ranks, scales = (
         (not has_pixels, table.array is None) if standardize is None else [standardize] * 2
     )
-    ranked = encoding.ranked(dataset)
+    ranked = RankedTable.of(dataset)
     tests = run_tests(pool, codes, reference, ranked, settings, ranks)
     comparisons: list[distances.Comparison] = [(code, reference) for code in codes]
     if reference is None:
@@ -124,8 +125,7 @@ def analyse_groups(
 
     # Within one group, as a file that is sorted by group says nothing of its rows' dependence.
     sides = [np.flatnonzero(of_rows == code) for code in np.argsort(-sizes)[:2]]
-    encoded = ranked._replace(rows=ranked.rows[np.concatenate(sides)])
-    notes = dataset.notes + serial_notes(dataset.take(sides), encoded, selection)
+    notes = dataset.notes + serial_notes(*ranked.take(sides)[:2], selection)
     if any(test.is_trimmed for test in tests):
         notes.append(
             "Clusters differ in size, so random rows of the larger ones sat out of the tests."

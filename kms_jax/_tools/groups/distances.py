@@ -14,23 +14,26 @@ from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import snug_size
 from kms_jax._boundary.inputs import as_sample
-from kms_jax._boundary.jobs import run_in_batches
 from kms_jax._boundary.padding import repeat_rows, stack_padded
 from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.api import checked_estimate
 from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel, for_rows
-from kms_jax._testing.api import Settings
+from kms_jax._testing.settings import Settings
+from kms_jax._tools.groups.jobs import run_in_batches
 from kms_jax._tools.groups.pairs import Pool
 
-# Either side is padded to one of these.
+# Either side is padded to one of these. They are coarser than elsewhere, as each pair compiles.
 _SIZES = 64, 256, 1024, 3072, *(2**power for power in range(13, 17))
 MOST_ROWS = _SIZES[-1]
 # The larger side gives at most so many times the other's padded rows, and from the second number on
 # no more than the other. Further ones would narrow the interval little, for their time.
 _MOST_TIMES, _PLENTY = 16, 3072
-_MOST_EXACT, _RANK, _BANDWIDTH_ROWS = 1280, 192, 1024
+# Up to so many pooled rows the kernel is exact. A low rank keeps hundreds of estimates quick.
+_MOST_EXACT, _RANK = 1280, 192
+# Their half a million pairs settle a median.
+_BANDWIDTH_ROWS = 1024
 
 Comparison = tuple[int, int | None]
 """A group, and another or None for the rest."""

@@ -17,6 +17,7 @@ from kms_jax._tools.tables.typing.pooled import Typing, category_key
 
 # Each group costs a test and an estimate, and each pair of groups an estimate.
 MAX_GROUPS, MAX_PAIRED_GROUPS = 1000, 50
+# An error lists so many groups: enough to find a misspelt one.
 _LISTED_NAMES = 100
 
 

@@ -1,14 +1,13 @@
 """Chooses the rows of each comparison: a group's, and enough of those that it is compared with."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._testing.permutation.design import Grouping, check_grouping
-from kms_jax._testing.pooled.shared import FEWEST_UNITS, KEPT_ROWS
 from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.groups.features import FEWEST_UNITS, KEPT_ROWS
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.reading.table import counted
 
@@ -24,13 +23,6 @@ def _ranks_within(codes: np.ndarray) -> np.ndarray:
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
     ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
     return ranks
-
-
-class Rows(NamedTuple):
-    """Those of the reference and then those of the group, with their design."""
-
-    places: np.ndarray
-    sides: Sides
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,8 +63,11 @@ class Pool:
         given = self.dataset.clusters, self.dataset.strata
         return [None if labels is None else labels[places] for labels in given]
 
-    def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> Rows:
-        """With at most so many rows of the reference: whole clusters, the group's own first."""
+    def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> tuple[np.ndarray, Sides]:
+        """The rows of the reference and then those of the group, with their design.
+
+        The reference gives at most so many: whole clusters, the group's own first.
+        """
         if len(reference) > most and (clusters := self.dataset.clusters) is not None:
             # A few huge clusters must not take all the room.
             largest = max(np.bincount(clusters[group]).max(), most // len(set(clusters[reference])))
@@ -82,9 +77,9 @@ class Pool:
             is_other = ~np.isin(clusters[reference], clusters[group])
             reference = reference[np.argsort(is_other, kind="stable")]
         places = np.r_[reference[:most], group]
-        return Rows(places, Sides.of(len(places) - len(group), len(places), *self._labels(places)))
+        return places, Sides.of(len(places) - len(group), len(places), *self._labels(places))
 
-    def to_test(self, code: int, other: int | None) -> Rows:
+    def to_test(self, code: int, other: int | None) -> tuple[np.ndarray, Sides]:
         group = self.rows_of(code)
         most = min(
             max(_MOST_TIMES * len(group), FEWEST_UNITS - len(group)), max(KEPT_ROWS, 2 * len(group))

@@ -18,6 +18,7 @@ _NAMED = re.compile(rf"(?:(\d\d?)[- ])?{_NAME}[- ](?:(\d\d?),? )?(\d{{4}}|\d\d){
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
 # Seconds since 1970, or thousandths of them down to nanoseconds.
 _EPOCH = re.compile(r"(\d{9,10})(?:\d{3}){0,3}(?:\.\d+)?")
+# Two-digit years turn at 69, as in POSIX.
 _LAST_MONTH, _CENTURY_PIVOT = 12, 69
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import matmul, normal, safe_divide, safe_root
-from kms_jax._numerics.ruler import Ruler, fit_ruler
+from kms_jax._numerics.scaler import Scaler, fit_scaler
 from kms_jax._tools.monitor.profile import REACH
 
 # Wide rows are modelled in blocks of so many columns, as the cost is cubic in a block's size.
@@ -61,7 +61,7 @@ class Predictor(NamedTuple):
 
 
 class Model(NamedTuple):
-    ruler: Ruler
+    scaler: Scaler
     # [d] these make a tamed column's variance 1, and its usual step too.
     inverse_deviations: Array
     inverse_steps: Array
@@ -111,7 +111,7 @@ def _fit_predictor(
 
 
 def _standard(model: Model, rows: Array) -> Array:
-    return _tame(model.ruler(rows)) * model.inverse_deviations
+    return _tame(model.scaler(rows)) * model.inverse_deviations
 
 
 def step_sizes(model: Model, changes_of_level: Array) -> Array:
@@ -153,14 +153,14 @@ def fill_in(model: Model, row: Array, last_row: Array, is_unknown: Array) -> Arr
 
     Any other value would break the column's relations, and so look like a change of the others.
     """
-    predictor, row = model.predictor, jnp.where(is_unknown, model.ruler.centre, row)
+    predictor, row = model.predictor, jnp.where(is_unknown, model.scaler.centre, row)
     now, last = (_standard(model, values[None]) for values in (row, last_row))
     errors = _errors(predictor, now, last)
     free = _in_blocks(is_unknown[None].astype(row.dtype))
     precisions = matmul(predictor.whitener, predictor.whitener.mT)
     among_free = free.mT * precisions * free + (1 - free) * jnp.eye(free.shape[-1], dtype=row.dtype)
     moves = jax.vmap(linalg.solve)(among_free, -(free * matmul(errors, precisions)).mT)
-    scale = model.ruler.inverse_spread * model.inverse_deviations
+    scale = model.scaler.inverse_spread * model.inverse_deviations
     return row + is_unknown * safe_divide(_from_blocks(moves.mT, now)[0], scale)
 
 
@@ -179,13 +179,13 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
     """
     (count, dimension), (order_key, axis_key, wave_key) = reference.shape, jax.random.split(key, 3)
     shuffled = jax.random.permutation(order_key, reference)
-    ruler, typical = fit_ruler(shuffled), jnp.sort(shuffled[:31], axis=0)[min(count, 31) // 2]
+    scaler, typical = fit_scaler(shuffled), jnp.sort(shuffled[:31], axis=0)[min(count, 31) // 2]
     is_unusual = reference != typical
     # A code such as -9999 would hide every close relation of its column. A flag is no such code.
-    is_far = jnp.any((abs(ruler(reference)) > _FAR) & (is_unusual.mean(axis=0) > 0.5), axis=1)
+    is_far = jnp.any((abs(scaler(reference)) > _FAR) & (is_unusual.mean(axis=0) > 0.5), axis=1)
     is_far |= jnp.roll(is_far, 1) & is_dependent
     weights = 1 - (is_far & (is_far.mean() < _MOST_LEFT_OUT)).astype(reference.dtype)
-    tamed = _tame(ruler(reference))
+    tamed = _tame(scaler(reference))
     inverse_deviations = safe_divide(1, safe_root(matmul(weights, tamed**2) / weights.sum()))
     now = tamed * inverse_deviations
     last, last_rows = (jnp.concatenate([series[1:2], series[:-1]]) for series in (now, reference))
@@ -199,7 +199,7 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
     predictors = lax.map(without, jnp.arange(_FOLDS + 1))
     num_varying = jnp.maximum(jnp.count_nonzero(inverse_deviations), 1).astype(now.dtype)
     model = Model(
-        ruler,
+        scaler,
         inverse_deviations,
         safe_divide(1, jnp.abs(now - last).mean(axis=0)),
         typical,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._numerics.ruler import Ruler, fit_ruler
+from kms_jax._numerics.scaler import Scaler, fit_scaler
 from kms_jax._testing.permutation.evidence import from_rare_z
 
 # The quartiles are of a sample, as sorting a long reference is slow.
@@ -18,7 +18,7 @@ LEAST_DEVIATION = 0.02
 
 
 class Profile(NamedTuple):
-    ruler: Ruler
+    scaler: Scaler
     # [3, d]
     quartiles: Array
     # [d]
@@ -31,29 +31,29 @@ class Profile(NamedTuple):
 
 
 def clipped_scores(rows: Array, reach: float) -> Array:
-    """Robust z-scores within `reach`. The ruler looks at the first rows, so it gets them mixed."""
+    """Robust z-scores within `reach`. The scaler looks at the first rows, so it gets them mixed."""
     scattered = rows[np.random.default_rng(0).permutation(len(rows))]
-    return jnp.clip(fit_ruler(scattered)(rows), -reach, reach)
+    return jnp.clip(fit_scaler(scattered)(rows), -reach, reach)
 
 
-def _bounded(ruler: Ruler, rows: Array) -> Array:
-    values = jnp.clip(ruler(rows), -REACH, REACH)
+def _bounded(scaler: Scaler, rows: Array) -> Array:
+    values = jnp.clip(scaler(rows), -REACH, REACH)
     return jnp.stack([values, jnp.abs(values)])
 
 
 def fit_profile(reference: Array) -> Profile:
     sample = reference[np.random.default_rng(0).permutation(len(reference))[:_SAMPLE_ROWS]]
     quartiles = jnp.sort(sample, axis=0)[np.arange(1, 4) * len(sample) // 4]
-    ruler, num_unusual = fit_ruler(sample), jnp.sum(reference != quartiles[1], axis=0)
-    bounded = _bounded(ruler, sample)
+    scaler, num_unusual = fit_scaler(sample), jnp.sum(reference != quartiles[1], axis=0)
+    bounded = _bounded(scaler, sample)
     moments = jnp.stack([bounded.mean(axis=1), jnp.maximum(bounded.std(axis=1), LEAST_DEVIATION)])
     means = reference.mean(axis=0)
-    return Profile(ruler, quartiles, means, num_unusual == 0, jnp.all(num_unusual != 1), moments)
+    return Profile(scaler, quartiles, means, num_unusual == 0, jnp.all(num_unusual != 1), moments)
 
 
 def plain_evidence(profile: Profile, window: Array) -> dict[str, Array]:
     """As `column_evidence`, for each column alone and as if the rows were independent."""
-    sums = jnp.cumsum(_bounded(profile.ruler, window[::-1]) - profile.moments[0][:, None], axis=1)
+    sums = jnp.cumsum(_bounded(profile.scaler, window[::-1]) - profile.moments[0][:, None], axis=1)
     z = sums / profile.moments[1][:, None] / jnp.sqrt(jnp.arange(1.0, len(window) + 1))[:, None]
     level, width = jnp.sign(z) * from_rare_z(z, jnp.zeros(()))
     return {"level": level, "width": width}

@@ -22,13 +22,15 @@ def check_shapes(detector: Detector, count: int, block_size: Any, state: Any) ->
             raise ValueError(f"an array of shape {odd[0]} where {shape} belongs")
 
     expect((), detector.threshold, block_size, profile.trusts_constants, guard.forgets)
-    expect((count,), *profile.ruler, profile.means, profile.is_constant, guard.wanders)
+    expect((count,), *profile.scaler, profile.means, profile.is_constant, guard.wanders)
     expect((2, count), detector.origin, guard.fences)
     expect((3, count), profile.quartiles)
     expect((2, 2, count), profile.moments)
     if isinstance(detector.statistic, Scan):
         model, summary, lengths = detector.fitted, detector.summary, len(lengths_within(window))
-        expect((count,), *model.ruler, model.inverse_deviations, model.inverse_steps, model.typical)
+        expect(
+            (count,), *model.scaler, model.inverse_deviations, model.inverse_steps, model.typical
+        )
         expect((count,), model.predictor.persistence, model.predictor.is_constant)
         expect((summary.means.size,), summary.means, summary.skews)
         expect((lengths, summary.means.size), summary.factors, summary.doubts)

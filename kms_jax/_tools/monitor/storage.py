@@ -13,7 +13,7 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from kms_jax._arrays.pytree import STATIC
 from kms_jax._kernels import kernels
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._numerics.rounding import Noise
-from kms_jax._numerics.ruler import Ruler
+from kms_jax._numerics.scaler import Scaler
 from kms_jax._tools.monitor.features import Model, Predictor
 from kms_jax._tools.monitor.guard import Counters, Guard, blanks_only
 from kms_jax._tools.monitor.profile import Profile
@@ -39,10 +39,12 @@ VERSION = 2
 MOST_BYTES = 2**30
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
+# Where the format's name for a class or a field is not the code's.
+_STORED = {"Scaler": "Ruler", "scaler": "ruler"}
 _PARTS: dict[str, Any] = {
-    kind.__name__: kind
+    _STORED.get(kind.__name__, kind.__name__): kind
     for kind in (
-        *(Encoder, Field, Guard, Profile, Ruler, Scan, Model, Predictor, Summary),
+        *(Encoder, Field, Guard, Profile, Scaler, Scan, Model, Predictor, Summary),
         *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
     )
 }
@@ -58,17 +60,21 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if type(value) is tuple:
         return [_describe(item, arrays) for item in value]
-    if _PARTS.get(type(value).__name__) is not type(value):
+    part = _STORED.get(type(value).__name__, type(value).__name__)
+    if _PARTS.get(part) is not type(value):
         raise ValueError(
             f"A monitor with a function of your own ({type(value).__name__}) cannot be saved, as "
             "a file holds no code. Calibrate it again where it runs, or use a built-in statistic."
         )
-    fields = {name: _describe(getattr(value, name), arrays) for name in _names(type(value))}
-    return {"part": type(value).__name__, "fields": fields}
+    fields = {
+        stored: _describe(getattr(value, name), arrays) for name, stored in _names(type(value))
+    }
+    return {"part": part, "fields": fields}
 
 
-def _names(part: Any) -> Sequence[str]:
-    return getattr(part, "_fields", None) or [field.name for field in dataclasses.fields(part)]
+def _names(part: Any) -> list[tuple[str, str]]:
+    names = getattr(part, "_fields", None) or [field.name for field in dataclasses.fields(part)]
+    return [(name, _STORED.get(name, name)) for name in names]
 
 
 def _build(described: Any, archive: zipfile.ZipFile) -> Any:
@@ -83,7 +89,7 @@ def _build(described: Any, archive: zipfile.ZipFile) -> Any:
             raise FloatingPointError
         return jax.device_put(array)
     part = _PARTS[described["part"]]
-    fields = {name: _build(described["fields"][name], archive) for name in _names(part)}
+    fields = {name: _build(described["fields"][stored], archive) for name, stored in _names(part)}
     if issubclass(part, tuple):
         return part(**fields)
     for field in dataclasses.fields(part):

@@ -13,7 +13,7 @@ from kms_jax._boundary.inputs import Data, as_rows, as_samples
 from kms_jax._boundary.tracing import is_inside_trace
 from kms_jax._distance.api import distance
 from kms_jax._kernels.kernels import KernelLike
-from kms_jax._testing.permutation.engine import split
+from kms_jax._testing.witness.split import random_halves
 from kms_jax._tools.report.charts import COLOURS
 from kms_jax._tools.report.plots import add_legend, finish, new_figure
 from kms_jax._tools.report.text import shorten
@@ -56,8 +56,8 @@ def plot_witnesses(
     # An error must name the row as the user counts it, and so come before the split.
     as_samples(x, y, min_rows=2)
     x_key, y_key, search_key = jax.random.split(check_key(key), 3)
-    x_fit, x_shown = split(x_key, as_rows("x", x))
-    y_fit, y_shown = split(y_key, as_rows("y", y, column_names(x)))
+    x_fit, x_shown = random_halves(x_key, as_rows("x", x))
+    y_fit, y_shown = random_halves(y_key, as_rows("y", y, column_names(x)))
     found = distance(
         x_fit, y_fit, kernel=kernel, p=p, key=search_key, rank=rank, num_witnesses=count
     )

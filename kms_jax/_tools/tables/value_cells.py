@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._testing.pooled.ingredients import Layout
-from kms_jax._testing.pooled.ingredients.value import Value
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.encoding import Encoded
 
@@ -36,10 +34,14 @@ _ODDS = {
 }
 # A numeric column with at most this many values is also a set of categories.
 FEW_VALUES = 12
+# Fewer rows could not be a finding, even if all were in one sample.
 _FEWEST_ROWS = 3
-_NEIGHBOURS, _MOST_REPEATED, _STANDS_OUT = 4, 3, 2.5
+# A value is held against so many on either side, and stands out by so many standard deviations.
+# A column has few defaults or codes, so only the leading ones get a cell.
+_NEIGHBOURS, _STANDS_OUT, _MOST_REPEATED = 4, 2.5, 3
 # In spans of the middle 80% of the values.
 _FENCES = (1.5, 4, 12)
+# Shares of the rows, each about three times the last.
 _TAILS = (0.02, 0.06, 0.2)
 
 
@@ -127,19 +129,3 @@ def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
     return [
         cell._replace(weight=_ODDS[cell.kind] * cell.weight / totals[cell.kind]) for cell in cells
     ]
-
-
-def layout_of(dataset: Dataset, encoded: Encoded, cells: list[Cell]) -> Layout:
-    has_order = np.array([variable.spellings is None for variable in dataset.variables])[
-        encoded.sources
-    ]
-    low, high = encoded.rows.min(axis=0), encoded.rows.max(axis=0)
-    has_middle = ((encoded.rows > low) & (encoded.rows < high)).any(axis=0)
-    columns = np.array([cell.column for cell in cells], np.int32)
-    low, high, odds = np.array([cell[2:] for cell in cells], np.float32).reshape(-1, 3).T
-    is_category = np.array([cell.kind is CellKind.CATEGORY for cell in cells], bool)
-    # Groups count from 1, as padding is 0.
-    groups = ((1 + encoded.sources[columns]) * is_category).astype(np.int32)
-    is_measured = encoded.is_number & has_order & has_middle
-    value = Value(columns, low, high, odds, groups)  # type: ignore[arg-type]
-    return Layout(encoded.sources.astype(np.int32), is_measured, value)  # type: ignore[arg-type]

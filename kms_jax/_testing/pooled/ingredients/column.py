@@ -28,8 +28,11 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     shared,
 )
 
+# Within one spread the shift is nearly linear, and it never exceeds 2.5.
 _SOFTNESS = 6
+# Prior odds: a single column that shifted is the most common change.
 _SHIFT_ODDS, _WIDTH_ODDS, _SUM_ODDS, _SQUARES_ODDS = 1.2, 0.4, 0.5, 0.4
+# Of the witness, in the columns' spreads: wide enough to follow a shift smoothly.
 _BANDWIDTH = 2.0
 
 
@@ -66,7 +69,9 @@ class Column(Ingredient):
             passes = z**2 >= 2 * math.log(20 * dimension)
             z = jnp.where(passes | ~passes.any(), z, 0)
             sizes, columns = lax.top_k(jnp.abs(z).reshape(2, -1).max(axis=0), FOCUS_COLUMNS)
-            focus = passes.any() * normalize(sizes) * context.geometry.ruler.inverse_spread[columns]
+            focus = (
+                passes.any() * normalize(sizes) * context.geometry.scaler.inverse_spread[columns]
+            )
             width = jnp.where(passes.any(), _BANDWIDTH, context.geometry.width("median"))
             return WitnessTarget(matmul(context.landmarks[:, :-1], z), width, columns, focus)
 

@@ -22,6 +22,7 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     WitnessTarget,
 )
 
+# Prior odds, by the width of the kernel.
 _ODDS = {"median": 0.7, "middle": 1.0, "narrow": 0.7}
 
 

@@ -18,6 +18,7 @@ from kms_jax._numerics.rounding import is_resolved
 from kms_jax._testing.pooled.geometry import Block, Geometry
 from kms_jax._testing.pooled.ingredients.spread import FEW, Spread
 
+# Their covariance then costs no more to factorise than the landmarks do.
 _MOST_COLUMNS = 512
 
 
@@ -27,7 +28,7 @@ def moments_size(dimension: int) -> int:
 
 def _bounded(geometry: Geometry, rows: Array) -> Array:
     """Rows within the median distance of the centre, so that no outlier makes an axis."""
-    rows = jnp.clip((rows - geometry.ruler.centre) / geometry.width("median"), -1e6, 1e6)
+    rows = jnp.clip((rows - geometry.scaler.centre) / geometry.width("median"), -1e6, 1e6)
     rows *= lax.rsqrt(jnp.maximum(jnp.sum(rows**2, axis=1, keepdims=True), 1))
     if rows.shape[1] <= _MOST_COLUMNS:
         return rows

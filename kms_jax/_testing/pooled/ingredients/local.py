@@ -26,7 +26,9 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     WitnessTarget,
 )
 
+# Prior odds. The narrow kernel sees only the finest structure, which is the rarer change.
 _ODDS = {"middle": 3.5, "narrow": 1.0}
+# As a share of the matrix's trace, which keeps its factorisation sound in float32.
 _RIDGE = 1e-4
 
 

@@ -21,8 +21,6 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     WitnessTarget,
 )
 
-_ODDS = 1.0
-
 
 class OnComponents(Ingredient):
     source: ClassVar[str] = "components"
@@ -44,5 +42,5 @@ class Mean(OnComponents):
     def tests(self, context: Context) -> Tests:
         return Tests(
             lambda differences: self.along(context, differences.means, "median"),
-            forms=[Form(jnp.ones_like(context.moments.squares), _ODDS)],
+            forms=[Form(jnp.ones_like(context.moments.squares), odds=1.0)],
         )

@@ -23,7 +23,9 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     WitnessTarget,
 )
 
+# The process's noise, against a kernel of height 1. Directions with less variance count alike.
 _RIDGE = 0.02
+# Prior odds, against 1 for the plain MMD.
 _ODDS = 1.5
 # Equal rows must tie, whatever their rounding.
 _LEVELS = 1e5

@@ -5,7 +5,8 @@ averaged within units. Every statistic is then a function of their *differences*
 less the mean over y. Only that last step sees labels, which is why the level is exact.
 
 An ingredient declares its statistics, each with its prior odds, and `scoring.py` computes those of
-all ingredients together.
+all ingredients together. The odds were settled by power on the problems of the ablation benchmark.
+They move power from one kind of change to another, and cannot move the level.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from jax import Array
 
 from kms_jax._testing.pooled.geometry import Block, Geometry
 
+# A witness can single out this many columns, which holds a column and all its predictors.
 FOCUS_COLUMNS = 8
 
 
@@ -78,7 +80,7 @@ class Tests(NamedTuple):
     singles: Array | None = None
     forms: Sequence[Form] = ()
     others: Sequence[Other] = ()
-    # The evidence of single columns or values, from which `compare` makes its findings.
+    # The evidence of single columns or values, for a caller who asks which ones changed.
     details: Callable[[Differences, Array], dict[str, Array]] | None = None
 
 
@@ -98,7 +100,12 @@ class Ingredient:
         raise NotImplementedError
 
 
-def by_source(ingredients: dict[str, Ingredient]) -> dict[str, Ingredient]:
+Ingredients = dict[str, Ingredient]
+Features = dict[str, Array]
+"""By source."""
+
+
+def by_source(ingredients: Ingredients) -> Ingredients:
     """One ingredient for each set of features."""
     return {ingredient.source: ingredient for ingredient in ingredients.values()}
 

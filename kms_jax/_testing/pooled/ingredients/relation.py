@@ -30,13 +30,17 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     shared,
 )
 
+# Few enough to name in a finding, and each costs a pass over all correlations.
 _PARTNERS = 4
 # Wide rows seek partners within blocks of columns. Only the best predicted columns are tested.
 _MOST_AT_ONCE, _BLOCK_COLUMNS, _MAX_TARGETS = 768, 256, 256
+# In spreads, so that no outlier makes a correlation.
 _CLIP = 4.0
 # A partner must keep this share of its variance beside the partners before it.
 _LEAST_NEW = 0.02
+# A flag's residual takes few values, and says less than a measurement's.
 _FLAG_WEIGHT = 0.15
+# Prior odds, against 1 for the plain MMD.
 _SHIFT_ODDS, _WIDTH_ODDS, _SUM_ODDS = 0.4, 0.5, 0.4
 
 
@@ -157,7 +161,7 @@ class Relation(Ingredient):
                 jnp.pad(by_target[best % count], (0, FOCUS_COLUMNS - 1 - _PARTNERS))
                 for by_target in (self.columns, self.coefficients)
             )
-            focus = normalize(jnp.abs(slopes)) * context.geometry.ruler.inverse_spread[columns]
+            focus = normalize(jnp.abs(slopes)) * context.geometry.scaler.inverse_spread[columns]
             return WitnessTarget(
                 differences.z[best] * context.landmarks[:, best], 1.0, columns, focus
             )

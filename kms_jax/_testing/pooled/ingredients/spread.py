@@ -32,7 +32,9 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     shared,
 )
 
+# Among few components one change stands out from chance. Many give 560 features.
 FEW, _MANY = 4, 32
+# Prior odds, against 1 for the plain MMD.
 _LARGEST_ODDS, _SINGLE_ODDS, _MANY_ODDS = 1.3, 2.0, 0.7
 
 

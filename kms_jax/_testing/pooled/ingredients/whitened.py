@@ -17,6 +17,7 @@ from kms_jax._testing.pooled.ingredients.protocol import Context, Form, Tests, f
 
 # Each ridge's component, and its odds.
 _COARSE, _FINE = {8: 1.2}, {32: 1.5, 96: 1.0}
+# Shared among the z-tests of single components.
 _SINGLE_ODDS = 1.5
 
 

@@ -7,11 +7,13 @@ from jax import Array
 
 from kms_jax._numerics.arithmetic import safe_divide
 
+# Few enough to sort in every column, and enough that outliers do not move their median.
 _MEDIAN_ROWS = 31
+# In standard deviations of a normal column, about. Only outliers lie further out.
 _REACH = 6.0
 
 
-class Ruler(NamedTuple):
+class Scaler(NamedTuple):
     """Each column's centre and spread, which outliers hardly move."""
 
     centre: Array
@@ -21,7 +23,7 @@ class Ruler(NamedTuple):
         return jnp.clip((rows - self.centre) * self.inverse_spread, -1e6, 1e6)
 
 
-def fit_ruler(rows: Array) -> Ruler:
+def fit_scaler(rows: Array) -> Scaler:
     """The mean and mean deviation, after clipping far from the median of a few rows."""
     few = jnp.sort(rows[:_MEDIAN_ROWS], axis=0)
     centre = few[len(few) // 2]
@@ -33,4 +35,4 @@ def fit_ruler(rows: Array) -> Ruler:
     clipped = jnp.clip(rows - centre, -reach, reach)
     shift = clipped.mean(axis=0)
     spread = (jnp.pi / 2) ** 0.5 * jnp.abs(clipped - shift).mean(axis=0)
-    return Ruler(centre + shift, safe_divide(1, spread))
+    return Scaler(centre + shift, safe_divide(1, spread))

@@ -30,7 +30,9 @@ from kms_jax._testing.pooled.ingredients.protocol import (
     shared,
 )
 
+# Prior odds of the tests of whole columns, on the scale of the cells' own.
 _CATEGORIES_ODDS = 1.0
+# Of the witness, in the column's spread: narrow, to single out one value.
 _BANDWIDTH = 0.5
 
 
@@ -73,7 +75,7 @@ class Value(Ingredient):
 
         def by_group(values: Array) -> Array:
             counted = values * (1 - share) * (factors > 0)
-            return sum_by(counted, self.group, len(geometry.ruler.centre) + 1)[1:]
+            return sum_by(counted, self.group, len(geometry.scaler.centre) + 1)[1:]
 
         freedoms = by_group(jnp.ones_like(share))
         has_many = freedoms > 1.5
@@ -85,7 +87,7 @@ class Value(Ingredient):
 
         def target(differences: Differences) -> WitnessTarget:
             best = jnp.argmax(ratios(differences) + jnp.log(self.odds))
-            focus = geometry.ruler.inverse_spread[self.column[best]] * (
+            focus = geometry.scaler.inverse_spread[self.column[best]] * (
                 jnp.arange(FOCUS_COLUMNS) == 0
             )
             return WitnessTarget(

@@ -1,0 +1,82 @@
+"""Runs the tests that measure along one witness: split, refit and bound."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from kms_jax._arrays.batches import Devices
+from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.sizes import snug_size
+from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.padding import Padding
+from kms_jax._boundary.programs import heavy_program, program
+from kms_jax._distance.witness import crop_witness
+from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
+from kms_jax._kernels.kernels import ignores_zero_columns, kernel_and_samples
+from kms_jax._testing.permutation.design import Grouping, check_grouping
+from kms_jax._testing.permutation.pool import pool_samples
+from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics
+from kms_jax._testing.settings import Settings
+from kms_jax._testing.witness.bound import bound_test
+from kms_jax._testing.witness.refit import refit_test
+from kms_jax._testing.witness.split import split_samples, split_test
+
+# Fewer rows would make no program faster, only more programs.
+_FEWEST_ROWS = 32
+
+
+def witness_test(
+    x: Data, y: Data, clusters: Any, strata: Any, settings: Settings
+) -> TwoSampleResult:
+    kernel, samples = kernel_and_samples(settings.kernel, x, y, min_rows=2)
+    grouping = check_grouping(*samples.sizes, clusters, strata)
+    if grouping is not None and settings.method == "bound":
+        raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+
+    # The witness is fitted on the first part. Independent rows are split before they are padded.
+    parts, key, rank, count = [samples], settings.key, settings.rank, sum(samples.sizes)
+    if settings.method == "split" and grouping is None:
+        split_key, key = jax.random.split(key)
+        parts = list(split_samples(split_key, samples))
+        count = sum(parts[0].sizes)
+    elif settings.method == "split":
+        # Each sample is all the rows, with weights, of which half are 0.
+        count, rank = 2 * count, rank or min(count // 2, DEFAULT_RANK)
+    rank = rank if settings.relaxes else choose_rank(count, rank)
+    settings = replace(settings, kernel=kernel, key=key, rank=rank)
+
+    # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
+    pads = {"rows": not (grouping or settings.relaxes), "columns": ignores_zero_columns(kernel)}
+    paddings = [Padding(part, parts, settings, **pads) for part in parts]
+    # One pool needs less padding than two samples.
+    num_rows = snug_size(count, _FEWEST_ROWS) if settings.method == "refit" else None
+    run = _run_relaxed if settings.relaxes else _run
+    padded, labels = [padding.samples for padding in paddings], grouping and grouping[:2]
+    result = run(padded, labels, settings, num_rows=num_rows, mesh=settings.mesh)
+    assert result.witness is not None
+    return replace(result, witness=crop_witness(result.witness, paddings[0], rank))
+
+
+def _test(
+    parts: list[Samples],
+    labels: tuple[Array, Array] | None,
+    settings: Settings,
+    *,
+    num_rows: int | None,
+    mesh: Devices | None,
+) -> TwoSampleResult:
+    (samples, is_valid), (tested, is_finite) = parts[0].sanitized(), parts[-1].sanitized()
+    is_valid &= is_finite & settings.kernel.is_valid()
+    if settings.method == "bound":
+        return conclude(bound_test(samples, settings), settings.alpha, is_valid)
+    fit_key, pool_key = jax.random.split(settings.key)
+    grouping = None if labels is None else Grouping(*labels, sum(samples.sizes))
+    pool = pool_samples(pool_key, tested, settings.permutations(mesh), grouping, num_rows)
+    test = split_test if settings.method == "split" else refit_test
+    result = from_statistics(*test(samples, pool, settings, fit_key))
+    return conclude(result, settings.alpha, is_valid & pool.is_sound)
+
+
+_run, _run_relaxed = program(_test), heavy_program(_test)
