@@ -1,29 +1,30 @@
 """Time and memory of the command line's reading, beside pandas, as a table grows tenfold."""
 
-import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
-from experiments.common.processes import peak_gib
 
+_ROOT = Path(__file__).parents[2]
 _PANDAS = {"csv": "csv", "parquet": "parquet", "xlsx": "excel"}
 # Each is timed in a new process, once its libraries are loaded. This order is refused only when
 # the file has been read, typed and split into its groups, so nothing else is timed.
 _OURS = """
 import sys, time, jax, pyarrow.csv, pyarrow.parquet, kms_jax.cli
+from experiments.common.processes import peak_gib
 jax.random.key(0)
 sys.argv[1:] = ["test", sys.argv[1], "--group_by=group", "--p=0"]
 start = time.perf_counter()
 try:
     kms_jax.cli.run()
 finally:
-    print(time.perf_counter() - start)
+    print(time.perf_counter() - start, 1024 * peak_gib())
 """
 _THEIRS = """
 import sys, time, pandas
@@ -33,15 +34,14 @@ print(time.perf_counter() - start)
 """
 
 
-def _measure(script: str, *arguments: str) -> tuple[float, float]:
-    """The seconds that a script prints, and its peak memory in MiB."""
-    command, pipe = [sys.executable, "-c", script, *arguments], subprocess.PIPE
-    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as process:
-        _, _, usage = os.wait4(process.pid, 0)
-        seconds, message = process.communicate()
-    if script is _OURS and "p must be" not in message:
-        raise RuntimeError(message)
-    return float(seconds), 1024 * peak_gib(usage)
+def _measure(script: str, *arguments: str) -> list[float]:
+    """The numbers that a script prints: its seconds, and for ours its peak memory in MiB."""
+    command = [sys.executable, "-c", script, *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=_ROOT)
+    is_done = "p must be" in result.stderr if script is _OURS else result.returncode == 0
+    if not is_done:
+        raise RuntimeError(result.stderr)
+    return [float(number) for number in result.stdout.split()]
 
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
@@ -52,7 +52,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         path = f"{folder}/table.{kind}"
         getattr(table, f"to_{_PANDAS[kind]}")(path, index=False)
         rounds = [
-            (*_measure(_OURS, path), _measure(_THEIRS, path, f"read_{_PANDAS[kind]}")[0])
+            (*_measure(_OURS, path), *_measure(_THEIRS, path, f"read_{_PANDAS[kind]}"))
             for _ in range(run["repeats"])
         ]
     seconds, peak, theirs = np.median(rounds, axis=0)

@@ -39,6 +39,6 @@ def summarize(power: pd.DataFrame) -> pd.DataFrame:
         "mean power": power.mean(),
         "largest loss": losses.max(),
         "on": losses.idxmax(),
-        "largest gain": losses.min().abs(),
+        "largest gain": losses.min().clip(upper=0).abs(),
     }
     return pd.DataFrame(summary).reset_index()

@@ -7,6 +7,7 @@ import resource
 import sys
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -14,11 +15,15 @@ _T = TypeVar("_T")
 _SPAWN = multiprocessing.get_context("spawn")
 
 
-def peak_gib(usage: resource.struct_rusage | None = None) -> float:
-    """The peak memory of this process, or of the one that `usage` is from."""
-    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
-    # Linux counts in KiB, and macOS in bytes.
-    return usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+def peak_gib() -> float:
+    """The peak memory of this process."""
+    if sys.platform == "linux":
+        # Here `getrusage` starts from the peak of the process that launched this one.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 2**20
+    # macOS counts in bytes, and the others in KiB.
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def in_new_process(function: Callable[..., _T], *arguments: Any) -> _T:
