@@ -1,7 +1,10 @@
+"""The harness of the binaries. test_figures.py and test_benchmarks.py check their numbers."""
+
 import dataclasses
 import importlib
 import json
 import multiprocessing
+import re
 import shutil
 import subprocess
 import sys
@@ -10,56 +13,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from absl import flags
-from absl.testing import flagsaver
 
 import experiments
 from experiments import fit_generator, generative, time_quality
 from experiments.common import harness, processes
-from tests.helpers import approx, slow
+from tests.helpers import approx
 
 FOLDER = Path(experiments.__file__).parent
 STORED = Path(__file__).parent.parent / "data" / "experiments_v1"
-NAMES = sorted(
-    ".".join(path.relative_to(FOLDER).with_suffix("").parts)
-    for path in FOLDER.rglob("*.py")
-    if "EXPERIMENT = " in path.read_text()
-)
-LONGEST = "time_quality", "rank_reduction", "generative", "change_detection", "convergence"
 
 
-@pytest.fixture
-def execute(data_dir, tmp_path):
-    def execute(experiment, *arguments):
-        with flagsaver.flagsaver():
-            flags.FLAGS(
-                [
-                    "test",
-                    "--preset=smoke",
-                    f"--data_dir={data_dir}",
-                    f"--output_dir={tmp_path}",
-                    *arguments,
-                ]
-            )
-            harness._execute(experiment)
-        return tmp_path / experiment.name
-
-    return execute
-
-
-@pytest.mark.parametrize(
-    "name", [slow(name) if "." in name or name in LONGEST else name for name in NAMES]
-)
-def test_every_binary_runs_on_tiny_files(name, execute):
-    folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT)
-    options = {"keep_default_na": False, "na_values": [""]}
-    tables = [pd.read_csv(path, **options).select_dtypes("number") for path in folder.glob("*.csv")]
-    assert tables
-    assert all(np.isfinite(table).all(axis=None) for table in tables)
-    assert list(folder.glob("*.md"))
-    assert {path.stem for path in folder.glob("*.png")} == {
-        path.stem for path in folder.glob("*.pdf")
+def test_every_binary_has_a_test_of_its_numbers():
+    binaries = {
+        ".".join(path.relative_to(FOLDER).with_suffix("").parts)
+        for path in FOLDER.rglob("*.py")
+        if "EXPERIMENT = " in path.read_text()
     }
+    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    assert binaries == set(re.findall(r'= outputs\(\s*"([\w.]+)"', tests))
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("benchmark_*.py")), ids=lambda path: path.stem)
@@ -133,6 +104,12 @@ def test_a_solver_over_its_budget_is_stopped():
     with processes.worker(type(ours).recv):
         assert multiprocessing.active_children()
     assert not multiprocessing.active_children()
+
+
+def test_a_new_process_does_not_count_its_parents_memory():
+    ballast = np.ones(2**26)
+    assert 0.004 < processes.in_new_process(processes.peak_gib) < ballast.nbytes / 2**30
+    assert processes.peak_gib() > ballast.nbytes / 2**30
 
 
 def test_missing_data_is_one_line(tmp_path):
