@@ -39,10 +39,65 @@ def test_each_design_holds_its_level_and_finds_a_change(design):
     most = stats.binom.ppf(0.99, count, 0.05)
     assert sum(one.reject for one in found) <= most
     assert sum(min(column.pvalue for column in one.columns) <= 0.05 for one in found) <= most
+    assert stats.kstest([one.pvalue for one in found], "uniform").pvalue > 0.001
     assert np.mean([one.effect.value for one in found]) < 0.1
     changed = trial(1, 0)
     assert (changed.reject, changed.columns[0].name) == (True, "level")
     assert changed.effect.value > 0.9
+
+
+def small_tables(rng, x_groups, y_groups, *, spread):
+    """Four columns, in which each group has its own mean."""
+    means = spread * rng.normal(size=(100, 4))
+    return (
+        pd.DataFrame(
+            means[groups] + rng.normal(size=(len(groups), 4)), columns=list("abcd")
+        ).assign(group=groups)
+        for groups in (x_groups, y_groups)
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "x_groups", "y_groups"),
+    [
+        ({"clusters": "group"}, np.arange(30) // 3, np.arange(30, 60) // 3),
+        ({"strata": "group"}, np.repeat([0, 1], [23, 7]), np.repeat([0, 1], [7, 23])),
+    ],
+    ids=["clusters", "strata"],
+)
+def test_pvalues_of_the_test_and_of_its_best_column_are_uniform(options, x_groups, y_groups):
+    rng, found = np.random.default_rng(0), []
+    for seed in range(100):
+        x, y = small_tables(rng, x_groups, y_groups, spread=2)
+        found.append(compare(x, y, seed, **options))
+    best = [min(min(c.pvalue, c.relation_pvalue) for c in one.columns) for one in found]
+    # Halved p-values, which double the level, would be 0.5 from uniform. This allows 0.2.
+    for pvalues in ([one.pvalue for one in found], best):
+        assert stats.kstest(pvalues, "uniform").pvalue > 0.001
+    assert all(one.reject == (one.pvalue <= 0.05) for one in found)
+    changed = compare(x, y.assign(c=y.c + 8), **options)
+    assert (changed.reject, changed.columns[0].name) == (True, "c")
+    assert changed.columns[0].pvalue <= 0.05
+
+
+def test_blocks_are_clusters_of_consecutive_rows():
+    groups = np.arange(60) // 3
+    x, y = small_tables(np.random.default_rng(0), groups[:30], groups[30:], spread=2)
+    blocks, clusters = compare(x, y, block_size=3, exclude="group"), compare(x, y, clusters="group")
+    np.testing.assert_allclose(
+        blocks.test.null_distribution, clusters.test.null_distribution, rtol=1e-4
+    )
+
+
+def test_five_clusters_prove_nothing_however_far_apart():
+    x, y = small_tables(
+        np.random.default_rng(0), np.arange(20) // 10, 2 + np.arange(30) // 10, spread=1
+    )
+    y["c"] += 100
+    found = [compare(x, y, seed, clusters="group") for seed in range(10)]
+    # One in ten permutations is the observed one, which itself adds 1 / 100.
+    assert np.mean([one.pvalue for one in found]) == approx(0.109, abs=0.04)
+    assert np.mean([one.columns[0].pvalue for one in found]) > 0.07
 
 
 def test_rows_that_sit_out_are_reported_and_a_short_table_is_refused():

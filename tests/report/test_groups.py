@@ -102,12 +102,26 @@ def test_one_change_among_more_groups_than_the_first_permutations_can_tell():
 
 @pytest.mark.parametrize("control", ["none", slow(None)])
 def test_pvalues_are_uniform_among_groups_of_one_source(control):
-    frames = (
-        table({"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}, seed=seed) for seed in range(8)
-    )
-    found = [compare(frame, seed=seed, control=control) for seed, frame in enumerate(frames)]
-    assert stats.kstest([g.pvalue for one in found for g in one.groups], "uniform").pvalue > 0.005
-    assert sum(one.reject for one in found) <= 3
+    sizes = {"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}
+    found = [compare(table(sizes, seed=seed), seed=seed, control=control) for seed in range(25)]
+    pvalues = np.array([group.pvalue for one in found for group in one.groups])
+    # Halved p-values, which double the level, would be 0.5 from uniform. This allows 0.2.
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.001
+    # Simes' p-value is uniform for independent groups, and nearly so for these.
+    assert stats.kstest([one.pvalue for one in found], "uniform").pvalue > 0.001
+    assert sum(one.reject for one in found) <= stats.binom.ppf(0.999, len(found), 0.05)
+    moved = compare(table(sizes, {"q": 1.5}), control=control)
+    assert (moved.reject, moved.groups[0].name, moved.groups[0].columns[0].name) == (True, "q", "b")
+
+
+def test_the_verdict_allows_for_the_number_of_groups():
+    frame = table({"none": 60} | dict.fromkeys("pqrstuvw", 20))
+    found = compare(frame, control="none")
+    raw, adjusted = np.transpose([(group.pvalue, group.adjusted_pvalue) for group in found.groups])
+    np.testing.assert_allclose(adjusted, stats.false_discovery_control(raw))
+    assert raw.min() < found.pvalue == adjusted.min()
+    for alpha, rejects in ((found.pvalue, True), ((raw.min() + found.pvalue) / 2, False)):
+        assert compare(frame, control="none", alpha=alpha).reject == rejects
 
 
 def test_strata_and_clusters_remove_false_findings():
