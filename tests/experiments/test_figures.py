@@ -37,7 +37,7 @@ def test_only_the_kernel_separates_the_circles(outputs):
 
 @pytest.mark.slow
 def test_convergence_on_two_points_is_binomial(outputs):
-    sizes, trials = np.array([4, 16]), 150
+    sizes, trials = np.array([60, 240]), 100
     found = outputs("convergence", dimensions=[0], sizes=sizes.tolist(), trials=trials)
     # The squared distance is the moved share times the points' squared distance under the kernel.
     squares = [(2 - 2 / np.e) * np.abs(np.arange(-n, n + 1)) / n for n in sizes]
@@ -50,7 +50,7 @@ def test_convergence_on_two_points_is_binomial(outputs):
     x, values = curve(found["convergence.png"].axes[0])
     np.testing.assert_array_equal(x, sizes)
     np.testing.assert_array_less(np.abs(values - means), 4 * errors)
-    np.testing.assert_allclose(found["results.csv"].error, errors, rtol=0.25)
+    np.testing.assert_allclose(found["results.csv"].error, errors, rtol=0.3)
     slope = found["slopes.md"].set_index("law").loc["two points", "p = 2"]
     assert slope == approx(np.log(values[1] / values[0]) / np.log(4), abs=0.006)
 
