@@ -1,4 +1,4 @@
-"""How fast the KMS distance between two samples of one law falls with their size."""
+"""How fast the KMS distance between two samples of one source falls with their size."""
 
 import itertools
 from collections.abc import Iterable, Mapping
@@ -24,7 +24,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         x, y = rng.normal(size=(2, n, dimension or 2))
         return (x, y) if dimension else (np.sign(x[:, [0, 0]]), np.sign(y[:, [0, 0]]))
 
-    # The theorem is about a fixed kernel, so this is the law's typical distance, not the sample's.
+    # The theorem is about a fixed kernel, so this is the source's scale, not the sample's.
     kernel = kms.Gaussian(float(np.sqrt(2 * (dimension or 2))))
 
     def distance(x: np.ndarray, y: np.ndarray, key: jax.Array) -> jax.Array:

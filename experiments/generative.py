@@ -25,7 +25,7 @@ _COPY_RATIO, _CHECKED_IMAGES = 3, 1000
 
 
 def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
-    """The squared W_2 between the normal laws fitted to two sets of features."""
+    """The squared W_2 between the normal distributions fitted to two sets of features."""
     first, second = np.cov(a, rowvar=False), np.cov(b, rowvar=False)
     cross = np.sqrt(np.maximum(np.linalg.eigvals(first @ second).real, 0)).sum()
     return float(

@@ -50,7 +50,7 @@ def large_samples(mesh):
 
 
 def pooled(mesh):
-    # 641 labellings make 6 batches, which 4 devices cannot share evenly.
+    # 641 permutations make 6 batches, which 4 devices cannot share evenly.
     options = {"num_permutations": 640, "rank": 16, "mesh": mesh}
     return kms.two_sample_test(*large_samples(mesh), key=jax.random.key(0), **options)
 

@@ -69,12 +69,13 @@ def test_the_method_on_arrays_loads_no_tool():
     ("public", "mathematics"),
     [
         (kms.distance, ["step"]),
-        (kms.estimate, ["step", "potential", "error_of_difference"]),
+        (kms.estimate, ["climb", "potential", "error_of_difference"]),
         (kms.two_sample_test, ["fit_geometry", "Column.features", "from_z", "from_distribution"]),
     ],
 )
 def test_the_mathematics_is_at_most_five_calls_away(public, mathematics):
-    # These stand in for `jax.jit` and `lax.map`, and like those they hold no mathematics.
+    # These stand in for `jax.jit` and `lax.map`, and like those they hold no mathematics. A
+    # function's own lambdas and inner functions are read with it, and count with it.
     wrappers = "programs.py", "meshes.py", "blocks.py", "batches.py", "engine.py"
     depths = {}
 

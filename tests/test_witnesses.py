@@ -42,7 +42,7 @@ def check_attained(found, x, y, name="Gaussian"):
 
 
 def test_normal_samples_under_the_linear_kernel():
-    # Along the axes of two normal laws, W_2^2 is the squared change of mean plus that of spread.
+    # For normals, along each axis, W_2^2 is the squared change of mean plus that of spread.
     rows = stats.norm.ppf(stats.qmc.Sobol(5, seed=0).random(1024))
     turn = stats.ortho_group.rvs(5, random_state=0)
     x, y = rows[:512] @ turn, (rows[512:] * [1, 3, 1, 0.3, 1] + [3, 0, 0, 0, 0]) @ turn
@@ -135,7 +135,7 @@ def test_gradient_matches_finite_differences(options):
 
         for index, gradient in enumerate(gradients):
             direction = gradient / np.linalg.norm(gradient) + 0.1 * rng.normal(size=gradient.shape)
-            # One search in several ends on a neighbouring summit.
+            # One search in several ends on a neighbouring maximum.
             slopes = [(moved(index, h * direction) - middle) / h for h in (-3e-4, 1e-4, 1e-3)]
             assert np.sum(gradient * direction) == approx(np.median(slopes), rel=0.05)
 

@@ -48,7 +48,7 @@ def _findings(run: Run, cell: Cell) -> Iterable[Row]:
 
 
 def _level(run: Run, cell: Cell) -> Iterable[Row]:
-    """Control cells are dealt into groups, and the cells that are left over are the control."""
+    """Control cells are split into groups, and the cells that are left over are the control."""
     (cells, _, targets), rng, flagged = run.data.screen, run.rng(cell), []
     cells = cells[targets == CONTROL]
     # So that all fit, there are more small groups than large ones.

@@ -149,7 +149,7 @@ def _rig(run: Run) -> Iterable[Row]:
         reference, stream = np.split(sensors, [_RIG_REFERENCE])
         detector = _calibrate(run, reference, run.key(index), _OURS)
         flagged[_OURS].append(np.asarray(detector.run(stream).statistic > detector.threshold))
-        # The chart's limit for a new row of a normal law, at the same run length.
+        # The chart's limit for a new row of a normal distribution, at the same run length.
         n, d = reference.shape
         limit = d * (n * n - 1) / (n * (n - d)) * stats.f.isf(1 / run["run_length"], d, n - d)
         flagged["Hotelling"].append(charts.hotelling_chart(reference)(stream) > limit)

@@ -15,7 +15,7 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time
 
 
 def _mirror_loop(x: np.ndarray, y: np.ndarray, solver: Any, count: int) -> Callable[[], Any]:
-    """What a user could write instead: one compiled pipeline, called for each labelling."""
+    """What a user could write instead: one compiled pipeline, called for each permutation."""
 
     @jax.jit
     def pipeline(rows: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ ALL = "all ingredients"
 
 
 def all_scores(result: kms.TwoSampleResult) -> dict[str, jax.Array]:
-    """Each ingredient's score under every labelling, the observed one first."""
+    """Each ingredient's score under every permutation, the observed one first."""
     return {
         name: jnp.append(observed, result.null_scores[name])
         for name, observed in result.scores.items()
@@ -23,7 +23,7 @@ def all_scores(result: kms.TwoSampleResult) -> dict[str, jax.Array]:
 
 
 def ablate(scores: Mapping[str, np.ndarray]) -> Iterator[Row]:
-    """Takes [trials, labellings] scores by name."""
+    """Takes [trials, permutations] scores by name."""
     for dropped in [ALL, *scores]:
         statistics = logsumexp([score for name, score in scores.items() if name != dropped], axis=0)
         pvalues = np.mean(statistics >= statistics[:, :1] - 1e-5, axis=1)

@@ -32,7 +32,7 @@ def _sliced_distance(features: jax.Array, x: jax.Array, y: jax.Array) -> jax.Arr
     """The max-sliced distance between the rows `x` and `y` of `features`, by a short ascent."""
 
     def along(direction: jax.Array) -> jax.Array:
-        # All labellings share the features, so under `vmap` this is one product.
+        # All permutations share the features, so under `vmap` this is one product.
         values = features @ direction
         return kms.transport.wasserstein_1d(values[x], values[y])
 
@@ -80,6 +80,6 @@ def subspace_test(
     def statistic(x: jax.Array, y: jax.Array) -> dict[str, jax.Array]:
         return {name: _sliced_distance(features, x, y) for name, features in spaces.items()}
 
-    # The samples are row numbers, so that no labelling needs its own copy of the features.
+    # The samples are row numbers, so that no permutation needs its own copy of the features.
     places = jnp.split(jnp.argsort(order), [len(x)])
     return kms.permutation_test(statistic, *places, key=test_key, num_permutations=num_permutations)  # type: ignore[misc]

@@ -184,7 +184,7 @@ class HeldRows:
                 for device, places in parts.items()
             }
             # Without this wait, blocks would pile up in memory ahead of the work.
-            jax.block_until_ready(totals)
+            jax.block_until_ready(list(totals.values()))
             for device, places in parts.items():
                 padded = np.full(size, blocks.num_units, units.dtype)
                 padded[: len(places)] = units[places]

@@ -1,1 +1,1 @@
-"""The distance between two laws, from witnesses that are measured on rows they never saw."""
+"""The distance between distributions, from witnesses that are measured on rows they never saw."""

@@ -1,4 +1,4 @@
-"""`estimate`: how far apart the laws behind two samples are."""
+"""`estimate`: how far apart the distributions behind two samples are."""
 
 from typing import Any
 
@@ -39,7 +39,7 @@ def estimate(
     rank: int | None = None,
     clusters: tuple[Data, Data] | None = None,
 ) -> Estimate:
-    """Estimates the KMS distance of order 2 between the laws that two samples came from.
+    """Estimates the KMS distance of order 2 between the distributions that two samples came from.
 
     `distance` measures the samples themselves, which chance alone keeps apart by an amount that
     depends on their sizes. This has no such floor, comes with a confidence interval, and scores

@@ -29,7 +29,7 @@ from kms_jax._numerics.ordering import sort
 _OVERLAP = 1.35
 # The root of noise is above 0 on average, so this many variances come off the square first.
 _NOISE = 1.25
-# A share `log(1 / alpha) / n` of a law can go unseen. It is taken to lie this much of the rows'
+# A share `log(1 / alpha) / n` of rows can go unseen. It is taken to lie this much of the rows'
 # mean squared radius away, which keeps `upper` below twice the samples' distance under the null.
 _UNSEEN_REACH = 0.9
 # The search on all rows starts from the folds' witnesses too, and so needs few steps.

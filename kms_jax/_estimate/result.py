@@ -11,8 +11,8 @@ class Estimate:
     """The result of `estimate`.
 
     Attributes:
-        value: The estimated KMS distance of order 2 between the two laws.
-        lower: The lower end of its confidence interval. Above 0, it says that the laws differ.
+        value: The estimated KMS distance of order 2 between the two distributions.
+        lower: The lower end of its confidence interval. Above 0, it says that they differ.
         upper: The upper end.
         x_scores: [n] how unlike `y` each row of `x` is, along a witness that was not fitted to it.
             A typical row of `y` would score 0.

@@ -1,5 +1,6 @@
 """`two_sample_test`: checks the arguments and picks the method."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -9,8 +10,7 @@ from jax.typing import ArrayLike
 from kms_jax._boundary.inputs import Data
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.pooled.method import pooled_test
-from kms_jax._testing.pooled.recipe import Recipe
-from kms_jax._testing.result import TwoSampleResult
+from kms_jax._testing.result import Outcome, TwoSampleResult
 from kms_jax._testing.settings import Settings, check_test
 from kms_jax._testing.witness.method import witness_test
 
@@ -60,7 +60,7 @@ def two_sample_test(
         solver: What finds the witness of `"split"` or `"refit"`: an `Ascent`, or a solver of
             `kms.sdr`, which is then followed by rank reduction and rounding. The default is a short
             ascent, which the split test regularises.
-        batch_size: The most labellings under one `vmap`. The observed one counts, so
+        batch_size: The most permutations under one `vmap`. The observed one counts, so
             `num_permutations + 1` runs all at once. By default a CPU takes what suits its cache,
             and an accelerator what fits about 2 GiB. Only rounding depends on it.
 
@@ -75,10 +75,8 @@ def two_sample_test(
     settings = check_test(
         key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver, batch_size
     )
-    return run_test(x, y, clusters, strata, settings)
+    return method_of(settings)(x, y, clusters, strata, settings).result
 
 
-def run_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Settings) -> TwoSampleResult:
-    if settings.method == "pooled":
-        return pooled_test(x, y, clusters, strata, settings, Recipe()).result
-    return witness_test(x, y, clusters, strata, settings)
+def method_of(settings: Settings) -> Callable[..., Outcome]:
+    return pooled_test if settings.method == "pooled" else witness_test

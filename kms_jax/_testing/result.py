@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,12 @@ class TwoSampleResult:
         if not self.scores or jnp.isnan(self.statistic):
             return None
         return max(self.scores, key=lambda name: float(self.scores[name].max()))
+
+
+class Outcome(NamedTuple):
+    result: Any
+    # By name, the evidence of single columns or values under all permutations, if it was wanted.
+    details: dict[str, Any]
 
 
 def from_statistics(

@@ -35,10 +35,8 @@ def test_it_finds_a_liberal_test_and_goes_on_after_a_crash(capsys, monkeypatch):
         raise RuntimeError("out of memory")
 
     monkeypatch.setattr(kms, "certify", crash)
-    monkeypatch.setattr(
-        "kms_jax._testing.api.Settings.run",
-        lambda *_: [kms.TwoSampleResult(0, 0.01, True, 0, None)],
-    )
+    always = kms.TwoSampleResult(0, 0.01, True, 0, None)
+    monkeypatch.setattr(kms, "two_sample_test", lambda *_, **__: always)
     status, text = check(capsys, "--jobs=certify,split")
     assert status == 1
     assert "certify: MISS, RuntimeError: out of memory" in text

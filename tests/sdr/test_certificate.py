@@ -64,7 +64,7 @@ def test_default_converges_and_its_witness_attains_the_lower_bound(seed, shift, 
     x, y = (sample.round(0 if repeats else 9) for sample in pair(seed, shift))
     found = kms.certify(x, y)
     assert found.converged
-    # Rounding decides how tied rows are matched, which near the null can lead to another summit.
+    # Rounding decides how tied rows are matched, which near the null can lead to another maximum.
     value, allowance = kms.distance(x, y).value, 0.05 if repeats else 1e-3
     assert value * (1 - allowance) <= found.lower <= found.relaxation <= found.upper
     assert value <= found.upper

@@ -1,4 +1,4 @@
-"""`batch_size` decides how many labellings share a `vmap`, and nothing else."""
+"""`batch_size` decides how many permutations share a `vmap`, and nothing else."""
 
 import functools
 import re
@@ -54,7 +54,7 @@ def test_none_chooses_by_platform_and_memory():
     assert batch_of(mean_gap, 1500, "cpu") == 1
     assert batch_of(mean_gap, 1500, "cpu", batch_size=100) == 100
     assert batch_of(mean_gap, 1500, "tpu") == batch_of(mean_gap, 1500, "cuda") == 500
-    # A labelling holds two arrays of 36 MB, and 2 GiB are allowed.
+    # A permutation holds two arrays of 36 MB, and 2 GiB are allowed.
     assert 20 <= batch_of(all_pairs, 1500, "tpu") <= 30
 
 

@@ -39,8 +39,8 @@ def test_refit_is_the_distance_and_holds_its_level(solver):
     assert 0.48 < np.mean(found) < 0.58
 
 
-def test_the_short_search_finds_the_distance_under_every_labelling():
-    # Two rows against eight have 45 labellings, whose distances must make up the null.
+def test_the_short_search_finds_the_distance_under_every_permutation():
+    # Two rows against eight have 45 permutations, whose distances must make up the null.
     rows = np.random.default_rng(0).standard_t(2, (10, 2)).astype(np.float32)
     found = refit(None, kernel=kms.Linear(), num_permutations=299)(rows[:2], rows[2:], key=KEY)
     angles = np.linspace(0, np.pi, 120)

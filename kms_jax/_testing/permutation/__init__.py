@@ -1,1 +1,1 @@
-"""The permutation engine: which labellings are drawn, and how their statistics are compared."""
+"""The permutation engine: which permutations are drawn, and how their statistics are compared."""

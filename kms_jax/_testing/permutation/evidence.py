@@ -1,6 +1,6 @@
 """Turns statistics into *evidence*: about `-log(p)`, so that all are on one scale.
 
-Every rule treats all labellings alike. So a poor fit can cost the test power, but never its level.
+Every rule treats all permutations alike. So a poor fit can cost a test power, but never its level.
 """
 
 import jax
@@ -35,7 +35,7 @@ def as_odds(evidence: Array) -> Array:
 
 
 def from_distribution(statistics: Array) -> Array:
-    """[tests, labellings] -> their evidence, under a gamma law that is fitted to each test.
+    """[tests, permutations] -> their evidence, under a gamma distribution fitted to each.
 
     The fit is by L-moments (Hosking, 1990). Unlike a rank, the result goes on growing beyond the
     most extreme permutation.
@@ -62,7 +62,7 @@ def from_chi_square(statistic: Array, freedoms: Array) -> Array:
 
 
 def _gamma_tail(standard: Array, skew: Array) -> Array:
-    """`-log(p)` under a gamma law of mean 0 and variance 1, by Wilson and Hilferty's cube root."""
+    """`-log(p)` under a standardised gamma distribution, by Wilson and Hilferty's cube root."""
     z = 6 / skew * (jnp.cbrt(jnp.maximum(1 + skew * standard / 2, 0)) - 1) + skew / 6
     # Above 0, this is within 0.06 of the normal tail's logarithm.
     root = (jnp.pi / 2) ** 0.5 * z

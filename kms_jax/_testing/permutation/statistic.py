@@ -71,14 +71,14 @@ def permutation_test(
         strata: A label for each row of x and of y, such as a site or a pair. Rows trade places
             only within a stratum, so `x[i]` and `y[i]` of paired samples stay a pair.
         mesh: Devices to share the permutations among. The result does not depend on it.
-        batch_size: How many labellings run under one `vmap`, as in `two_sample_test`.
+        batch_size: How many permutations run under one `vmap`, as in `two_sample_test`.
 
     Returns:
         A result with no witness. With several entries, its `scores` has their evidence, about
         `-log(p)`: under the dict's keys, or for a vector under `"entries"`.
 
     Raises:
-        ValueError: On bad input, or if the statistic is not finite under some labelling. Under
+        ValueError: On bad input, or if the statistic is not finite under some permutation. Under
             `jit` or `vmap`, bad values give a NaN p-value and `reject=False` instead.
 
     >>> import jax, numpy as np, kms_jax as kms
@@ -165,7 +165,7 @@ def _test(
     batch_size: int | None,
     mesh: Devices | None,
 ) -> tuple[TwoSampleResult, Array]:
-    """The result, and which labellings have a finite statistic."""
+    """The result, and which permutations have a finite statistic."""
     rows, n = jnp.concatenate([x, y]), len(x)
     count, is_valid = len(rows), jnp.isfinite(rows).all()
     # The statistic's own loops might not end on NaN.

@@ -38,10 +38,10 @@ from kms_jax._testing.pooled.geometry import (
 )
 from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
 from kms_jax._testing.pooled.ingredients.protocol import Features, Ingredients, by_source
-from kms_jax._testing.pooled.recipe import Outcome, Recipe
+from kms_jax._testing.pooled.recipe import FOR_ARRAYS, Recipe
 from kms_jax._testing.pooled.scoring import score_permutations
 from kms_jax._testing.pooled.witness import fit_witness
-from kms_jax._testing.result import conclude, from_statistics
+from kms_jax._testing.result import Outcome, conclude, from_statistics
 from kms_jax._testing.settings import Settings
 
 # Fewer rows would make no program faster, only more programs.
@@ -67,7 +67,7 @@ class Model(NamedTuple):
 
 
 def pooled_test(
-    x: Data, y: Data, clusters: Any, strata: Any, settings: Settings, recipe: Recipe
+    x: Data, y: Data, clusters: Any, strata: Any, settings: Settings, recipe: Recipe = FOR_ARRAYS
 ) -> Outcome:
     kernel, key, mesh = settings.kernel, settings.key, settings.mesh
     kernel = replace(kernel, column_weights=None) if is_adaptive(kernel) else kernel

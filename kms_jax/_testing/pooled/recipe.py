@@ -1,7 +1,5 @@
 """Which ingredients go into the pooled test."""
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,12 +15,7 @@ from kms_jax._testing.pooled.ingredients.protocol import Ingredients
 from kms_jax._testing.pooled.ingredients.relation import Relation
 from kms_jax._testing.pooled.ingredients.spread import Covariance, Spread
 from kms_jax._testing.pooled.ingredients.whitened import Detail, Whitened
-
-
-class Outcome(NamedTuple):
-    result: Any
-    # By name, the evidence of single columns or values under all permutations.
-    details: dict[str, Any]
+from kms_jax._testing.result import Outcome
 
 
 @pytree_dataclass
@@ -61,3 +54,6 @@ class Recipe:
     def wanted(self, outcome: Outcome, ingredients: Ingredients) -> Outcome:
         """The parts of the outcome to return. Those that it drops are never computed."""
         return outcome._replace(details={})
+
+
+FOR_ARRAYS = Recipe()

@@ -1,9 +1,9 @@
-"""Scores every ingredient under every labelling.
+"""Scores every ingredient under every permutation.
 
 1. The features of all ingredients stand side by side in one matrix, with a row for each unit.
-2. A labelling's differences of means are one product with that matrix.
+2. A permutation's differences of means are one product with that matrix.
 3. Each statistic of those becomes evidence: at once where its tail is known, and otherwise from
-   its distribution over all labellings.
+   its distribution over all permutations.
 4. An ingredient's score is the sum of `prior odds * exp(evidence)` over its statistics.
 """
 
@@ -35,7 +35,7 @@ from kms_jax._testing.pooled.recipe import Recipe
 
 _T = TypeVar("_T")
 
-# A labelling takes microseconds, so larger batches would only lengthen a TPU's compiling.
+# A permutation takes microseconds, so larger batches would only lengthen a TPU's compiling.
 _BATCH_SIZE = 128
 # An ingredient with nothing to test still has a finite score.
 _LEAST_ODDS = 1e-12
@@ -45,7 +45,7 @@ _Plan = list[tuple[slice, Tests]]
 
 
 class Scores(NamedTuple):
-    # [labellings, ingredients] the observed labelling first.
+    # [permutations, ingredients] the observed labels first.
     odds: Array
     # [ingredients, ...] what each found under the observed labels.
     targets: WitnessTarget
@@ -53,7 +53,7 @@ class Scores(NamedTuple):
 
 
 class _Scale(NamedTuple):
-    """What all labellings have in common."""
+    """What all permutations have in common."""
 
     num_units: Array
     x_share: Array
@@ -92,7 +92,7 @@ def _as_matrix(vectors: list[tuple[slice, Array]], length: int) -> Array:
 
 
 def _fitted_odds(statistics: Array, plan: _Plan) -> Array:
-    """[labellings, ingredients] from the statistics whose tail is not known: the forms first."""
+    """[permutations, ingredients] from the statistics whose tail is not known: the forms first."""
     owned = [(index, form.odds) for index, (_, tests) in enumerate(plan) for form in tests.forms]
     for index, (_, tests) in enumerate(plan):
         owned += [(index, other.odds) for other in tests.others if not other.is_evidence]

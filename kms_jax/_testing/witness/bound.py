@@ -29,7 +29,7 @@ def critical_value(
 ) -> Array:
     """The paper's `Delta(n, alpha) = 4 A (C + 4 sqrt(log(2 / alpha)))**(1/p) n**(-1/(2p))`.
 
-    Two samples of `n` rows from one law are further apart with probability at most `alpha`.
+    Two samples of `n` rows from one source are further apart with probability at most `alpha`.
 
     Args:
         n: The size of each sample.

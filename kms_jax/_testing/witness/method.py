@@ -17,7 +17,7 @@ from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import ignores_zero_columns, kernel_and_samples
 from kms_jax._testing.permutation.design import Grouping, check_grouping
 from kms_jax._testing.permutation.pool import pool_samples
-from kms_jax._testing.result import TwoSampleResult, conclude, from_statistics
+from kms_jax._testing.result import Outcome, TwoSampleResult, conclude, from_statistics
 from kms_jax._testing.settings import Settings
 from kms_jax._testing.witness.bound import bound_test
 from kms_jax._testing.witness.refit import refit_test
@@ -27,9 +27,7 @@ from kms_jax._testing.witness.split import split_samples, split_test
 _FEWEST_ROWS = 32
 
 
-def witness_test(
-    x: Data, y: Data, clusters: Any, strata: Any, settings: Settings
-) -> TwoSampleResult:
+def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Settings) -> Outcome:
     kernel, samples = kernel_and_samples(settings.kernel, x, y, min_rows=2)
     grouping = check_grouping(*samples.sizes, clusters, strata)
     if grouping is not None and settings.method == "bound":
@@ -56,7 +54,7 @@ def witness_test(
     padded, labels = [padding.samples for padding in paddings], grouping and grouping[:2]
     result = run(padded, labels, settings, num_rows=num_rows, mesh=settings.mesh)
     assert result.witness is not None
-    return replace(result, witness=crop_witness(result.witness, paddings[0], rank))
+    return Outcome(replace(result, witness=crop_witness(result.witness, paddings[0], rank)), {})
 
 
 def _test(

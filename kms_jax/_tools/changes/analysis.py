@@ -9,7 +9,7 @@ import numpy as np
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._kernels.kernels import Gaussian
-from kms_jax._testing.api import run_test
+from kms_jax._testing.api import method_of
 from kms_jax._testing.pooled.geometry import is_adaptive
 from kms_jax._testing.pooled.method import pooled_test
 from kms_jax._testing.settings import Settings
@@ -71,8 +71,8 @@ def _to_draw(index: int, dataset: Dataset, ranked: encoding.Encoded, sides: Side
     return dataclasses.replace(variable, values=np.where(np.isnan(variable.values), np.nan, moved))
 
 
-def check_overflow(pvalue: Any) -> None:
-    if not np.isfinite(pvalue):
+def check_overflow(result: Any) -> None:
+    if not np.isfinite(result):
         raise ValueError(
             "The kernel overflows on these values: rescale them, or change the kernel."
         )
@@ -101,7 +101,7 @@ def analyse(
     else:
         tested = encoding.plain(dataset, standardize=standardize)
         x, y = dataset.arrays if dataset.arrays and not standardize else np.split(tested.rows, [n])
-        test = run_test(x, y, clusters, strata, settings)
+        test, _ = method_of(settings)(x, y, clusters, strata, settings)
         count = settings.num_permutations or _PERMUTATIONS
         default = replace(settings, kernel=Gaussian(), num_permutations=count)
         _, details = on_ranks(default, table.recipe(ColumnsRecipe))

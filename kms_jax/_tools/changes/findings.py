@@ -46,7 +46,7 @@ class Finding:
 
 
 def step_down(statistics: np.ndarray) -> np.ndarray:
-    """[labellings, tests] with the observed labelling first -> [tests] adjusted p-values."""
+    """[permutations, tests] the observed first -> [tests] adjusted p-values."""
     order = np.argsort(statistics[0], kind="stable")
     rising = statistics[:, order]
     # Each test competes with those that were observed to be weaker.
@@ -59,7 +59,7 @@ def step_down(statistics: np.ndarray) -> np.ndarray:
 
 
 class _Tests(NamedTuple):
-    # [labellings, tests] each test's evidence and the log of its odds, and [tests] its column.
+    # [permutations, tests] each test's evidence and the log of its odds, and [tests] its column.
     evidence: np.ndarray
     sources: np.ndarray
 

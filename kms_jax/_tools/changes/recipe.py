@@ -11,7 +11,8 @@ from kms_jax._arrays.sizes import padded_size, padded_width
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._testing.pooled.geometry import Geometry
 from kms_jax._testing.pooled.ingredients.protocol import Ingredients
-from kms_jax._testing.pooled.recipe import Outcome, Recipe
+from kms_jax._testing.pooled.recipe import Recipe
+from kms_jax._testing.result import Outcome
 from kms_jax._tools.changes.value import Value
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset

@@ -11,7 +11,7 @@ from kms_jax._testing.settings import Settings
 from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.groups import distances
 from kms_jax._tools.groups.members import Members, find_members, label_column
-from kms_jax._tools.groups.pairs import Pool
+from kms_jax._tools.groups.pairs import GroupedRows
 from kms_jax._tools.groups.result import Group, GroupVerdict, Setting
 from kms_jax._tools.groups.tests import adjust, run_tests
 from kms_jax._tools.tables import encoding
@@ -60,11 +60,11 @@ def _typed(table: Table, members: Members, selection: Selection) -> tuple[Datase
     return dataset, codes
 
 
-def _choose_control(pool: Pool, members: Members) -> int | None:
+def _choose_control(grouped: GroupedRows, members: Members) -> int | None:
     if members.control is None and members.period is not None:
-        usable = (c for c in range(len(members.names)) if not pool.lack(pool.rows_of(c)))
+        usable = (c for c in range(len(members.names)) if not grouped.lack(grouped.rows_of(c)))
         return next(usable, 0)
-    if members.control is not None and (lack := pool.lack(pool.rows_of(members.control))):
+    if members.control is not None and (lack := grouped.lack(grouped.rows_of(members.control))):
         raise ValueError(f"The control {members.names[members.control]!r} has only {lack}.")
     return members.control
 
@@ -89,9 +89,9 @@ def analyse_groups(
     members = find_members(table, by, control, period, selection)
     (dataset, of_rows), names = _typed(table, members, selection), members.names
     rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
-    pool, alpha = Pool.of(dataset, of_rows, rng), float(settings.alpha)  # type: ignore[arg-type]
-    reference = _choose_control(pool, members)
-    obstacles = {c: pool.obstacle(c, reference) for c in range(len(names)) if c != reference}
+    grouped, alpha = GroupedRows.of(dataset, of_rows, rng), float(settings.alpha)  # type: ignore[arg-type]
+    reference = _choose_control(grouped, members)
+    obstacles = {c: grouped.obstacle(c, reference) for c in range(len(names)) if c != reference}
     untested = {names[code]: obstacle for code, obstacle in obstacles.items() if obstacle}
     if not (codes := [code for code, obstacle in obstacles.items() if not obstacle]):
         reasons = [f"{name}: {reason}" for name, reason in untested.items()]
@@ -103,14 +103,14 @@ def analyse_groups(
         (not has_pixels, table.array is None) if standardize is None else [standardize] * 2
     )
     ranked = RankedTable.of(dataset)
-    tests = run_tests(pool, codes, reference, ranked, settings, ranks)
+    tests = run_tests(grouped, codes, reference, ranked, settings, ranks)
     comparisons: list[distances.Comparison] = [(code, reference) for code in codes]
     if reference is None:
         comparisons += [
-            pair for pair in itertools.combinations(codes, 2) if not pool.obstacle(*pair)
+            pair for pair in itertools.combinations(codes, 2) if not grouped.obstacle(*pair)
         ]
     plain = encoding.plain(dataset, standardize=scales).rows
-    estimates, kernel = distances.estimate_all(pool, plain, comparisons, settings)
+    estimates, kernel = distances.estimate_all(grouped, plain, comparisons, settings)
 
     sizes = np.bincount(of_rows, minlength=len(names))
     adjusted = adjust(np.array([test.pvalue for test in tests]))

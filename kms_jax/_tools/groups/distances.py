@@ -22,7 +22,7 @@ from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel, for_rows
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.groups.jobs import run_in_batches
-from kms_jax._tools.groups.pairs import Pool
+from kms_jax._tools.groups.pairs import GroupedRows
 
 # Either side is padded to one of these. They are coarser than elsewhere, as each pair compiles.
 _SIZES = 64, 256, 1024, 3072, *(2**power for power in range(13, 17))
@@ -61,17 +61,17 @@ def _padded_size(count: int) -> int:
 
 
 def _inputs(
-    pool: Pool, rows: np.ndarray, comparison: Comparison, key: Array, has_control: bool
+    grouped: GroupedRows, rows: np.ndarray, comparison: Comparison, key: Array, has_control: bool
 ) -> tuple[Any, ...]:
     """The padded samples, their independent blocks, and the key's numbers."""
     code, other = comparison
-    small, large = sorted((pool.rows_of(code), pool.reference(code, other)), key=len)
+    small, large = sorted((grouped.rows_of(code), grouped.reference(code, other)), key=len)
     size = _padded_size(len(small))
     most = min(_padded_size(len(large)), _MOST_TIMES * size, max(size, _PLENTY))
     # One control serves all groups, so a closer fit to it costs no further program.
-    is_control = has_control and pool.codes[large[0]] == other
+    is_control = has_control and grouped.codes[large[0]] == other
     sizes = min(most, snug_size(len(large), size)) if is_control else most, size
-    places, sides = pool.pair(large, small[:size], sizes[0])
+    places, sides = grouped.pair(large, small[:size], sizes[0])
 
     def padded(values: np.ndarray, pad: Callable[[np.ndarray, int], Any]) -> list[Any]:
         return list(map(pad, np.split(values, [sides.n]), sizes))
@@ -80,7 +80,7 @@ def _inputs(
         return stack_padded([part], (size,))
 
     # Any `ranks` say that the weights only mark padding, which makes the search faster.
-    ranks = None if pool.dataset.strata is not None or sides.is_stratified else ()
+    ranks = None if grouped.dataset.strata is not None or sides.is_stratified else ()
     weights = padded(sides.weights.astype(rows.dtype), with_zeros)
     samples = Samples(*padded(rows[places], repeat_rows), *weights)
     blocks = np.concatenate(padded(sides.blocks.astype(np.int32), with_zeros))
@@ -89,17 +89,17 @@ def _inputs(
 
 
 def estimate_all(
-    pool: Pool, encoded: np.ndarray, comparisons: Sequence[Comparison], settings: Settings
+    grouped: GroupedRows, encoded: np.ndarray, comparisons: Sequence[Comparison], settings: Settings
 ) -> tuple[dict[Comparison, np.ndarray], Kernel]:
     """Each comparison's value, lower and upper end, and the kernel of them all."""
     rows = as_sample("the table", encoded, recentre=settings.kernel.ignores_origin)[0]
-    some = rows[pool.order[:: -(-len(rows) // _BANDWIDTH_ROWS)]]
+    some = rows[grouped.order[:: -(-len(rows) // _BANDWIDTH_ROWS)]]
     padded, included = repeat_rows(some, _BANDWIDTH_ROWS), np.arange(_BANDWIDTH_ROWS) < len(some)
     kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
 
-    has_control = len({other for _, other in comparisons}) == 1 and pool.dataset.strata is None
+    has_control = len({other for _, other in comparisons}) == 1 and grouped.dataset.strata is None
     jobs = (
-        (comparison, _inputs(pool, rows, comparison, settings.key, has_control))
+        (comparison, _inputs(grouped, rows, comparison, settings.key, has_control))
         for comparison in progress_of(comparisons, "Estimating")
     )
     run = functools.partial(

@@ -27,8 +27,9 @@ from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import Permutations, pvalue
 from kms_jax._testing.pooled.ingredients.protocol import Features
 from kms_jax._testing.pooled.method import BLOCK_ROWS, Model, block_shapes, describe, fit
-from kms_jax._testing.pooled.recipe import Outcome, Recipe
+from kms_jax._testing.pooled.recipe import Recipe
 from kms_jax._testing.pooled.scoring import score_permutations
+from kms_jax._testing.result import Outcome
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.groups.jobs import run_in_batches
 

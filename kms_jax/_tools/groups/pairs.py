@@ -26,7 +26,7 @@ def _ranks_within(codes: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pool:
+class GroupedRows:
     """All rows, in one random order that every comparison follows."""
 
     dataset: Dataset
@@ -38,7 +38,7 @@ class Pool:
     fitted: np.ndarray
 
     @classmethod
-    def of(cls, dataset: Dataset, codes: np.ndarray, rng: np.random.Generator) -> "Pool":
+    def of(cls, dataset: Dataset, codes: np.ndarray, rng: np.random.Generator) -> "GroupedRows":
         order, clusters = rng.permutation(len(codes)), dataset.clusters
         if clusters is None:
             return cls(dataset, codes, order, rng.permutation(order))

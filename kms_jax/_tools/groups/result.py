@@ -17,7 +17,7 @@ class Group:
         size: Its number of rows.
         pvalue: The chance of so large a difference, if it had the same source.
         adjusted_pvalue: That, adjusted for the false discovery rate among all groups.
-        value: The estimated KMS distance between the two laws, as from `estimate`.
+        value: The estimated KMS distance between the two distributions, as from `estimate`.
         lower: The lower end of its confidence interval, which is not adjusted.
         upper: The upper end.
         columns: A `Finding` for each of the three columns that changed most.

@@ -18,7 +18,7 @@ from kms_jax._tools.changes.analysis import check_overflow
 from kms_jax._tools.changes.findings import Finding, find_changes
 from kms_jax._tools.changes.recipe import ColumnsRecipe, RankedTable, TableRecipe
 from kms_jax._tools.groups.features import KEPT_ROWS, Pair, SharedTest
-from kms_jax._tools.groups.pairs import Pool
+from kms_jax._tools.groups.pairs import GroupedRows
 from kms_jax._tools.tables import encoding
 
 # So many fit a line of the report.
@@ -42,7 +42,7 @@ def adjust(pvalues: np.ndarray) -> np.ndarray:
 
 
 def run_tests(
-    pool: Pool,
+    grouped: GroupedRows,
     codes: Sequence[int],
     control: int | None,
     table: RankedTable,
@@ -50,22 +50,24 @@ def run_tests(
     standardize: bool,
 ) -> list[Tested]:
     alpha = float(settings.alpha)  # type: ignore[arg-type]
-    busiest = pool.order[np.argsort(pool.codes[pool.order] != control, kind="stable")]
-    ranked = table.encoded.rows, pool.fitted, busiest
+    busiest = grouped.order[np.argsort(grouped.codes[grouped.order] != control, kind="stable")]
+    ranked = table.encoded.rows, grouped.fitted, busiest
     if standardize and is_adaptive(settings.kernel):
         for_test = for_columns = SharedTest(*ranked, settings, table.recipe(TableRecipe))
     else:
-        plain = encoding.plain(pool.dataset, standardize=standardize).rows
+        plain = encoding.plain(grouped.dataset, standardize=standardize).rows
         plain = as_sample("the table", plain, recentre=settings.kernel.ignores_origin)[0]
-        for_test = SharedTest(plain, pool.fitted, busiest, settings, Recipe())
+        for_test = SharedTest(plain, grouped.fitted, busiest, settings, Recipe())
         default = replace(settings, kernel=Gaussian())
         for_columns = SharedTest(*ranked, default, table.recipe(ColumnsRecipe))
 
     def pairs(codes: Sequence[int], activity: str) -> Iterator[tuple[tuple[int, bool], Pair]]:
         for code in progress_of(codes, activity):
-            places, sides = pool.to_test(code, control)
+            places, sides = grouped.to_test(code, control)
             places, n = places[sides.is_tested], int(sides.is_tested[: sides.n].sum())
-            pair = Pair(places, n, pool.grouping(places, n), jax.random.fold_in(settings.key, code))
+            pair = Pair(
+                places, n, grouped.grouping(places, n), jax.random.fold_in(settings.key, code)
+            )
             yield (code, not sides.is_tested.all()), pair
 
     def pvalues_of(codes: Sequence[int], count: int, activity: str) -> dict[int, float]:
@@ -77,7 +79,9 @@ def run_tests(
     outcomes = for_columns.run(pairs(codes, "Testing"), count, with_details=True)
     for (code, is_trimmed), (pvalue, details) in outcomes:
         # More rows than the test needs, so that a control has the same figures for every group.
-        places, sides = pool.pair(pool.reference(code, control), pool.rows_of(code), KEPT_ROWS)
+        places, sides = grouped.pair(
+            grouped.reference(code, control), grouped.rows_of(code), KEPT_ROWS
+        )
         part = table.take(np.split(places, [sides.n]))
         findings, _ = find_changes(part, details, sides, alpha, _COLUMNS)
         columns = [finding for _, finding in findings]

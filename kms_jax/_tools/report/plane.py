@@ -14,6 +14,7 @@ from kms_jax._boundary.tracing import is_inside_trace
 from kms_jax._distance.api import distance
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.witness.split import random_halves
+from kms_jax._tools.changes.analysis import check_overflow
 from kms_jax._tools.report.charts import COLOURS
 from kms_jax._tools.report.plots import add_legend, finish, new_figure
 from kms_jax._tools.report.text import shorten
@@ -62,10 +63,7 @@ def plot_witnesses(
         x_fit, y_fit, kernel=kernel, p=p, key=search_key, rank=rank, num_witnesses=count
     )
     points = [np.asarray(found.witnesses(rows))[:, :2] for rows in (x_shown, y_shown)]
-    if not np.isfinite(found.value):
-        raise ValueError(
-            "The kernel overflows on these values: rescale them, or change the kernel."
-        )
+    check_overflow(found.value)
 
     figure = new_figure(6.2, 5.4)
     axes = figure.subplots()

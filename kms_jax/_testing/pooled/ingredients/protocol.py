@@ -41,7 +41,7 @@ class Context(NamedTuple):
 
 
 class Differences(NamedTuple):
-    """[k] between the features' means on x and on y, under one labelling, and their z-scores."""
+    """[k] between the features' means on x and on y, under one permutation, and their z-scores."""
 
     means: Array
     z: Array

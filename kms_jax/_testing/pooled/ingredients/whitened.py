@@ -23,7 +23,7 @@ _SINGLE_ODDS = 1.5
 
 def _weights(context: Context, component: int) -> Array:
     squares = context.moments.squares
-    # As many components as units would fit every labelling equally well.
+    # As many components as units would fit any labels equally well.
     place = jnp.minimum(min(component, len(squares) - 1), context.num_units // 3).astype(jnp.int32)
     return safe_divide(1, squares + squares[place] + 1e-5 * squares[0])
 
