@@ -4,7 +4,7 @@
 
 Matching the sorted values of `f` gives each row its residual, the derivative of the distance by its
 value. A function is held as its parameters and its values, so a step is one product with the Gram
-matrix. Every array has a column for each witness.
+matrix. Starts and results have a column for each witness.
 """
 
 import functools
@@ -50,7 +50,8 @@ class Search(NamedTuple):
 
 def assess(embedding: Embedding, objective: Objective, functions: Functions) -> tuple[Array, Array]:
     """[k] the distances, less what rounding could have added, and [rows, k] their residuals."""
-    distances, residuals = jax.vmap(objective.__call__, 1, (0, 1))(functions.values)
+    along = objective if functions.values.ndim == 1 else jax.vmap(objective.__call__, 1, (0, 1))
+    distances, residuals = along(functions.values)
     # Both samples' values have independent errors.
     errors = 2 * embedding.value_error(functions.parameters)
     return distances * safe_root(1 - safe_divide(errors, distances) ** 2), residuals
@@ -67,7 +68,7 @@ def step(
         (functions.parameters, distance),
         (search.best_parameters, search.best_distance),
     )
-    if len(distances) == 1:
+    if residuals.ndim == 1:
         direction = unit_functions(embedding, residuals)
         moved = jax.tree.map(lambda own, added: own + size * added, functions, direction)
         functions = to_sphere(embedding, moved)
@@ -80,15 +81,16 @@ def step(
 
 
 def _start(embedding: Embedding, coefficients: Array, is_ordered: Array) -> Search:
-    begin = unit_functions if coefficients.shape[1] == 1 else orthonormal_start
+    begin = unit_functions if coefficients.ndim == 1 else orthonormal_start
     functions, zeros = begin(embedding, coefficients), jnp.zeros_like(coefficients)
-    return Search(functions, functions.parameters, zeros[0, 0] - 1, zeros, zeros[0, 0], is_ordered)
+    zero = jnp.zeros((), zeros.dtype)
+    return Search(functions, functions.parameters, zero - 1, zeros, zero, is_ordered)
 
 
 def _leaders(searches: Search, count: int) -> Search:
     merits = searches.best_distance * jnp.where(searches.is_ordered, 1, 1 - _HANDICAP)
     places = jnp.argmax(merits)[None] if count == 1 else lax.top_k(merits, count)[1]
-    return jax.tree.map(lambda leaf: leaf[places], searches)
+    return jax.tree.map(lambda leaf: leaf[..., places], searches)
 
 
 def climb(
@@ -98,10 +100,13 @@ def climb(
     # The first two starts may be a warm one and the difference of the means.
     places = np.arange(len(starts))
     is_ordered = jnp.asarray((places % 3 == 0) | (places < 2) | (starts.shape[2] == 1))
-    searches = jax.vmap(functools.partial(_start, embedding))(starts, is_ordered)
+    # One witness climbs as a vector: with an axis of length 1, XLA takes a quarter longer.
+    starts = starts[..., 0] if starts.shape[2] == 1 else starts
+    searches = jax.vmap(functools.partial(_start, embedding), out_axes=-1)(starts, is_ordered)
     for stage in (stage for stage in stages if len(stage.sizes)):
         if stage.num_searches and stage.num_searches < len(searches.best_distance):
             searches = _leaders(searches, stage.num_searches)
-        advance = jax.vmap(functools.partial(step, embedding, objective, stage), (0, None))
+        advance = jax.vmap(functools.partial(step, embedding, objective, stage), (-1, None), -1)
         searches, _ = lax.scan(advance, searches, jnp.asarray(stage.sizes, starts.dtype))
-    return jax.tree.map(lambda leaf: leaf[0], _leaders(searches, 1))
+    best = jax.tree.map(lambda leaf: leaf[..., 0], _leaders(searches, 1))
+    return jax.tree.map(lambda leaf: leaf[:, None] if leaf.ndim == 1 else leaf, best)

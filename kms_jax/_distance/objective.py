@@ -92,4 +92,6 @@ class Objective(NamedTuple):
 
 def combine(distances: Array, p: float) -> Array:
     """The distance in all, from that along each witness."""
-    return distances[0] if len(distances) == 1 else gap_norm(distances, jnp.ones_like(distances), p)
+    if distances.size == 1:
+        return distances.reshape(())
+    return gap_norm(distances, jnp.ones_like(distances), p)
