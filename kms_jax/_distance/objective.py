@@ -64,6 +64,8 @@ class Objective(NamedTuple):
     # [rows] each sample's weights, which are 0 on the other's rows.
     x_weights: Array
     y_weights: Array
+    # Applied to the residuals, it keeps a search within a subspace.
+    project: Callable[[Array], Array] = lambda residuals: residuals
 
     @classmethod
     def between(cls, samples: Samples, p: float) -> "Objective":
@@ -83,7 +85,7 @@ class Objective(NamedTuple):
         distance = gap_norm(gaps, mass, p)
         relative = jnp.where(mass > 0, safe_divide(gaps, distance), 0)
         pull = mass * (relative if p == 2 else jnp.sign(relative) * jnp.abs(relative) ** (p - 1))
-        return distance, coupling.to_rows(pull, -pull)
+        return distance, self.project(coupling.to_rows(pull, -pull))
 
     def orientation(self, values: Array) -> Array:
         """[k] for each column, the sign that makes its mean on x at least that on y."""

@@ -15,7 +15,7 @@ from kms_jax._distance.ascent import Search, Stage, climb
 from kms_jax._distance.objective import Coupling, Objective
 from kms_jax._distance.search import measure
 from kms_jax._distance.starts import draw_starts
-from kms_jax._kernels.embedding import Embedding, LowRank
+from kms_jax._kernels.embedding import Embedding
 from kms_jax._numerics.arithmetic import matmul, normal, normalize, rescale, safe_divide, safe_root
 from kms_jax._testing.permutation.pool import shuffled_order
 
@@ -56,7 +56,6 @@ def regularize(
     """The parameters of the best function of two components, or else the given ones."""
     component_key, shuffle_key, start_key = jax.random.split(key, 3)
     coefficients, components = _leading_components(embedding, samples, component_key)
-    plane = LowRank(embedding.kernel, components, jnp.ones(()), jnp.zeros(2, components.dtype))
     objective = Objective.between(samples, p)
     starts = draw_starts(start_key, objective, _STARTS, samples.sizes)
 
@@ -65,21 +64,21 @@ def regularize(
     others = jax.vmap(shuffled_order, (0, None))(jax.random.split(shuffle_key, _SHUFFLES), samples)
     orders = jnp.vstack([own, others])[:, jnp.argsort(own)]
 
-    def lead(space: Embedding) -> tuple[Array, Array]:
-        """How far a search stands above its shuffles, and its parameters."""
+    def search(is_free: Array, order: Array) -> Search:
+        def couple(values: Array) -> Coupling:
+            coupling = objective.couple(values[order])
+            return coupling._replace(order=order[coupling.order])
 
-        def in_order(order: Array) -> Search:
-            def couple(values: Array) -> Coupling:
-                coupling = objective.couple(values[order])
-                return coupling._replace(order=order[coupling.order])
+        def project(pulls: Array) -> Array:
+            return jnp.where(is_free, pulls, matmul(coefficients, matmul(components.T, pulls)))
 
-            shuffled = objective._replace(couple=couple)
-            return climb(space, shuffled, starts[:, jnp.argsort(order)], _SHORT_SEARCH)
+        shuffled = jax.vmap(project)(starts[:, jnp.argsort(order)])
+        return climb(
+            embedding, objective._replace(couple=couple, project=project), shuffled, _SHORT_SEARCH
+        )
 
-        found = jax.vmap(in_order)(orders)
-        observed, rest = found.best_distance[0], found.best_distance[1:]
-        return safe_divide(observed - rest.mean(), rest.std()), found.best_parameters[0]
-
-    (restricted, mix), (free, _) = lead(plane), lead(embedding)
-    best = measure(embedding, objective, embedding.parameters(matmul(coefficients, mix)))[0]
+    found = jax.vmap(jax.vmap(search, (None, 0)), (0, None))(jnp.array([False, True]), orders)
+    observed, rest = found.best_distance[:, 0], found.best_distance[:, 1:]
+    restricted, free = safe_divide(observed - rest.mean(axis=1), rest.std(axis=1))
+    best = measure(embedding, objective, found.best_parameters[0, 0])[0]
     return jnp.where(restricted > free + _MARGIN, best.parameters, parameters)
