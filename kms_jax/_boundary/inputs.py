@@ -164,7 +164,7 @@ def _store(read: dict[str, Observations], recentre: bool) -> tuple[list[Any], li
     for (name, own), other in zip(read.items(), reversed(read.values()), strict=True):
         check_finite(name, flatten_rows(own.array), own.names)
         rows.append(share_precision(flatten_rows(own.array), own.types, other.types))
-    origin = find_origin(rows, dtype) if recentre else np.zeros((2, rows[0].shape[1]), dtype)
+    origin = find_origin(rows, dtype, may_move=recentre)
     stored = [subtract_origin(array, origin, alike=True) for array in rows]
     for (name, own), given, rounded in zip(read.items(), rows, stored, strict=True):
         if given.dtype != dtype:
@@ -221,12 +221,15 @@ def _as_integers(rows: Any, *, dtype: np.dtype) -> tuple[Any, Any]:
 
 def as_given(x: Data, y: Data) -> tuple[Any, Any]:
     """Two checked samples, in the shape and the kind of number that they came in."""
-    samples = as_samples(x, y, recentre=False)
     if is_frame(x) or is_frame(y):
+        samples = as_samples(x, y, recentre=False)
         return samples.x, samples.y
     given = {"x": as_numbers("x", x), "y": as_numbers("y", y)}
+    are_integers = all(rows.dtype.kind in "biu" for rows in given.values())
+    # Integers are not rounded, so there are no lost digits to warn of.
+    samples = as_samples(x, y, recentre=are_integers)
     checked = {"x": samples.x, "y": samples.y}
-    if all(rows.dtype.kind in "biu" for rows in given.values()):
+    if are_integers:
         dtype = jax.dtypes.canonicalize_dtype(int)
         for name, rows in given.items():
             checked[name], overflows = _as_integers(rows, dtype=dtype)

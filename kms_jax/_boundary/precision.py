@@ -105,11 +105,14 @@ def _representatives(samples: Sequence[np.ndarray]) -> np.ndarray:
     ]
 
 
-def find_origin(samples: Sequence[Any], dtype: np.dtype, *, always: bool = False) -> np.ndarray:
+def find_origin(
+    samples: Sequence[Any], dtype: np.dtype, *, always: bool = False, may_move: bool = True
+) -> np.ndarray:
     """A point to subtract from finite samples before they are rounded to `dtype`.
 
     It is 0 if that rounding loses nothing, unless `always`. Each column's is among its smaller
-    distinct values, so that no code for a missing value is chosen, however common.
+    distinct values, so that no code for a missing value is chosen, however common. Samples that
+    may not move get 0 too, and like all others a warning if rounding merges their values.
 
     Returns:
         [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
@@ -129,11 +132,17 @@ def find_origin(samples: Sequence[Any], dtype: np.dtype, *, always: bool = False
     low = np.min([sample.min(axis=0) for sample in samples], axis=0).astype(np.float64)
     high = np.max([sample.max(axis=0) for sample in samples], axis=0).astype(np.float64)
     quartile = few[order[(counts - 1) // 4, columns], columns]
-    centre = np.where(counts >= _MIN_DISTINCT, quartile, np.clip(0, low, high))
+    centre = np.where(counts >= _MIN_DISTINCT, quartile, np.clip(0, low, high)) * may_move
     with np.errstate(over="ignore", invalid="ignore"):
         if not lossless:
             spread = np.median(np.abs(few - np.median(few, axis=0)), axis=0).max()
             reach = np.maximum(high - centre, centre - low)
+            # Gaps below the least normal number become 0, so these would keep under 8 bits.
+            if 0 < np.max(high - low) < 2**8 * np.finfo(dtype).tiny:
+                raise ValueError(
+                    f"The values lie within {np.max(high - low):.1g} of each other, which is too "
+                    f"small for {dtype}: rescale them."
+                )
             _warn_of_merged_values(samples, centre, reach, _NOTICEABLE * spread, dtype)
         leading = centre.astype(dtype)
         return np.stack([leading, (centre - leading).astype(dtype)])
@@ -153,8 +162,8 @@ def _warn_of_merged_values(
         if merged.any():
             warnings.warn(
                 f"In column {column}, {dtype} cannot tell apart the values near "
-                f"{values[np.argmax(merged)]:.3g}, which lie far from the column's others. Enable "
-                'float64 with jax.config.update("jax_enable_x64", True).',
+                f"{values[np.argmax(merged)]:.3g}, which are large for their gaps. Centre them, or "
+                'enable float64 with jax.config.update("jax_enable_x64", True).',
                 stacklevel=5,
             )
             return

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
 _T = TypeVar("_T")
 
@@ -37,3 +38,27 @@ def when_known(function: Callable[..., _T], *values: Any) -> _T | None:
 def refuse_traced(reason: str, *values: Any) -> None:
     if any(map(is_traced, values)):
         raise ValueError(reason)
+
+
+def without_derivative(reason: str, function: Callable[..., _T], *inputs: Any) -> _T:
+    """`function(*inputs)`, which raises `reason` if a gradient flows back through its result.
+
+    A result that a loss only reports is no error.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    if not (traced := [leaf for leaf in leaves if is_traced(leaf)]):
+        return function(*inputs)
+
+    def backward(_: None, cotangents: Any) -> tuple[None, None]:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(cotangents)):
+            raise NotImplementedError(reason)
+        return None, None
+
+    tie = jax.custom_vjp(lambda result, _: result)
+    tie.defvjp(
+        lambda result, _: (jax.custom_derivatives.custom_vjp_primal_tree_values(result), None),
+        backward,
+        symbolic_zeros=True,
+    )
+    constants = [lax.stop_gradient(leaf) if is_traced(leaf) else leaf for leaf in leaves]
+    return tie(function(*jax.tree.unflatten(structure, constants)), traced)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,11 +17,17 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_number, check_positive
 from kms_jax._boundary.closures import expose_closure
 from kms_jax._boundary.inputs import Data, as_numbers, as_samples, flatten_rows
+from kms_jax._boundary.padding import take
 from kms_jax._boundary.precision import float_type
-from kms_jax._boundary.programs import program
+from kms_jax._boundary.programs import light_program, program
+from kms_jax._boundary.tracing import when_known
 from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
-from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul
+from kms_jax._numerics import linalg
+from kms_jax._numerics.arithmetic import epsilon, exp, expm1, length, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
+
+# So many rows of each sample check a kernel, at a cost that does not grow with the samples.
+_CHECKED_ROWS = 64
 
 
 class Gram(NamedTuple):
@@ -49,7 +56,7 @@ class Kernel(abc.ABC):
         if rows.shape[1] != others.shape[1]:
             raise ValueError(f"x and y must have the same dimension: {x.shape} and {y.shape}.")
         shape = tuple(len(array) for array in (x, y) if array.ndim > 1)
-        return _cross(for_rows(self, rows), rows, others).reshape(shape)
+        return _cross(_exposed(self, rows), rows, others).reshape(shape)
 
     @abc.abstractmethod
     def variation(self, rows: Array, others: Array) -> Array:
@@ -110,8 +117,10 @@ class Radial(Kernel):
     def _scaled(self, pairwise: Array) -> Array:
         if self.bandwidth is None:
             raise ValueError("bandwidth is not set: give one, or use a result's witness.kernel.")
+        # A quotient's derivative has the divisor's square, which overflows unless that is near 1.
+        width, unit = rescale(jnp.asarray(self.bandwidth, pairwise.dtype))
         # The cap keeps `r**2` finite for a far outlier.
-        return jnp.minimum(pairwise / jnp.asarray(self.bandwidth, pairwise.dtype), 1e15)
+        return jnp.minimum(pairwise / unit, 1e15) / width
 
     def at_distances(self, pairwise: Array) -> Array:
         """The variation between rows that are this far apart."""
@@ -250,6 +259,8 @@ class Custom(Kernel):
     """
 
     function: Callable[[Array, Array], Array]
+    # 1 if it was positive definite on the rows of a call, and 0 if under a trace it was not.
+    _is_definite: Array | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -265,6 +276,9 @@ class Custom(Kernel):
         # The function may build a [d] array for every pair.
         block_size = max(1, 2**24 // others.size)
         return map_blocks(lambda block: pairs(block, others), rows, block_size).astype(rows.dtype)
+
+    def is_valid(self) -> Array:
+        return jnp.array(True) if self._is_definite is None else self._is_definite > 0
 
 
 KernelLike = Kernel | Callable[[Array, Array], Array] | None
@@ -291,12 +305,42 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     return Custom(kernel)
 
 
-def for_rows(kernel: Kernel, rows: Any) -> Kernel:
+def _exposed(kernel: Kernel, rows: Any) -> Kernel:
     """The kernel with all its parameters among its leaves, also those of a closure."""
     if not isinstance(kernel, Custom):
         return kernel
     row = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
     return replace(kernel, function=expose_closure(kernel.function, row, row)[0])  # type: ignore[arg-type]
+
+
+@light_program
+def _is_definite(kernel: Kernel, parts: list[Array]) -> Array:
+    """On these rows, and for coefficients that sum to 0, which are all that a distance has."""
+    kernel, rows = jax.lax.stop_gradient((kernel, jnp.concatenate(parts)))
+    gram = kernel.variation(rows, rows)
+    centred = gram - gram.mean(axis=0) - gram.mean(axis=1, keepdims=True) + gram.mean()
+    # Far beyond the rounding of its entries, even in half precision.
+    slack = 64 * len(rows) * epsilon(gram) * jnp.abs(gram).max() + 1e-3 * length(centred)
+    slack += jnp.finfo(gram.dtype).tiny ** 0.5
+    root = linalg.cholesky(centred + slack * jnp.eye(len(rows), dtype=gram.dtype))
+    is_definite = jnp.isfinite(root).all() & (jnp.abs(gram - gram.T).max() <= slack)
+    # An overflow is another fault, which shows as NaN.
+    return (is_definite | ~jnp.isfinite(gram).all()).astype(jnp.float32)
+
+
+def for_rows(kernel: Kernel, *samples: Any) -> Kernel:
+    """The kernel as a program takes it. A user's own is checked on some rows of each sample."""
+    if isinstance(kernel, Linear | Polynomial | Radial):
+        return kernel
+    kernel = _exposed(kernel, samples[0])
+    places = (np.linspace(0, len(rows) - 1, _CHECKED_ROWS, dtype=np.int32) for rows in samples)
+    is_definite = _is_definite(kernel, list(map(take, samples, places)))
+    if when_known(np.logical_not, is_definite):
+        raise ValueError(
+            "kernel is not positive definite on these rows. It must say how alike two rows are, "
+            "not how far apart: for a Euclidean distance d, take exp(-d / bandwidth)."
+        )
+    return replace(kernel, _is_definite=is_definite) if isinstance(kernel, Custom) else kernel
 
 
 def kernel_and_samples(
@@ -305,4 +349,4 @@ def kernel_and_samples(
     """Checks both. The other arguments are those of `as_samples`."""
     kernel = as_kernel(kernel)
     checked = as_samples(*samples, recentre=kernel.ignores_origin, **options)
-    return for_rows(kernel, checked.x), checked
+    return for_rows(kernel, checked.x, checked.y), checked

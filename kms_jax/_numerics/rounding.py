@@ -90,6 +90,19 @@ def tie_tolerance(value: Array) -> Array:
     return 64 * epsilon(value) * jnp.abs(value)
 
 
+def input_tolerance(rows: Array, statistics: Array) -> Array:
+    """How far the rounding of `rows`, and of their sums, can part equal values of any statistic.
+
+    Permuting moves values by about their spread, and the statistic by its own. A sum's rounding is
+    like a move of each of `n` values by `sqrt(n)` units. A statistic may ignore its worst column,
+    so this stays below 1/32 of its spread, which moves a p-value of 0.05 to about 0.053.
+    """
+    spreads = jnp.abs(rows - rows[0]).mean(axis=0)
+    coarseness = epsilon(rows) * safe_divide(jnp.abs(rows).mean(axis=0), spreads).max()
+    share = jnp.minimum(4 * len(rows) ** 0.5 * coarseness, 1 / 32)
+    return share * jnp.abs(statistics[1:] - statistics[1:].mean()).mean()
+
+
 def share_tolerance(share: Array) -> Array:
     """Shares of a whole, such as p-values or summed weights, are equal if this close."""
     return 4 * epsilon(share) * share

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._boundary.inputs import Data
+from kms_jax._boundary.tracing import without_derivative
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.pooled.method import pooled_test
 from kms_jax._testing.result import Outcome, TwoSampleResult
@@ -75,7 +76,8 @@ def two_sample_test(
     settings = check_test(
         key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver, batch_size
     )
-    return method_of(settings)(x, y, clusters, strata, settings).result
+    reason = "A test has no derivative: train on kms.distance."
+    return without_derivative(reason, method_of(settings), x, y, clusters, strata, settings).result
 
 
 def method_of(settings: Settings) -> Callable[..., Outcome]:

@@ -65,8 +65,8 @@ def random_labels(key: Array, size: int, count: Array | int, among: Array | bool
     return lax.optimization_barrier(below | first_tied)
 
 
-def pvalue(statistics: Array) -> Array:
+def pvalue(statistics: Array, tolerance: Array | float = 0) -> Array:
     """`(1 + #{permuted >= observed}) / (1 + permutations)`. The observed statistic is the first."""
-    count = jnp.sum(statistics >= statistics[0] - tie_tolerance(statistics[0]))
+    count = jnp.sum(statistics >= statistics[0] - tie_tolerance(statistics[0]) - tolerance)
     share = count.astype(statistics.dtype) / len(statistics)
     return jnp.where(jnp.isfinite(statistics).all(), share, jnp.nan)

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.batches import Batching, Devices
+from kms_jax._arrays.pytree import replace
 from kms_jax._boundary.checks import check_batch_size, check_key
 from kms_jax._boundary.closures import as_partial, expose_closure
 from kms_jax._boundary.inputs import Data, as_given
@@ -20,8 +21,9 @@ from kms_jax._boundary.precision import float_type
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._boundary.tracing import when_known
 from kms_jax._numerics.ordering import random_order
+from kms_jax._numerics.rounding import input_tolerance
 from kms_jax._testing.permutation.design import check_grouping
-from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.permutation.engine import Permutations, pvalue
 from kms_jax._testing.permutation.evidence import from_distribution
 from kms_jax._testing.result import (
     TwoSampleResult,
@@ -186,12 +188,15 @@ def _test(
     entries = permutations.map(evaluate, _Orders(observed, codes), draw_key, cpu_batch)
     table = jnp.column_stack(list(entries.values()))
     is_finite = jnp.isfinite(table).all(axis=1)
-    if list(entries) == ["entries"] and entries["entries"].ndim == 1:
-        return conclude(from_statistics(table[:, 0], None), alpha, is_valid), is_finite
-
-    evidence = from_distribution(table.T).T
-    ends = np.cumsum([entry[0].size for entry in entries.values()])
-    parts = zip(entries.items(), jnp.split(evidence, ends[:-1], axis=1), strict=True)
-    scores = {name: part.reshape(like.shape) for (name, like), part in parts}
-    result = from_statistics(jax.nn.logsumexp(evidence, axis=1), None, scores)
+    statistics, scores = table[:, 0], {}
+    if list(entries) != ["entries"] or entries["entries"].ndim > 1:
+        evidence = from_distribution(table.T).T
+        ends = np.cumsum([entry[0].size for entry in entries.values()])
+        parts = zip(entries.items(), jnp.split(evidence, ends[:-1], axis=1), strict=True)
+        scores = {name: part.reshape(like.shape) for (name, like), part in parts}
+        statistics = jax.nn.logsumexp(evidence, axis=1)
+    tolerance = input_tolerance(rows, statistics) if rows.dtype.kind == "f" else 0
+    result = replace(
+        from_statistics(statistics, None, scores), pvalue=pvalue(statistics, tolerance)
+    )
     return conclude(result, alpha, is_valid & is_finite.all()), is_finite

@@ -23,6 +23,7 @@ from kms_jax._boundary.blocks import Blocks, PooledRows, pool_rows, scan_blocks
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import crop, window
 from kms_jax._boundary.programs import Program, light_program, program
+from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import Witness, make_witness
 from kms_jax._kernels.kernels import Kernel, Radial, for_rows, ignores_zero_columns
 from kms_jax._numerics.segments import add_by, sum_by
@@ -73,10 +74,12 @@ def pooled_test(
     kernel = replace(kernel, column_weights=None) if is_adaptive(kernel) else kernel
     others, pads = (settings, clusters, strata), ignores_zero_columns(kernel)
     rows, samples = pool_rows(x, y, others, mesh, recentre=kernel.ignores_origin, pads=pads)
-    n, m, kernel = rows.n, rows.m, for_rows(kernel, samples.x)
+    n, m, kernel = rows.n, rows.m, for_rows(kernel, samples.x, samples.y)
 
     block_rows, num_landmarks = block_shapes(n + m, settings.rank)
     grouping = check_grouping(n, m, clusters, strata)
+    if clusters is None:
+        warn_of_copies(samples)
     (order, units, design, count, is_sound), most_rows = arrange(key, n, m, grouping, block_rows)
     blocks = Blocks(order, units, len(design.sizes), range(0, most_rows, block_rows))
     model, head = fit(rows, blocks, count, kernel, recipe, num_landmarks)

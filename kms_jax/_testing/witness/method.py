@@ -12,6 +12,7 @@ from kms_jax._arrays.sizes import snug_size
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import heavy_program, program
+from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import crop_witness
 from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
 from kms_jax._kernels.kernels import ignores_zero_columns, kernel_and_samples
@@ -30,6 +31,8 @@ _FEWEST_ROWS = 32
 def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Settings) -> Outcome:
     kernel, samples = kernel_and_samples(settings.kernel, x, y, min_rows=2)
     grouping = check_grouping(*samples.sizes, clusters, strata)
+    if clusters is None:
+        warn_of_copies(samples)
     if grouping is not None and settings.method == "bound":
         raise ValueError('method="bound" needs independent rows, without clusters or strata.')
 

@@ -15,7 +15,7 @@ from kms_jax._boundary.inputs import check_finite
 from kms_jax._boundary.precision import find_origin, float_type, subtract_origin
 from kms_jax._boundary.programs import program
 from kms_jax._boundary.tracing import is_traced, refuse_traced
-from kms_jax._kernels.kernels import as_kernel
+from kms_jax._kernels.kernels import as_kernel, for_rows
 from kms_jax._numerics.arithmetic import nan_unless
 from kms_jax._tools.monitor.dependence import (
     Dependence,
@@ -119,6 +119,8 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
         origin = 0 * origin
     rows = subtract_origin(rows, origin)
     check_finite("reference", rows, names, f"a value too large for {origin.dtype}")
+    if kernel is not None:
+        for_rows(kernel, rows)
 
     wanders: Any = np.zeros(rows.shape[1], bool)
     if plan.wandering is not None:
