@@ -36,7 +36,10 @@ def check_attained(found, x, y, name="Gaussian"):
         np.testing.assert_allclose(products, np.diag(is_present), atol=2e-3)
     a, b = (np.asarray(found.witnesses(sample), float).T for sample in (x, y))
     along = list(map(oracle.wasserstein, a, b))
-    np.testing.assert_allclose(found.values, along, atol=1e-3 * found.value + 1e-5)
+    # Below 0.001, the allowance for rounding may take a part of the distance, but never adds to it.
+    errors, tolerance = found.values - np.array(along), 1e-3 * found.value + 1e-5
+    assert errors.max() <= tolerance
+    assert errors.min() >= -tolerance - 2e-4 * (found.value < 1e-3)
     assert (np.diff(found.values) <= 0).all()
     assert found.value == approx(np.linalg.norm(found.values), rel=1e-5)
 
@@ -61,7 +64,24 @@ def test_brute_force_over_rotations(p):
         x, y = pair(seed, n=5, m=5, scale=[1, 2, 0.5])
         gaps = np.sort(frames @ x.T) - np.sort(frames @ y.T)
         best = (np.abs(gaps) ** p).mean(axis=2).sum(axis=1).max() ** (1 / p)
-        assert 0.997 * best <= linear(x, y, num_witnesses=2, p=p).value <= 1.01 * best
+        assert (
+            0.997 * best <= linear(x, y, num_witnesses=2, p=p, ordered=False).value <= 1.01 * best
+        )
+        # At p = 1, five rows have many local maxima.
+        first = (np.abs(gaps) ** p).mean(axis=2).max() ** (1 / p)
+        assert linear(x, y, num_witnesses=2, p=p).values[0] == approx(
+            first, rel=0.01 if p > 1 else 0.06
+        )
+
+
+@pytest.mark.slow
+def test_the_first_witness_takes_a_whole_shift():
+    x, y = pair(shift=[3, 0, 0, 0, 0], n=250, m=250, d=5)
+    for kernel in (kms.Gaussian(), kms.Linear()):
+        alone = kms.distance(x, y, kernel=kernel).value
+        for key in jax.random.split(KEY, 3):
+            several = kms.distance(x, y, kernel=kernel, num_witnesses=2, key=key)
+            assert several.values[0] == approx(alone, rel=0.01)
 
 
 @pytest.mark.slow
@@ -124,7 +144,9 @@ def test_gradient_matches_finite_differences(options):
     inputs = *pair(shift=0.7, scale=1.5), np.linspace(1, 2, N)
 
     def value(x, y, weights):
-        return kms.distance(x, y, x_weights=weights, num_witnesses=2, **options).value
+        return kms.distance(
+            x, y, x_weights=weights, num_witnesses=2, ordered=False, **options
+        ).value
 
     with jax.enable_x64():
         both, rng = jax.jit(jax.value_and_grad(value, (0, 1, 2))), np.random.default_rng(1)

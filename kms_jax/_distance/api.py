@@ -48,6 +48,7 @@ def distance(
     rank: int | None = None,
     init: Witness | None = None,
     num_witnesses: int = 1,
+    ordered: bool = True,
 ) -> Distance:
     """Finds the unit-norm kernel function that best separates two samples, and their distance.
 
@@ -70,8 +71,11 @@ def distance(
             It saves time and memory, and is not the number of witnesses.
         init: A `witness` or `witnesses` to start from as well, such as the last of a training
             loop. Under `lax.scan`, the first is `zero_witness`.
-        num_witnesses: How many orthonormal functions to find, up to 1,024. They maximise the sum
-            of their distances' `p`-th powers, and so see several differences at once.
+        num_witnesses: How many orthonormal functions to find, up to 1,024, to see several
+            differences at once.
+        ordered: Whether each witness is the best that those before it leave. Otherwise they
+            maximise `value`, which is then a little larger, and may share one difference. Only
+            then is the gradient of several witnesses exactly the slope of `value`.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -91,12 +95,15 @@ def distance(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
     key, rank = None if key is None else check_key(key), choose_rank(sum(samples.sizes), rank)
-    count = check_count("num_witnesses", num_witnesses)
-    if count > MAX_WITNESSES:
-        raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
+    count = check_witnesses(num_witnesses)
     compiled = _for_many_rows if sum(samples.sizes) > _MANY_ROWS else _for_few_rows
     solve = functools.partial(
-        compiled, p=check_order(p), solver=solver or Ascent(), rank=rank, count=count
+        compiled,
+        p=check_order(p),
+        solver=solver or Ascent(),
+        rank=rank,
+        count=count,
+        ordered=bool(ordered),
     )
     # Several directions under the linear kernel would reach into added columns.
     has_directions = count > 1 and isinstance(kernel, Linear)
@@ -105,6 +112,13 @@ def distance(
     found = solve(padding.samples, kernel, key, init and init._padded())
     witnesses = found._witnesses and crop_witness(found._witnesses, padding, rank)
     return replace(found, witness=crop_witness(found.witness, padding, rank), _witnesses=witnesses)
+
+
+def check_witnesses(num_witnesses: Any) -> int:
+    count = check_count("num_witnesses", num_witnesses)
+    if count > MAX_WITNESSES:
+        raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
+    return count
 
 
 def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
@@ -132,13 +146,14 @@ def _distance(
     solver: Ascent,
     rank: int | None,
     count: int,
+    ordered: bool,
 ) -> Distance:
     given, (samples, valid) = samples, samples.sanitized()
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
     embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
     room = min(count, embedding.dimension)
-    optimum = search(embedding, fixed_samples, key, p, solver, init, room)
+    optimum = search(embedding, fixed_samples, key, p, solver, init, room, ordered)
     witnesses = make_witness(embedding.kernel, *embedding.expand(optimum.parameters), fixed_samples)
     # The rows as given, so that a NaN among them shows in the gradient too.
     samples = replace(samples, x=given.x, y=given.y)

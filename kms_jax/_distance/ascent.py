@@ -23,9 +23,6 @@ from kms_jax._numerics.arithmetic import safe_divide, safe_root, select
 
 # The mean of the residuals looks back over about a quarter of a stage.
 _MEMORIES = 4
-# A shift of the mean can be shared among witnesses in any way, at almost the same sum. So a search
-# that was never ordered must win by more than noise.
-_HANDICAP = 2e-3
 
 
 class Stage(NamedTuple):
@@ -34,8 +31,10 @@ class Stage(NamedTuple):
     sizes: Any
     # Only so many of the best searches take them.
     num_searches: int | None = None
-    # Whether some searches for several witnesses take them in order.
-    is_ordered: bool = False
+    # So many of the first searches for several witnesses take them in order.
+    num_ordered: int = 0
+    # A factor on each witness's distance, when searches are compared.
+    merits: Any = 1
 
 
 class Search(NamedTuple):
@@ -45,7 +44,6 @@ class Search(NamedTuple):
     # At a kink the residuals alternate, and only their mean is the derivative at the optimum.
     residual_sum: Array
     weight_sum: Array
-    is_ordered: Array
 
 
 def assess(embedding: Embedding, objective: Objective, functions: Functions) -> tuple[Array, Array]:
@@ -58,11 +56,16 @@ def assess(embedding: Embedding, objective: Objective, functions: Functions) -> 
 
 
 def step(
-    embedding: Embedding, objective: Objective, stage: Stage, search: Search, size: Array
+    embedding: Embedding,
+    objective: Objective,
+    stage: Stage,
+    is_ordered: Array,
+    search: Search,
+    size: Array,
 ) -> tuple[Search, None]:
     functions, p = search.functions, objective.p
     distances, residuals = assess(embedding, objective, functions)
-    distance = combine(distances, p)
+    distance = combine(distances * jnp.asarray(stage.merits, distances.dtype), p)
     best = select(
         distance > search.best_distance,
         (functions.parameters, distance),
@@ -73,22 +76,21 @@ def step(
         moved = jax.tree.map(lambda own, added: own + size * added, functions, direction)
         functions = to_sphere(embedding, moved)
     else:
-        is_ordered = search.is_ordered & stage.is_ordered
         functions = turn(embedding, functions, distances, residuals, p, size, is_ordered)
     kept = 1 / (1 + size + _MEMORIES / len(stage.sizes))
     sums = kept * (search.residual_sum + size * residuals), kept * (search.weight_sum + size)
-    return Search(functions, *best, *sums, search.is_ordered), None
+    return Search(functions, *best, *sums), None
 
 
-def _start(embedding: Embedding, coefficients: Array, is_ordered: Array) -> Search:
+def _start(embedding: Embedding, coefficients: Array) -> Search:
     begin = unit_functions if coefficients.ndim == 1 else orthonormal_start
     functions, zeros = begin(embedding, coefficients), jnp.zeros_like(coefficients)
     zero = jnp.zeros((), zeros.dtype)
-    return Search(functions, functions.parameters, zero - 1, zeros, zero, is_ordered)
+    return Search(functions, functions.parameters, zero - 1, zeros, zero)
 
 
 def _leaders(searches: Search, count: int) -> Search:
-    merits = searches.best_distance * jnp.where(searches.is_ordered, 1, 1 - _HANDICAP)
+    merits = searches.best_distance
     places = jnp.argmax(merits)[None] if count == 1 else lax.top_k(merits, count)[1]
     return jax.tree.map(lambda leaf: leaf[..., places], searches)
 
@@ -97,16 +99,15 @@ def climb(
     embedding: Embedding, objective: Objective, starts: Array, stages: Sequence[Stage]
 ) -> Search:
     """The best of the searches from [starts, rows, k] coefficients, which run side by side."""
-    # The first two starts may be a warm one and the difference of the means.
-    places = np.arange(len(starts))
-    is_ordered = jnp.asarray((places % 3 == 0) | (places < 2) | (starts.shape[2] == 1))
     # One witness climbs as a vector: with an axis of length 1, XLA takes a quarter longer.
     starts = starts[..., 0] if starts.shape[2] == 1 else starts
-    searches = jax.vmap(functools.partial(_start, embedding), out_axes=-1)(starts, is_ordered)
+    searches = jax.vmap(functools.partial(_start, embedding), out_axes=-1)(starts)
     for stage in (stage for stage in stages if len(stage.sizes)):
         if stage.num_searches and stage.num_searches < len(searches.best_distance):
             searches = _leaders(searches, stage.num_searches)
-        advance = jax.vmap(functools.partial(step, embedding, objective, stage), (-1, None), -1)
-        searches, _ = lax.scan(advance, searches, jnp.asarray(stage.sizes, starts.dtype))
+        are_ordered = np.arange(len(searches.best_distance)) < stage.num_ordered
+        each = jax.vmap(functools.partial(step, embedding, objective, stage), (0, -1, None), -1)
+        sizes = jnp.asarray(stage.sizes, starts.dtype)
+        searches, _ = lax.scan(functools.partial(each, are_ordered), searches, sizes)
     best = jax.tree.map(lambda leaf: leaf[..., 0], _leaders(searches, 1))
     return jax.tree.map(lambda leaf: leaf[:, None] if leaf.ndim == 1 else leaf, best)

@@ -13,8 +13,8 @@ from kms_jax._distance.ascent import Stage
 # A step of size `s` adds `s` times a unit gradient to a unit function. So the first ones nearly
 # replace the function, and the last ones, which turn it by 0.003, settle its value to about 1e-5.
 _FIRST_STEP, _MIDDLE_STEP, _LAST_STEP = 2.0, 0.2, 0.003
-# Several witnesses begin anew with long steps when they start to turn jointly.
-_LAST_ORDERED_STEP, _JOINT_STEP = 0.3, 1.0
+# Several witnesses also turn within their span, which is slow, so they take long steps twice.
+_LAST_WIDE_STEP, _SECOND_STEP = 0.3, 1.0
 # A search of this many steps or fewer for several witnesses, as in training, takes only long ones.
 _FEWEST_WIDE_STEPS = 6
 # A small sample's optimum lies on sharp kinks, onto which only far smaller steps settle. That is
@@ -56,7 +56,9 @@ def effort(solver: Ascent, sizes: tuple[int, int], count: int = 1) -> tuple[int,
     return solver.num_starts or num_starts, solver.num_steps or num_steps
 
 
-def schedule(starts: Array, num_steps: int, sizes: tuple[int, int]) -> list[Stage]:
+def schedule(
+    starts: Array, num_steps: int, sizes: tuple[int, int], *, ordered: bool = False
+) -> list[Stage]:
     """A third of long steps from all [starts, rows, k] `starts`, and then ever shorter ones."""
     settles = starts.dtype == jnp.float64 and max(sizes) <= _MOST_SETTLED_ROWS
     if starts.shape[2] == 1:
@@ -68,8 +70,12 @@ def schedule(starts: Array, num_steps: int, sizes: tuple[int, int]) -> list[Stag
             Stage(np.geomspace(_LAST_STEP, _LAST_DOUBLE_STEP, 2 * num_steps * settles), 1),
         ]
     wide, last = max(num_steps // 3, min(num_steps, _FEWEST_WIDE_STEPS)), 6 * num_steps * settles
+    # In order, a better first witness must win, even if it leaves less to the others.
+    merits = np.arange(1.0, starts.shape[2] + 1) ** (-2 * ordered)
+    # Order is a good way to the largest sum too, but not the only one.
+    first, later = (len(starts),) * 2 if ordered else ((2 * len(starts) + 1) // 3, 0)
     return [
-        Stage(np.geomspace(_FIRST_STEP, _LAST_ORDERED_STEP, wide), is_ordered=True),
-        Stage(np.geomspace(_JOINT_STEP, _LAST_STEP, num_steps - wide)),
-        Stage(np.geomspace(_MIDDLE_STEP, _LAST_DOUBLE_TURN, last), _FEWEST_LEADERS),
+        Stage(np.geomspace(_FIRST_STEP, _LAST_WIDE_STEP, wide), None, first, merits),
+        Stage(np.geomspace(_SECOND_STEP, _LAST_STEP, num_steps - wide), None, later, merits),
+        Stage(np.geomspace(_MIDDLE_STEP, _LAST_DOUBLE_TURN, last), _FEWEST_LEADERS, later, merits),
     ]

@@ -8,6 +8,7 @@ In an *ordered* step a function turns as if the later ones did not exist, so eac
 that those before it have left. Otherwise all turn toward the largest sum.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -137,3 +138,24 @@ def are_trusted(embedding: Embedding, functions: Functions, distances: Array, p:
     is_sharp = jnp.abs(1 - squared_norms) + embedding.shortfall(functions.parameters) < _SHARPNESS
     is_strongest = jnp.arange(len(distances)) == jnp.argmax(distances)
     return jnp.where(combine(is_sharp * distances, p) < distances.max(), is_strongest, is_sharp)
+
+
+@dataclasses.dataclass(frozen=True)
+class Complement:
+    """An embedding without the span of some orthonormal functions, of which some may be 0."""
+
+    embedding: Embedding
+    taken: Functions
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.embedding, name)
+
+    def parameters(self, coefficients: Array) -> Array:
+        found = self.embedding.parameters(coefficients)
+        return found - matmul(self.taken.parameters, self.embedding.inner(*self.taken, found))
+
+    def rest_of(self, functions: Functions) -> Functions:
+        """Unit functions without what rounding let in of the span; 0 where that was most."""
+        overlaps = self.embedding.inner(*self.taken, functions.parameters)
+        is_new = jnp.sum(overlaps**2, axis=0) < 1 / 2
+        return jax.tree.map(lambda a, b: is_new * (a - matmul(b, overlaps)), functions, self.taken)

@@ -12,9 +12,9 @@ from kms_jax._distance.effort import Ascent, effort, schedule
 from kms_jax._distance.objective import Objective, combine
 from kms_jax._distance.orthonormal import are_trusted, orthonormalize, split_gradients
 from kms_jax._distance.result import Distance
-from kms_jax._distance.starts import draw_starts
+from kms_jax._distance.starts import changed_axis, draw_starts
 from kms_jax._distance.witness import Witness, as_columns, as_witness, values_on
-from kms_jax._kernels.embedding import Embedding, Functions
+from kms_jax._kernels.embedding import Embedding, Functions, unit_functions
 from kms_jax._numerics.arithmetic import matmul, safe_divide
 
 # A search has settled if the slope that is left could raise the value by about this share.
@@ -48,19 +48,30 @@ def search(
     solver: Ascent,
     init: Witness | None = None,
     count: int = 1,
+    ordered: bool = False,
 ) -> Optimum:
-    """Maximises `sum_j W_p(f_j(x), f_j(y))^p` over `count` orthonormal functions."""
+    """Maximises `sum_j W_p(f_j(x), f_j(y))^p` over `count` orthonormal functions.
+
+    If `ordered`, each maximises its own term among the functions that those before it leave.
+    """
     objective = Objective.between(samples, p)
     num_starts, num_steps = effort(solver, samples.sizes, count)
     starts = draw_starts(key, objective, num_starts, samples.sizes, count)
+    if count > 1 and num_starts > 1:
+        # After a change of the mean, the next difference is most often one of spread.
+        random = unit_functions(embedding, starts[0, :, 1]).values
+        axis = changed_axis(embedding, objective, random)
+        starts = starts.at[0, :, 1].set(axis)
     if init is not None:
         # An old witness has other points, but its plan on the new samples gives a new function.
         values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))
         warm = jax.vmap(objective.__call__, 1, (0, 1))(values[:, :count])[1]
         warm = jnp.pad(warm, ((0, 0), (0, count - warm.shape[1])))
         starts = jnp.concatenate([jnp.where(warm.any(axis=0), warm, starts[0])[None], starts])
-    best = climb(embedding, objective, starts, schedule(starts, num_steps, samples.sizes))
-    return as_optimum(embedding, objective, best, num_steps)
+    best = climb(
+        embedding, objective, starts, schedule(starts, num_steps, samples.sizes, ordered=ordered)
+    )
+    return as_optimum(embedding, objective, best, num_steps, ordered)
 
 
 def measure(
@@ -76,7 +87,9 @@ def measure(
     return functions, *assess(embedding, objective, functions), signs
 
 
-def as_optimum(embedding: Embedding, objective: Objective, best: Search, num_steps: int) -> Optimum:
+def as_optimum(
+    embedding: Embedding, objective: Objective, best: Search, num_steps: int, ordered: bool = False
+) -> Optimum:
     parameters, p = best.best_parameters, objective.p
     if is_several := parameters.shape[1] > 1:
         parameters = orthonormalize(embedding, parameters).parameters
@@ -92,13 +105,20 @@ def as_optimum(embedding: Embedding, objective: Objective, best: Search, num_ste
         )
 
     # At an optimum, the recent gradients average to a symmetric mix of the functions themselves.
+    # In order, each may also lean on those before it.
     gradients = split_gradients(embedding, functions, mean_residuals)
     along = jnp.diagonal(gradients.within)
-    turns = jnp.sum(gradients.joint_turn(distances, p) ** 2, axis=0) / 2 if is_several else 0
-    reachable = combine(jnp.hypot(gradients.norms, along) * (1 + turns), p)
+    steepness = gradients.steepness
+    if is_several and not ordered:
+        turns = jnp.sum(gradients.joint_turn(distances, p) ** 2, axis=0) / 2
+        steepness = jnp.hypot(gradients.norms, along) * (1 + turns)
+    reachable = combine(steepness, p)
     is_settled = reachable <= (1 + _TOLERANCE) * combine(jnp.minimum(along, distances), p)
     converged = (is_settled & (num_steps >= _FEWEST_CONVINCING_STEPS)) | ~distances.any()
     residuals = jnp.where(is_settled, mean_residuals, residuals)
     multipliers = embedding.unit * matmul((functions.values - functions.values[0]).T, residuals)
+    if ordered:
+        # A witness gives way to those before it, and they not to it.
+        multipliers = jnp.triu(multipliers) + jnp.triu(multipliers, 1)
     distances = embedding.unit * distances
     return Optimum(distances, functions.parameters, residuals, multipliers, converged)

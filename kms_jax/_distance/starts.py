@@ -40,6 +40,8 @@ def draw_starts(
 
 def _covary(weights: Array, values: Array) -> Array:
     """The coefficients of the covariance operator, applied to a function with these values."""
+    # A constant must give exactly 0: its rounding would be coefficients that do not sum to 0.
+    values -= values[jnp.argmax(weights)]
     return weights * (values - jnp.sum(weights * values))
 
 
