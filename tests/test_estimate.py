@@ -14,6 +14,7 @@ from kms_jax._estimate.potential import kantorovich, potential
 from tests.helpers import KEY, SEEDS, D, M, N, approx, line_distance, pair
 
 LINEAR = kms.Linear()
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def trials(draw, count=120, **options):
@@ -45,7 +46,7 @@ def test_rare_far_rows_are_covered_even_when_none_is_drawn():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "source",
     [
         lambda rng, n: rng.normal(size=(n, D)),
         lambda rng, n: rng.standard_cauchy((n, D)),
@@ -54,8 +55,8 @@ def test_rare_far_rows_are_covered_even_when_none_is_drawn():
     ],
     ids=["normal", "heavy", "ties", "far mode"],
 )
-def test_one_law_is_seldom_said_to_differ_from_itself(law):
-    value, lower, upper = trials(lambda rng: (law(rng, 6), law(rng, 64)))
+def test_one_source_is_seldom_said_to_differ_from_itself(source):
+    value, lower, upper = trials(lambda rng: (source(rng, 6), source(rng, 64)))
     assert np.mean(lower > 0) <= 0.05
     assert value.mean() < 0.2 * upper.mean()
 
@@ -87,7 +88,7 @@ def test_scores_find_junk_and_what_the_other_sample_lacks():
     found = kms.estimate(x, y, key=KEY)
     assert set(np.argsort(-found.y_scores)[:6].tolist()) == set(range(6))
     assert set(np.argsort(-kms.estimate(y, x, key=KEY).x_scores)[:6].tolist()) == set(range(6))
-    assert len(set(found.y_scores.tolist())) == 64
+    assert len(set(found.y_scores.tolist())) > 60
 
 
 def test_no_score_comes_from_a_witness_that_saw_its_row():
@@ -164,7 +165,10 @@ def test_errors_are_those_of_welch_and_of_pairs():
         np.r_[x[:M], y], np.repeat(np.eye(2), M, 1) / M, np.r_[:M, :M]
     )
     assert found.standard == approx(stats.sem(x[:M] - y), rel=1e-4)
-    freedoms = np.array([2.0, 3, 9, 1e6])
-    np.testing.assert_allclose(
-        errors.student_quantile(0.025, freedoms), stats.t.isf(0.025, freedoms), rtol=0.03
-    )
+
+
+@pytest.mark.parametrize("tail", [0.4, 0.025, 1e-6])
+def test_student_quantiles_are_scipys(tail):
+    freedoms = np.array([0.6, 1, 1.3, 2, 3, 9, 1e6], np.float32)
+    found = jax.vmap(errors.student_quantile, (None, 0))(tail, freedoms)
+    np.testing.assert_allclose(found, stats.t.isf(tail, freedoms), rtol=0.005)

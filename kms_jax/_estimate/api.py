@@ -1,5 +1,6 @@
 """`estimate`: how far apart the distributions behind two samples are."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,20 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
-from kms_jax._boundary.padding import Padding, crop
+from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import program
+from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
+from kms_jax._distance.api import check_witnesses
 from kms_jax._estimate.errors import cluster_sums
-from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
 from kms_jax._estimate.method import estimate_between
-from kms_jax._estimate.result import Estimate
+from kms_jax._estimate.proof import embed_from_first_fold
+from kms_jax._estimate.result import Estimate, with_sizes
 from kms_jax._kernels.embedding import choose_rank, embed_samples
-from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns, kernel_and_samples
+from kms_jax._kernels.kernels import (
+    Kernel,
+    KernelLike,
+    Linear,
+    Radial,
+    ignores_zero_columns,
+    kernel_and_samples,
+)
 from kms_jax._numerics.arithmetic import nan_unless, no_derivative
 
 _constant = no_derivative(
@@ -38,6 +48,10 @@ def estimate(
     kernel: KernelLike = None,
     rank: int | None = None,
     clusters: tuple[Data, Data] | None = None,
+    num_witnesses: int = 1,
+    x_weights: Data | None = None,
+    y_weights: Data | None = None,
+    proved: bool = False,
 ) -> Estimate:
     """Estimates the KMS distance of order 2 between the distributions that two samples came from.
 
@@ -56,7 +70,19 @@ def estimate(
         rank: The number of landmarks of a low-rank kernel, as in `distance`.
         clusters: A label for each row of `x` and of `y`, where rows with one label are not
             independent, such as a patient's visits. A label may be in both samples, and each
-            sample needs 5 labels. Every row still has the same weight.
+            sample needs 5 labels. They change no row's weight.
+        num_witnesses: How many differences to look for, up to 1,024. Each witness is orthogonal
+            to those before it.
+        x_weights: [n] non-negative weights, such as importance or survey weights, which need not
+            sum to 1. A row is one draw, whatever its weight.
+        y_weights: [m] likewise.
+        proved: Whether `lower` and `lowers` are bounds that are proved at every sample size. They
+            are lower than the default ones, whose coverage is measured. It takes independent rows
+            without weights, and the default bandwidth then comes from a fifth of them.
+
+    Warns:
+        UserWarning: If rows look copied, a few weights dominate, or under an unbounded kernel one
+            row carries most of the variance.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -67,42 +93,84 @@ def estimate(
     >>> bool(1.5 < found.lower < 2 < found.upper < 2.5)
     True
     """
-    kernel, samples = kernel_and_samples(kernel, x, y)
+    kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights)
     check_probability("alpha", alpha)
-    key, rank, (n, m) = check_key(key), choose_rank(sum(samples.sizes), rank), samples.sizes
+    key, count, (n, m) = check_key(key), check_witnesses(num_witnesses), samples.sizes
+    if proved and not all(given is None for given in (clusters, x_weights, y_weights)):
+        raise ValueError("proved=True needs independent rows, without clusters or weights.")
     codes = np.arange(n + m, dtype=np.int32)
-    if clusters is not None:
+    if clusters is None:
+        warn_of_copies(samples)
+    else:
         codes = label_codes("clusters", clusters, (n, m))
-    for name, part in (("x", codes[:n]), ("y", codes[n:])):
-        _check_enough(name, part, "rows" if clusters is None else "clusters")
-    padding = Padding(samples, kernel, key, alpha, codes, columns=ignores_zero_columns(kernel))
-    found = _estimate(padding.samples, kernel, alpha, padding.pad_codes(codes), key, rank=rank)
-    return replace(found, x_scores=crop(found.x_scores, n), y_scores=crop(found.y_scores, m))
+    units = "rows" if clusters is None else "clusters"
+    _check_enough("x", codes[:n], samples.x_weights, units)
+    _check_enough("y", codes[n:], samples.y_weights, units)
+
+    # Several directions under the linear kernel would reach into added columns.
+    pads_columns = ignores_zero_columns(kernel) and not (count > 1 and isinstance(kernel, Linear))
+    padding = Padding(samples, kernel, key, alpha, codes, columns=pads_columns)
+    options = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
+    found, share = _estimate(
+        padding.samples, kernel, alpha, padding.pad_codes(codes), key, **options
+    )
+    if not isinstance(kernel, Radial) and when_known(lambda known: known > 1 / 2, share):
+        warnings.warn(
+            f"One of the {units} carries {float(share):.0%} of the variance. Under an unbounded "
+            "kernel, upper may then be too low: take more rows, or the default kernel.",
+            stacklevel=2,
+        )
+    return with_sizes(found, n, m)
 
 
-def _check_enough(name: str, codes: Any, units: str) -> None:
-    count = when_known(lambda known: len(np.unique(known)), codes) or len(codes)
-    if count < NUM_FOLDS:
+def _check_enough(name: str, codes: Any, weights: Any, units: str) -> None:
+    ones = np.ones(len(codes))
+    known = when_known(np.bincount, codes, ones if weights is None else weights)
+    sums: Any = ones if known is None else known[known > 0]
+    if len(sums) < NUM_FOLDS:
         raise ValueError(
-            f"{name} is too small for an estimate: it needs {NUM_FOLDS} {units}, one to hold out "
-            f"in each fold, but has {count}."
+            f"{name} is too small for an estimate: it needs {NUM_FOLDS} {units}"
+            f"{' with weight' * (weights is not None)}, one to hold out in each fold, but has "
+            f"{len(sums)}."
+        )
+    # Kish's effective size. From 30 on, a mean is usually about normal.
+    if (worth := sums.sum() ** 2 / np.sum(sums**2)) < min(len(sums) / 3, 30):
+        warnings.warn(
+            f"A few {'weights' if units == 'rows' else units} of {name} dominate: its "
+            f"{len(sums):,} {units} are worth about {worth:.2g} of equal weight. So the "
+            "interval is wide, and may still miss.",
+            stacklevel=3,
         )
 
 
 def checked_estimate(
-    samples: Samples, kernel: Kernel, alpha: Array, clusters: Array, key: Array, *, rank: int | None
-) -> Estimate:
-    """The work of `estimate`. Bad values give NaN."""
+    samples: Samples,
+    kernel: Kernel,
+    alpha: Array,
+    clusters: Array,
+    key: Array,
+    *,
+    rank: int | None,
+    count: int = 1,
+    proved: bool = False,
+) -> tuple[Estimate, Array]:
+    """The work of `estimate`, as `estimate_between` returns it. Bad values give NaN."""
     samples, kernel, alpha = _constant((samples, kernel, alpha))
     samples, valid = samples.sanitized()
     alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), samples.sizes
-    embed_key, key = jax.random.split(key)
-    embedding, _ = embed_samples(samples, kernel, embed_key, rank)
-    found = estimate_between(embedding, samples, clusters, key, alpha)
+    embed_key, fold_key, key = jax.random.split(key, 3)
+    of_rows = assign_folds(fold_key, samples, clusters)
+    if proved:
+        embedding = embed_from_first_fold(samples, kernel, of_rows, embed_key, rank)
+    else:
+        embedding, _ = embed_samples(samples, kernel, embed_key, rank)
+    found, share = estimate_between(
+        embedding, samples, clusters, key, alpha, count, of_rows, proved
+    )
     for weights, ends in zip(samples.weights, ((0, m), (n, 0)), strict=True):
         valid &= jnp.count_nonzero(cluster_sums(jnp.pad(weights, ends), clusters)) >= NUM_FOLDS
     valid &= kernel.is_valid() & (alpha > 0) & (alpha < 1) & jnp.isfinite(found.value)
-    return nan_unless(valid, found)
+    return nan_unless(valid, found), share
 
 
 _estimate = program(checked_estimate)

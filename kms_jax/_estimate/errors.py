@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
 from kms_jax._numerics.arithmetic import length, safe_divide, safe_root
 from kms_jax._numerics.segments import sum_by
@@ -15,6 +14,10 @@ class Error(NamedTuple):
     # If both samples' scores varied alike. It is the larger where a small sample saw no rare rows.
     if_alike: Array
     freedom: Array
+    # The most that one cluster adds to the difference.
+    largest: Array
+    # The largest share of one cluster in the variance.
+    heaviest: Array
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:
@@ -44,11 +47,22 @@ def error_of_difference(scores: Array, weights: Array, clusters: Array) -> Error
         (1 + lacking) ** 2 / safe_divide(variances**2, freedoms).sum(),
         1 / inverse_counts(weights.mean(axis=0), clusters) - 1,
     )
-    return Error(unit * safe_root(variance), unit * safe_root(variance + lacking), freedom)
+    standard, if_alike = safe_root(variance), safe_root(variance + lacking)
+    added = deviations[0] - deviations[1]
+    heaviest = safe_divide(jnp.max(added**2), variance)
+    return Error(unit * standard, unit * if_alike, freedom, unit * added.max(), heaviest)
 
 
 def student_quantile(tail: Array, freedom: Array) -> Array:
-    """The point with this upper `tail`. JAX has none; at a tail of 2.5% this is within 3%."""
-    freedom = jnp.maximum(freedom, 2)
-    scale = (freedom - 1.5 - 0.1 / freedom + 0.5825 / freedom**2) / (freedom - 1) ** 2
-    return jnp.sqrt(freedom * jnp.expm1(jnp.minimum(scale * ndtri(tail) ** 2, 60)))
+    """The point with this upper `tail`, up to 1e13. JAX has none, so this sums the density.
+
+    Over `t = sinh(u)`, one grid serves both the normal limit and the heaviest tails.
+    """
+    freedom, step = jnp.maximum(freedom, 1e-3), 1 / 64
+    edges = step * jnp.arange(2048, dtype=freedom.dtype)
+    t = jnp.sinh(edges + step / 2)
+    density = jnp.sqrt(1 + t**2) * jnp.exp(-(freedom + 1) / 2 * jnp.log1p(t**2 / freedom))
+    # Beyond the grid the density falls as `exp(-freedom * u)`.
+    tails = lax.cumsum(density, reverse=True) + density[-1] / (freedom * step)
+    levels = -jnp.log(jnp.maximum(tails / (2 * tails[0]), jnp.finfo(tails.dtype).tiny))
+    return jnp.sinh(jnp.interp(-jnp.log(tail), levels, edges, right=edges[-1]))

@@ -1,16 +1,19 @@
 """Cross-fitting: splits the rows into folds, by whole clusters, and fits a witness without each."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.objective import Objective
+from kms_jax._distance.orthonormal import Complement
 from kms_jax._distance.starts import changed_axis, draw_starts
-from kms_jax._kernels.embedding import Embedding, unit_functions
+from kms_jax._kernels.embedding import Embedding, Functions, unit_functions
 from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax.transport._line import match_weighted_ranks
 
@@ -54,9 +57,26 @@ def objective_on(samples: Samples, kept: Array | bool) -> Objective:
     return Objective.between(kept_samples, 2)
 
 
-def fit(embedding: Embedding, objective: Objective, key: Array, sizes: tuple[int, int]) -> Array:
-    """[rows] the values of a witness, by a short search. Rows without weight play no part."""
-    starts = draw_starts(key, objective, _STARTS, sizes)
-    axis = changed_axis(embedding, objective, unit_functions(embedding, starts[-1, :, 0]).values)
-    best = climb(embedding, objective, starts.at[-1, :, 0].set(axis), _SHORT_SEARCH)
-    return embedding.values(best.best_parameters[:, 0])
+def fit(
+    embedding: Embedding, objective: Objective, key: Array, sizes: tuple[int, int], count: int
+) -> Functions:
+    """`count` witnesses, each the best that a short search finds orthogonal to those before it.
+
+    Rows without weight play no part.
+    """
+
+    def search(space: Any, key: Array) -> Functions:
+        starts = draw_starts(key, objective, _STARTS, sizes)
+        axis = changed_axis(space, objective, unit_functions(space, starts[-1, :, 0]).values)
+        best = climb(space, objective, starts.at[-1, :, 0].set(axis), _SHORT_SEARCH)
+        return embedding.normalized(embedding.balanced(best.best_parameters))
+
+    def add(index: Array, taken: Functions) -> Functions:
+        space = Complement(embedding, taken)
+        found = space.rest_of(search(space, jax.random.fold_in(key, index)))
+        return jax.tree.map(lambda own, new: own.at[:, index].set(new[:, 0]), taken, found)
+
+    if count == 1:
+        return search(embedding, key)
+    zeros = jnp.zeros((sum(sizes), count), embedding.dtype)
+    return lax.fori_loop(0, count, add, Functions(embedding.parameters(zeros), zeros))

@@ -1,136 +1,136 @@
-"""The estimate and its interval, between embedded samples. docs/estimate.md gives the reasons."""
+"""The estimate, by cross-fitting, between embedded samples. docs/estimate.md derives the formulas.
 
+value = sqrt(fitted distance * held-out distance - its standard error^2)
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._distance.ascent import climb
-from kms_jax._distance.effort import schedule
-from kms_jax._distance.starts import draw_starts
+from kms_jax._distance.ascent import assess
 from kms_jax._estimate import folds
-from kms_jax._estimate.errors import (
-    cluster_sums,
-    error_of_difference,
-    inverse_counts,
-    student_quantile,
-)
-from kms_jax._estimate.potential import kantorovich, potential
+from kms_jax._estimate.errors import error_of_difference, inverse_counts, student_quantile
+from kms_jax._estimate.interval import distance_of_all, lower_end, upper_end
+from kms_jax._estimate.potential import local_contrast, potential
+from kms_jax._estimate.proof import proved_lower
 from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.embedding import Embedding
-from kms_jax._kernels.kernels import Radial
-from kms_jax._numerics.arithmetic import matmul, normal, safe_divide, safe_root
-from kms_jax._numerics.ordering import sort
-
-# Each pair of folds meets twice, as either is held out in turn. Near the null that doubles the
-# variance, which would be a factor of 1.41; away from it, it adds nothing.
-_OVERLAP = 1.35
-# The root of noise is above 0 on average, so this many variances come off the square first.
-_NOISE = 1.25
-# A share `log(1 / alpha) / n` of rows can go unseen. It is taken to lie this much of the rows'
-# mean squared radius away, which keeps `upper` below twice the samples' distance under the null.
-_UNSEEN_REACH = 0.9
-# The search on all rows starts from the folds' witnesses too, and so needs few steps.
-_FRESH_STARTS, _STEPS = 3, 24
+from kms_jax._numerics.arithmetic import length, matmul, safe_divide, safe_root
 
 
-class _Folds(NamedTuple):
-    # [rows] each one's fold.
-    of_rows: Array
-    # [folds] the distance on the rows that each witness was fitted to.
-    fitted: Array
-    # [folds, rows] the potentials, and the coefficients of each search's last direction.
+class _Fit(NamedTuple):
+    """The witnesses that were fitted without one fold. Every array has a last axis over them."""
+
+    # On the rows that they were fitted to.
+    distances: Array
+    # [rows] the potentials, and the coefficients of each search's last direction.
     potentials: Array
     residuals: Array
-    # [folds, 2] the potentials' means on the fitted rows of x and of y.
-    means: Array
-
-    @property
-    def held_out(self) -> Array:
-        """[rows] each one's potential, under the witness that was not fitted to it."""
-        return jnp.take_along_axis(self.potentials, self.of_rows[None], axis=0)[0]
+    # [rows] the potentials above their mean on the other sample, and one score from all of them.
+    parts: Array
+    scores: Array
 
 
-def _fit_folds(embedding: Embedding, samples: Samples, clusters: Array, key: Array) -> _Folds:
-    fold_key, start_key = jax.random.split(key)
-    of_rows = folds.assign_folds(fold_key, samples, clusters)
+def _fit(embedding: Embedding, samples: Samples, kept: Array, key: Array, count: int) -> _Fit:
+    objective, (n, m) = folds.objective_on(samples, kept), samples.sizes
+    functions = folds.fit(embedding, objective, key, (n, m), count)
+    distances, residuals = assess(embedding, objective, functions)
+    heights = jax.vmap(functools.partial(potential, objective), 1, 1)(functions.values, residuals)
+    # Along a function that is only rounding, no row stands out.
+    heights *= distances > 0
+    x_mean, y_mean = matmul(jnp.stack([objective.x_weights, objective.y_weights]), heights)
+    parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
+    scores = matmul(parts, safe_divide(distances, length(distances)))
+    if count > 1:
+        contrast = local_contrast(functions.values * (distances > 0), objective, key, (n, m))
+        scores += length(distances) * jnp.concatenate([contrast[:n], -contrast[n:]])
+    return _Fit(distances, heights, residuals, parts, scores)
 
-    def without(fold: Array) -> tuple[Array, ...]:
-        objective = folds.objective_on(samples, of_rows != fold)
-        values = folds.fit(embedding, objective, start_key, samples.sizes)
-        fitted, residuals = objective(values)
-        heights = potential(objective, values, residuals)
-        means = matmul(jnp.stack([objective.x_weights, objective.y_weights]), heights)
-        return fitted, heights, residuals, means
 
-    return _Folds(of_rows, *jax.vmap(without)(jnp.arange(folds.NUM_FOLDS)))
-
-
-def _held_out_scores(found: _Folds, weights: Array) -> Array:
-    """[rows] scores whose difference of means is the held-out distance.
+def _held_out_scores(potentials: Array, fitted: Array, of_rows: Array, weights: Array) -> Array:
+    """[rows, k] scores whose difference of means is the held-out distance.
 
     It is a weighted mean of the differences within the folds, and so has mean 0 under the null.
     """
-    present = (weights.sum(axis=0) > 0).astype(weights.dtype)
-    members = (found.of_rows == jnp.arange(folds.NUM_FOLDS)[:, None]) * present
+    # Each sample counts by the rows that it is worth.
+    precisions = matmul(1 / jnp.sum(weights**2, axis=1), weights)
+    members = (of_rows == jnp.arange(folds.NUM_FOLDS)[:, None]) * precisions
     averages = safe_divide(members, members.sum(axis=1, keepdims=True))
-    scores = found.held_out - matmul(averages, found.held_out)[found.of_rows]
-    scores *= safe_divide(found.fitted, found.fitted.mean())[found.of_rows]
+    scores = potentials - matmul(averages, potentials)[of_rows]
+    scores *= safe_divide(fitted, fitted.mean(axis=0))[of_rows]
     # Where clusters make the folds uneven, centring each takes part of the difference with it.
     in_x = (weights[0] > 0).astype(weights.dtype)
-    kept = jnp.sum((weights[0] - weights[1]) * (in_x - matmul(averages, in_x)[found.of_rows]))
+    kept = jnp.sum((weights[0] - weights[1]) * (in_x - matmul(averages, in_x)[of_rows]))
     return safe_divide(scores, kept)
 
 
-def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array:
-    """Half the mean squared distance between two rows that are not equal, as the kernel sees it."""
-    rows, present = samples.pooled, jnp.concatenate(samples.weights) > 0
-    weights = (present / present.sum()).astype(rows.dtype)
-    marks = jnp.sum(rows * normal(key, rows.shape[1:], rows.dtype), axis=1)
-    marks, order = sort(marks)
-    runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
-    shares = cluster_sums(present[order].astype(jnp.int32), runs) / present.sum()
-    unequal = jnp.sum(shares * (1 - shares)).astype(rows.dtype)
-    # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
-    unknown = 1 if isinstance(embedding.kernel, Radial) else jnp.inf
-    return jnp.where(unequal > 0, safe_divide(embedding.variance(weights), unequal), unknown)
+def _with_columns(array: Array, count: int) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count - array.shape[-1])])
 
 
 def estimate_between(
-    embedding: Embedding, samples: Samples, clusters: Array, key: Array, alpha: Array
-) -> Estimate:
-    """`clusters` has a code for each pooled row, which is below their number."""
-    fold_key, start_key, mark_key = jax.random.split(key, 3)
-    sizes = samples.sizes
-    found = _fit_folds(embedding, samples, clusters, fold_key)
-    objective = folds.objective_on(samples, True)
-    weights = jnp.stack([objective.x_weights, objective.y_weights])
+    embedding: Embedding,
+    samples: Samples,
+    clusters: Array,
+    key: Array,
+    alpha: Array,
+    num_witnesses: int,
+    of_rows: Array,
+    proved: bool,
+) -> tuple[Estimate, Array]:
+    """The estimate, and the largest share of one cluster in its variance.
 
-    scores, fitted = _held_out_scores(found, weights), found.fitted.mean()
-    held_out = jnp.sum(objective.contrast * scores)
-    _, error, freedom = error_of_difference(scores, weights, clusters)
-    # Centring each fold has used up a degree of freedom.
-    num_rows = jnp.sum(weights > 0).astype(error.dtype)
-    error *= jnp.sqrt((num_rows - 1) / (num_rows - folds.NUM_FOLDS))
-    quantile = student_quantile(alpha / 2, freedom)
-
-    starts = draw_starts(start_key, objective, _FRESH_STARTS, sizes)
-    starts = jnp.concatenate([found.residuals[..., None], starts])
-    best = climb(embedding, objective, starts, schedule(starts, _STEPS, sizes))
-    distance, potentials = kantorovich(objective, embedding.values(best.best_parameters[:, 0]))
-    # With ties, the potentials of one plan can miss a move that a few other rows would bring.
-    seen = jnp.maximum(error_of_difference(potentials, weights, clusters).standard, fitted * error)
-    unseen_share = -jnp.log(alpha) * inverse_counts(weights, clusters).sum()
-    unseen = _UNSEEN_REACH * unseen_share * _squared_radius(embedding, samples, mark_key)
-
-    upper = safe_root(distance**2 + jnp.hypot(quantile * seen, unseen))
-    value = jnp.minimum(safe_root(fitted * held_out - _NOISE * error**2), upper)
-    lower = jnp.clip(held_out - _OVERLAP * quantile * error, 0, value)
-    x_mean, y_mean = found.means[found.of_rows].T
-    parts = (found.held_out - y_mean)[: sizes[0]], (x_mean - found.held_out)[sizes[0] :]
-    value, lower, upper, x_scores, y_scores = (
-        embedding.unit * part for part in (value, lower, upper, *parts)
+    `clusters` has a code for each pooled row, which is below their number, and `of_rows` its fold.
+    """
+    (fit_key, upper_key), n = jax.random.split(key), len(samples.x)
+    count = min(num_witnesses, embedding.dimension)
+    without = jax.vmap(lambda fold: _fit(embedding, samples, of_rows != fold, fit_key, count))
+    fits, objective = without(jnp.arange(folds.NUM_FOLDS)), folds.objective_on(samples, True)
+    potentials, parts, scores = (
+        own[of_rows, jnp.arange(len(of_rows))] for own in (fits.potentials, fits.parts, fits.scores)
     )
-    return Estimate(value, lower, upper, x_scores, y_scores, embedding.kernel)
+    weights = jnp.stack([objective.x_weights, objective.y_weights])
+    columns, fitted = (
+        _held_out_scores(potentials, fits.distances, of_rows, weights),
+        fits.distances.mean(axis=0),
+    )
+    # The first column is along all witnesses. Each of the others takes its share of the error.
+    tails = alpha[None] / 2
+    if count > 1:
+        columns = jnp.column_stack([matmul(columns, safe_divide(fitted, length(fitted))), columns])
+        tails = jnp.append(tails, jnp.full(count, alpha / 2 / count))
+    held_out = matmul(objective.contrast, columns)
+    errors = jax.vmap(error_of_difference, (1, None, None))(columns, weights, clusters)
+    # Centring each fold has used up a degree of freedom.
+    num_rows = jnp.sum(weights > 0).astype(weights.dtype)
+    standard = errors.if_alike * jnp.sqrt((num_rows - 1) / (num_rows - folds.NUM_FOLDS))
+    quantiles = jax.vmap(student_quantile)(tails, errors.freedom)
+    unseen = -jnp.log(alpha) * inverse_counts(weights, clusters).sum()
+
+    values = safe_root(fitted * held_out[-count:] - standard[-count:] ** 2)
+    lowers = lower_end(held_out, quantiles * standard, unseen)
+    if proved:
+        lowers = proved_lower(embedding, samples, of_rows, fit_key, tails, count)
+    distance, error = distance_of_all(embedding, samples, clusters, fits.residuals, upper_key)
+    # With ties, the potentials of one plan can miss a move that a few other rows would bring.
+    error = error._replace(if_alike=jnp.maximum(error.standard, length(fitted) * standard[0]))
+    upper = upper_end(embedding, samples, distance, error, quantiles[0], unseen, alpha, upper_key)
+
+    values *= jnp.where(length(values) > upper, upper / length(values), 1)
+    value, each = jnp.minimum(length(values), upper), jnp.clip(lowers[-count:], 0, values)
+    ends = value, jnp.minimum(jnp.maximum(lowers[0], length(each)), value), upper
+    value, lower, upper, values, each, scores, parts = (
+        embedding.unit * own for own in (*ends, values, each, scores, parts)
+    )
+    found = Estimate(value, lower, upper, scores[:n], scores[n:], embedding.kernel)
+    if num_witnesses > 1:
+        # The kernel has no room for further witnesses.
+        spare = functools.partial(_with_columns, count=num_witnesses)
+        both = spare(parts[:n]), spare(parts[n:])
+        found = replace(found, _values=spare(values), _lowers=spare(each), _parts=both)
+    return found, error.heaviest

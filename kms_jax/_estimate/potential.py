@@ -10,9 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._distance.objective import Objective
-from kms_jax._numerics.arithmetic import epsilon, safe_divide
+from kms_jax._kernels.embedding import choose_landmarks
+from kms_jax._kernels.geometry import distances
+from kms_jax._kernels.nystrom import BLOCK_ROWS
+from kms_jax._numerics.arithmetic import (
+    epsilon,
+    map_blocks,
+    matmul,
+    rescale,
+    safe_divide,
+    safe_root,
+)
 from kms_jax._numerics.ordering import sort, unsort
 from kms_jax.transport._line import gap_norm
+
+# So many rows of either sample stand for its density, which keeps the cost linear in the rows.
+_ANCHORS = 512
 
 
 def potential(objective: Objective, values: Array, residuals: Array) -> Array:
@@ -44,3 +57,29 @@ def kantorovich(objective: Objective, values: Array) -> tuple[Array, Array]:
     steps = (jnp.diff(ends) * (gaps[1:] + gaps[:-1]) for ends in (x, y))
     scores = coupling.to_rows(*(mass * jnp.pad(jnp.cumsum(step), (1, 0)) for step in steps))
     return gap_norm(gaps, mass, 2), safe_divide(scores, objective.x_weights + objective.y_weights)
+
+
+def local_contrast(
+    values: Array, objective: Objective, key: Array, sizes: tuple[int, int]
+) -> Array:
+    """[rows] `(p - q) / (p + q)`, for the densities of x and of y at [rows, k] witnesses' values.
+
+    A row can be ordinary along each witness, and yet lie where the other sample has no row.
+    """
+    weights = objective.x_weights, objective.y_weights
+    mixture = (weights[0] + weights[1]) / 2
+    values = rescale(values - matmul(mixture, values))[0]
+    # A third of the rows' spread: narrow enough for a mode, and wide enough to hold many anchors.
+    values = safe_divide(values, safe_root(jnp.sum(matmul(mixture, values**2)) / 8))
+    count = min(_ANCHORS, len(values))
+    anchors = [choose_landmarks(key, sizes, count, own > 0) for own in weights]
+
+    def contrast(rows: Array) -> Array:
+        # A heavy tail keeps a row that is far from both samples nearer to one of them.
+        p, q = (
+            matmul((1 + distances(rows, values[own]) ** 2) ** -3, mass[own] / mass[own].sum())
+            for own, mass in zip(anchors, weights, strict=True)
+        )
+        return safe_divide(p - q, p + q)
+
+    return map_blocks(contrast, values, BLOCK_ROWS)

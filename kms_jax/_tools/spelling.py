@@ -32,6 +32,11 @@ def numbers(*values: float) -> list[str]:
     return next(spelled for spelled in spellings if len(set(spelled)) == len(set(values)))
 
 
+def at_least(value: float, lower: float) -> str:
+    """An estimate with its lower bound."""
+    return f"{value:.3g} ({f'at least {lower:.3g}' if lower > 0 else 'could be chance'})"
+
+
 def confidence(alpha: float) -> str:
     """`1 - alpha` in per cent, with all its digits."""
     return f"{100 * (1 - alpha):.12g}%"

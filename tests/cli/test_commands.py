@@ -52,8 +52,13 @@ def test_several_witnesses(run, tmp_path):
     expected = kms.distance(*pair(shift=[3, 0, 0]), key=KEY, num_witnesses=2)
     assert status == 0
     np.testing.assert_allclose(strict(output)["values"], expected.values, rtol=1e-4)
-    assert "second witness" in (tmp_path / "p.svg").read_text()
-    assert "along 2 witnesses" in run("distance a.npy b.npy --witnesses 2")[1]
+    found, drawn = strict(output)["estimate"], (tmp_path / "p.svg").read_text()
+    first, _, each, *_ = run("distance a.npy b.npy --witnesses 2")[1].splitlines()
+    assert f"about {found['value']:.3g} apart along 2 witnesses" in first
+    # The text and the picture have the same numbers.
+    parts = f"{found['values'][0]:.3g} (at least {found['lowers'][0]:.3g})", "(could be chance)"
+    assert all(part in each and part in drawn for part in parts)
+    assert found["values"][0] == approx(expected.values[0], rel=0.1)
     for flags in ("--witnesses 0", "--witnesses 2 --certify"):
         status, _, errors = run(f"distance a.npy b.npy {flags}")
         assert (status, "--witnesses" in errors) == (2, True)

@@ -216,12 +216,17 @@ PROGRAMS = {
     "distance_grad_weights": gradient(weighted),
     "distance_grad_low_rank": gradient(value(rank=300), (401, 333, 11)),
     "distance_grad_own_kernel": gradient(value(kernel=lambda a, b: jnp.exp(a @ b / 9))),
-    "distance_linear": jitted(value(kernel=kms.Linear(), num_witnesses=3)),
+    "distance_linear": jitted(value(kernel=kms.Linear(), num_witnesses=3, ordered=False)),
     "distance_float64": in_float64(value(rank=16)),
     "estimate": jitted(call(kms.estimate), LARGE),
     "estimate_plain": plain(call(kms.estimate)),
     "estimate_vmap": vmapped(call(kms.estimate)),
     "estimate_clusters": jitted(grouped(kms.estimate, "clusters", rank=16)),
+    "estimate_witnesses": jitted(call(kms.estimate, num_witnesses=4), LARGE),
+    "estimate_weights": plain(
+        lambda x, y, key: kms.estimate(x, y, key=key, x_weights=x[:, 0] ** 2)
+    ),
+    "estimate_proved": jitted(call(kms.estimate, num_witnesses=2, proved=True, rank=16)),
     "kernels": jitted(every_kernel),
     "features_grad": gradient(features),
     "features_plain": plain(features),

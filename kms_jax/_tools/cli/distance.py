@@ -14,7 +14,7 @@ from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite, read_samples
 from kms_jax._tools.cli.fields import Prepared, as_arrays, describe, reading_fields, witness_fields
 from kms_jax._tools.cli.terminal import progress
-from kms_jax._tools.spelling import confidence, numbers
+from kms_jax._tools.spelling import at_least, confidence, numbers
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.selection import Selection
@@ -32,12 +32,22 @@ def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> 
     prepared = as_arrays(dataset, values.standardize)
     (x, y), labels = prepared.samples, dataset.labels
     options: dict = {"kernel": flags.kernel(values), "key": jax.random.key(values.seed)}
-    search = options | {"p": values.p, "rank": values.rank, "num_witnesses": values.witnesses}
+    search = options | {"rank": values.rank, "num_witnesses": values.witnesses}
     with progress("Computing"):
-        found = _certify(values, x, y, options) if values.certify else _measure(x, y, search)
-        lines, estimate = _estimate(values, prepared, options)
+        found = (
+            _certify(values, x, y, options) if values.certify else _measure(x, y, values.p, search)
+        )
+        lines, estimate = _estimate(values, prepared, search)
     verdict, fields, witness = found
-    fields |= reading_fields(prepared) | witness_fields(witness, prepared) | {"estimate": estimate}
+    # The estimate is of order 2, and then its numbers stand for those of the rows.
+    is_led = estimate is not None and values.p == 2
+    if values.witnesses > 1 and not is_led:
+        verdict.append(_along_each([f"{part:.3g}" for part in fields["values"]]))
+    fields |= reading_fields(prepared) | witness_fields(witness, prepared)
+    fields["estimate"] = estimate and {"alpha": values.alpha} | {
+        name: np.asarray(getattr(estimate, name)).tolist()
+        for name in ("value", "lower", "upper", "values", "lowers")
+    }
     sizes = f"{labels[0]} ({len(x):,} rows) with {labels[1]} ({len(y):,} rows)"
     lines += [*verdict, f"Compared {sizes} in {fields['dim']:,} dimensions."]
     if ranking := [(column["name"], column["share"]) for column in fields["top_columns"]]:
@@ -45,13 +55,16 @@ def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> 
         lines.append(f"The {'first ' * (values.witnesses > 1)}witness depends most on: {spoken}.")
 
     def plot(path: str) -> None:
-        from kms_jax._tools.report import plots
+        from kms_jax._tools.report import plane, plots
 
-        if values.witnesses > 1:
-            plots.save(kms.plot_witnesses(x, y, labels=labels, **search), path)
-        else:
+        if values.witnesses == 1:
             along = [np.asarray(witness(sample)) for sample in (x, y)]
-            plots.save(plots.witness(verdict[0], labels, along, ranking), path)
+            figure = plots.witness((lines if is_led else verdict)[0], labels, along, ranking)
+        elif estimate is not None and is_led:
+            figure = plane.plot_estimate(estimate, labels)
+        else:
+            figure = kms.plot_witnesses(x, y, labels=labels, p=values.p, **search)
+        plots.save(figure, path)
 
     return Report(lines + describe(prepared), fields, {"plot": plot})
 
@@ -71,38 +84,40 @@ def _warn_of_dominating_values(dataset: Dataset) -> None:
         )
 
 
-def _estimate(values: FlagValues, prepared: Prepared, options: dict) -> tuple[list[str], Any]:
+def _along_each(parts: list[str]) -> str:
+    spoken = ", ".join(parts[:_SPOKEN_WITNESSES])
+    return f"Along each: {spoken}{', ...' if len(parts) > _SPOKEN_WITNESSES else '.'}"
+
+
+def _estimate(
+    values: FlagValues, prepared: Prepared, options: dict
+) -> tuple[list[str], kms.Estimate | None]:
     (x, y), codes = prepared.samples, prepared.dataset.clusters
     clusters = None if codes is None else (codes[: len(x)], codes[len(x) :])
     counts = (len(x), len(y)) if clusters is None else [len(set(part)) for part in clusters]
     if min(counts) < NUM_FOLDS:
         units = "rows" if clusters is None else "clusters"
         return [f"No estimate for the two sources: it needs {NUM_FOLDS} {units} of each."], None
-    found = kms.estimate(x, y, alpha=values.alpha, rank=values.rank, clusters=clusters, **options)
-    value, lower, upper = finite(found.value), float(found.lower), float(found.upper)
-    about, least, most = numbers(value, lower, upper)
-    is_other = values.p != 2 or values.witnesses > 1
+    found = kms.estimate(x, y, alpha=values.alpha, clusters=clusters, **options)
+    about, least, most = numbers(finite(found.value), float(found.lower), float(found.upper))
+    along = f" along {values.witnesses} witnesses" * (values.witnesses > 1)
     lines = [
-        f"The two sources are about {about} apart{' (p = 2, one witness)' * is_other}: between "
+        f"The two sources are about {about} apart{along}{' (p = 2)' * (values.p != 2)}: between "
         f"{least} and {most}, with {confidence(values.alpha)} confidence.",
-        "So they differ." if lower > 0 else "So they may be the same.",
-        "",
+        "So they differ." if found.lower > 0 else "So they may be the same.",
     ]
-    return lines, {"value": value, "lower": lower, "upper": upper, "alpha": values.alpha}
+    if values.witnesses > 1:
+        pairs = zip(found.values.tolist(), found.lowers.tolist(), strict=True)
+        lines.append(_along_each([at_least(*pair) for pair in pairs]))
+    return [*lines, ""], found
 
 
-def _measure(x: np.ndarray, y: np.ndarray, options: dict) -> _Found:
-    found, p = kms.distance(x, y, **options), options["p"]
+def _measure(x: np.ndarray, y: np.ndarray, p: float, options: dict) -> _Found:
+    found = kms.distance(x, y, p=p, **options)
     value, along = finite(found.value), np.asarray(found.values).tolist()
-    lines = [f"KMS distance of these rows (p = {p:g}): {value:.4g}, chance included."]
-    if options["num_witnesses"] > 1:
-        spoken = ", ".join(f"{part:.3g}" for part in along[:_SPOKEN_WITNESSES])
-        lines = [
-            f"KMS distance of these rows (p = {p:g}) along {len(along)} witnesses: {value:.4g}.",
-            f"Along each: {spoken}{', ...' if len(along) > _SPOKEN_WITNESSES else '.'}",
-        ]
     fields = {"value": value, "values": along, "p": p, "converged": bool(found.converged)}
-    return lines, fields, found.witness
+    line = f"KMS distance of these rows (p = {p:g}): {value:.4g}, chance included."
+    return [line], fields, found.witness
 
 
 def _certify(values: FlagValues, x: np.ndarray, y: np.ndarray, options: dict) -> _Found:

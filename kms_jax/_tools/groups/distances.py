@@ -50,7 +50,7 @@ def _estimate(
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
         size = len(clusters)
         low_rank = choose_rank(size, rank or (_RANK if size > _MOST_EXACT else size))
-        found = checked_estimate(samples, kernel, alpha, clusters, key, rank=low_rank)
+        found, _ = checked_estimate(samples, kernel, alpha, clusters, key, rank=low_rank)
         return jnp.stack([found.value, found.lower, found.upper])
 
     return map_batches(estimate_one, batch, 1, mesh)

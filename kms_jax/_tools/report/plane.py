@@ -12,12 +12,14 @@ from kms_jax._boundary.frames import column_names
 from kms_jax._boundary.inputs import Data, as_rows, as_samples
 from kms_jax._boundary.tracing import is_inside_trace
 from kms_jax._distance.api import distance
+from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.witness.split import random_halves
 from kms_jax._tools.changes.analysis import check_overflow
 from kms_jax._tools.report.charts import COLOURS
 from kms_jax._tools.report.plots import add_legend, finish, new_figure
 from kms_jax._tools.report.text import shorten
+from kms_jax._tools.spelling import at_least
 from kms_jax.transport._line import wasserstein_1d
 
 _MOST_POINTS = 3000  # Of each sample. More would cover each other, and swell a vector file.
@@ -64,7 +66,22 @@ def plot_witnesses(
     )
     points = [np.asarray(found.witnesses(rows))[:, :2] for rows in (x_shown, y_shown)]
     check_overflow(found.value)
+    along = (float(wasserstein_1d(points[0][:, j], points[1][:, j], p=p)) for j in (0, 1))
+    return _plane(points, labels, [f"(distance {own:.3g})" for own in along])
 
+
+def plot_estimate(found: Estimate, labels: Sequence[str]) -> Figure:
+    """Every row's score along the first two witnesses, on which a typical row of y is at 0."""
+    values, lowers = np.asarray(found.values)[:2], np.asarray(found.lowers)[:2]
+    parts = np.asarray(found.x_parts)[:, :2], values - np.asarray(found.y_parts)[:, :2]
+    # Users' rows are often sorted, and only the first ones are drawn.
+    points = list(map(np.random.default_rng(0).permutation, parts))
+    return _plane(
+        points, labels, [f"score: distance {own}" for own in map(at_least, values, lowers)]
+    )
+
+
+def _plane(points: Sequence[np.ndarray], labels: Sequence[str], remarks: Sequence[str]) -> Figure:
     figure = new_figure(6.2, 5.4)
     axes = figure.subplots()
     shown = [sample[:_MOST_POINTS] for sample in points]
@@ -74,9 +91,7 @@ def plot_witnesses(
     size = np.clip(8000 / len(order), 5, 30)
     across, up = np.concatenate(shown)[order].T
     axes.scatter(across, up, size, colours[order], alpha=0.7, linewidths=0)
-    first, second = (float(wasserstein_1d(points[0][:, j], points[1][:, j], p=p)) for j in (0, 1))
-    axes.set_xlabel(f"first witness (distance {first:.3g})")
-    axes.set_ylabel(f"second witness (distance {second:.3g})")
+    axes.set(xlabel=f"first witness {remarks[0]}", ylabel=f"second witness {remarks[1]}")
     axes.set_title("Rows that the witnesses were not fitted to", fontsize=11)
     names = [f"{shorten(str(labels[i]), 28)} ({len(shown[i]):,} rows)" for i in (0, 1)]
     add_legend(figure, names, COLOURS, marker="o", linestyle="")

@@ -1,0 +1,93 @@
+"""The two ends of the estimate's interval. Both allow for rows that no sample showed.
+
+`n` rows miss a share `log(1 / alpha) / n` of their distribution with chance `alpha`: the rule of
+three (Hanley and Lippman-Hand, 1983). So a variance of 0 is no certainty.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._arrays.samples import Samples
+from kms_jax._distance.ascent import climb
+from kms_jax._distance.effort import schedule
+from kms_jax._distance.starts import draw_starts
+from kms_jax._estimate import folds
+from kms_jax._estimate.errors import Error, cluster_sums, error_of_difference
+from kms_jax._estimate.potential import kantorovich
+from kms_jax._kernels.embedding import Embedding
+from kms_jax._kernels.kernels import Radial
+from kms_jax._numerics.arithmetic import length, normal, safe_divide, safe_root
+from kms_jax._numerics.ordering import sort
+
+# The search on all rows starts from the folds' witnesses too, and so needs few steps.
+_FRESH_STARTS, _STEPS = 3, 24
+
+
+def _score_margin(normal_margin: Array, skew: Array) -> Array:
+    """A margin whose variance is taken at its own end, as in Wilson's interval for a share."""
+    return skew + jnp.hypot(normal_margin, skew)
+
+
+def lower_end(held_out: Array, margin: Array, unseen: Array) -> Array:
+    """`margin` is that of independent scores, and `unseen` the share that both samples may miss."""
+    # Each pair of folds meets twice, as either is held out in turn. Near the null that doubles the
+    # variance. Far from it, the danger is unseen rows like the other sample's, which would take
+    # their share of the squared distance, and half of that share of the distance.
+    far = _score_margin(margin, unseen * jnp.maximum(held_out, 0) / 4)
+    return held_out - jnp.maximum(2**0.5 * margin, far)
+
+
+def distance_of_all(
+    embedding: Embedding, samples: Samples, clusters: Array, starts: Array, key: Array
+) -> tuple[Array, Error]:
+    """The distance between all rows, and the error of its square."""
+    objective, sizes = folds.objective_on(samples, True), samples.sizes
+    fresh = draw_starts(key, objective, _FRESH_STARTS, sizes, starts.shape[2])
+    starts = jnp.concatenate([starts, fresh])
+    best = climb(embedding, objective, starts, schedule(starts, _STEPS, sizes))
+    functions = embedding.normalized(embedding.balanced(best.best_parameters))
+    distances, scores = jax.vmap(functools.partial(kantorovich, objective), 1)(functions.values)
+    weights = jnp.stack([objective.x_weights, objective.y_weights])
+    return length(distances), error_of_difference(scores.sum(axis=0), weights, clusters)
+
+
+def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array:
+    """Half the mean squared distance between two rows that are not equal, as the kernel sees it."""
+    rows, present = samples.pooled, jnp.concatenate(samples.weights) > 0
+    weights = (present / present.sum()).astype(rows.dtype)
+    marks = jnp.sum(rows * normal(key, rows.shape[1:], rows.dtype), axis=1)
+    marks, order = sort(marks)
+    runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
+    shares = cluster_sums(present[order].astype(jnp.int32), runs) / present.sum()
+    unequal = jnp.sum(shares * (1 - shares)).astype(rows.dtype)
+    # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
+    unknown = 1 if isinstance(embedding.kernel, Radial) else jnp.inf
+    return jnp.where(unequal > 0, safe_divide(embedding.variance(weights), unequal), unknown)
+
+
+def upper_end(
+    embedding: Embedding,
+    samples: Samples,
+    distance: Array,
+    error: Error,
+    quantile: Array,
+    unseen: Array,
+    alpha: Array,
+    key: Array,
+) -> Array:
+    """The samples' squared distance errs high on average, as it is convex. This adds its margin."""
+    is_bounded = isinstance(embedding.kernel, Radial)
+    # Unseen rows may lie as far out as a typical row does, or add as much as any row that was seen.
+    typical = jnp.hypot(
+        quantile * error.if_alike, unseen * _squared_radius(embedding, samples, key)
+    )
+    # Without a bound, a sample's largest score errs low just when its mean does, the more so the
+    # more is unseen. Twice Wilson's allowance covers exponential tails. Nothing can cover all.
+    rows = -jnp.log(alpha) / 2 if is_bounded else quantile**2 * (1 + unseen)
+    extreme = _score_margin(quantile * error.standard, rows * error.largest)
+    upper = safe_root(distance**2 + jnp.maximum(typical, extreme))
+    # No two rows are further apart under a radial kernel.
+    return jnp.minimum(upper, 2**0.5) if is_bounded else upper
