@@ -33,6 +33,15 @@ def _classifier(run: Run) -> tuple[networks.Layers, Images]:
     return layers, Images(pixels[rest], labels[rest])
 
 
+@functools.cache
+def digit_features(run: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features of the digits that the classifier has not seen, their labels, and of noise."""
+    layers, (pixels, labels) = _classifier(run)
+    noise = run.rng("noise").random(pixels.shape, np.float32)
+    digits, junk = (np.asarray(networks.classify(layers, own)[0]) for own in (pixels, noise))
+    return digits, labels, junk
+
+
 def _draw_set(name: str, source: Images, rng: np.random.Generator, n: int) -> np.ndarray:
     kept = source.labels != (_DROPPED if name == "dropped digit" else -1)
     pixels = rng.permutation(source.pixels[kept])[:n]

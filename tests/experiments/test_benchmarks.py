@@ -81,6 +81,8 @@ def test_the_estimate_covers_and_lacks_the_floor_of_the_distance(outputs, digits
     assert null.distance_error == approx(null.distance, rel=0.1)
     assert found["value_ratio.md"]["40 v 40"].item() == approx(null.value / null.distance, rel=0.02)
     assert 1 < found["width_ratio.md"]["40 v 40"].item() < 2.5
+    assert found["proved_cells.md"].misses.sum() == 0
+    assert found["proved_cells.md"].widening.between(0.99, 1.5).all()
     # Chance would put 2 of the 20 noise images there.
     assert found["scores.md"].noise_among_highest.item() >= 10
 
