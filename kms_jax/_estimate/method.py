@@ -19,7 +19,7 @@ from kms_jax._estimate.interval import distance_of_all, lower_end, upper_end
 from kms_jax._estimate.potential import local_contrast, potential
 from kms_jax._estimate.proof import proved_lower
 from kms_jax._estimate.result import Estimate
-from kms_jax._kernels.embedding import Embedding
+from kms_jax._kernels.embedding import Embedding, LowRank
 from kms_jax._numerics.arithmetic import length, matmul, safe_divide, safe_root
 
 
@@ -45,10 +45,14 @@ def _fit(embedding: Embedding, samples: Samples, kept: Array, key: Array, count:
     heights *= distances > 0
     x_mean, y_mean = matmul(jnp.stack([objective.x_weights, objective.y_weights]), heights)
     parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
-    scores = matmul(parts, safe_divide(distances, length(distances)))
+    scores = parts[:, 0]
     if count > 1:
-        contrast = local_contrast(functions.values * (distances > 0), objective, key, (n, m))
-        scores += length(distances) * jnp.concatenate([contrast[:n], -contrast[n:]])
+        # A sum of potentials would hide a row that is typical along most witnesses. Their span
+        # shows a faint difference best, and the whole space one that is too small to get a witness.
+        span = LowRank(embedding.kernel, functions.values * (distances > 0), *jnp.ones((2, count)))
+        signs = jnp.where(jnp.arange(n + m) < n, 1, -1)
+        each = (signs * local_contrast(own, objective, key, (n, m)) for own in (span, embedding))
+        scores = jnp.maximum(*each)
     return _Fit(distances, heights, residuals, parts, scores)
 
 

@@ -10,16 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import choose_landmarks
-from kms_jax._kernels.geometry import distances
+from kms_jax._kernels.embedding import Embedding, choose_landmarks
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 from kms_jax._numerics.arithmetic import (
     epsilon,
     map_blocks,
     matmul,
-    rescale,
     safe_divide,
-    safe_root,
 )
 from kms_jax._numerics.ordering import sort, unsort
 from kms_jax.transport._line import gap_norm
@@ -60,26 +57,21 @@ def kantorovich(objective: Objective, values: Array) -> tuple[Array, Array]:
 
 
 def local_contrast(
-    values: Array, objective: Objective, key: Array, sizes: tuple[int, int]
+    embedding: Embedding, objective: Objective, key: Array, sizes: tuple[int, int]
 ) -> Array:
-    """[rows] `(p - q) / (p + q)`, for the densities of x and of y at [rows, k] witnesses' values.
-
-    A row can be ordinary along each witness, and yet lie where the other sample has no row.
-    """
+    """[rows] `(p - q) / (p + q)`, for the densities of x and of y in the embedding."""
     weights = objective.x_weights, objective.y_weights
-    mixture = (weights[0] + weights[1]) / 2
-    values = rescale(values - matmul(mixture, values))[0]
     # A third of the rows' spread: narrow enough for a mode, and wide enough to hold many anchors.
-    values = safe_divide(values, safe_root(jnp.sum(matmul(mixture, values**2)) / 8))
-    count = min(_ANCHORS, len(values))
-    anchors = [choose_landmarks(key, sizes, count, own > 0) for own in weights]
+    squared_width = embedding.variance((weights[0] + weights[1]) / 2) / 8
+    anchors = [choose_landmarks(key, sizes, min(_ANCHORS, sum(sizes)), own > 0) for own in weights]
 
-    def contrast(rows: Array) -> Array:
+    def density(places: Array, own: Array, mass: Array) -> Array:
         # A heavy tail keeps a row that is far from both samples nearer to one of them.
-        p, q = (
-            matmul((1 + distances(rows, values[own]) ** 2) ** -3, mass[own] / mass[own].sum())
-            for own, mass in zip(anchors, weights, strict=True)
-        )
+        nearness = (1 + safe_divide(embedding.squared_distances(places, own), squared_width)) ** -3
+        return matmul(nearness, mass[own] / mass[own].sum())
+
+    def contrast(places: Array) -> Array:
+        p, q = (density(places, *own) for own in zip(anchors, weights, strict=True))
         return safe_divide(p - q, p + q)
 
-    return map_blocks(contrast, values, BLOCK_ROWS)
+    return map_blocks(contrast, jnp.arange(sum(sizes)), BLOCK_ROWS)

@@ -18,14 +18,15 @@ class Estimate:
             witnesses it is `sqrt(sum(values**2))`.
         lower: The lower end of its confidence interval. Above 0, it says that they differ.
         upper: The upper end.
-        x_scores: [n] how unlike `y` each row of `x` is, over all witnesses, which were not fitted
-            to it. A typical row of `y` would score about 0.
+        x_scores: [n] how unlike `y` each row of `x` is, by witnesses that were not fitted to it.
+            With one it is the row's part. With several it is up to 1, where `y` has no rows.
         y_scores: [m] likewise, how unlike `x` each row of `y` is.
         kernel: The kernel, with its bandwidth filled in. Pass it on to get comparable estimates.
         values: [num_witnesses] the distance along each witness, in the order of their fitting.
         lowers: [num_witnesses] their lower bounds, which hold together at level `alpha`. One above
             0 is a real difference.
-        x_parts: [n, num_witnesses] how unlike `y` each row of `x` is along each witness.
+        x_parts: [n, num_witnesses] how unlike `y` each row of `x` is along each witness. A
+            typical row of `y` would have 0.
         y_parts: [m, num_witnesses] likewise.
     """
 

@@ -14,7 +14,7 @@ from jax import Array
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
-from kms_jax._kernels.geometry import frame
+from kms_jax._kernels.geometry import distances, frame
 from kms_jax._kernels.kernels import Kernel, Linear
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 from kms_jax._numerics import rounding
@@ -79,6 +79,11 @@ class Dense:
     def variance(self, weights: Array) -> Array:
         """The rows' mean squared distance from their mean, under weights that sum to 1."""
         return jnp.sum(weights * jnp.diagonal(self.gram)) - self.squared_norm(weights)
+
+    def squared_distances(self, places: Array, others: Array) -> Array:
+        """Between the rows at these places, in the feature space."""
+        own = jnp.diagonal(self.gram)
+        return jnp.maximum(own[places, None] + own[others] - 2 * self.gram[others].T[places], 0)
 
     def normalized(self, parameters: Array) -> Functions:
         """The functions, scaled to a norm of at most 1. Their coefficients may have any sum."""
@@ -152,6 +157,9 @@ class LowRank:
     def variance(self, weights: Array) -> Array:
         squares = jnp.sum((self.features - matmul(weights, self.features)) ** 2, axis=1)
         return jnp.sum(weights * squares)
+
+    def squared_distances(self, places: Array, others: Array) -> Array:
+        return distances(self.features[places], self.features[others]) ** 2
 
     def normalized(self, parameters: Array) -> Functions:
         return evaluate(self, safe_divide(parameters, length(parameters, axis=0)))
