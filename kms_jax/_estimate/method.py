@@ -49,7 +49,8 @@ def _fit(embedding: Embedding, samples: Samples, kept: Array, key: Array, count:
     if count > 1:
         # A sum of potentials would hide a row that is typical along most witnesses. Their span
         # shows a faint difference best, and the whole space one that is too small to get a witness.
-        span = LowRank(embedding.kernel, functions.values * (distances > 0), *jnp.ones((2, count)))
+        values = functions.values * (distances > 0)
+        span = LowRank(embedding.kernel, values, unit=jnp.ones(()), errors=jnp.zeros(count))
         signs = jnp.where(jnp.arange(n + m) < n, 1, -1)
         each = (signs * local_contrast(own, objective, key, (n, m)) for own in (span, embedding))
         scores = jnp.maximum(*each)

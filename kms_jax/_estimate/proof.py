@@ -105,7 +105,7 @@ def proved_lower(
             scores, worst = (
                 jnp.tensordot(sums, part, 1, precision="highest") for part in (pairs, worst)
             )
-            return jax.vmap(lambda *own: _bet(*own[:2], *weights, own[2]))(scores, worst, needed)
+            return jax.vmap(_bet, (0, 0, None, None, 0))(scores, worst, *weights, needed)
 
         return jax.vmap(at)(jnp.array(_SHRINKAGES, embedding.dtype))
 
