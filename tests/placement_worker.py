@@ -70,9 +70,12 @@ def places(tree):
     return sorted({device.id for leaf in leaves for device in leaf.devices()})
 
 
-def agree(found, expected):
+def agree(found, expected, of_arrays):
     pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
-    return all(np.allclose(np.float64(a), np.float64(b), 1e-3, 1e-4) for a, b in pairs)
+    return all(
+        np.allclose(np.float64(a), np.float64(b), 1e-3, of_arrays if np.ndim(a) else 1e-4)
+        for a, b in pairs
+    )
 
 
 def report():
@@ -80,11 +83,12 @@ def report():
     x, y = (rng.normal(size=(count, D)).astype(np.float32) for count in (N, M))
     mesh, found = jax.make_mesh((4,), ("devices",)), {}
 
-    def record(name, call, given, placed):
+    def record(name, call, given, placed, of_arrays=1e-4):
         with watching_fetches(fetched := []):
             result = call(*placed)
         rows = max((shape[0] for shape in fetched if len(shape) == 2), default=0)
-        found[name] = {"on": places(result), "rows": rows, "agrees": agree(result, call(*given))}
+        agrees = agree(result, call(*given), of_arrays)
+        found[name] = {"on": places(result), "rows": rows, "agrees": agrees}
 
     every = calls(jax.device_put(key, devices[0]))
     for name, call in every.items():
@@ -99,8 +103,9 @@ def report():
     on_mesh = {"key": key, "num_permutations": 19, "mesh": mesh}
     record("mesh", lambda *a: kms.two_sample_test(*a, **on_mesh).pvalue, (x, y), apart)
     shards = jax.device_put((x[:16], y[:16]), jax.NamedSharding(mesh, jax.P("devices")))
-    for name in ("pooled", "distance"):
-        record(f"shards, {name}", every[name], (x[:16], y[:16]), shards)
+    record("shards, pooled", pooled, (x[:16], y[:16]), shards)
+    # A program for four devices rounds differently, and a search's last steps are 0.003 long.
+    record("shards, distance", every["distance"], (x[:16], y[:16]), shards, of_arrays=0.01)
     with jax.set_mesh(mesh):
         record("shards, mesh set", pooled, (x[:16], y[:16]), shards)
     return found

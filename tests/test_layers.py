@@ -74,9 +74,9 @@ def test_the_method_on_arrays_loads_no_tool():
     ],
 )
 def test_the_mathematics_is_at_most_five_calls_away(public, mathematics):
-    # These stand in for `jax.jit` and `lax.map`, and like those they hold no mathematics. A
+    # These stand in for `jit`, `stop_gradient` and `lax.map`, and hold no mathematics. A
     # function's own lambdas and inner functions are read with it, and count with it.
-    wrappers = "programs.py", "meshes.py", "blocks.py", "batches.py", "engine.py"
+    wrappers = "programs.py", "meshes.py", "tracing.py", "blocks.py", "batches.py", "engine.py"
     depths = {}
 
     def record(frame, event, _):

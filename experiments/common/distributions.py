@@ -152,7 +152,8 @@ def _tilted(pair: KnownPair, strength: float, *, both: bool = False) -> KnownPai
     """Drawn with a bias along the first column, which importance weights undo."""
 
     def tilt(source: Distribution, strength: float) -> Distribution:
-        return source._replace(importance=np.exp(strength * stats.zscore(source.rows[:, 0])))
+        importance = np.exp(strength * stats.zscore(source.rows[:, 0]))
+        return Distribution(source.rows, source.weights, importance)
 
     return KnownPair(tilt(pair.x, strength), tilt(pair.y, -strength) if both else pair.y)
 
