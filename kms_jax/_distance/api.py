@@ -19,14 +19,9 @@ from kms_jax._distance.objective import combine
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness, crop_witness, first_of, make_witness
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import choose_rank, embed_samples
-from kms_jax._kernels.kernels import (
-    Kernel,
-    KernelLike,
-    Linear,
-    ignores_zero_columns,
-    kernel_and_samples,
-)
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, ignores_zero_columns
 from kms_jax._numerics.arithmetic import nan_unless
 
 # A step takes cubic time in their number.

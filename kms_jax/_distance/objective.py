@@ -74,6 +74,10 @@ class Objective(NamedTuple):
         return cls(lambda values: _couple(values, samples), p, *weights)
 
     @property
+    def weights(self) -> Array:
+        return jnp.stack([self.x_weights, self.y_weights])
+
+    @property
     def contrast(self) -> Array:
         """The coefficients of MMD's witness."""
         return self.x_weights - self.y_weights

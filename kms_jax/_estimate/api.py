@@ -22,15 +22,9 @@ from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.proof import embed_from_first_fold
 from kms_jax._estimate.result import Estimate, with_sizes
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import choose_rank, embed_samples
-from kms_jax._kernels.kernels import (
-    Kernel,
-    KernelLike,
-    Linear,
-    Radial,
-    ignores_zero_columns,
-    kernel_and_samples,
-)
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, ignores_zero_columns
 from kms_jax._numerics.arithmetic import nan_unless, no_derivative
 
 _constant = no_derivative(

@@ -50,8 +50,7 @@ def distance_of_all(
     best = climb(embedding, objective, starts, schedule(starts, _STEPS, sizes))
     functions = embedding.normalized(embedding.balanced(best.best_parameters))
     distances, scores = jax.vmap(functools.partial(kantorovich, objective), 1)(functions.values)
-    weights = jnp.stack([objective.x_weights, objective.y_weights])
-    return length(distances), error_of_difference(scores.sum(axis=0), weights, clusters)
+    return length(distances), error_of_difference(scores.sum(axis=0), objective.weights, clusters)
 
 
 def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array:

@@ -43,7 +43,7 @@ def _fit(embedding: Embedding, samples: Samples, kept: Array, key: Array, count:
     heights = jax.vmap(functools.partial(potential, objective), 1, 1)(functions.values, residuals)
     # Along a function that is only rounding, no row stands out.
     heights *= distances > 0
-    x_mean, y_mean = matmul(jnp.stack([objective.x_weights, objective.y_weights]), heights)
+    x_mean, y_mean = matmul(objective.weights, heights)
     parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
     scores = parts[:, 0]
     if count > 1:
@@ -99,7 +99,7 @@ def estimate_between(
     potentials, parts, scores = (
         own[of_rows, jnp.arange(len(of_rows))] for own in (fits.potentials, fits.parts, fits.scores)
     )
-    weights = jnp.stack([objective.x_weights, objective.y_weights])
+    weights = objective.weights
     columns, fitted = (
         _held_out_scores(potentials, fits.distances, of_rows, weights),
         fits.distances.mean(axis=0),

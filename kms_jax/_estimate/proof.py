@@ -88,8 +88,7 @@ def proved_lower(
     embedding: Embedding, samples: Samples, of_rows: Array, key: Array, tails: Array, count: int
 ) -> Array:
     """Bounds that fail with these chances: along all witnesses, and if several, along each."""
-    everyone = folds.objective_on(samples, True)
-    scored = (jnp.stack([everyone.x_weights, everyone.y_weights]) > 0) & (of_rows > 0)
+    scored = (folds.objective_on(samples, True).weights > 0) & (of_rows > 0)
     scored = safe_divide(scored, scored.sum(axis=1, keepdims=True).astype(embedding.dtype))
     needed = jnp.log(len(_SHRINKAGES) / tails)
     sums = jnp.vstack([jnp.ones(count), jnp.eye(count)])[-len(tails) :].astype(embedding.dtype)
@@ -98,7 +97,7 @@ def proved_lower(
         objective = folds.objective_on(samples, of_rows < fold)
         functions = folds.fit(embedding, objective, key, samples.sizes, count)
         values = functions.values * (assess(embedding, objective, functions)[0] > 0)
-        weights = jnp.stack([objective.x_weights, objective.y_weights]), scored * (of_rows == fold)
+        weights = objective.weights, scored * (of_rows == fold)
 
         def at(shrinkage: Array) -> Array:
             pairs, worst = jax.vmap(lambda own: dual_pair(objective, own, shrinkage), 1)(values)

@@ -13,8 +13,9 @@ from kms_jax._boundary.checks import check_count, check_key
 from kms_jax._boundary.inputs import Data, as_new_rows, as_sample
 from kms_jax._boundary.padding import crop, pad_rows
 from kms_jax._boundary.programs import program
+from kms_jax._kernels.arguments import as_kernel, for_rows
 from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_landmarks
-from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, as_kernel, for_rows
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import first_order_only, matmul, nan_unless, rescale, safe_divide

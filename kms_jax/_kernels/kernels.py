@@ -8,26 +8,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_number, check_positive
 from kms_jax._boundary.closures import expose_closure
-from kms_jax._boundary.inputs import Data, as_numbers, as_samples, flatten_rows
-from kms_jax._boundary.padding import take
+from kms_jax._boundary.inputs import Data, as_numbers, flatten_rows
 from kms_jax._boundary.precision import float_type
-from kms_jax._boundary.programs import light_program, program
-from kms_jax._boundary.tracing import when_known
+from kms_jax._boundary.programs import program
 from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
-from kms_jax._numerics import linalg
-from kms_jax._numerics.arithmetic import epsilon, exp, expm1, length, map_blocks, matmul, rescale
+from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
-
-# So many rows of each sample check a kernel, at a cost that does not grow with the samples.
-_CHECKED_ROWS = 64
 
 
 class Gram(NamedTuple):
@@ -56,7 +48,7 @@ class Kernel(abc.ABC):
         if rows.shape[1] != others.shape[1]:
             raise ValueError(f"x and y must have the same dimension: {x.shape} and {y.shape}.")
         shape = tuple(len(array) for array in (x, y) if array.ndim > 1)
-        return _cross(_exposed(self, rows), rows, others).reshape(shape)
+        return _cross(with_exposed_closure(self, rows), rows, others).reshape(shape)
 
     @abc.abstractmethod
     def variation(self, rows: Array, others: Array) -> Array:
@@ -294,59 +286,9 @@ def ignores_zero_columns(kernel: Kernel) -> bool:
     return is_known and getattr(kernel, "column_weights", None) is None
 
 
-def as_kernel(kernel: KernelLike) -> Kernel:
-    """The default kernel for None, and `Custom` for a plain function."""
-    if kernel is None:
-        return Gaussian()
-    if isinstance(kernel, Kernel):
-        return kernel
-    if isinstance(kernel, type) or not callable(kernel):
-        raise ValueError(f"kernel must be like kms.Gaussian() or a function, but is {kernel!r}.")
-    return Custom(kernel)
-
-
-def _exposed(kernel: Kernel, rows: Any) -> Kernel:
+def with_exposed_closure(kernel: Kernel, rows: Any) -> Kernel:
     """The kernel with all its parameters among its leaves, also those of a closure."""
     if not isinstance(kernel, Custom):
         return kernel
     row = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
     return replace(kernel, function=expose_closure(kernel.function, row, row)[0])  # type: ignore[arg-type]
-
-
-@light_program
-def _is_definite(kernel: Kernel, parts: list[Array]) -> Array:
-    """On these rows, and for coefficients that sum to 0, which are all that a distance has."""
-    kernel, rows = jax.lax.stop_gradient((kernel, jnp.concatenate(parts)))
-    gram = kernel.variation(rows, rows)
-    centred = gram - gram.mean(axis=0) - gram.mean(axis=1, keepdims=True) + gram.mean()
-    # Far beyond the rounding of its entries, even in half precision.
-    slack = 64 * len(rows) * epsilon(gram) * jnp.abs(gram).max() + 1e-3 * length(centred)
-    slack += jnp.finfo(gram.dtype).tiny ** 0.5
-    root = linalg.cholesky(centred + slack * jnp.eye(len(rows), dtype=gram.dtype))
-    is_definite = jnp.isfinite(root).all() & (jnp.abs(gram - gram.T).max() <= slack)
-    # An overflow is another fault, which shows as NaN.
-    return (is_definite | ~jnp.isfinite(gram).all()).astype(jnp.float32)
-
-
-def for_rows(kernel: Kernel, *samples: Any) -> Kernel:
-    """The kernel as a program takes it. A user's own is checked on some rows of each sample."""
-    if isinstance(kernel, Linear | Polynomial | Radial):
-        return kernel
-    kernel = _exposed(kernel, samples[0])
-    places = (np.linspace(0, len(rows) - 1, _CHECKED_ROWS, dtype=np.int32) for rows in samples)
-    is_definite = _is_definite(kernel, list(map(take, samples, places)))
-    if when_known(np.logical_not, is_definite):
-        raise ValueError(
-            "kernel is not positive definite on these rows. It must say how alike two rows are, "
-            "not how far apart: for a Euclidean distance d, take exp(-d / bandwidth)."
-        )
-    return replace(kernel, _is_definite=is_definite) if isinstance(kernel, Custom) else kernel
-
-
-def kernel_and_samples(
-    kernel: KernelLike, *samples: Data | None, **options: Any
-) -> tuple[Kernel, Samples]:
-    """Checks both. The other arguments are those of `as_samples`."""
-    kernel = as_kernel(kernel)
-    checked = as_samples(*samples, recentre=kernel.ignores_origin, **options)
-    return for_rows(kernel, checked.x, checked.y), checked

@@ -20,7 +20,8 @@ from kms_jax._boundary.checks import (
 )
 from kms_jax._boundary.meshes import check_mesh
 from kms_jax._distance.effort import Ascent
-from kms_jax._kernels.kernels import Kernel, KernelLike, as_kernel
+from kms_jax._kernels.arguments import as_kernel
+from kms_jax._kernels.kernels import Kernel, KernelLike
 from kms_jax._testing.permutation.engine import Permutations
 from kms_jax._testing.result import check_permutations
 

@@ -9,8 +9,9 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._distance.witness import as_witness
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
+from kms_jax._kernels.kernels import Kernel, KernelLike
 from kms_jax._numerics.arithmetic import nan_unless, safe_root
 from kms_jax._testing.permutation.engine import Permutations
 from kms_jax._testing.permutation.pool import pool_samples

@@ -14,8 +14,9 @@ from kms_jax._distance.effort import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.geometry import frame
-from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, kernel_and_samples
+from kms_jax._kernels.kernels import Kernel, KernelLike, Linear
 from kms_jax._numerics.arithmetic import length, matmul, nan_unless, safe_divide, safe_root, select
 from kms_jax._numerics.rounding import sum_error
 from kms_jax._numerics.segments import sum_by

@@ -15,8 +15,9 @@ from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import jitted, program
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import Dense, Embedding, embed
-from kms_jax._kernels.kernels import Kernel, KernelLike, kernel_and_samples
+from kms_jax._kernels.kernels import Kernel, KernelLike
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import (
     length,

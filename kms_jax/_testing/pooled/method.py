@@ -25,7 +25,8 @@ from kms_jax._boundary.padding import crop, window
 from kms_jax._boundary.programs import Program, light_program, program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import Witness, make_witness
-from kms_jax._kernels.kernels import Kernel, Radial, for_rows, ignores_zero_columns
+from kms_jax._kernels.arguments import for_rows
+from kms_jax._kernels.kernels import Kernel, Radial, ignores_zero_columns
 from kms_jax._numerics.segments import add_by, sum_by
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, check_grouping

@@ -14,8 +14,9 @@ from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import heavy_program, program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import crop_witness
+from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
-from kms_jax._kernels.kernels import ignores_zero_columns, kernel_and_samples
+from kms_jax._kernels.kernels import ignores_zero_columns
 from kms_jax._testing.permutation.design import Grouping, check_grouping
 from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import Outcome, TwoSampleResult, conclude, from_statistics

@@ -18,8 +18,9 @@ from kms_jax._boundary.padding import repeat_rows, stack_padded
 from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.api import checked_estimate
+from kms_jax._kernels.arguments import for_rows
 from kms_jax._kernels.embedding import choose_rank
-from kms_jax._kernels.kernels import Kernel, for_rows
+from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.groups.jobs import run_in_batches
 from kms_jax._tools.groups.pairs import GroupedRows

@@ -21,7 +21,8 @@ from kms_jax._arrays.sizes import padded_size, padded_width
 from kms_jax._boundary.blocks import Blocks, HeldRows, Piece
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import program
-from kms_jax._kernels.kernels import for_rows, ignores_zero_columns
+from kms_jax._kernels.arguments import for_rows
+from kms_jax._kernels.kernels import ignores_zero_columns
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import Permutations, pvalue

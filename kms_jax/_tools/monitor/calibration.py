@@ -15,7 +15,7 @@ from kms_jax._boundary.inputs import check_finite
 from kms_jax._boundary.precision import find_origin, float_type, subtract_origin
 from kms_jax._boundary.programs import program
 from kms_jax._boundary.tracing import is_traced, refuse_traced
-from kms_jax._kernels.kernels import as_kernel, for_rows
+from kms_jax._kernels.arguments import as_kernel, for_rows
 from kms_jax._numerics.arithmetic import nan_unless
 from kms_jax._tools.monitor.dependence import (
     Dependence,

@@ -14,7 +14,8 @@ from jax import Array
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
 from kms_jax._boundary.checks import check_count
-from kms_jax._kernels.kernels import KernelLike, as_kernel
+from kms_jax._kernels.arguments import as_kernel
+from kms_jax._kernels.kernels import KernelLike
 from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
 from kms_jax._numerics.arithmetic import matmul, normalize, safe_root
 from kms_jax._numerics.moments import leading_axis, spread_change
