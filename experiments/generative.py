@@ -12,6 +12,7 @@ from sklearn.neighbors import NearestNeighbors
 from experiments.common import networks, style
 from experiments.common.datasets import Images
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
+from experiments.common.judges import frechet_distance
 from experiments.common.methods import (
     LOSS_SETTINGS,
     LOSSES,
@@ -22,15 +23,6 @@ _GRID_SIDE = 6
 _NEAREST = "nearest training images"
 # An image is a copy if its nearest training image is three times nearer than the next.
 _COPY_RATIO, _CHECKED_IMAGES = 3, 1000
-
-
-def frechet_distance(a: np.ndarray, b: np.ndarray) -> float:
-    """The squared W_2 between the normal distributions fitted to two sets of features."""
-    first, second = np.cov(a, rowvar=False), np.cov(b, rowvar=False)
-    cross = np.sqrt(np.maximum(np.linalg.eigvals(first @ second).real, 0)).sum()
-    return float(
-        np.sum((a.mean(axis=0) - b.mean(axis=0)) ** 2) + np.trace(first + second) - 2 * cross
-    )
 
 
 @functools.cache

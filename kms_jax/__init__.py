@@ -15,6 +15,8 @@ from kms_jax._distance.result import Distance
 from kms_jax._distance.witness import Witness
 from kms_jax._estimate.api import estimate
 from kms_jax._estimate.result import Estimate
+from kms_jax._judging.copies import CopyResult, copy_test
+from kms_jax._judging.relative import RelativeResult, relative_test
 from kms_jax._kernels.features import Features, features
 from kms_jax._kernels.kernels import (
     Custom,
@@ -44,6 +46,7 @@ __all__ = [
     "Ascent",
     "Certificate",
     "Comparison",
+    "CopyResult",
     "Custom",
     "Distance",
     "Estimate",
@@ -56,12 +59,14 @@ __all__ = [
     "Linear",
     "Matern",
     "Polynomial",
+    "RelativeResult",
     "TwoSampleResult",
     "Witness",
     "baselines",
     "certify",
     "compare",
     "compare_groups",
+    "copy_test",
     "critical_value",
     "distance",
     "estimate",
@@ -69,6 +74,7 @@ __all__ = [
     "monitor",
     "permutation_test",
     "plot_witnesses",
+    "relative_test",
     "sdr",
     "sharded_map",
     "transport",

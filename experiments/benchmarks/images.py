@@ -15,7 +15,7 @@ import kms_jax as kms
 from experiments.common import networks
 from experiments.common.datasets import Images
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
-from experiments.generative import frechet_distance
+from experiments.common.judges import frechet_distance, unbiased_mmd
 
 _TRAINING_SHARE, _JUNK_SHARE, _DROPPED, _BLUR = 0.4, 0.03, 1, 0.7
 _REAL = "real"
@@ -53,11 +53,6 @@ def _draw_set(name: str, source: Images, rng: np.random.Generator, n: int) -> np
     return pixels
 
 
-def _unbiased(xx: np.ndarray, yy: np.ndarray, xy: np.ndarray) -> float:
-    within = ((gram.sum() - np.trace(gram)) / (gram.size - len(gram)) for gram in (xx, yy))
-    return float(sum(within) - 2 * xy.mean())
-
-
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     (layers, digits), rng = _classifier(run), run.rng(cell)
     chosen, rest = np.split(rng.permutation(len(digits.labels)), [run["reference"]])
@@ -74,8 +69,10 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
                 "estimate": kms.estimate(x, y, key=run.key(cell, name, n), kernel=kernel).value,
                 "distance": kms.distance(x, y, kernel=kernel).value,
                 "FID": frechet_distance(x, y),
-                "KID": _unbiased(polynomial_kernel(x), among_y[0], polynomial_kernel(x, y)),
-                "energy": -_unbiased(euclidean_distances(x), among_y[1], euclidean_distances(x, y)),
+                "KID": unbiased_mmd(polynomial_kernel(x), among_y[0], polynomial_kernel(x, y)),
+                "energy": -unbiased_mmd(
+                    euclidean_distances(x), among_y[1], euclidean_distances(x, y)
+                ),
             }
 
 

@@ -1,6 +1,7 @@
 """Turns users' samples and weights into checked arrays."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -151,33 +152,48 @@ def as_weights(name: str, weights: Data | None, count: int, dtype: np.dtype) -> 
     return (array.astype(np.float64) / float(array.max())).astype(dtype)
 
 
-def _check_size(name: str, array: Any, min_rows: int) -> None:
-    if array.size == 0:
-        raise ValueError(f"{name} is empty: it has shape {array.shape}.")
-    if len(array) < min_rows:
-        raise ValueError(f"{name} is too small: it needs {min_rows} rows but has {len(array)}.")
+class Stored(NamedTuple):
+    # Each sample with the digits that all have, and that relative to the origin, in one float type.
+    given: list[Any]
+    rows: list[Any]
+    origin: np.ndarray
+    columns: Columns
 
 
-def _store(read: dict[str, Observations], recentre: bool) -> tuple[list[Any], list[Any], Any]:
-    """One sample or two: their rows with equal digits, those relative to an origin, and that."""
-    dtype, rows = float_type(*(sample.array for sample in read.values())), []
-    for (name, own), other in zip(read.items(), reversed(read.values()), strict=True):
-        check_finite(name, flatten_rows(own.array), own.names)
-        rows.append(share_precision(flatten_rows(own.array), own.types, other.types))
-    origin = find_origin(rows, dtype, may_move=recentre)
-    stored = [subtract_origin(array, origin, alike=True) for array in rows]
-    for (name, own), given, rounded in zip(read.items(), rows, stored, strict=True):
-        if given.dtype != dtype:
+def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> Stored:
+    """Checks samples by name. `recentre` says that moving them all does not change the result."""
+    owner, columns = next((name, column_names(data)) for name, data in samples.items())
+    read = {name: read_rows(name, data, columns, owner) for name, data in samples.items()}
+    for name, (array, _, _) in read.items():
+        if array.size == 0:
+            raise ValueError(f"{name} is empty: it has shape {array.shape}.")
+        if len(array) < min_rows:
+            raise ValueError(f"{name} is too small: it needs {min_rows} rows but has {len(array)}.")
+        shapes = read[owner].array.shape[1:], array.shape[1:]
+        both_images = min(map(len, shapes)) > 1
+        if len({shape if both_images else math.prod(shape) for shape in shapes}) > 1:
+            raise ValueError(
+                f"{owner} and {name} must have the same dimension, but their rows have shapes "
+                f"{shapes[0]} and {shapes[1]}."
+            )
+    dtype, given = float_type(*(sample.array for sample in read.values())), []
+    for name, own in read.items():
+        check_finite(name, rows := flatten_rows(own.array), own.names)
+        for other in read.values():
+            rows = share_precision(rows, own.types, other.types)
+        given.append(rows)
+    origin = find_origin(given, dtype, may_move=recentre)
+    stored = [subtract_origin(rows, origin, alike=True) for rows in given]
+    for (name, own), rows, rounded in zip(read.items(), given, stored, strict=True):
+        if rows.dtype != dtype:
             check_finite(name, rounded, own.names, f"a value too large for {dtype}")
-    return rows, stored, origin
+    return Stored(given, stored, origin, read[owner].names)
 
 
 def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:
     """One checked sample: its rows relative to an origin, that origin, and its columns' names."""
-    read = read_rows(name, data)
-    _check_size(name, read.array, 1)
-    _, (stored,), origin = _store({name: read}, recentre)
-    return stored, origin, read.names
+    _, (rows,), origin, columns = store({name: data}, recentre=recentre)
+    return rows, origin, columns
 
 
 def as_samples(
@@ -190,26 +206,15 @@ def as_samples(
     recentre: bool = True,
     keep_residues: bool = False,
 ) -> Samples:
-    """Checks two samples. `recentre` says that moving both does not change the result."""
-    read = {"x": read_rows("x", x), "y": read_rows("y", y, column_names(x))}
-    for name, sample in read.items():
-        _check_size(name, sample.array, min_rows)
-    x_shape, y_shape = (sample.array.shape[1:] for sample in read.values())
-    both_images = len(x_shape) > 1 and len(y_shape) > 1
-    if math.prod(x_shape) != math.prod(y_shape) or (both_images and x_shape != y_shape):
-        raise ValueError(
-            f"x and y must have the same dimension, but their rows have shapes {x_shape} and "
-            f"{y_shape}."
-        )
-
-    rows, (x, y), origin = _store(read, recentre)
+    """Checks two samples and their weights, as `store` does."""
+    given, (x, y), origin, columns = store({"x": x, "y": y}, recentre=recentre, min_rows=min_rows)
     residues = None
     if keep_residues:
-        lost = [residue(rows[0], origin, x), residue(rows[1], origin, y)]
+        lost = [residue(given[0], origin, x), residue(given[1], origin, y)]
         residues = stack_padded(lost, (len(x) + len(y), x.shape[1]))
     x_weights = as_weights("x_weights", x_weights, len(x), x.dtype)
     y_weights = as_weights("y_weights", y_weights, len(y), y.dtype)
-    return Samples(x, y, x_weights, y_weights, origin, read["x"].names, residues)
+    return Samples(x, y, x_weights, y_weights, origin, columns, residues)
 
 
 @in_place

@@ -1,6 +1,7 @@
 """Warns of rows that were copied, which make any two samples look different."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,13 +46,13 @@ def _log_chance_of_a_tie(distinct: np.ndarray) -> float:
     return log_chance
 
 
-def warn_of_copies(samples: Samples) -> None:
+def warn_of_copies(samples: Samples, names: Sequence[str] = "xy") -> None:
     """Copies repeat within one sample only, and more often than their columns' values explain."""
     if is_inside_trace(samples.x, samples.y):
         return
-    rows = {"x": samples.x, "y": samples.y}
+    rows = dict(zip(names, (samples.x, samples.y), strict=True))
     marks = {name: _fingerprints(own) for name, own in rows.items()}
-    for name, other in ("xy", "yx"):
+    for name, other in (names, names[::-1]):
         distinct, first, counts = np.unique(marks[name], return_index=True, return_counts=True)
         if np.sum(counts > 1) < _FEWEST_REPEATED:
             continue

@@ -1,4 +1,4 @@
-"""Where searches start: at MMD's witness, at random, or where the covariances differ."""
+"""Where searches start: at MMD's witness, at random, at an outlier, or where covariances differ."""
 
 import functools
 from collections.abc import Callable
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import Embedding, unit_functions
+from kms_jax._kernels.embedding import Embedding, Functions, to_sphere, unit_functions
 from kms_jax._numerics.arithmetic import normal, safe_divide, safe_root
 
 # With fewer of these, the start often misses a change in a few of the rows.
 _SMOOTHINGS, _POWER_STEPS = 6, 4
+# A shifted step gains less. So many find a dead direction among 30, in 100 rows.
+_SHIFTED_STEPS = 12
 
 
 def draw_starts(
@@ -59,10 +61,36 @@ def leading_mix(embedding: Embedding, weights: Array, draws: Array) -> Array:
     return _power_iteration(embedding, functools.partial(_covary, weights), draws, _SMOOTHINGS)
 
 
+def _change(objective: Objective, values: Array) -> Array:
+    return _covary(objective.x_weights, values) - _covary(objective.y_weights, values)
+
+
 def changed_axis(embedding: Embedding, objective: Objective, values: Array) -> Array:
     """[rows] the coefficients of the leading axis of the covariance's change, from any `values`."""
-
-    def change(values: Array) -> Array:
-        return _covary(objective.x_weights, values) - _covary(objective.y_weights, values)
-
+    change = functools.partial(_change, objective)
     return change(_power_iteration(embedding, change, values, _POWER_STEPS - 1))
+
+
+def extreme_axes(embedding: Embedding, objective: Objective, start: Array) -> Array:
+    """[2, rows] the axes along which x varies most above y, and most below, from any coefficients.
+
+    A direction that a small sample lacks changes the covariance less than its noise does, though it
+    adds more to the distance. So the leading axis alone would miss it.
+    """
+
+    def along(sign: Array) -> Array:
+        def step(_: Array, axis: Functions) -> Functions:
+            pull = unit_functions(embedding, sign * _change(objective, axis.values))
+            return to_sphere(embedding, jax.tree.map(jnp.add, axis, pull))
+
+        axis = lax.fori_loop(0, _SHIFTED_STEPS, step, unit_functions(embedding, start))
+        return _change(objective, axis.values)
+
+    return jax.vmap(along)(jnp.array([1, -1], start.dtype))
+
+
+def outlier(embedding: Embedding, objective: Objective) -> Array:
+    """[rows] the coefficients of the row that is furthest from the mean, less that mean."""
+    weights = objective.weights.mean(axis=0)
+    furthest = jnp.argmax(jnp.where(weights > 0, embedding.squared_radii(weights), -1))
+    return (jnp.arange(len(weights)) == furthest) - weights

@@ -1,6 +1,7 @@
 """`estimate`: how far apart the distributions behind two samples are."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.api import check_witnesses
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
+from kms_jax._estimate.interval import Bracket
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.proof import embed_from_first_fold
 from kms_jax._estimate.result import Estimate, with_sizes
@@ -92,29 +94,41 @@ def estimate(
     key, count, (n, m) = check_key(key), check_witnesses(num_witnesses), samples.sizes
     if proved and not all(given is None for given in (clusters, x_weights, y_weights)):
         raise ValueError("proved=True needs independent rows, without clusters or weights.")
-    codes = np.arange(n + m, dtype=np.int32)
-    if clusters is None:
-        warn_of_copies(samples)
-    else:
-        codes = label_codes("clusters", clusters, (n, m))
-    units = "rows" if clusters is None else "clusters"
-    _check_enough("x", codes[:n], samples.x_weights, units)
-    _check_enough("y", codes[n:], samples.y_weights, units)
+    codes, units = cluster_codes(clusters, (n, m))
+    check_units(samples, codes, units)
 
     # Several directions under the linear kernel would reach into added columns.
     pads_columns = ignores_zero_columns(kernel) and not (count > 1 and isinstance(kernel, Linear))
     padding = Padding(samples, kernel, key, alpha, codes, columns=pads_columns)
     options = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
-    found, share = _estimate(
+    found, bracket = padded_estimate(
         padding.samples, kernel, alpha, padding.pad_codes(codes), key, **options
     )
+    warn_of_heavy_tails(kernel, bracket.heaviest, units)
+    return with_sizes(found, n, m)
+
+
+def cluster_codes(clusters: Any, sizes: tuple[int, ...]) -> tuple[Any, str]:
+    """A code for each pooled row's independent unit, and what those are called."""
+    if clusters is None:
+        return np.arange(sum(sizes), dtype=np.int32), "rows"
+    return label_codes("clusters", clusters, sizes), "clusters"
+
+
+def check_units(samples: Samples, codes: Any, units: str, names: Sequence[str] = "xy") -> None:
+    if units == "rows":
+        warn_of_copies(samples, names)
+    _check_enough(names[0], codes[: len(samples.x)], samples.x_weights, units)
+    _check_enough(names[1], codes[len(samples.x) :], samples.y_weights, units)
+
+
+def warn_of_heavy_tails(kernel: Kernel, share: Array, units: str) -> None:
     if not isinstance(kernel, Radial) and when_known(lambda known: known > 1 / 2, share):
         warnings.warn(
             f"One of the {units} carries {float(share):.0%} of the variance. Under an unbounded "
             "kernel, upper may then be too low: take more rows, or the default kernel.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return with_sizes(found, n, m)
 
 
 def _check_enough(name: str, codes: Any, weights: Any, units: str) -> None:
@@ -133,7 +147,7 @@ def _check_enough(name: str, codes: Any, weights: Any, units: str) -> None:
             f"A few {'weights' if units == 'rows' else units} of {name} dominate: its "
             f"{len(sums):,} {units} are worth about {worth:.2g} of equal weight. So the "
             "interval is wide, and may still miss.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -147,7 +161,7 @@ def checked_estimate(
     rank: int | None,
     count: int = 1,
     proved: bool = False,
-) -> tuple[Estimate, Array]:
+) -> tuple[Estimate, Bracket]:
     """The work of `estimate`, as `estimate_between` returns it. Bad values give NaN."""
     samples, kernel, alpha = _constant((samples, kernel, alpha))
     samples, valid = samples.sanitized()
@@ -158,13 +172,13 @@ def checked_estimate(
         embedding = embed_from_first_fold(samples, kernel, of_rows, embed_key, rank)
     else:
         embedding, _ = embed_samples(samples, kernel, embed_key, rank)
-    found, share = estimate_between(
+    found, bracket = estimate_between(
         embedding, samples, clusters, key, alpha, count, of_rows, proved
     )
     for weights, ends in zip(samples.weights, ((0, m), (n, 0)), strict=True):
         valid &= jnp.count_nonzero(cluster_sums(jnp.pad(weights, ends), clusters)) >= NUM_FOLDS
     valid &= kernel.is_valid() & (alpha > 0) & (alpha < 1) & jnp.isfinite(found.value)
-    return nan_unless(valid, found), share
+    return nan_unless(valid, (found, bracket))
 
 
-_estimate = program(checked_estimate)
+padded_estimate = program(checked_estimate)

@@ -14,8 +14,8 @@ class Error(NamedTuple):
     # If both samples' scores varied alike. It is the larger where a small sample saw no rare rows.
     if_alike: Array
     freedom: Array
-    # The most that one cluster adds to the difference.
-    largest: Array
+    # [clusters] what each adds to the difference.
+    added: Array
     # The largest share of one cluster in the variance.
     heaviest: Array
 
@@ -50,11 +50,11 @@ def error_of_difference(scores: Array, weights: Array, clusters: Array) -> Error
     standard, if_alike = safe_root(variance), safe_root(variance + lacking)
     added = deviations[0] - deviations[1]
     heaviest = safe_divide(jnp.max(added**2), variance)
-    return Error(unit * standard, unit * if_alike, freedom, unit * added.max(), heaviest)
+    return Error(unit * standard, unit * if_alike, freedom, unit * added, heaviest)
 
 
-def student_quantile(tail: Array, freedom: Array) -> Array:
-    """The point with this upper `tail`, up to 1e13. JAX has none, so this sums the density.
+def _student_table(freedom: Array) -> tuple[Array, Array]:
+    """`u`, and `-log` of the upper tail at `t`, up to 1e13. JAX has none, so this sums the density.
 
     Over `t = sinh(u)`, one grid serves both the normal limit and the heaviest tails.
     """
@@ -64,5 +64,13 @@ def student_quantile(tail: Array, freedom: Array) -> Array:
     density = jnp.sqrt(1 + t**2) * jnp.exp(-(freedom + 1) / 2 * jnp.log1p(t**2 / freedom))
     # Beyond the grid the density falls as `exp(-freedom * u)`.
     tails = lax.cumsum(density, reverse=True) + density[-1] / (freedom * step)
-    levels = -jnp.log(jnp.maximum(tails / (2 * tails[0]), jnp.finfo(tails.dtype).tiny))
+    return edges, -jnp.log(jnp.maximum(tails / (2 * tails[0]), jnp.finfo(tails.dtype).tiny))
+
+
+def student_tail(point: Array, freedom: Array) -> Array:
+    return jnp.exp(-jnp.interp(jnp.arcsinh(point), *_student_table(freedom)))
+
+
+def student_quantile(tail: Array, freedom: Array) -> Array:
+    edges, levels = _student_table(freedom)
     return jnp.sinh(jnp.interp(-jnp.log(tail), levels, edges, right=edges[-1]))

@@ -12,8 +12,8 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.orthonormal import Complement
-from kms_jax._distance.starts import changed_axis, draw_starts
-from kms_jax._kernels.embedding import Embedding, Functions, unit_functions
+from kms_jax._distance.starts import draw_starts, extreme_axes, outlier
+from kms_jax._kernels.embedding import Embedding, Functions
 from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax.transport._line import match_weighted_ranks
 
@@ -21,8 +21,6 @@ from kms_jax.transport._line import match_weighted_ranks
 NUM_FOLDS = 5
 # A longer search fits only more noise. The last step only measures.
 _SHORT_SEARCH = [Stage(np.geomspace(2, 0.15, 10))]
-# The change of the mean, that of the covariance, and two at random.
-_STARTS = 4
 
 
 def assign_folds(key: Array, samples: Samples, clusters: Array) -> Array:
@@ -64,11 +62,12 @@ def fit(
 
     Rows without weight play no part.
     """
+    furthest = outlier(embedding, objective)
 
     def search(space: Any, key: Array) -> Functions:
-        starts = draw_starts(key, objective, _STARTS, sizes)
-        axis = changed_axis(space, objective, unit_functions(space, starts[-1, :, 0]).values)
-        best = climb(space, objective, starts.at[-1, :, 0].set(axis), _SHORT_SEARCH)
+        mean, random = draw_starts(key, objective, 2, sizes)[..., 0]
+        starts = jnp.vstack([mean, furthest, extreme_axes(space, objective, random)])
+        best = climb(space, objective, starts[..., None], _SHORT_SEARCH)
         return embedding.normalized(embedding.balanced(best.best_parameters))
 
     def add(index: Array, taken: Functions) -> Functions:

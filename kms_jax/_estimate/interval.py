@@ -5,6 +5,7 @@ three (Hanley and Lippman-Hand, 1983). So a variance of 0 is no certainty.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from kms_jax._distance.starts import draw_starts
 from kms_jax._estimate import folds
 from kms_jax._estimate.errors import Error, cluster_sums, error_of_difference
 from kms_jax._estimate.potential import kantorovich
-from kms_jax._kernels.embedding import Embedding
+from kms_jax._kernels.embedding import Embedding, variance
 from kms_jax._kernels.kernels import Radial
 from kms_jax._numerics.arithmetic import length, normal, safe_divide, safe_root
 from kms_jax._numerics.ordering import sort
@@ -53,8 +54,14 @@ def distance_of_all(
     return length(distances), error_of_difference(scores.sum(axis=0), objective.weights, clusters)
 
 
-def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array:
-    """Half the mean squared distance between two rows that are not equal, as the kernel sees it."""
+class Spread(NamedTuple):
+    # Half the mean squared distance between two rows that are not equal, as the kernel sees it.
+    squared_radius: Array
+    # The chance that two different rows are equal.
+    ties: Array
+
+
+def spread_of(embedding: Embedding, samples: Samples, key: Array) -> Spread:
     rows, present = samples.pooled, jnp.concatenate(samples.weights) > 0
     weights = (present / present.sum()).astype(rows.dtype)
     marks = jnp.sum(rows * normal(key, rows.shape[1:], rows.dtype), axis=1)
@@ -64,29 +71,59 @@ def _squared_radius(embedding: Embedding, samples: Samples, key: Array) -> Array
     unequal = jnp.sum(shares * (1 - shares)).astype(rows.dtype)
     # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
     unknown = 1 if isinstance(embedding.kernel, Radial) else jnp.inf
-    return jnp.where(unequal > 0, safe_divide(embedding.variance(weights), unequal), unknown)
+    radius = jnp.where(unequal > 0, safe_divide(variance(embedding, weights), unequal), unknown)
+    return Spread(radius, jnp.maximum(1 - unequal / (1 - weights.max()), 0))
 
 
 def upper_end(
     embedding: Embedding,
-    samples: Samples,
+    spread: Spread,
     distance: Array,
     error: Error,
     quantile: Array,
     unseen: Array,
     alpha: Array,
-    key: Array,
 ) -> Array:
     """The samples' squared distance errs high on average, as it is convex. This adds its margin."""
     is_bounded = isinstance(embedding.kernel, Radial)
     # Unseen rows may lie as far out as a typical row does, or add as much as any row that was seen.
-    typical = jnp.hypot(
-        quantile * error.if_alike, unseen * _squared_radius(embedding, samples, key)
-    )
+    typical = jnp.hypot(quantile * error.if_alike, unseen * spread.squared_radius)
     # Without a bound, a sample's largest score errs low just when its mean does, the more so the
     # more is unseen. Twice Wilson's allowance covers exponential tails. Nothing can cover all.
     rows = -jnp.log(alpha) / 2 if is_bounded else quantile**2 * (1 + unseen)
-    extreme = _score_margin(quantile * error.standard, rows * error.largest)
+    extreme = _score_margin(quantile * error.standard, rows * error.added.max())
     upper = safe_root(distance**2 + jnp.maximum(typical, extreme))
     # No two rows are further apart under a radial kernel.
     return jnp.minimum(upper, 2**0.5) if is_bounded else upper
+
+
+class Bracket(NamedTuple):
+    """Two estimates, which on average err low and high whatever the difference is like."""
+
+    low: Array
+    high: Array
+    # [clusters] what each adds to either one's error.
+    added: Array
+    # What one more row of each sample could change. It keeps a standard error above 0.
+    grain: Array
+    freedom: Array
+    heaviest: Array
+
+
+def bracket(
+    held_out: Array,
+    distance: Array,
+    error: Error,
+    spread: Spread,
+    inverse_count: Array,
+    unit: Array,
+) -> Bracket:
+    """`distance` is that between all rows, `error` that of its square, and all are in `unit`s."""
+    low = jnp.clip(held_out, 0, distance)
+    # A witness that holds up on other rows gained by fitting what it loses there, as in Akaike's
+    # criterion. One that does not may be noise, which can hide a difference as large as itself.
+    high = distance - safe_divide(low, distance) * (distance - low) / 2
+    # That noise also stands in for unseen rows, but ties have none: hence the rule of three.
+    high = safe_root(high**2 + 3 * inverse_count * spread.ties * spread.squared_radius)
+    parts = low, high, safe_divide(error.added, 2 * distance), distance * inverse_count
+    return Bracket(*(unit * own for own in parts), error.freedom, error.heaviest)

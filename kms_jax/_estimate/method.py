@@ -15,7 +15,14 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import assess
 from kms_jax._estimate import folds
 from kms_jax._estimate.errors import error_of_difference, inverse_counts, student_quantile
-from kms_jax._estimate.interval import distance_of_all, lower_end, upper_end
+from kms_jax._estimate.interval import (
+    Bracket,
+    bracket,
+    distance_of_all,
+    lower_end,
+    spread_of,
+    upper_end,
+)
 from kms_jax._estimate.potential import local_contrast, potential
 from kms_jax._estimate.proof import proved_lower
 from kms_jax._estimate.result import Estimate
@@ -87,8 +94,8 @@ def estimate_between(
     num_witnesses: int,
     of_rows: Array,
     proved: bool,
-) -> tuple[Estimate, Array]:
-    """The estimate, and the largest share of one cluster in its variance.
+) -> tuple[Estimate, Bracket]:
+    """The estimate, and what it takes to compare it with another.
 
     `clusters` has a code for each pooled row, which is below their number, and `of_rows` its fold.
     """
@@ -115,7 +122,8 @@ def estimate_between(
     num_rows = jnp.sum(weights > 0).astype(weights.dtype)
     standard = errors.if_alike * jnp.sqrt((num_rows - 1) / (num_rows - folds.NUM_FOLDS))
     quantiles = jax.vmap(student_quantile)(tails, errors.freedom)
-    unseen = -jnp.log(alpha) * inverse_counts(weights, clusters).sum()
+    inverse_count = inverse_counts(weights, clusters).sum()
+    unseen = -jnp.log(alpha) * inverse_count
 
     values = safe_root(fitted * held_out[-count:] - standard[-count:] ** 2)
     lowers = lower_end(held_out, quantiles * standard, unseen)
@@ -124,7 +132,8 @@ def estimate_between(
     distance, error = distance_of_all(embedding, samples, clusters, fits.residuals, upper_key)
     # With ties, the potentials of one plan can miss a move that a few other rows would bring.
     error = error._replace(if_alike=jnp.maximum(error.standard, length(fitted) * standard[0]))
-    upper = upper_end(embedding, samples, distance, error, quantiles[0], unseen, alpha, upper_key)
+    spread = spread_of(embedding, samples, upper_key)
+    upper = upper_end(embedding, spread, distance, error, quantiles[0], unseen, alpha)
 
     values *= jnp.where(length(values) > upper, upper / length(values), 1)
     value, each = jnp.minimum(length(values), upper), jnp.clip(lowers[-count:], 0, values)
@@ -138,4 +147,4 @@ def estimate_between(
         spare = functools.partial(_with_columns, count=num_witnesses)
         both = spare(parts[:n]), spare(parts[n:])
         found = replace(found, _values=spare(values), _lowers=spare(each), _parts=both)
-    return found, error.heaviest
+    return found, bracket(held_out[0], distance, error, spread, inverse_count, embedding.unit)

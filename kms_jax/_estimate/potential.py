@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import Embedding, choose_landmarks
+from kms_jax._kernels.embedding import Embedding, choose_landmarks, variance
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 from kms_jax._numerics.arithmetic import (
     epsilon,
@@ -62,7 +62,7 @@ def local_contrast(
     """[rows] `(p - q) / (p + q)`, for the densities of x and of y in the embedding."""
     weights = objective.x_weights, objective.y_weights
     # A third of the rows' spread: narrow enough for a mode, and wide enough to hold many anchors.
-    squared_width = embedding.variance((weights[0] + weights[1]) / 2) / 8
+    squared_width = variance(embedding, (weights[0] + weights[1]) / 2) / 8
     anchors = [choose_landmarks(key, sizes, min(_ANCHORS, sum(sizes)), own > 0) for own in weights]
 
     def density(places: Array, own: Array, mass: Array) -> Array:

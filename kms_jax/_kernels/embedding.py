@@ -76,9 +76,10 @@ class Dense:
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(coefficients * matmul(coefficients, self.gram))
 
-    def variance(self, weights: Array) -> Array:
-        """The rows' mean squared distance from their mean, under weights that sum to 1."""
-        return jnp.sum(weights * jnp.diagonal(self.gram)) - self.squared_norm(weights)
+    def squared_radii(self, weights: Array) -> Array:
+        """Each row's squared distance from their mean, under weights that sum to 1."""
+        means = matmul(weights, self.gram)
+        return jnp.diagonal(self.gram) - 2 * means + jnp.sum(weights * means)
 
     def squared_distances(self, places: Array, others: Array) -> Array:
         """Between the rows at these places, in the feature space."""
@@ -154,9 +155,8 @@ class LowRank:
     def squared_norm(self, coefficients: Array) -> Array:
         return jnp.sum(self.parameters(coefficients) ** 2)
 
-    def variance(self, weights: Array) -> Array:
-        squares = jnp.sum((self.features - matmul(weights, self.features)) ** 2, axis=1)
-        return jnp.sum(weights * squares)
+    def squared_radii(self, weights: Array) -> Array:
+        return jnp.sum((self.features - matmul(weights, self.features)) ** 2, axis=1)
 
     def squared_distances(self, places: Array, others: Array) -> Array:
         return distances(self.features[places], self.features[others]) ** 2
@@ -189,6 +189,10 @@ Embedding = Dense | LowRank
 
 def evaluate(embedding: Embedding, parameters: Array) -> Functions:
     return Functions(parameters, embedding.values(parameters))
+
+
+def variance(embedding: Embedding, weights: Array) -> Array:
+    return jnp.sum(weights * embedding.squared_radii(weights))
 
 
 def to_sphere(embedding: Embedding, functions: Functions) -> Functions:

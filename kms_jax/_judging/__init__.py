@@ -1,0 +1,1 @@
+"""Judges generative models: which of two is closer to the data, and whether one copies it."""

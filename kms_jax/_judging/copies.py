@@ -1,0 +1,170 @@
+"""`copy_test`: whether a model's rows lie nearer to its training rows than to others like them.
+
+Each generated row credits its nearest real row with how like a copy of it it is. That ranks the
+real rows without a look at which are for training, so permuting those labels is exact.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import kl_div
+
+from kms_jax._arrays.batches import Batching
+from kms_jax._arrays.pytree import pytree_dataclass, replace
+from kms_jax._arrays.sizes import snug_size
+from kms_jax._boundary.checks import check_batch_size, check_key
+from kms_jax._boundary.inputs import Data, store
+from kms_jax._boundary.padding import crop, pad_rows, stack_padded
+from kms_jax._boundary.programs import program
+from kms_jax._boundary.tracing import when_known
+from kms_jax._estimate.api import cluster_codes
+from kms_jax._judging.neighbours import NUM_PARTS, nearest
+from kms_jax._numerics.arithmetic import nan_unless
+from kms_jax._numerics.ordering import argsort, random_order
+from kms_jax._testing.permutation.design import Design
+from kms_jax._testing.permutation.engine import Permutations
+from kms_jax._testing.result import check_permutations, conclude, from_statistics
+
+# Copies are named as far down the ranking as training rows are this many times too frequent.
+_NAMING_ODDS = 10
+
+
+@pytree_dataclass
+class CopyResult:
+    """The result of `copy_test`.
+
+    Attributes:
+        pvalue: That of a permutation test, which is exact.
+        reject: Whether `pvalue <= alpha`: the model copies or overfits its training rows.
+        scores: [generated] how like a copy each row is, from 0 to 1 for an exact one. It is 1 less
+            the distance to its nearest training row, over that to its other real neighbours.
+        nearest: [generated] the place of that row in `train`.
+        is_copy: [generated] whether a row is nearer to it than rows of `held_out` explain. All are
+            False unless the test rejects.
+    """
+
+    pvalue: Array
+    reject: Array
+    scores: Array
+    nearest: Array
+    is_copy: Array
+
+
+def copy_test(
+    train: Data,
+    held_out: Data,
+    generated: Data,
+    *,
+    key: Array,
+    alpha: float = 0.05,
+    num_permutations: int = 499,
+    clusters: tuple[Data, Data] | None = None,
+    batch_size: int | None = None,
+) -> CopyResult:
+    """Tests whether a model copies its training rows, and names the copies and their originals.
+
+    A model that merely overfits is rejected too, but then few rows or none are named. The time
+    grows with generated times real rows, and the memory only with their sum.
+
+    Args:
+        train: [n, d] the rows that the model was fitted to.
+        held_out: [m, d] rows that were split from those at random, and that it never saw. The test
+            is strongest with about as many.
+        generated: [k, d] the model's rows, which need not be independent.
+        key: Draws the permutations, and breaks ties.
+        alpha: The level.
+        num_permutations: How many to draw.
+        clusters: A label for each row of `train` and of `held_out`, if whole clusters were split,
+            such as the frames of each video.
+        batch_size: How many permutations run under one `vmap`. None chooses by device and memory.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import jax, numpy as np, kms_jax as kms
+    >>> train, held_out, generated = np.random.default_rng(0).normal(size=(3, 200, 20))
+    >>> generated[:12] = train[50:62] + 0.01
+    >>> found = kms.copy_test(train, held_out, generated, key=jax.random.key(0))
+    >>> bool(found.reject), found.nearest[:3].tolist(), bool(found.is_copy[:12].all())
+    (True, [50, 51, 52], True)
+    """
+    named = {"train": train, "held_out": held_out, "generated": generated}
+    *real, made = store(named, recentre=True).rows
+    key, (n, m) = check_key(key), map(len, real)
+    count, batch_size = check_permutations(num_permutations, alpha), check_batch_size(batch_size)
+    codes, _ = cluster_codes(clusters, (n, m))
+    if when_known(lambda known: np.intersect1d(known[:n], known[n:]).size, codes):
+        raise ValueError("A cluster has rows in both train and held_out: split whole clusters.")
+    size = snug_size(n + m, NUM_PARTS)
+    padded = stack_padded(real, (size, made.shape[1])), stack_padded([codes], (size,))
+    counts = np.array([n, n + m, len(made)], np.int32)
+    found = _test(pad_rows(made), *padded, counts, alpha, key, number=count, batch=batch_size)
+    by_row = {name: crop(getattr(found, name), len(made)) for name in _BY_ROW}
+    return replace(found, **by_row)
+
+
+_BY_ROW = "scores", "nearest", "is_copy"
+
+
+def _excess(in_train: Array, is_ranked: Array, share: Array) -> Array:
+    """The most evidence that the first k of a ranking are too often training rows, over all k.
+
+    It is the log likelihood ratio of Berk and Jones (1979). A few plain copies show at a small k,
+    and overfitting at a large one.
+    """
+    found, places = (jnp.cumsum(own, dtype=share.dtype) for own in (in_train, is_ranked))
+    ratio = kl_div(found, share * places) + kl_div(places - found, (1 - share) * places)
+    return jnp.where(found > share * places, ratio, 0).max()
+
+
+@program
+def _test(
+    generated: Array,
+    real: Array,
+    clusters: Array,
+    counts: Array,
+    alpha: Any,
+    key: Array,
+    *,
+    number: int,
+    batch: int | None,
+) -> CopyResult:
+    generated, real = jax.lax.stop_gradient((generated, real))
+    (num_train, num_real, num_made), places = counts, jnp.arange(len(real), dtype=jnp.int32)
+    order_key, tie_key, key = jax.random.split(key, 3)
+    present = places < num_real
+    # In random order, not even the rounding can tell the two samples apart.
+    order = random_order(order_key, ~present, 2)[places % num_real]
+    clusters, in_train = clusters[order], present & (order < num_train)
+    found = nearest(generated, real[order], jnp.stack([present, in_train]))
+    (credited, original), (credits, scores) = clusters[found.place], found.likeness
+    credits *= jnp.arange(len(generated)) < num_made
+
+    def largest(values: Array, codes: Array) -> Array:
+        return jnp.zeros(len(real), values.dtype).at[codes].max(values)
+
+    # 1 for a cluster of training rows, 2 for one of held-out rows, and 3 for one of both.
+    sides = largest(1 * in_train, clusters) + largest(2 * (order >= num_train), clusters)
+    ranking = jax.random.permutation(tie_key, len(real))
+    best = largest(credits, credited)
+    ranking = ranking[argsort(jnp.where(sides > 0, -best, 1)[ranking])]
+    design = Design(sides[ranking], sides[ranking] == 1)
+    share, best = design.x_shares(real.dtype)[0], best[ranking][: len(generated)]
+
+    def statistic(labels: Array) -> Array:
+        return _excess(labels[: len(best)] & (best > 0), best > 0, share)
+
+    statistics = Permutations(number, Batching(batch)).map(statistic, design, key)
+    valid = jnp.isfinite(generated).all() & jnp.isfinite(real).all() & (sides < 3).all()
+    result = conclude(from_statistics(statistics, None), alpha, valid)
+
+    steps = jnp.where(design.observed[: len(best)], 1 - share, -_NAMING_ODDS * share)
+    gains = jnp.cumsum(steps * (best > 0))
+    is_copy = result.reject & (gains.max() > 0) & (scores >= best[gains.argmax()])
+    is_copy &= credited == original
+    return CopyResult(
+        result.pvalue, result.reject, nan_unless(valid, scores), order[found.place[1]], is_copy
+    )

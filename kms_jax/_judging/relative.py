@@ -1,0 +1,164 @@
+"""`relative_test`: which of two models is closer to a reference. docs/models.md has the formulas.
+
+Two models can be equally far in different ways, and an estimate then errs by different amounts. So
+the farther one counts by an estimate that errs low, and the closer one by one that errs high.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._arrays.samples import Samples
+from kms_jax._boundary.checks import check_key, check_probability
+from kms_jax._boundary.inputs import Data, store
+from kms_jax._boundary.padding import Padding, stack_padded
+from kms_jax._boundary.programs import in_place, light_program
+from kms_jax._estimate.api import check_units, cluster_codes, padded_estimate, warn_of_heavy_tails
+from kms_jax._estimate.errors import student_quantile, student_tail
+from kms_jax._estimate.interval import Bracket
+from kms_jax._estimate.result import Estimate, with_sizes
+from kms_jax._kernels.arguments import as_kernel, for_rows, with_bandwidth
+from kms_jax._kernels.embedding import choose_rank
+from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns
+from kms_jax._numerics.arithmetic import length, nan_unless, safe_divide
+from kms_jax._numerics.segments import sum_by
+
+
+@pytree_dataclass
+class RelativeResult:
+    """The result of `relative_test`.
+
+    Attributes:
+        difference: The estimate of `KMS(reference, b) - KMS(reference, a)`. Above 0, `a` is closer.
+        lower: The lower end of its confidence interval.
+        upper: The upper end.
+        pvalue: Two-sided, for the hypothesis that both are equally far.
+        reject: Whether `pvalue <= alpha`, which is when the interval leaves out 0.
+        a: The `Estimate` between the reference, as `x`, and `a`.
+        b: Likewise for `b`.
+    """
+
+    difference: Array
+    lower: Array
+    upper: Array
+    pvalue: Array
+    reject: Array
+    a: Estimate
+    b: Estimate
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel of both distances, with its bandwidth filled in."""
+        return self.a.kernel
+
+
+def relative_test(
+    reference: Data,
+    a: Data,
+    b: Data,
+    *,
+    key: Array,
+    alpha: float = 0.05,
+    kernel: KernelLike = None,
+    rank: int | None = None,
+    clusters: tuple[Data, Data, Data] | None = None,
+) -> RelativeResult:
+    """Tests whether the source of `a` or that of `b` is closer to the source of `reference`.
+
+    Closer means a smaller KMS distance of order 2. The noise of the reference is shared by both
+    distances, and largely cancels. It has no derivative.
+
+    Args:
+        reference: [n, d] real rows that neither model was fitted to. Each sample needs 5 rows.
+        a: [k, d] the rows of one model.
+        b: [m, d] those of the other.
+        key: Splits the rows into folds, and draws the starting points and landmarks.
+        alpha: Of two models that are equally far, one should be called closer at most this often.
+        kernel: By default Gaussian, with the median distance between the rows of `reference`.
+        rank: The number of landmarks of a low-rank kernel, as in `distance`.
+        clusters: A label for each row of the three samples, where rows with one label are not
+            independent, such as both models' answers to one prompt.
+
+    Raises:
+        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+
+    >>> import jax, numpy as np, kms_jax as kms
+    >>> real, a, b = np.random.default_rng(0).normal(size=(3, 300, 5))
+    >>> found = kms.relative_test(real, a + 0.2, b + 0.6, key=jax.random.key(0))
+    >>> bool(found.reject), bool(found.difference > 0)
+    (True, True)
+    """
+    samples = {"reference": reference, "a": a, "b": b}
+    return contrast(*measure_models(samples, key, alpha, kernel, rank, clusters), alpha)
+
+
+class Measured(NamedTuple):
+    estimate: Estimate
+    bracket: Bracket
+    # For each of the bracket's clusters, its code among those of all samples.
+    codes: Any
+
+
+@in_place
+def _renumbered(codes: Any, *, n: int, start: int, stop: int) -> tuple[Any, Any]:
+    """The codes of the reference and of one model anew, below their number, and the old ones."""
+    xp = codes.__array_namespace__()
+    own = xp.concatenate([codes[:n], codes[start:stop]])
+    return xp.searchsorted(xp.sort(own), own).astype("int32"), xp.sort(own)
+
+
+def measure_models(
+    samples: Mapping[str, Data],
+    key: Array,
+    alpha: float,
+    kernel: KernelLike,
+    rank: int | None,
+    clusters: Any = None,
+) -> Iterator[Measured]:
+    """The distance from the first sample to each other one, under one kernel."""
+    kernel, key, (owner, *names) = as_kernel(kernel), check_key(key), samples
+    check_probability("alpha", alpha)
+    _, (reference, *models), origin, _ = store(samples, recentre=kernel.ignores_origin)
+    n, sizes = len(reference), list(map(len, models))
+    codes, units = cluster_codes(clusters, (n, *sizes))
+    kernel = with_bandwidth(for_rows(kernel, reference, *models), reference)
+    # A low rank sees a little less, so all models take it or none does.
+    rank, start = choose_rank(n + max(sizes), rank), n
+    for name, rows, m in zip(names, models, sizes, strict=True):
+        pair = Samples(reference, rows, origin=origin)
+        (own, common), start = _renumbered(codes, n=n, start=start, stop=start + m), start + m
+        check_units(pair, own, units, (owner, name))
+        padding = Padding(pair, kernel, key, alpha, own, columns=ignores_zero_columns(kernel))
+        inputs = padding.samples, kernel, alpha, padding.pad_codes(own), key
+        options = {"rank": choose_rank(n + m, rank), "count": 1, "proved": False}
+        found, bracket = padded_estimate(*inputs, **options)
+        warn_of_heavy_tails(kernel, bracket.heaviest, units)
+        yield Measured(
+            with_sizes(found, n, m), bracket, stack_padded([common], bracket.added.shape)
+        )
+
+
+def contrast(a: Measured, b: Measured, alpha: float) -> RelativeResult:
+    parts = ((own.estimate.value, own.bracket, own.codes) for own in (a, b))
+    return RelativeResult(*_contrast(*parts, alpha), a.estimate, b.estimate)
+
+
+@light_program
+def _contrast(first: tuple, second: tuple, alpha: Array) -> tuple[Array, ...]:
+    (a_value, a, a_codes), (b_value, b, b_codes) = first, second
+    codes = jnp.concatenate([a_codes, b_codes])
+    # A cluster of the reference adds to both distances, and only the difference counts.
+    added = sum_by(
+        jnp.concatenate([-a.added, b.added]), jnp.searchsorted(jnp.sort(codes), codes), len(codes)
+    )
+    error = length(jnp.append(added, a.grain + b.grain))
+    freedom, least, most = jnp.minimum(a.freedom, b.freedom), b.low - a.high, b.high - a.low
+    margin = error * student_quantile(jnp.asarray(alpha / 2, error.dtype), freedom)
+    excess = jnp.maximum(jnp.maximum(least, -most), 0)
+    pvalue = jnp.minimum(2 * student_tail(safe_divide(excess, error), freedom), 1)
+    ends = least - margin, most + margin
+    found = jnp.clip(b_value - a_value, *ends), *ends, pvalue, pvalue <= alpha
+    return nan_unless(~jnp.isnan(a_value + b_value), found)
