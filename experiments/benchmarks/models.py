@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 import kms_jax as kms
 from experiments.common import domains, faults, judges
@@ -22,6 +22,8 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time
 from experiments.common.processes import in_new_process, peak_gib
 
 _ALPHA, _COPIED_SHARE = 0.05, 0.03
+# A noisy copy lies this share of the usual distance between neighbours from its original.
+_COPY_NOISE = 0.3
 # Two faults, and how far either is from the data. The test was settled on digits alone.
 _EQUAL_PAIRS = {
     "digits": [
@@ -99,7 +101,7 @@ def _problems(domain: domains.Domain) -> dict[str, Callable[[Any, int], list[np.
         drawn = rng.choice(len(model.rows), len(places), p=model.weights)
         return model.rows[np.where(drawn < len(domain.real), places, drawn)]
 
-    poor, middling, good, _ = domain.fitted
+    poor, middling, good = domain.fitted
     dropped = planted(lambda rest, _: domain.real[rest[domain.labels[rest] != 1]])
     return {
         f"{middling} v {poor}": fitted(middling, poor),
@@ -160,9 +162,19 @@ def _copy_level(run: Run, cell: Cell) -> Iterable[Row]:
 
 def _copies(run: Run, cell: Cell) -> Iterable[Row]:
     domain, rng, n = _domain(run, cell), run.rng(cell), run["copy_rows"]
-    *fitted, copies = domain.fitted.values()
-    models = {"real rows": None, "3% copies": None, "3% copies in a poor model": fitted[0]}
-    for model, pool in (models | dict(zip(domain.fitted, fitted, strict=False))).items():
+    originals, (poor, *_, best) = domain.train[: len(domain.edited)], domain.fitted
+    spacing = np.median(np.partition(squareform(pdist(originals[:n])), 1)[:, 1])
+    noise = _COPY_NOISE * spacing * rng.standard_normal(originals.shape) / originals.shape[1] ** 0.5
+    noisy = (originals + noise).astype(np.float32)
+    # What each model makes where it does not copy, and its copies.
+    models = {
+        "3% noisy copies": (None, noisy),
+        "3% noisy copies in a poor model": (domain.fitted[poor], noisy),
+        "3% edited copies": (None, domain.edited),
+        poor: (domain.fitted[poor], noisy),
+        best: (domain.fitted[best], noisy),
+    }
+    for model, (pool, copies) in models.items():
         found, count = [], round(_COPIED_SHARE * n) * ("copies" in model)
         # A fitted model saw all of the training rows.
         size = len(domain.train) if model in domain.fitted else n
@@ -287,7 +299,7 @@ EXPERIMENT = Experiment(
             "order_rows": 250,
             "copy_rows": 500,
             "copy_level_trials": 1000,
-            "copy_trials": 50,
+            "copy_trials": 40,
             # For the command, and for `copy_test`.
             "shapes": [[10_000, 384], [50_000, 384]],
         },

@@ -36,6 +36,9 @@ class Domain(NamedTuple):
     # The first real rows again, blurred or with their words shuffled.
     damaged: np.ndarray
     junk: np.ndarray
+    # The first training rows again, with noise on their pixels or a word left out.
+    edited: np.ndarray
+    # The poorest model first.
     fitted: dict[str, np.ndarray]
 
 
@@ -66,9 +69,8 @@ def _images(source: Images, shape: tuple[int, ...], size: int, in_pixels: bool) 
             rest = (pca.components_.T * np.sqrt(pca.explained_variance_)).T[_COMPONENTS:]
             rows += rng.standard_normal((made, len(rest))) @ rest
         fitted[f"{modes} Gaussians"] = rows
-    noisy = images[:made] + 0.03 * rng.standard_normal((made, *shape))
-    fitted["noisy copies"] = embeddings.of_images(noisy)
-    return Domain(train, real, source.labels[order[cut:]], damaged, noise, fitted)
+    edited = embeddings.of_images(images[:made] + 0.03 * rng.standard_normal((made, *shape)))
+    return Domain(train, real, source.labels[order[cut:]], damaged, noise, edited, fitted)
 
 
 def _documented_sentences(library: str) -> Iterator[str]:
@@ -109,14 +111,13 @@ def _sentences(size: int) -> Domain:
     shuffled = [" ".join(rng.permutation(text.split())) for text in texts[cut : cut + made]]
     letters = ["".join(rng.choice(list("abcdefghijklmnop   "), 40)) for _ in range(junk)]
     fitted = {f"{k + 1}-grams": _markov(texts[:cut], k, made, rng) for k in (1, 2, 3)}
-    # One word of each is left out.
     clipped = (text.split() for text in texts[:made])
-    fitted["noisy copies"] = [" ".join(np.delete(w, rng.integers(len(w)))) for w in clipped]
+    edited = [" ".join(np.delete(words, rng.integers(len(words)))) for words in clipped]
     embed = embeddings.of_sentences
     train, real = np.split(embed(texts), [cut])
     classes = np.array([labels[text] for text in texts[cut:]])
     models = {name: embed(own) for name, own in fitted.items()}
-    return Domain(train, real, classes, embed(shuffled), embed(letters), models)
+    return Domain(train, real, classes, embed(shuffled), embed(letters), embed(edited), models)
 
 
 @functools.cache

@@ -9,6 +9,7 @@ _T = TypeVar("_T")
 
 # In seconds: short work shows nothing, and the line does not flicker.
 _PATIENCE, _INTERVAL = 2.0, 0.5
+_BAR = 30  # Characters.
 
 
 def progress_of(steps: Sequence[_T], activity: str) -> Iterator[_T]:
@@ -17,10 +18,8 @@ def progress_of(steps: Sequence[_T], activity: str) -> Iterator[_T]:
     try:
         for done, step in enumerate(steps):
             if time.monotonic() >= due:
-                line, due = (
-                    f"{activity}... {done / len(steps):.0%}".ljust(24),
-                    time.monotonic() + _INTERVAL,
-                )
+                bar, due = "#" * (_BAR * done // len(steps)), time.monotonic() + _INTERVAL
+                line = f"{activity}... {done / len(steps):.0%}".ljust(24) + f" [{bar:{_BAR}}]"
                 print(f"\r{line}", end="", file=stream, flush=True)
             yield step
     finally:

@@ -39,23 +39,26 @@ def define(command: str) -> flags.FlagValues:
         return values
     names("columns", None, "Compare only these columns.")
     names("exclude", [], "Leave out these columns.")
-    names("categorical", [], "Take these columns as categories.")
     names("numeric", [], "Take these columns as numbers.")
     names("na_values", [], "Codes for missing: -999, or COLUMN=-999.")
     choice("missing", MISSING[0], MISSING, "What a missing value does.")
     switch("transpose", False, "Each column is a sample, and not each row.")
     integer("skip_rows", 0, "Lines to skip at the top of each file.", 0)
     switch("tidy", True, "Skip titles, comments, units, totals and empty rows.")
-    switch("standardize", True, "Scale a table's numeric columns alike.")
     switch("header", None, "Whether the first row is names. Default: detect.")
     text("delimiter", None, "A character, 'tab' or 'space'. Default: detect.")
     choice("decimal", None, [".", ","], "The decimal mark, where unclear.")
     text("encoding", None, "The code page of text that is not Unicode.")
-    per_file("sheet", [], "The xlsx sheet. Repeat it for the second file.")
-    per_file("array", [], "The .npz array. Repeat it for the second file.")
+    per_file("sheet", [], "The xlsx sheet. Repeat it for each file.")
+    per_file("array", [], "The .npz array. Repeat it for each file.")
     text("plot", None, "Write a plot to this .png, .pdf or .svg file.")
     choice("kernel", None, list(KERNELS), "The kernel. Default: gaussian.")
     number("bandwidth", None, "Default: chosen from the data.")
+    if command == "models":
+        text("train", None, "The models' training rows, to check for copies.")
+    else:
+        names("categorical", [], "Take these columns as categories.")
+        switch("standardize", True, "Scale a table's numeric columns alike.")
     if command in ("test", "distance"):
         text("group_by", None, "Split one file by this column's two values.")
         names("groups", None, "Which two values of --group_by to compare.")
@@ -63,6 +66,7 @@ def define(command: str) -> flags.FlagValues:
     if command != "monitor":
         integer("rank", None, "Landmarks of a low-rank kernel.")
         number("alpha", 0.05, "The largest chance of a false finding.")
+    if command in ("test", "distance", "groups"):
         names("clusters", None, "The column whose rows belong together.")
     if command in ("test", "groups"):
         integer("num_permutations", 499, "The number of permutations.")
@@ -90,7 +94,7 @@ def define(command: str) -> flags.FlagValues:
         switch("accept", False, "Save the stream's last change as normal.")
         switch("episodes", False, "Follow - with JSON of episodes, not alarms.")
         text("save", None, "Write the monitor and its state to this file.")
-    if command != "distance":
+    if command in ("test", "groups", "monitor"):
         switch("fail_on_reject", False, "Exit with status 1 if they differ.")
     return values
 
@@ -123,8 +127,8 @@ def read_options(values: flags.FlagValues, num_files: int) -> list[ReadOptions]:
 
     def per_file(name: str) -> Sequence[str | None]:
         given = values[name].value or [None]
-        if len(given) > num_files:
-            raise ValueError(f"--{name} was given more often than there are files.")
+        if len(given) not in (1, num_files):
+            raise ValueError(f"--{name} must be given once, or as often as there are files.")
         return given * num_files if len(given) == 1 else given
 
     names = "encoding", "decimal", "header", "skip_rows", "tidy", "transpose"
@@ -145,9 +149,10 @@ def selection(values: flags.FlagValues, command: str) -> Selection:
     for entry in values.na_values:
         column, _, code = entry.rpartition("=")
         codes.setdefault(column or None, []).append(code)
-    names = "columns", "exclude", "categorical", "numeric", "missing", "decimal"
+    names = "columns", "exclude", "numeric", "missing", "decimal"
     return Selection(
         **{name: given(name) for name in (*names, "group_by", "groups", "by")},
+        categorical=given("categorical", ()),
         na_values=codes,
         clusters=given("clusters") or None,
         strata=given("strata") or None,

@@ -15,7 +15,7 @@ from kms_jax._tools.cli.cache import enable_cache
 from kms_jax._tools.cli.terminal import progress, write, write_json
 
 # Each is the function of that name in the module of that name, which loads only if it is asked for.
-_COMMANDS = ("test", "distance", "groups", "monitor", "check")
+_COMMANDS = ("test", "distance", "models", "groups", "monitor", "check")
 # The flags that write a file, and the endings that each takes.
 _OUTPUTS = {
     "plot": (".png", ".pdf", ".svg"),
@@ -29,6 +29,8 @@ Compares two samples with the kernel max-sliced Wasserstein distance.
   kms-jax test A B                   Do the samples differ, and what changed?
   kms-jax distance A B               How far apart are their sources?
   kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
+  kms-jax models REAL A [B ...]      Which generative model is closest? With --train FILE, does
+                                     one copy its training rows?
   kms-jax groups FILE --by COL       Which of many groups differ, from a --control or the rest?
   kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
                                      REFERENCE may be a file from --save, and STREAM may be -.
@@ -57,6 +59,8 @@ def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
 def _check_count(command: str, count: int, values: FlagValues) -> None:
     if command == "check":
         wanted, counts = "no files", {0}
+    elif command == "models":
+        wanted, counts = "the real rows and at least one model's", {max(count, 2)}
     elif command == "groups":
         wanted, counts = "one file", {1}
     elif command == "monitor":
@@ -82,7 +86,7 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     selection, given = flags.selection(values, command), values.flag_values_dict()
     outputs = {flag: given[flag] for flag in _OUTPUTS if given.get(flag) is not None}
     for flag, name in outputs.items():
-        _check_output(flag, name, paths)
+        _check_output(flag, name, [*paths, *filter(None, [given.get("train")])])
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)

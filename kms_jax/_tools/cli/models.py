@@ -1,0 +1,116 @@
+"""`kms-jax models`: ranks generative models by their embeddings, and checks them for copies."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from absl.flags import FlagValues
+
+import kms_jax as kms
+from kms_jax._boundary.inputs import store
+from kms_jax._boundary.progress import progress_of
+from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._judging.relative import Measured, contrast, measure_models
+from kms_jax._tools.cli import flags
+from kms_jax._tools.cli.commands import Report, finite
+from kms_jax._tools.cli.terminal import progress
+from kms_jax._tools.report import models as report
+from kms_jax._tools.tables.embeddings import read_embeddings
+from kms_jax._tools.tables.reading.files import read_file
+from kms_jax._tools.tables.selection import Selection
+
+# Enough that junk shows beside a few dropped modes.
+_WITNESSES = 4
+# The JSON lists so many rows of each kind, and every copy.
+_LISTED = 20
+
+
+def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
+    (real, *names), train = paths, values.train
+    files = [*paths, *filter(None, [train])]
+    with progress("Reading"):
+        tables = list(map(read_file, files, flags.read_options(values, len(files))))
+        arrays, datasets = read_embeddings(tables, selection)
+    for first, second in itertools.combinations(files, 2):
+        if Path(first).samefile(second):
+            raise ValueError(f"{second} is given twice: each role needs rows of its own.")
+    rows = dict(zip(files, arrays, strict=True))
+    rows = dict(zip(files, store(rows, recentre=True, min_rows=NUM_FOLDS).given, strict=True))
+    numbers = {own.labels[0]: own.row_numbers[0] for own in datasets}
+    key, alpha, compared = jax.random.key(values.seed), values.alpha, {p: rows[p] for p in paths}
+    measuring = measure_models(compared, key, alpha, flags.kernel(values), values.rank)
+
+    def listed(path: str, scores: Any, are_first: Any = 0) -> list[dict[str, Any]]:
+        order = np.argsort(-np.asarray(scores, float) - 2 * are_first, kind="stable")
+        top = order[: max(_LISTED, np.sum(are_first))]
+        pairs = zip(top.tolist(), np.asarray(scores)[top].tolist(), strict=True)
+        return [{"index": i, "row": int(numbers[path][i]), "score": score} for i, score in pairs]
+
+    def distance(name: str) -> dict[str, Any]:
+        measured[name] = next(measuring)
+        found = measured[name].estimate
+        ends = {"lower": float(found.lower), "upper": float(found.upper)}
+        return {"name": name, "size": len(rows[name]), "value": finite(found.value)} | ends
+
+    def unusual_rows(name: str) -> dict[str, Any]:
+        options = {"kernel": measured[name].estimate.kernel, "rank": values.rank}
+        # `distance` has given the same warnings, with the files' names.
+        with warnings.catch_warnings(action="ignore"):
+            found = kms.estimate(
+                rows[real], rows[name], key=key, num_witnesses=_WITNESSES, **options
+            )
+        return {"junk": listed(name, found.y_scores), "uncovered": listed(real, found.x_scores)}
+
+    def copies(name: str) -> dict[str, Any]:
+        if train is None:
+            return {"copies": None}
+        level, share = alpha / len(names), len(rows[train]) / (len(rows[train]) + len(rows[real]))
+        options = {"alpha": level, "num_permutations": max(499, math.ceil(4 / level))}
+        found = jax.device_get(
+            kms.copy_test(rows[train], rows[real], rows[name], key=key, **options)
+        )
+        count, nearest = int(found.is_copy.sum()), listed(name, found.scores, found.is_copy)
+        for row in nearest:
+            original = int(found.nearest[row["index"]])
+            row |= {"original_index": original, "original_row": int(numbers[train][original])}
+        verdict = {"pvalue": min(len(names) * float(found.pvalue), 1), "reject": bool(found.reject)}
+        fewest = math.ceil(math.log(level) / math.log(share))
+        return {"copies": verdict | {"count": count, "fewest": fewest, "rows": nearest}}
+
+    measured: dict[str, Measured] = {}
+    judged: dict[str, dict[str, Any]] = {name: {} for name in names}
+    steps = list(itertools.product(names, (distance, unusual_rows, copies)))
+    for name, step in progress_of(steps, "Judging"):
+        judged[name] |= step(name)
+    ranking = sorted(judged.values(), key=lambda model: (model["value"], model["upper"]))
+    bandwidth = getattr(measured[names[0]].estimate.kernel, "bandwidth", None)
+    fields = {
+        "real": real,
+        "train": train,
+        "n_real": len(rows[real]),
+        "dim": rows[real].shape[1],
+        "alpha": alpha,
+        "bandwidth": None if bandwidth is None else float(bandwidth),
+        "models": ranking,
+        "gaps": _gaps({model["name"]: measured[model["name"]] for model in ranking}, alpha),
+        "left_out": {name: why for own in datasets for name, why in own.left_out.items()},
+        "notes": [note for own in datasets for note in own.notes],
+    }
+    return Report(report.lines(fields), fields, {"plot": lambda path: report.plot(fields, path)})
+
+
+def _gaps(measured: dict[str, Measured], alpha: float) -> list[dict[str, Any]]:
+    """Each pair takes its share of `alpha`, so that all intervals hold together (Bonferroni)."""
+    pairs, gaps = list(itertools.combinations(measured, 2)), []
+    for a, b in pairs:
+        found = contrast(measured[a], measured[b], alpha / len(pairs))
+        gap = {
+            name: getattr(found, name).item() for name in ("difference", "lower", "upper", "reject")
+        }
+        gaps.append({"a": a, "b": b, "pvalue": min(len(pairs) * float(found.pvalue), 1)} | gap)
+    return gaps
