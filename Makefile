@@ -18,10 +18,10 @@ demo: $(VENV)/.experiments
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(FLAGS)
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev $(VENV)/.embeddings
 	$(BIN)/pytest -n 2 --dist loadfile -m slow $(FLAGS)
 
-test-all: $(VENV)/.dev
+test-all: $(VENV)/.dev $(VENV)/.embeddings
 	$(BIN)/pytest -n 2 --dist loadfile $(FLAGS)
 
 lint: $(VENV)/.dev

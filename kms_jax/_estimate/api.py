@@ -18,9 +18,9 @@ from kms_jax._boundary.programs import program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.api import check_witnesses
+from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
-from kms_jax._estimate.interval import Bracket
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.proof import embed_from_first_fold
 from kms_jax._estimate.result import Estimate, with_sizes

@@ -95,35 +95,3 @@ def upper_end(
     upper = safe_root(distance**2 + jnp.maximum(typical, extreme))
     # No two rows are further apart under a radial kernel.
     return jnp.minimum(upper, 2**0.5) if is_bounded else upper
-
-
-class Bracket(NamedTuple):
-    """Two estimates, which on average err low and high whatever the difference is like."""
-
-    low: Array
-    high: Array
-    # [clusters] what each adds to either one's error.
-    added: Array
-    # What one more row of each sample could change. It keeps a standard error above 0.
-    grain: Array
-    freedom: Array
-    heaviest: Array
-
-
-def bracket(
-    held_out: Array,
-    distance: Array,
-    error: Error,
-    spread: Spread,
-    inverse_count: Array,
-    unit: Array,
-) -> Bracket:
-    """`distance` is that between all rows, `error` that of its square, and all are in `unit`s."""
-    low = jnp.clip(held_out, 0, distance)
-    # A witness that holds up on other rows gained by fitting what it loses there, as in Akaike's
-    # criterion. One that does not may be noise, which can hide a difference as large as itself.
-    high = distance - safe_divide(low, distance) * (distance - low) / 2
-    # That noise also stands in for unseen rows, but ties have none: hence the rule of three.
-    high = safe_root(high**2 + 3 * inverse_count * spread.ties * spread.squared_radius)
-    parts = low, high, safe_divide(error.added, 2 * distance), distance * inverse_count
-    return Bracket(*(unit * own for own in parts), error.freedom, error.heaviest)

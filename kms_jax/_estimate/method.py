@@ -14,15 +14,9 @@ from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import assess
 from kms_jax._estimate import folds
+from kms_jax._estimate.bracket import Bracket, bracket, in_units, squared_mmd
 from kms_jax._estimate.errors import error_of_difference, inverse_counts, student_quantile
-from kms_jax._estimate.interval import (
-    Bracket,
-    bracket,
-    distance_of_all,
-    lower_end,
-    spread_of,
-    upper_end,
-)
+from kms_jax._estimate.interval import distance_of_all, lower_end, spread_of, upper_end
 from kms_jax._estimate.potential import local_contrast, potential
 from kms_jax._estimate.proof import proved_lower
 from kms_jax._estimate.result import Estimate
@@ -147,4 +141,6 @@ def estimate_between(
         spare = functools.partial(_with_columns, count=num_witnesses)
         both = spare(parts[:n]), spare(parts[n:])
         found = replace(found, _values=spare(values), _lowers=spare(each), _parts=both)
-    return found, bracket(held_out[0], distance, error, spread, inverse_count, embedding.unit)
+    mmd = squared_mmd(embedding, weights, of_rows)
+    bounds = bracket(held_out[0], mmd, distance, error, spread, inverse_count)
+    return found, in_units(bounds, embedding.unit)

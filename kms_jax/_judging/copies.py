@@ -29,7 +29,7 @@ from kms_jax._testing.permutation.engine import Permutations
 from kms_jax._testing.result import check_permutations, conclude, from_statistics
 
 # Copies are named as far down the ranking as training rows are this many times too frequent.
-_NAMING_ODDS = 10
+_NAMING_ODDS = 5
 
 
 @pytree_dataclass
@@ -40,7 +40,7 @@ class CopyResult:
         pvalue: That of a permutation test, which is exact.
         reject: Whether `pvalue <= alpha`: the model copies or overfits its training rows.
         scores: [generated] how like a copy each row is, from 0 to 1 for an exact one. It is 1 less
-            the distance to its nearest training row, over that to its other real neighbours.
+            the distance to its nearest training row, over that to about its fourth real neighbour.
         nearest: [generated] the place of that row in `train`.
         is_copy: [generated] whether a row is nearer to it than rows of `held_out` explain. All are
             False unless the test rejects.

@@ -8,16 +8,16 @@ from jax import Array, lax
 from kms_jax._kernels.geometry import distances
 from kms_jax._numerics.arithmetic import map_blocks, safe_divide
 
-# The real rows are dealt into so many random parts. The median of the parts' nearest rows is about
-# the 11th neighbour, which a few repeats of the nearest one do not move.
-NUM_PARTS = 16
+# The real rows are dealt into so many random parts. The fourth of the parts' nearest rows is the
+# yardstick: it is still local, and three repeats of an original do not move it.
+NUM_PARTS, _YARDSTICK = 16, 4
 # 16 MiB in float32.
 _TILE_ENTRIES = 2**22
 
 
 class Neighbour(NamedTuple):
     place: Array
-    # 1 less its distance over that of the other neighbours: 1 for an exact copy.
+    # 1 less its distance over the yardstick's: 1 for an exact copy.
     likeness: Array
 
 
@@ -45,6 +45,6 @@ def nearest(generated: Array, real: Array, among: Array) -> Neighbour:
         return map_blocks(of_block, generated, max(_TILE_ENTRIES // len(part), 1))
 
     gaps, places = (found.T for found in lax.map(within, ranks))
-    usual = jnp.sort(gaps[0])[:, (jnp.minimum(among[0].sum(), NUM_PARTS) - 1) // 2]
+    usual = jnp.sort(gaps[0])[:, jnp.minimum(among[0].sum(), _YARDSTICK) - 1]
     least, place = _first_of_least(gaps, places)
     return Neighbour(place, jnp.maximum(safe_divide(usual - least, usual), 0))

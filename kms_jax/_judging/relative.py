@@ -17,12 +17,12 @@ from kms_jax._boundary.inputs import Data, store
 from kms_jax._boundary.padding import Padding, stack_padded
 from kms_jax._boundary.programs import in_place, light_program
 from kms_jax._estimate.api import check_units, cluster_codes, padded_estimate, warn_of_heavy_tails
+from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import student_quantile, student_tail
-from kms_jax._estimate.interval import Bracket
 from kms_jax._estimate.result import Estimate, with_sizes
 from kms_jax._kernels.arguments import as_kernel, for_rows, with_bandwidth
 from kms_jax._kernels.embedding import choose_rank
-from kms_jax._kernels.kernels import Kernel, KernelLike, ignores_zero_columns
+from kms_jax._kernels.kernels import Kernel, KernelLike, Radial, ignores_zero_columns
 from kms_jax._numerics.arithmetic import length, nan_unless, safe_divide
 from kms_jax._numerics.segments import sum_by
 
@@ -143,22 +143,23 @@ def measure_models(
 
 def contrast(a: Measured, b: Measured, alpha: float) -> RelativeResult:
     parts = ((own.estimate.value, own.bracket, own.codes) for own in (a, b))
-    return RelativeResult(*_contrast(*parts, alpha), a.estimate, b.estimate)
+    farthest = 2**0.5 if isinstance(a.estimate.kernel, Radial) else float("inf")
+    return RelativeResult(*_contrast(*parts, alpha, farthest), a.estimate, b.estimate)
 
 
 @light_program
-def _contrast(first: tuple, second: tuple, alpha: Array) -> tuple[Array, ...]:
+def _contrast(first: tuple, second: tuple, alpha: Array, farthest: Array) -> tuple[Array, ...]:
     (a_value, a, a_codes), (b_value, b, b_codes) = first, second
     codes = jnp.concatenate([a_codes, b_codes])
     # A cluster of the reference adds to both distances, and only the difference counts.
     added = sum_by(
         jnp.concatenate([-a.added, b.added]), jnp.searchsorted(jnp.sort(codes), codes), len(codes)
     )
-    error = length(jnp.append(added, a.grain + b.grain))
+    error = length(jnp.append(added, jnp.maximum(a.grain, b.grain)))
     freedom, least, most = jnp.minimum(a.freedom, b.freedom), b.low - a.high, b.high - a.low
     margin = error * student_quantile(jnp.asarray(alpha / 2, error.dtype), freedom)
     excess = jnp.maximum(jnp.maximum(least, -most), 0)
     pvalue = jnp.minimum(2 * student_tail(safe_divide(excess, error), freedom), 1)
-    ends = least - margin, most + margin
+    ends = jnp.clip(jnp.stack([least - margin, most + margin]), -farthest, farthest)
     found = jnp.clip(b_value - a_value, *ends), *ends, pvalue, pvalue <= alpha
     return nan_unless(~jnp.isnan(a_value + b_value), found)

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import experiments
-from experiments import fit_generator, generative, time_quality
+from experiments import fit_generator, time_quality
 from experiments.common import harness, processes
 from tests.helpers import approx
 
@@ -129,9 +129,7 @@ def test_missing_data_is_one_line(tmp_path):
 def test_frechet_distance_of_a_moved_and_scaled_sample():
     rows = np.random.default_rng(0).normal(size=(50, 3))
     rows -= rows.mean(axis=0)
-    assert generative.frechet_distance(rows, 3 * rows + 1) == approx(
-        3 + 4 * np.trace(np.cov(rows.T))
-    )
+    assert judges.frechet_distance(rows, 3 * rows + 1) == approx(3 + 4 * np.trace(np.cov(rows.T)))
 
 
 @pytest.mark.slow

@@ -1,0 +1,56 @@
+"""Two estimates of a distance, which on average err low and high whatever the difference is like.
+
+Comparing two distances needs them, as one estimate errs by an amount that depends on the difference.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kms_jax._estimate.errors import Error
+from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._estimate.interval import Spread
+from kms_jax._kernels.embedding import Embedding
+from kms_jax._numerics.arithmetic import safe_divide, safe_root
+
+
+class Bracket(NamedTuple):
+    low: Array
+    high: Array
+    # [clusters] what each adds to either one's error.
+    added: Array
+    # What one unseen row like the other sample's would take away. It keeps that error above 0.
+    grain: Array
+    freedom: Array
+    heaviest: Array
+
+
+def squared_mmd(embedding: Embedding, weights: Array, of_rows: Array) -> Array:
+    """Without bias, from the products of different folds' differences of means."""
+    members = (of_rows == jnp.arange(NUM_FOLDS)[:, None]) * weights[:, None]
+    contrasts = jnp.subtract(*safe_divide(members, members.sum(axis=2, keepdims=True)))
+    squares = jax.vmap(embedding.squared_norm)(jnp.vstack([contrasts.sum(axis=0), contrasts]))
+    return (squares[0] - squares[1:].sum()) / (NUM_FOLDS * (NUM_FOLDS - 1))
+
+
+def bracket(
+    held_out: Array, mmd: Array, distance: Array, error: Error, spread: Spread, inverse_count: Array
+) -> Bracket:
+    """`distance` is that between all rows, `error` that of its square, and `mmd` is squared."""
+    held_out = jnp.clip(held_out, 0, distance)
+    reliability = safe_divide(held_out, distance)
+    # MMD is never above the distance, and needs no witness. A root would magnify its noise near 0.
+    low = jnp.clip(safe_root(mmd - (1 - reliability) * error.standard), held_out, distance)
+    # A witness that holds up on other rows gained by fitting what it loses there, as in Akaike's
+    # criterion. One that does not may be noise, which can hide a difference as large as itself.
+    high = distance - reliability * (distance - held_out) / 2
+    # That noise also stands in for unseen rows, but ties have none: hence the rule of three.
+    high = safe_root(high**2 + 3 * inverse_count * spread.ties * spread.squared_radius)
+    added, grain = safe_divide(error.added, 2 * distance), distance * inverse_count / 2
+    return Bracket(low, jnp.maximum(low, high), added, grain, error.freedom, error.heaviest)
+
+
+def in_units(found: Bracket, unit: Array) -> Bracket:
+    return Bracket(*(unit * own for own in found[:4]), *found[4:])
