@@ -12,7 +12,7 @@ from tests.helpers import slow
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONGEST = "README", "blocks", "witnesses", "architecture", "scaling"
+LONGEST = "README", "blocks", "witnesses", "architecture", "scaling", "recipes", "models"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 

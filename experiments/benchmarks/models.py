@@ -46,7 +46,7 @@ _EQUAL_PAIRS = {
     ],
 }
 # Faults of the farther model, beside real rows. The first three lie in few directions.
-_PLANTED = {"stretch": 0.3, "junk": 0.05, "collapse": 0.05, "shift": 0.25, "truncation": 0.25}
+_PLANTED = {"stretch": 0.3, "junk": 0.05, "collapse": 0.2, "shift": 0.25, "truncation": 0.25}
 # Multiples of the median distance. The first is the relative MMD test's own, and ours.
 _WIDTHS = np.array([1, 0.5, 0.25])
 _DIVERSE = "distinct", "few values", "repeated rows"

@@ -1,6 +1,6 @@
 """Two estimates of a distance, which on average err low and high whatever the difference is like.
 
-Comparing two distances needs them, as one estimate errs by an amount that depends on the difference.
+Comparing two distances needs both, as the bias of one estimate depends on the kind of difference.
 """
 
 from typing import NamedTuple

@@ -124,6 +124,14 @@ def weighted(x, y, key):
     return kms.distance(x, y, key=key, p=1, x_weights=x[:, 0] ** 2).value
 
 
+def relative(x, y, key):
+    return kms.relative_test(x, y, 2 * y[3:], key=key)
+
+
+def copies(x, y, key):
+    return kms.copy_test(x, y, 2 * x[3:], key=key)
+
+
 def every_kernel(x, y, key):
     radial = kms.Gaussian, kms.Laplace, kms.Matern, kms.InverseMultiquadric
     kernels = *(kind(1.0) for kind in radial), kms.Linear(), kms.Polynomial(), kms.Custom(jnp.dot)
@@ -226,6 +234,12 @@ PROGRAMS = {
     "estimate_weights": plain(
         lambda x, y, key: kms.estimate(x, y, key=key, x_weights=x[:, 0] ** 2)
     ),
+    "relative": jitted(relative, LARGE),
+    "relative_plain": plain(relative),
+    "relative_vmap": vmapped(relative),
+    "copies": jitted(copies, (50_000, 50_001, 384)),
+    "copies_plain": plain(copies),
+    "copies_vmap": vmapped(copies),
     "estimate_proved": jitted(call(kms.estimate, num_witnesses=2, proved=True, rank=16)),
     "kernels": jitted(every_kernel),
     "features_grad": gradient(features),

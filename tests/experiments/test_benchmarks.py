@@ -10,6 +10,7 @@ import pytest
 import kms_jax as kms
 from experiments.benchmarks import start
 from experiments.benchmarks.speed import numpy_mmd_pvalue
+from experiments.common import judges
 from experiments.common.ablation import ALL, ablate, summarize
 from tests.helpers import KEY, approx, median_bandwidth, pair
 
@@ -205,3 +206,28 @@ def test_compare_names_a_column_in_wrong_units_which_its_peer_misses(outputs):
     findings = found["findings.md"].set_index("change")
     assert findings.loc["units", "by itself"] >= 0.75 > 0.5 >= findings["another column"].max()
     assert findings.loc["none", "in either way"] == 0
+
+
+def test_a_better_model_is_never_called_worse(outputs, digits_dir):
+    tables = ["level", "power", "order", "copy_level", "copies"]
+    found = outputs("benchmarks.models", f"--data_dir={digits_dir}", tables=tables, copy_rows=100)
+    assert found["level.csv"].false_calls.max() <= 0.2
+    assert found["power.csv"].reversed.max() == 0
+    assert found["order.csv"].query("problem == 'collapse'").FID.mean() > 0.5
+    assert found["copy_level.csv"].rejected.max() <= 0.25
+    # Three copies are too few for any exact test.
+    assert found["copies.csv"].set_index("model").copy_test["3% noisy copies"] < 1
+
+
+def test_the_usual_judges_of_models():
+    x, a, b = np.random.default_rng(0).normal(size=(3, 300, 5))
+    (score,) = judges.relative_mmd(x, a, b + 1, np.array([3.0]))
+    assert score > 5 and judges.relative_mmd(x, b + 1, a, np.array([3.0])) == [approx(-score)]
+    assert judges.coverage(x, 0.2 * a) == 1 and judges.coverage(0.2 * a, x) < 0.1
+    assert (
+        abs(judges.kernel_inception_distance(x, a))
+        < 0.1
+        < judges.kernel_inception_distance(x, b + 1)
+    )
+    for test in (judges.data_copying, judges.nearest_share):
+        assert test(x, a, x + 0.01) < 1e-6 < 0.01 < test(x, a, b)

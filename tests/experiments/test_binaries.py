@@ -16,7 +16,7 @@ import pytest
 
 import experiments
 from experiments import fit_generator, time_quality
-from experiments.common import harness, processes
+from experiments.common import harness, judges, processes
 from tests.helpers import approx
 
 FOLDER = Path(experiments.__file__).parent
