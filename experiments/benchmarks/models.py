@@ -4,7 +4,6 @@ import functools
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -64,16 +63,17 @@ def _equally_far(run: Run, name: str, pair: int) -> tuple[list[Distribution], km
     return [source.even(), *faults.equally_far(source, kinds, distance, kernel)], kernel
 
 
+@jax.jit
+def _rejects(*samples: jax.Array, key: jax.Array, kernel: kms.Kernel) -> jax.Array:
+    return kms.relative_test(*samples, key=key, kernel=kernel).reject
+
+
 def _level(run: Run, cell: Cell) -> Iterable[Row]:
     (sources, kernel), rng = _equally_far(run, cell["domain"], cell["pair"]), run.rng(cell)
     calls, is_large = [], cell["sizes"] in run["large_sizes"]
     for trial in range(run["large_trials" if is_large else "level_trials"]):
         samples = [own.draw(rng, n)[0] for own, n in zip(sources, cell["sizes"], strict=True)]
-        # Rows are drawn from finitely many, and so repeat.
-        with warnings.catch_warnings(action="ignore"):
-            calls.append(
-                kms.relative_test(*samples, key=run.key(cell, trial), kernel=kernel).reject
-            )
+        calls.append(_rejects(*samples, key=run.key(cell, trial), kernel=kernel))
     yield {
         "pair": "{} v {}, at {}".format(*_EQUAL_PAIRS[cell["domain"]][cell["pair"]]),
         "sizes": " : ".join(map(str, cell["sizes"])),
@@ -291,9 +291,9 @@ EXPERIMENT = Experiment(
             "pairs": [0, 1, 2, 3],
             # Of the reference and of both models. The large ones take the low-rank path.
             "level_sizes": [[500, 500, 500], [500, 100, 500], [500, 500, 100]],
-            "level_trials": 200,
+            "level_trials": 100,
             "large_sizes": [[3000, 3000, 600]],
-            "large_trials": 25,
+            "large_trials": 10,
             "power_sizes": [32, 64, 128, 256, 512, 1024],
             "power_trials": 30,
             "order_rows": 250,

@@ -1,5 +1,6 @@
 """Embeds images and sentences with models from the Hugging Face hub, and keeps the results."""
 
+import functools
 import hashlib
 import io
 from collections.abc import Callable, Sequence
@@ -49,14 +50,18 @@ def of_images(images: np.ndarray) -> np.ndarray:
     return _embed(IMAGE_MODEL, levels / np.float32(255), levels.tobytes(), forward)
 
 
-def of_sentences(sentences: Sequence[str]) -> np.ndarray:
-    """[n, 384] the mean over each sentence's tokens, at length 1."""
+@functools.cache
+def _tokenizer() -> Any:
     import transformers
 
-    tokenizer = transformers.AutoTokenizer.from_pretrained(SENTENCE_MODEL)
+    return transformers.AutoTokenizer.from_pretrained(SENTENCE_MODEL)
+
+
+def of_sentences(sentences: Sequence[str]) -> np.ndarray:
+    """[n, 384] the mean over each sentence's tokens, at length 1."""
 
     def forward(model: Any, batch: Sequence[str]) -> Any:
-        tokens = tokenizer(list(batch), padding=True, truncation=True, return_tensors="pt")
+        tokens = _tokenizer()(list(batch), padding=True, truncation=True, return_tensors="pt")
         sums = (model(**tokens).last_hidden_state * tokens["attention_mask"][..., None]).sum(1)
         return sums / sums.norm(dim=1, keepdim=True)
 
