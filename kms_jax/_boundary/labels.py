@@ -10,8 +10,8 @@ from kms_jax._boundary.tracing import is_traced
 
 
 def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:
-    """[n + m] codes below `n + m`, equal where a pair of vectors' labels are."""
-    if not isinstance(labels, tuple | list) or len(labels) != 2:
+    """A code for each pooled row, below their number, from a vector of labels for each sample."""
+    if not isinstance(labels, tuple | list) or len(labels) != len(sizes):
         raise ValueError(f"{name} must be a pair: a label for each row of either sample.")
     parts = [part if is_traced(part) else np.asarray(part) for part in labels]
     if [part.shape for part in parts] != [(size,) for size in sizes]:
@@ -22,7 +22,8 @@ def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:
     if any(map(is_traced, parts)):
         pooled = jnp.concatenate(parts)
         return jnp.searchsorted(jnp.sort(pooled), pooled).astype(jnp.int32)
-    if all(part.dtype.kind in "biu" for part in parts):
+    # Signed and unsigned integers together would become floats, in which long ones merge.
+    if parts[0].dtype.kind == parts[-1].dtype.kind in "biu":
         return np.unique(np.concatenate(parts), return_inverse=True)[1].astype(np.int32)
     codes: dict[Any, int] = {}
     cells = [cell for part in parts for cell in part.tolist()]

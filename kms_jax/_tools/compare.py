@@ -11,7 +11,7 @@ from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._testing.settings import check_test
 from kms_jax._tools.changes.analysis import analyse
-from kms_jax._tools.changes.verdict import Verdict, evidence_of
+from kms_jax._tools.changes.verdict import Verdict
 from kms_jax._tools.report import markup
 from kms_jax._tools.report.samples import page
 from kms_jax._tools.report.samples.text import SampleReport
@@ -45,7 +45,7 @@ class Comparison(Verdict):
 
     @property
     def row_scores(self) -> tuple[np.ndarray, np.ndarray]:
-        evidence = evidence_of(self)
+        evidence = self._evidence
         sizes = np.add(evidence.sizes, evidence.dropped_rows)
         x_scores, y_scores = (np.full(n, np.nan) for n in sizes)
         x_rows, y_rows = evidence.row_numbers
@@ -54,7 +54,7 @@ class Comparison(Verdict):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the test's arrays and the rows' scores, as values that `json` takes."""
-        evidence = evidence_of(self)
+        evidence = self._evidence
         fields = {
             "pvalue": self.pvalue,
             "reject": self.reject,
@@ -72,7 +72,7 @@ class Comparison(Verdict):
 
     def to_html(self) -> str:
         """One self-contained page, which loads nothing and runs no script."""
-        return markup.document(" and ".join(evidence_of(self).labels), self._repr_html_())
+        return markup.document(" and ".join(self._evidence.labels), self._repr_html_())
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the leading columns, and of all rows' scores."""

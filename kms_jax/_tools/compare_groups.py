@@ -8,9 +8,10 @@ from jax.sharding import Mesh
 
 from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
-from kms_jax._testing.settings import check_test
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.groups.result import GroupVerdict, setting_of
+from kms_jax._tools.groups.members import find_members
+from kms_jax._tools.groups.result import GroupVerdict
+from kms_jax._tools.groups.tests import check_settings
 from kms_jax._tools.report import markup
 from kms_jax._tools.report.groups import page
 from kms_jax._tools.report.groups.text import GroupReport
@@ -42,13 +43,12 @@ class GroupComparison(GroupVerdict):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the kernel, as values that `json` takes."""
-        setting = setting_of(self)
         fields = {
             "pvalue": self.pvalue,
             "reject": self.reject,
-            "alpha": setting.alpha,
-            "by": setting.by,
-            "period": setting.period,
+            "alpha": self._setting.alpha,
+            "by": self._setting.members.by,
+            "period": self._setting.members.period,
             "control": self.control,
             "groups": self.groups,
             "matrix": None if self.matrix is None else self.matrix.tolist(),
@@ -60,7 +60,7 @@ class GroupComparison(GroupVerdict):
 
     def to_html(self) -> str:
         """One self-contained page, which loads nothing and runs no script."""
-        return markup.document(f"Groups by {setting_of(self).by}", self._repr_html_())
+        return markup.document(f"Groups by {self._setting.members.by}", self._repr_html_())
 
     def plot(self) -> "Figure":
         """A matplotlib figure of each group's interval, and without a control of all pairs."""
@@ -84,6 +84,7 @@ def compare_groups(
     key: Array,
     control: Any = None,
     period: str | None = None,
+    date_format: str | None = None,
     num_permutations: int = 499,
     alpha: float = 0.05,
     columns: Names | None = None,
@@ -112,8 +113,10 @@ def compare_groups(
         key: Draws the permutations and the folds.
         control: The group that each other is compared with. Without one, each group is compared
             with all the others together, and every pair's distance is estimated.
-        period: `"day"`, `"week"`, `"month"` or `"year"`, if `by` holds dates. The control is then
-            the first period by default, or one such as `"2024-03"`.
+        period: `"day"`, `"week"`, `"month"`, `"quarter"` or `"year"`, if `by` holds dates. The
+            control is then the first full period by default, or one such as `"2024-03"`.
+        date_format: How they are written, where that is unclear: as for `strptime`, such as
+            `"%d/%m/%y"`, or `"excel"` for a spreadsheet's days, or `"unix"` for time since 1970.
         num_permutations: For each group. One gets more where that could decide its verdict.
         alpha: The false discovery rate, and the chance that an interval misses.
         clusters: As in `compare`, or a label for each row.
@@ -125,7 +128,7 @@ def compare_groups(
     """
     reason = "compare_groups runs on the host: under jit or vmap, use estimate."
     refuse_traced(reason, table, by, key, alpha)
-    settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
+    settings = check_settings(key, kernel, num_permutations, alpha, rank, mesh)
     selection = select(
         columns,
         exclude,
@@ -139,6 +142,10 @@ def compare_groups(
         block_size=block_size,
         by=str(by) if isinstance(by, str | int) else None,
     )
-    cells = read_frame("the table", table)
-    verdict = analyse_groups(cells, by, control, period, selection, settings, standardize)
-    return GroupComparison(**vars(verdict))
+    # As in pandas' own `groupby`, a name may be that of the index.
+    in_index = isinstance(by, str) and hasattr(table, "iloc") and by in table.index.names
+    cells = read_frame(
+        "the table", table.reset_index(by) if in_index and by not in table else table
+    )
+    members = find_members(cells, by, control, period, date_format, selection)
+    return GroupComparison(**vars(analyse_groups(cells, members, selection, settings, standardize)))

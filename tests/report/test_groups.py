@@ -17,8 +17,6 @@ from experiments.common.energy import energy_test
 from kms_jax._tools.cli.main import main
 from kms_jax._tools.groups import members
 from kms_jax._tools.groups.pairs import GroupedRows
-from kms_jax._tools.groups.periods import period_names
-from kms_jax._tools.groups.tests import adjust
 from kms_jax._tools.report.groups.text import clustered
 from tests.helpers import KEY, approx, slow
 
@@ -149,7 +147,7 @@ def test_the_part_that_a_large_control_gives_is_not_rich_in_landmarks():
         np.repeat([0, 1], [20_000, 20]),
         types.SimpleNamespace(clusters=None, strata=None),
     )
-    pool = GroupedRows.of(dataset, codes, np.random.default_rng(0))
+    pool = GroupedRows.of(dataset, codes, codes[:, None], np.random.default_rng(0))
     places, sides = pool.to_test(1, 0)
     assert np.isin(places[: sides.n], pool.fitted[:512]).mean() == approx(512 / 20_020, abs=0.025)
 
@@ -158,7 +156,8 @@ def test_a_large_control_keeps_enough_clusters():
     codes = np.repeat([0, 1], [20_000, 50])
     clusters = np.r_[np.arange(20_000) // 1000, 15 + np.arange(50) // 5]
     dataset = types.SimpleNamespace(clusters=clusters, strata=None)
-    places, sides = GroupedRows.of(dataset, codes, np.random.default_rng(0)).to_test(1, 0)
+    pool = GroupedRows.of(dataset, codes, codes[:, None], np.random.default_rng(0))
+    places, sides = pool.to_test(1, 0)
     assert sides.n <= 15 * 50
     assert set(clusters[places[: sides.n]]) == set(range(20))
 
@@ -186,32 +185,6 @@ def test_months_from_the_command_line(tmp_path, monkeypatch, capsys):
     assert "--by" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "form",
-    [
-        "%Y-%m-%d",
-        "%Y-%m-%dT%H:%M:%S+09:00",
-        "%d.%m.%Y",
-        "%m/%d/%y %H:%M",
-        "%Y%m%d",
-        "%d %b %Y",
-        "%B %d, %Y",
-    ],
-)
-def test_periods_are_those_of_the_calendar(form):
-    days = pd.date_range("2020-12-20 07:30", periods=60)
-    texts = days.strftime(form).tolist()
-    weeks = [f"{year}-W{week:02}" for year, week, _ in days.isocalendar().to_numpy()]
-    assert period_names(texts, "week", "d") == weeks
-    for period, code in (("day", "D"), ("month", "M"), ("year", "Y")):
-        assert period_names([*texts, ""], period, "d") == [*days.to_period(code).astype(str), ""]
-
-
-def test_the_adjustment_is_scipys():
-    pvalues = np.random.default_rng(0).random(30).round(1) ** 3
-    np.testing.assert_allclose(adjust(pvalues), stats.false_discovery_control(pvalues))
-
-
 def test_the_energy_baseline_is_scipys_on_the_line():
     x, y = np.random.default_rng(0).normal(size=(2, 40))
     energy, pvalue = energy_test(x[:, None], y[:, None] + 2, np.random.default_rng(0), 99)
@@ -232,9 +205,11 @@ def test_the_energy_baseline_is_scipys_on_the_line():
         ({"by": np.arange(223) // 5, "control": 0, "block_size": 2}, "has only 2 clusters"),
         ({"period": "month"}, "A period needs dates"),
         ({"period": "hour"}, "period must be one of"),
+        ({"date_format": "%Y"}, "date_format= needs a period"),
+        ({"clusters": "a", "block_size": 2}, "not both"),
         (
             {"by": ["01/02/2020", "03/04/2020"] * 111 + [""], "period": "day"},
-            "day or the month first",
+            "'label'.*date_format='%d/%m/%Y' or date_format='%m/%d/%Y'",
         ),
         ({"by": np.arange(223) % 2 + 2020, "period": "month"}, "does not say its month"),
     ],

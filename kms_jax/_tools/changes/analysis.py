@@ -24,7 +24,6 @@ from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.dependence import serial_notes
 from kms_jax._tools.tables.selection import Selection
-from kms_jax._tools.tables.ties import without_rounding
 from kms_jax._tools.tables.variables import Variable
 
 # For the columns' p-values, where the verdict comes from a bound and takes none.
@@ -71,6 +70,10 @@ def _to_draw(index: int, dataset: Dataset, ranked: encoding.Encoded, sides: Side
     return dataclasses.replace(variable, values=np.where(np.isnan(variable.values), np.nan, moved))
 
 
+def host_generator(key: jax.Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+
+
 def check_overflow(result: Any) -> None:
     if not np.isfinite(result):
         raise ValueError(
@@ -92,9 +95,8 @@ def analyse(
         None if codes is None else (codes[:n], codes[n:])
         for codes in (dataset.clusters, dataset.strata)
     )
-    dataset = dataclasses.replace(dataset, variables=list(map(without_rounding, dataset.variables)))
     table = RankedTable.of(dataset)
-    tested = ranked = table.encoded
+    dataset, tested, ranked = table.dataset, table.encoded, table.encoded
     on_ranks = functools.partial(pooled_test, ranked.rows[:n], ranked.rows[n:], clusters, strata)
     if standardize and settings.method == "pooled" and is_adaptive(settings.kernel):
         test, details = on_ranks(settings, table.recipe(TableRecipe))
@@ -110,7 +112,7 @@ def analyse(
 
     sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
     findings, shown = find_changes(table, details, sides, alpha)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key)).tolist())
+    rng = host_generator(settings.key)
     features = RowFeatures.of(table, details["relations"], sides, rng)
     log_odds, favours_x, novelty, folds = score_rows(features, sides, rng)
     effect = measure_effect(favours_x, folds, sides, alpha)
@@ -136,7 +138,8 @@ def analyse(
     )
     numbers = np.concatenate(dataset.row_numbers)
     rows = numbers[x_places].tolist(), numbers[y_places].tolist()
-    notes = dataset.notes + serial_notes(dataset, ranked, selection) + sides.notes(alpha)
+    notes = dataset.notes + serial_notes(dataset, ranked, dataset.rows_by_sample(), selection)
+    notes += sides.notes(alpha, reject)
     columns = [finding for _, finding in findings]
     verdict = Verdict(
         pvalue, reject, test, columns, effect, rows, dataset.left_out, notes, evidence

@@ -1,5 +1,6 @@
 """What a table brings to the pooled test: its columns' meaning, its cells, and its own odds."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from kms_jax._testing.result import Outcome
 from kms_jax._tools.changes.value import Value
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.ties import without_rounding
 from kms_jax._tools.tables.value_cells import Cell, CellKind, choose_cells
 
 # Against their own odds, how much the ingredients count in a table. Its rows have no fine
@@ -67,8 +69,9 @@ class RankedTable(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset) -> "RankedTable":
-        encoded = encoding.ranked(dataset)
-        rows, has_order = encoded.rows, np.array([v.spellings is None for v in dataset.variables])
+        variables = list(map(without_rounding, dataset.variables))
+        encoded = encoding.ranked(dataset := dataclasses.replace(dataset, variables=variables))
+        rows, has_order = encoded.rows, np.array([v.spellings is None for v in variables])
         has_middle = ((rows > rows.min(axis=0)) & (rows < rows.max(axis=0))).any(axis=0)
         is_measured = encoded.is_number & has_order[encoded.sources] & has_middle
         return cls(dataset, encoded, choose_cells(dataset, encoded), is_measured)

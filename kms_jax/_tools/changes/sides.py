@@ -150,7 +150,7 @@ class Sides:
         log_ways -= math.log(2) * (mixed[:, 0] == mixed[:, 1]).all()
         return log_ways >= -math.log(alpha) - 1e-9
 
-    def notes(self, alpha: float) -> list[str]:
+    def notes(self, alpha: float, reject: bool) -> list[str]:
         """Says what clusters and strata left to compare."""
         notes = []
         if unmatched := np.count_nonzero(self.weights == 0):
@@ -163,7 +163,8 @@ class Sides:
                 f"The tables' clusters differ in size, so {trimmed:,} random rows of the larger "
                 "ones sat out of the test. The effect and the descriptions have all rows."
             )
-        if not self.can_reject(alpha):
+        # Random permutations can miss the few that equal the observed one.
+        if not (reject or self.can_reject(alpha)):
             what = "rows" if self.units.max() + 1 == len(self.units) else "clusters"
             notes.append(
                 f"With so few {what}, no difference could be told from chance at level {alpha:g}."

@@ -47,7 +47,3 @@ class Verdict:
     left_out: dict[str, str]
     notes: list[str]
     _evidence: Evidence
-
-
-def evidence_of(verdict: Verdict) -> Evidence:
-    return verdict._evidence

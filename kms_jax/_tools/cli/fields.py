@@ -41,8 +41,9 @@ def _notes(dataset: Dataset) -> list[str]:
     for variable in dataset.variables:
         if variable.levels is not None:
             x, y = (codes[~np.isnan(codes)] for codes in np.split(variable.values, [dataset.n]))
-            if alone := [variable.levels[int(code)] for code in np.setxor1d(x, y)]:
-                notes.append(f"In column {variable.name!r}, only one file has {listing(alone)}.")
+            for label, own in zip(dataset.labels, map(np.setdiff1d, (x, y), (y, x)), strict=True):
+                if alone := [variable.levels[int(code)] for code in own]:
+                    notes.append(f"In column {variable.name!r}, only {label} has {listing(alone)}.")
     return notes
 
 

@@ -73,6 +73,7 @@ def define(command: str) -> flags.FlagValues:
         text("by", None, "The column that holds each row's group.")
         text("control", None, "The group to compare each other with.")
         choice("period", None, list(PERIODS), "Group the dates of --by so.")
+        text("date_format", None, "Such as %d/%m/%y, excel or unix. Default: detect.")
     if command == "test":
         choice("method", METHODS[0], METHODS, "The test.")
         choice("solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 from absl.flags import FlagValues
 
 from kms_jax._tools.cli import flags
@@ -9,19 +10,22 @@ from kms_jax._tools.cli.commands import Report, writers_of
 from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare_groups import GroupComparison
 from kms_jax._tools.groups.analysis import analyse_groups
+from kms_jax._tools.groups.members import find_members
+from kms_jax._tools.groups.tests import check_settings
 from kms_jax._tools.report.groups.text import GroupReport
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.selection import Selection
 
 
 def groups(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
-    settings = flags.settings(values)
+    key, count = jax.random.key(values.seed), values.num_permutations
+    settings = check_settings(key, flags.kernel(values), count, values.alpha, values.rank, None)
     with progress("Reading"):
         table = read_file(paths[0], flags.read_options(values, 1)[0])
     standardize = values.standardize if values["standardize"].present else None
-    verdict = analyse_groups(
-        table, values.by, values.control, values.period, selection, settings, standardize
-    )
+    asked = values.by, values.control, values.period, values.date_format
+    members = find_members(table, *asked, selection)
+    verdict = analyse_groups(table, members, selection, settings, standardize)
     comparison = GroupComparison(**vars(verdict))
     bandwidth = getattr(verdict.kernel, "bandwidth", None)
     fields = comparison.to_dict() | {"bandwidth": None if bandwidth is None else float(bandwidth)}

@@ -18,6 +18,7 @@ from kms_jax._boundary.padding import repeat_rows, stack_padded
 from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.api import checked_estimate
+from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._kernels.arguments import for_rows
 from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel
@@ -72,7 +73,7 @@ def _inputs(
     # One control serves all groups, so a closer fit to it costs no further program.
     is_control = has_control and grouped.codes[large[0]] == other
     sizes = min(most, snug_size(len(large), size)) if is_control else most, size
-    places, sides = grouped.pair(large, small[:size], sizes[0])
+    places, sides = grouped.pair(large, grouped.part(small, large, size), sizes[0])
 
     def padded(values: np.ndarray, pad: Callable[[np.ndarray, int], Any]) -> list[Any]:
         return list(map(pad, np.split(values, [sides.n]), sizes))
@@ -84,7 +85,11 @@ def _inputs(
     ranks = None if grouped.dataset.strata is not None or sides.is_stratified else ()
     weights = padded(sides.weights.astype(rows.dtype), with_zeros)
     samples = Samples(*padded(rows[places], repeat_rows), *weights)
-    blocks = np.concatenate(padded(sides.blocks.astype(np.int32), with_zeros))
+    # Each fold needs a block. Where small strata are too few for that, their units stand alone.
+    parts = np.split(np.where(sides.weights > 0, sides.blocks, -1), [sides.n])
+    are_enough = min(len(np.unique(part[part >= 0])) for part in parts) >= NUM_FOLDS
+    blocks = (sides.blocks if are_enough else sides.units).astype(np.int32)
+    blocks = np.concatenate(padded(blocks, with_zeros))
     key = jax.random.fold_in(jax.random.fold_in(key, code), 1 + (code if other is None else other))
     return replace(samples, ranks=ranks), blocks, np.asarray(jax.random.key_data(key))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kms_jax._tools.groups.periods import PERIODS, period_names
-from kms_jax._tools.tables.matching import find_column
+from kms_jax._tools.tables.matching import find_parts
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_number
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.table import Column, Kind, Table, listing
@@ -29,17 +29,18 @@ class Members(NamedTuple):
     # What the groups go by, for messages.
     by: str
     period: str | None
+    notes: list[str]
 
 
 def label_column(option: str, labels: Any, table: Table, selection: Selection) -> Column:
     """A label for each row, given apart from the table."""
-    given = read_frame(selection.option(option), {option: labels})
-    if len(given.row_numbers) != len(table.row_numbers) or Kind.VECTORS in given.kinds.values():
+    column = read_frame(selection.option(option), {option: labels}).columns[0]
+    if len(column.cells) != len(table.row_numbers) or column.kind is Kind.VECTORS:
         raise ValueError(
             f"{selection.option(option)} must name a column or have one label for each of the "
             f"{len(table.row_numbers):,} rows, but has shape {np.shape(labels)}."
         )
-    return Typing([given], Selection()).files[0][0]
+    return dataclasses.replace(column, name="label")
 
 
 def _natural(name: str) -> list[tuple[int, str]]:
@@ -68,18 +69,28 @@ def _find_control(control: Any, names: list[str], by: str, selection: Selection)
 
 
 def find_members(
-    table: Table, by: Any, control: Any, period: str | None, selection: Selection
+    table: Table,
+    by: Any,
+    control: Any,
+    period: str | None,
+    date_format: str | None,
+    selection: Selection,
 ) -> Members:
     """Raises at once on too many groups, before any column is typed."""
+    option, notes = selection.option, list[str]()
     if period is not None and period not in PERIODS:
         raise ValueError(f"period must be one of {', '.join(PERIODS)}, but is {period!r}.")
+    if date_format is not None and period is None:
+        raise ValueError(
+            f"{option('date_format')} needs a period, as in {option('period', 'day')}."
+        )
     if selection.by is None:
-        column = dataclasses.replace(label_column("by", by, table, selection), name="label")
+        column = label_column("by", by, table, selection)
     else:
-        columns = Typing([table], selection).files[0]
-        column = find_column(table, columns, selection.by, selection.option("by"))
-    texts = column.distinct.texts
-    of_texts = _names(column) if period is None else period_names(texts, period, column.name)
+        column = find_parts(Typing([table], selection), selection.by, option("by"))[0]
+    of_texts = (
+        period_names(column, period, date_format, selection, notes) if period else _names(column)
+    )
     names = sorted(set(of_texts) - {""}, key=lambda name: (_natural(name), name))
     has_control = control is not None or period is not None
     if not 2 <= len(names) <= (MAX_GROUPS if has_control else MAX_PAIRED_GROUPS):
@@ -87,7 +98,7 @@ def find_members(
     code_of = {name: code for code, name in enumerate(names)}
     codes = np.array([code_of.get(name, -1) for name in of_texts])[column.distinct.places]
     found = None if control is None else _find_control(control, names, column.name, selection)
-    return Members(names, codes, found, column.name, period)
+    return Members(names, codes, found, column.name, period, notes)
 
 
 def _bad_count(column: Column, names: list[str], period: str | None, selection: Selection) -> str:

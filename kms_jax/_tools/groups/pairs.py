@@ -9,20 +9,13 @@ from kms_jax._testing.permutation.design import Grouping, check_grouping
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.groups.features import FEWEST_UNITS, KEPT_ROWS
 from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.grouping import ranks_within
 from kms_jax._tools.tables.reading.table import counted
 
 # Beyond so many times a group's rows, all further ones would lower its standard errors by 3%.
 _MOST_TIMES = 15
 # That a part of the reference keeps, if there are so many.
 _FEWEST_CLUSTERS = 10
-
-
-def _ranks_within(codes: np.ndarray) -> np.ndarray:
-    """How many rows with its code come before each."""
-    sizes, ranks = np.bincount(codes), np.empty_like(codes)
-    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
-    return ranks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +31,13 @@ class GroupedRows:
     fitted: np.ndarray
 
     @classmethod
-    def of(cls, dataset: Dataset, codes: np.ndarray, rng: np.random.Generator) -> "GroupedRows":
-        order, clusters = rng.permutation(len(codes)), dataset.clusters
+    def of(
+        cls, dataset: Dataset, codes: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    ) -> "GroupedRows":
+        """The encoded `rows` are first sorted by what they hold, so their order has no effect."""
+        marks, clusters = np.einsum("ij,j", rows, rng.normal(size=rows.shape[1])), dataset.clusters
+        labels = [own for own in (clusters, dataset.strata) if own is not None]
+        order = rng.permutation(np.lexsort([marks, codes, *labels]))
         if clusters is None:
             return cls(dataset, codes, order, rng.permutation(order))
         order = order[
@@ -47,7 +45,7 @@ class GroupedRows:
         ]
         # Features that were fitted to more rows of large clusters would tell those from small ones.
         units = np.unique(np.c_[clusters, codes][order], axis=0, return_inverse=True)[1].ravel()
-        is_fitted = _ranks_within(units) < np.bincount(units).min()
+        is_fitted = ranks_within(units) < np.bincount(units).min()
         return cls(dataset, codes, order, rng.permutation(order[is_fitted]))
 
     def rows_of(self, code: int) -> np.ndarray:
@@ -63,20 +61,18 @@ class GroupedRows:
         given = self.dataset.clusters, self.dataset.strata
         return [None if labels is None else labels[places] for labels in given]
 
-    def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> tuple[np.ndarray, Sides]:
-        """The rows of the reference and then those of the group, with their design.
-
-        The reference gives at most so many: whole clusters, the group's own first.
-        """
-        if len(reference) > most and (clusters := self.dataset.clusters) is not None:
+    def part(self, rows: np.ndarray, others: np.ndarray, most: int) -> np.ndarray:
+        """At most so many of the rows: whole clusters, and first those that the others are in."""
+        if len(rows) > most and (clusters := self.dataset.clusters) is not None:
             # A few huge clusters must not take all the room.
-            largest = max(np.bincount(clusters[group]).max(), most // len(set(clusters[reference])))
-            reference = reference[
-                _ranks_within(clusters[reference]) < min(largest, most // _FEWEST_CLUSTERS)
-            ]
-            is_other = ~np.isin(clusters[reference], clusters[group])
-            reference = reference[np.argsort(is_other, kind="stable")]
-        places = np.r_[reference[:most], group]
+            largest = max(np.bincount(clusters[others]).max(), most // len(set(clusters[rows])))
+            rows = rows[ranks_within(clusters[rows]) < min(largest, most // _FEWEST_CLUSTERS)]
+            rows = rows[np.argsort(~np.isin(clusters[rows], clusters[others]), kind="stable")]
+        return rows[:most]
+
+    def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> tuple[np.ndarray, Sides]:
+        """At most so many rows of the reference and then the group's, with their design."""
+        places = np.r_[self.part(reference, group, most), group]
         return places, Sides.of(len(places) - len(group), len(places), *self._labels(places))
 
     def to_test(self, code: int, other: int | None) -> tuple[np.ndarray, Sides]:

@@ -1,79 +1,73 @@
-"""Names the day, week, month or year of a date, so that the names sort in time order."""
+"""Names the period of each date in a column, so that the names sort in time order."""
 
 import datetime
 import re
-from collections.abc import Sequence
 
-from kms_jax._tools.tables.reading.cells import is_missing_text
+from kms_jax._tools.tables.reading.cells import is_missing_number
+from kms_jax._tools.tables.reading.table import Column, Kind
+from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.typing.dates import COUNTS, day_part, read_dates, readings
 
-PERIODS = {"day": "{:%Y-%m-%d}", "week": "{:%G-W%V}", "month": "{:%Y-%m}", "year": "{:%Y}"}
-
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAME = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
-_END = r"(?:[t ,].*)?"
-_YEAR_FIRST = re.compile(rf"(\d{{4}})(?:[-/.](\d\d?)(?:[-/.](\d\d?){_END})?)?(?:\.0)?")
-_DIGITS = re.compile(r"(\d{4})(\d\d)(\d\d)?(?:\.0|t.*)?")
-_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d){_END}")
-_NAMED = re.compile(rf"(?:(\d\d?)[- ])?{_NAME}[- ](?:(\d\d?),? )?(\d{{4}}|\d\d){_END}")
-_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
-# Seconds since 1970, or thousandths of them down to nanoseconds.
-_EPOCH = re.compile(r"(\d{9,10})(?:\d{3}){0,3}(?:\.\d+)?")
-# Two-digit years turn at 69, as in POSIX.
-_LAST_MONTH, _CENTURY_PIVOT = 12, 69
+# Each one's name, and the codes of `strptime` of which a format needs one to tell it.
+PERIODS = {
+    "day": ("{:%Y-%m-%d}", "djUVWcx"),
+    "week": ("{:%G-W%V}", "djUVWcx"),
+    "month": ("{:%Y-%m}", "djUVWcxmbB"),
+    "quarter": ("{:%Y}-Q{}", "djUVWcxmbBq"),
+    "year": ("{:%Y}", "YyGcx"),
+}
 
 
-def _year(text: str) -> int:
-    return (
-        int(text) if len(text) > 2 else int(text) + (1900 if int(text) >= _CENTURY_PIVOT else 2000)
-    )
+def _names(dates: list[datetime.date], form: str, period: str) -> list[str]:
+    """They are empty if the format does not tell the period."""
+    tells = form in COUNTS or all(re.search(f"%[{PERIODS[p][1]}]", form) for p in ("year", period))
+    names = {day: PERIODS[period][0].format(day, (day.month + 2) // 3) for day in set(dates)}
+    return [names[day] * tells for day in dates]
 
 
-def _is_day_first(texts: Sequence[str], name: str) -> bool:
-    found = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
-    day_first = any(int(match[1]) > _LAST_MONTH or match[2] == "." for match in found)
-    month_first = any(int(match[3]) > _LAST_MONTH for match in found)
-    unclear = [match[0] for match in found if int(match[1]) != int(match[3])]
-    if unclear and day_first == month_first:
-        raise ValueError(
-            f"Column {name!r}: {unclear[0]!r} could have the day or the month first. Write the "
-            "dates as 2024-12-31."
+def period_names(
+    column: Column, period: str, date_format: str | None, selection: Selection, notes: list[str]
+) -> list[str]:
+    """For each of its distinct cells. A missing date gives an empty name."""
+    cells = [text for text in column.distinct.texts if not is_missing_number(text)]
+    if not cells:
+        return [""] * len(column.distinct.texts)
+    name, option, keys = column.name, selection.option, list(map(day_part, cells))
+    given = None if column.kind is Kind.TIMES else date_format
+    if given and read_dates(keys[:1], of_day := given.replace("%B", "%b")):
+        given = of_day
+    elif given:
+        # The format has the time too.
+        keys = cells
+    # One cell for each day.
+    days, shown = zip(*dict(zip(keys, cells, strict=True)).items(), strict=True)
+    found = {given: read_dates(days, given)} if given else readings(days)
+    fits = {f: _names(dates, f, period) for f, dates in found.items() if len(dates) == len(days)}
+    if not fits:
+        place = max(map(len, found.values()))
+        unlike = (
+            f", which is not {date_format!r}" if given else f" after {shown[0]!r}" * (place > 0)
         )
-    return day_first
-
-
-def _parts(text: str, is_day_first: bool) -> tuple[int, int | None, int | None]:
-    """The year, month and day, as far as the text has them."""
-    if match := _YEAR_FIRST.fullmatch(text) or _DIGITS.fullmatch(text):
-        year, month, day = (part and int(part) for part in match.groups())
-        return int(year), month or None, day or None  # type: ignore[return-value]
-    if match := _YEAR_LAST.fullmatch(text):
-        day, month = (int(match[i]) for i in ((1, 3) if is_day_first else (3, 1)))
-        return _year(match[4]), month, day
-    if match := _NAMED.fullmatch(text):
-        return _year(match[4]), _MONTHS.index(match[2]) + 1, int(match[1] or match[3] or 0) or None
-    if match := _WEEK.fullmatch(text):
-        # A week belongs to the month and the year of its Thursday.
-        return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 4).timetuple()[:3]
-    if match := _EPOCH.fullmatch(text):
-        return datetime.datetime.fromtimestamp(int(match[1]), datetime.UTC).timetuple()[:3]
-    raise ValueError(text)
-
-
-def period_names(texts: Sequence[str], period: str, name: str) -> list[str]:
-    """For each text of the column `name`. A missing date gives an empty name."""
-    keys = [text.casefold() for text in texts]
-    is_day_first = _is_day_first(keys, name)
-
-    def name_of(text: str, key: str) -> str:
-        if is_missing_text(text):
-            return ""
-        try:
-            year, month, day = _parts(key, is_day_first)
-            date = datetime.date(year, month or 1, day or 1)
-        except ValueError:
-            raise ValueError(f"A period needs dates, but column {name!r} has {text!r}.") from None
-        if not {"year": year, "month": month}.get(period, day):
-            raise ValueError(f"Column {name!r} has {text!r}, which does not say its {period}.")
-        return PERIODS[period].format(date)
-
-    return list(map(name_of, texts, keys))
+        raise ValueError(
+            f"A period needs dates in one format, but column {name!r} has {shown[place]!r}"
+            f"{unlike}. Pass the day's format, as in {option('date_format', '%d/%m/%Y')}, or "
+            f"{option('na_values')} for a cell that means no date."
+        )
+    if unclear := [
+        cell for cell, *own in zip(shown, *fits.values(), strict=True) if len({*own}) > 1
+    ]:
+        options = " or ".join(option("date_format", form) for form in fits)
+        raise ValueError(f"Column {name!r}: {unclear[0]!r} fits several formats. Pass {options}.")
+    form, names = next(iter(fits.items()))
+    first, last, taken = min(found[form]), max(found[form]), option("date_format", form)
+    if not names[0]:
+        raise ValueError(f"Column {name!r}: with {taken}, {shown[0]!r} does not say its {period}.")
+    if not given and "%y" in form and last.year > datetime.date.today().year:
+        raise ValueError(
+            f"Column {name!r} could end in {last.year - 100} or {last.year}. Write the years in "
+            f"full, or pass {taken} for the later one."
+        )
+    if not given and (form in COUNTS or "%y" in form):
+        notes.append(f"Read {name!r} with {taken}, as {first} to {last}.")
+    name_of, key_of = dict(zip(days, names, strict=True)), dict(zip(cells, keys, strict=True))
+    return [name_of[key_of[text]] if text in key_of else "" for text in column.distinct.texts]

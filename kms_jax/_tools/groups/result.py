@@ -6,6 +6,7 @@ import numpy as np
 
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._tools.changes.findings import Finding
+from kms_jax._tools.groups.members import Members
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +38,12 @@ class Group:
 class Setting:
     """What is shown, but is no part of the public result."""
 
-    by: str
-    period: str | None
+    members: Members
     alpha: float
+    # The p-value up to which a column counts as changed.
+    column_level: float
     control_size: int
     num_columns: int
-    # Of all groups, in natural order.
-    names: list[str]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -60,7 +60,3 @@ class GroupVerdict:
     left_out: dict[str, str]
     notes: list[str]
     _setting: Setting
-
-
-def setting_of(verdict: GroupVerdict) -> Setting:
-    return verdict._setting

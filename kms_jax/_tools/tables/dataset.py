@@ -156,10 +156,14 @@ def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
     for option in ("clusters", "strata"):
         if (labels := getattr(selection, option)) is not None and not selection.names_in(option):
             setattr(dataset, option, label_codes(option, labels, sizes))
-    if selection.block_size is not None:
-        if dataset.clusters is not None:
-            raise ValueError("Give clusters or block_size, not both.")
-        dataset.clusters = grouping.blocks(dataset.labels, sizes, selection)
+    if (block_size := selection.block_size) is not None:
+        if (least := min(sizes)) < block_size:
+            raise ValueError(
+                f"{dataset.labels[sizes.index(least)]} has {counted(least, 'row')}, which do not "
+                f"fill a block of {block_size:,}. Pass {selection.option('block_size', least)} if "
+                "rows that far apart are independent."
+            )
+        dataset.clusters = grouping.block_codes(np.repeat(range(len(sizes)), sizes), block_size)
     if dataset.arrays is None:
         if selection.missing == "drop":
             dataset = _drop_incomplete(dataset, selection)

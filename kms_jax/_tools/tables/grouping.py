@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kms_jax._tools.tables.matching import find_parts
-from kms_jax._tools.tables.reading.table import Column, counted, listing
-from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.reading.table import EXACT, Column, counted, listing
 from kms_jax._tools.tables.typing.pooled import Categories, Pooled, Typing, category_key
 from kms_jax._tools.tables.typing.roles import NEARLY_ALL
 from kms_jax._tools.tables.variables import refuse_cell
@@ -17,7 +16,7 @@ def _labels(column: Pooled) -> Categories:
     found = column.categories
     present = found.codes >= 0
     # A label such as `none` has no value, and a long identifier has more digits than a float.
-    are_exact = (np.abs(column.values[present]) < 2**53).all()
+    are_exact = (np.abs(column.values[present]) < EXACT).all()
     if not (column.is_numeric and are_exact) or column.notation.units:
         return found
     _, first, inverse = np.unique(column.values, return_index=True, return_inverse=True)
@@ -71,22 +70,19 @@ def column_codes(typing: Typing, option: str, notes: list[str]) -> np.ndarray | 
     return np.unique(columns, axis=1, return_inverse=True)[1].ravel() if columns else None
 
 
-def block_codes(size: int, block_size: int) -> np.ndarray:
-    """Clusters of consecutive rows. The remainder joins the last block."""
-    return np.minimum(np.arange(size) // block_size, max(size // block_size - 1, 0))
+def ranks_within(codes: np.ndarray) -> np.ndarray:
+    """How many rows with its code come before each."""
+    sizes, ranks = np.bincount(codes), np.empty_like(codes)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks
 
 
-def blocks(labels: Sequence[str], sizes: Sequence[int], selection: Selection) -> np.ndarray:
-    block_size = selection.block_size or 1
-    for label, size in zip(labels, sizes, strict=True):
-        if size < block_size:
-            raise ValueError(
-                f"{label} has {counted(size, 'row')}, which do not fill a block of {block_size:,}. "
-                f"Give it more rows, or pass {selection.option('block_size', size)} if rows that "
-                "far apart are independent."
-            )
-    x, y = (block_codes(size, block_size) for size in sizes)
-    return np.concatenate([x, x[-1] + 1 + y])
+def block_codes(samples: np.ndarray, block_size: int) -> np.ndarray:
+    """Clusters of consecutive rows, given each row's sample. A remainder joins the last block."""
+    counts = np.maximum(np.bincount(samples) // block_size, 1)
+    places = np.minimum(ranks_within(samples) // block_size, counts[samples] - 1)
+    return (np.cumsum(counts) - counts)[samples] + places
 
 
 def dependence_notes(

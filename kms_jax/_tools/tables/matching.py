@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from kms_jax._boundary.frames import column_key, column_order, match_by_position
-from kms_jax._tools.tables.reading.table import Column, Table, listing
+from kms_jax._tools.tables.reading.table import Column, listing
 from kms_jax._tools.tables.typing.pooled import Typing
 from kms_jax._tools.tables.typing.roles import bookkeeping_role
 
@@ -16,19 +16,16 @@ def is_named(column: Column, names: Sequence[str]) -> bool:
     return bool(keys & (spellings | {f"column {column.name}" if column.name.isdigit() else None}))
 
 
-def find_column(table: Table, columns: Sequence[Column], name: str, flag: str) -> Column:
-    found = [column for column in columns if is_named(column, [name])]
-    if len(found) != 1:
-        problem = "two columns named" if found else "no column"
-        available = listing([column.name for column in columns])
-        raise ValueError(f"{flag}: {table.path} has {problem} {name!r}. It has {available}.")
-    return found[0]
-
-
 def find_parts(typing: Typing, name: str, flag: str) -> list[Column]:
     """The column of this name in each table."""
-    files = zip(typing.tables, typing.files, strict=True)
-    return [find_column(table, columns, name, flag) for table, columns in files]
+    parts = []
+    for table, columns in zip(typing.tables, typing.files, strict=True):
+        parts += (found := [column for column in columns if is_named(column, [name])])
+        if len(found) != 1:
+            problem = "two columns named" if found else "no column"
+            available = listing([column.name for column in columns])
+            raise ValueError(f"{flag}: {table.path} has {problem} {name!r}. It has {available}.")
+    return parts
 
 
 def check_names(typing: Typing) -> None:
@@ -56,8 +53,7 @@ def _reason_to_leave_out(
     is_asked_for = selection.columns or is_in("numeric") or is_in("categorical")
     if is_asked_for or all(table.array is not None for table in typing.tables):
         return None
-    sparse_text = selection.sparse_text
-    return bookkeeping_role(column, alone=alone, unmatched=unmatched, sparse_text=sparse_text)
+    return bookkeeping_role(column, selection, alone=alone, unmatched=unmatched)
 
 
 def choose_columns(

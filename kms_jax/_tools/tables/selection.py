@@ -32,12 +32,18 @@ class Selection:
     groups: Sequence[str] | None = None
     # Instead, the column of any number of groups, which is not compared.
     by: str | None = None
+    # That column holds dates, and the rows are sorted by them, oldest or newest first.
+    is_by_time: bool = False
     # Whether to compare a column of text in which most values occur only once or twice.
     sparse_text: bool = True
     # The one table is a monitor's reference, and there is no second sample.
     stream: bool = False
     # Whether messages name flags, and not Python's arguments.
     flags: bool = False
+
+    def __post_init__(self) -> None:
+        if self.block_size is not None and self.clusters is not None:
+            raise ValueError("Give clusters or block_size, not both.")
 
     @property
     def chooses_columns(self) -> bool:

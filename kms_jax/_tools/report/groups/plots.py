@@ -34,7 +34,7 @@ def _intervals(axes: Axes, report: GroupReport, groups: list[Group]) -> None:
 
 
 def _over_time(report: GroupReport) -> Figure:
-    figure, names, groups = new_figure(10, 4.4), report.setting.names, report.groups
+    figure, names, groups = new_figure(10, 4.4), report.members.names, report.groups
     values, lower, upper = np.transpose([[g.value, g.lower, g.upper] for g in groups])
     places, colours = [names.index(g.name) for g in groups], list(map(report.colour, groups))
     axes, control = figure.subplots(), names.index(report.verdict.control or "")
@@ -69,7 +69,7 @@ def _side_by_side(report: GroupReport, shown: list[Group]) -> Figure:
 
 def overview(report: GroupReport) -> Figure:
     title, shown = report.headline(), report.groups[: _PER_PANEL * _MOST_PANELS]
-    if report.setting.period:
+    if report.members.period:
         figure = _over_time(report)
     else:
         figure = _side_by_side(report, shown)

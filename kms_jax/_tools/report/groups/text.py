@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kms_jax._tools.groups.result import Group, GroupVerdict, setting_of
+from kms_jax._tools.groups.result import Group, GroupVerdict
 from kms_jax._tools.report import text
 from kms_jax._tools.report.charts import GREY, ORANGE
 from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
@@ -33,13 +33,17 @@ class GroupReport:
     """What the text, the page and the plot all say."""
 
     def __init__(self, verdict: GroupVerdict) -> None:
-        self.verdict, self.setting, groups = verdict, setting_of(verdict), verdict.groups
-        # Periods are in time order, and other groups have the clearest difference first.
-        self.groups = sorted(groups, key=lambda g: g.name) if self.setting.period else groups
+        self.verdict, self.setting, groups = verdict, verdict._setting, verdict.groups
+        self.members = self.setting.members
+        self.groups = self._in_order(groups)
         self.reference = "the rest" if verdict.control is None else repr(shorten(verdict.control))
-        self.largest, self.noun = largest_bound(groups), self.setting.period or "group"
+        self.largest, self.noun = largest_bound(groups), self.members.period or "group"
         self.interval = f"{confidence(self.setting.alpha)} interval"
         self.header = [self.noun, "rows", "distance", self.interval, "adjusted p", "changed most"]
+
+    def _in_order(self, groups: list[Group]) -> list[Group]:
+        """Periods are in time order, and other groups have the clearest difference first."""
+        return sorted(groups, key=lambda group: group.name) if self.members.period else groups
 
     def differs(self, group: Group) -> bool:
         return group.adjusted_pvalue <= self.setting.alpha
@@ -59,7 +63,7 @@ class GroupReport:
         beside = f", beside the control's {setting.control_size:,},"
         control = "" if verdict.control is None else beside
         columns = counted(setting.num_columns, "column")
-        lines = [f"Compared {size:,} rows by {shorten(setting.by)!r}{control} in {columns}."]
+        lines = [f"Compared {size:,} rows by {shorten(self.members.by)!r}{control} in {columns}."]
         if verdict.matrix is None or not verdict.reject or len(verdict.groups) < 3:
             return lines
         pairs = np.where(np.eye(len(verdict.matrix), dtype=bool), np.nan, verdict.matrix)
@@ -74,17 +78,19 @@ class GroupReport:
         decimals = 2 - int(np.floor(np.log10(self.largest)))
         form = f".{max(decimals, 0)}f" if -4 < decimals < 7 else ".3g"
         value, interval = f"{group.value:{form}}", f"{group.lower:{form}} to {group.upper:{form}}"
+        value = f"{group.value:.1g}" if float(value) == 0 < group.value else value
         return [f"{group.size:,}", value, interval, f"{group.adjusted_pvalue:.2g}"]
 
     def changes(self, group: Group) -> list[tuple[str, str]]:
         """The names and descriptions of the changed columns, if the group differs."""
-        found = [c for c in group.columns if smaller_pvalue(c) <= self.setting.alpha]
-        return [(c.name, c.description) for c in found] if self.differs(group) else []
+        level, first = self.setting.column_level, group.columns[0]
+        found = [(c.name, c.description) for c in group.columns if smaller_pvalue(c) <= level]
+        return (found or [(f"perhaps {first.name}", first.description)]) * self.differs(group)
 
     def lines(self, rest: str = ".groups and .notes") -> list[str]:
         """The verdict to print. `rest` says where all that does not fit can be read."""
         verdict, rows, more = self.verdict, [self.header], self.verdict.groups[_MOST_GROUPS:]
-        for group in verdict.groups[:_MOST_GROUPS] if more else self.groups:
+        for group in self._in_order(verdict.groups[:_MOST_GROUPS]):
             changed = ", ".join(shorten(column, 20) for column, _ in self.changes(group))
             rows.append([shorten(printable(group.name), 24), *self.cells(group), changed])
         lines = [self.headline(), *self.summary(), "", *text.aligned(rows)]

@@ -1,6 +1,6 @@
 """The verdict on two samples in plain words."""
 
-from kms_jax._tools.changes.verdict import Verdict, evidence_of
+from kms_jax._tools.changes.verdict import Verdict
 from kms_jax._tools.report import text
 from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
 from kms_jax._tools.spelling import confidence, percent
@@ -13,7 +13,7 @@ class SampleReport:
     """What the text, the page and the plot all say."""
 
     def __init__(self, verdict: Verdict) -> None:
-        self.verdict, self.evidence = verdict, evidence_of(verdict)
+        self.verdict, self.evidence = verdict, verdict._evidence
         (a, b), (n, m), alpha = self.evidence.labels, self.evidence.sizes, self.evidence.alpha
         self.changed = [column for column in verdict.columns if smaller_pvalue(column) <= alpha]
         found = "The samples differ" if verdict.reject else "No difference found"

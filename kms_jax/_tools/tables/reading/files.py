@@ -7,6 +7,7 @@ import io
 import lzma
 import math
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -61,7 +62,7 @@ def _transpose(table: Table) -> Table:
     """Makes each column a row. A first column of text then gives the names."""
     if table.array is not None:
         return Table.of_array(table.path, np.moveaxis(table.array, -1, 0), 1)
-    if Kind.VECTORS in table.kinds.values():
+    if any(column.kind is Kind.VECTORS for column in table.columns):
         raise ValueError(f"{table.path} has a column of vectors, so it cannot be transposed.")
     texts = [c.cells if c.is_text else list(map(spell_cell, c.cells)) for c in table.columns]
     grid = np.array(texts, TEXT)
@@ -188,7 +189,9 @@ def _read_arrow(path: str, data: bytes, kind: str) -> Table:
     if stored.num_rows == 0:
         raise ValueError(f"{path} has names but no rows of data.")
     index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-    index = [name for name in stored.column_names if name in index]
+    # Dates are never compared unasked, and groups may go by them.
+    dates = [field.name for field in stored.schema if re.match("timestamp|date", str(field.type))]
+    index = [name for name in stored.column_names if name in index and name not in dates]
     table = read_frame(path, stored.drop_columns(index))
     table.notes += [f"{path}: left out {name!r}, the pandas index." for name in index]
     # A dictionary in a file is a way to store text, and says nothing of its meaning.

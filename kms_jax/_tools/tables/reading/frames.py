@@ -1,6 +1,7 @@
 """Tables that are already in memory: data frames, dicts of columns, arrays, sparse matrices."""
 
 import datetime
+import json
 import numbers
 import sys
 from collections.abc import Mapping
@@ -12,7 +13,11 @@ import numpy as np
 
 from kms_jax._boundary.frames import frame_columns, from_torch, is_arrow, is_frame
 from kms_jax._tools.tables.reading.cells import spell_cell
-from kms_jax._tools.tables.reading.table import TEXT, Column, Kind, Table, check_size
+from kms_jax._tools.tables.reading.table import EXACT, TEXT, Column, Kind, Table, check_size
+
+# NumPy's units for the periods of pandas, old spellings included.
+_PERIOD_UNITS = {"A": "Y", "H": "h", "T": "m", "min": "m", "S": "s", "L": "ms"}
+_WEEKDAYS = "SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"
 
 
 def _plain_cell(cell: Any) -> Any:
@@ -55,7 +60,10 @@ def _from_objects(cells: list[Any]) -> Column:
 
     if all_are(datetime.timedelta):
         return Column(np.array([np.nan if c is None else c.total_seconds() for c in cells]))
-    if all_are(numbers.Number) and not any(issubclass(kind, bool | complex) for kind in types):
+    is_long = all_are(numbers.Integral) and any(abs(int(cell or 0)) >= EXACT for cell in cells)
+    if all_are(numbers.Number) and not (
+        is_long or any(issubclass(t, bool | complex) for t in types)
+    ):
         narrow = next(iter(types)) if all_are(np.floating) and len(types) == 1 else float
         return Column(np.array(cells, narrow))
     has_lists = any(hasattr(held, "__len__") and not issubclass(held, str) for held in types)
@@ -79,7 +87,9 @@ def _read_column(column: Any) -> Column:
         column = column.tolist()
     if isinstance(column, list | tuple):
         return _from_objects(list(column))
-    if hasattr(column, "to_list") and declared.startswith(("struct", "binary")):
+    # NumPy would turn times with a zone into UTC.
+    has_zone = getattr(getattr(column, "dtype", None), "time_zone", None)
+    if hasattr(column, "to_list") and (has_zone or declared.startswith(("struct", "binary"))):
         return _from_objects(column.to_list())
     if hasattr(column, "is_null") and declared.startswith(("list", "array")):
         cells = zip(column.to_numpy(), column.is_null().to_numpy(), strict=True)
@@ -89,10 +99,15 @@ def _read_column(column: Any) -> Column:
         return _from_objects(list(values))
     if values.ndim != 1:
         raise ValueError(f"has shape {values.shape}, where one value per row is needed")
+    if values.dtype.kind == "f" and "int" in declared and (np.abs(values) >= EXACT).any():
+        # A gap has made floats of whole numbers, and rounded them.
+        return _from_objects(list(column))
     if values.dtype.kind == "m":
         return Column(values / np.timedelta64(1, "s"))
     if values.dtype.kind == "M":
-        return Column(np.where(np.isnat(values), "", values.astype(str)).astype(TEXT), Kind.TIMES)
+        # A day is spelled alike whatever its library's resolution.
+        texts = np.datetime_as_string(values, None if np.can_cast(values, "M8[D]") else "auto")
+        return Column(np.where(np.isnat(values), "", texts).astype(TEXT), Kind.TIMES)
     if values.dtype.kind == "b":
         return Column(np.array(["False", "True"], TEXT)[values.astype(int)])
     if _holds_numbers(values):
@@ -102,7 +117,34 @@ def _read_column(column: Any) -> Column:
     return _from_objects(values.tolist())
 
 
+def _spell_period(count: int, frequency: str) -> str:
+    """As pandas does. Arrow holds only how many have passed since 1970."""
+    unit, _, end = frequency.lstrip("0123456789").partition("-")
+    if unit == "Q":
+        return f"{1970 + count // 4}Q{count % 4 + 1}"
+    if unit == "W":
+        start = np.datetime64(7 * count - 10 + _WEEKDAYS.index(end), "D")
+        return f"{start}/{start + 6}"
+    return str(np.datetime64(count, _PERIOD_UNITS.get(unit, unit)))  # type: ignore[call-overload]
+
+
+def _with_periods(column: Any, field: Any) -> Any:
+    """Where pandas is not loaded, a column's field alone says that it holds periods."""
+    frequency, stored = getattr(field.type, "freq", None), field.metadata or {}
+    if stored.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(stored[b"ARROW:extension:metadata"])["freq"]
+    if frequency in (None, "B"):
+        return column
+    return [
+        None if count is None else _spell_period(count, frequency) for count in column.to_list()
+    ]
+
+
 def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
+    if is_frame(data) and (is_arrow(data) or hasattr(data, "to_arrow")):
+        fields = data.schema if is_arrow(data) else data.head(0).to_arrow().schema
+        pairs = zip(frame_columns(data), fields, strict=True)
+        return [(name, _with_periods(column, field)) for (name, column), field in pairs]
     if is_frame(data):
         return list(frame_columns(data))
     if isinstance(data, Mapping):

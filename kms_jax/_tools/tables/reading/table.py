@@ -11,6 +11,8 @@ import numpy as np
 from kms_jax._boundary.frames import are_positions
 
 TEXT = np.dtypes.StringDType()
+# From here on a float cannot tell whole numbers apart, so they are kept as text.
+EXACT = 2**53
 
 # A table is held whole, so a larger one gets a message before it exhausts the memory.
 MAX_ROWS = 10_000_000
@@ -121,10 +123,6 @@ class Table:
     def of_array(cls, path: str, array: np.ndarray, first_row: int) -> "Table":
         columns = list(map(Column, array.reshape(len(array), -1).T))
         return cls(path, None, columns, first_row + np.arange(len(array)), array=array)
-
-    @property
-    def kinds(self) -> dict[int, Kind]:
-        return {i: column.kind for i, column in enumerate(self.columns) if column.kind}
 
     @property
     def is_named(self) -> bool:

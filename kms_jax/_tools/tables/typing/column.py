@@ -6,12 +6,14 @@ import numpy as np
 
 from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_truth, read_number
-from kms_jax._tools.tables.reading.table import TEXT, Column, Kind
+from kms_jax._tools.tables.reading.table import EXACT, TEXT, Column, Kind
 
 
 def _blank(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     """Makes the cells that hold one of the codes missing."""
     values = [value for code in codes if (value := read_number(code, ".")) is not None]
+    if cells.dtype.kind in "iu" and np.abs(cells).max() >= EXACT:
+        cells = cells.astype(TEXT)
     if cells.dtype != TEXT:
         # In float32, the code was rounded too.
         rounded = np.array(values).astype(cells.dtype if cells.dtype.kind == "f" else float)

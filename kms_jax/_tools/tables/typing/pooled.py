@@ -20,6 +20,8 @@ from kms_jax._tools.tables.typing.quantities import choose_units
 # So few whole numbers may be codes, as the 22 chromosomes are. Words among them are further codes
 # if they are this short, or make up this share of the cells.
 _MAX_CODES, _CODE_LENGTH, _CODE_SHARE = 30, 3, 0.1
+# A survey has about so many ways to say that there is no answer. More words are values themselves.
+_MOST_MARKERS = 5
 _LONG_FRACTION = re.compile(r"-?\d+\.\d{4,}(e[+-]\d+)?")
 _VECTOR = re.compile(r"\[[\d\s,.eE+-]+\]")
 
@@ -81,11 +83,16 @@ class Pooled:
         if not len(values):
             return False
         distinct = np.unique(values)
-        if len(distinct) <= _MAX_CODES and (distinct == distinct.round()).all():
-            # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
-            are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in self.words)
-            if are_short or num_words >= max(2, _CODE_SHARE * (num_words + len(values))):
-                return False
+        are_whole = (distinct == distinct.round()).all()
+        are_common = num_words >= max(2, _CODE_SHARE * (num_words + len(values)))
+        # Such as the chromosomes 1 to 22, X and Y, or 2, 3 and "4 or more".
+        are_short = all(len(word) <= _CODE_LENGTH and word.isalnum() for word in self.words)
+        if are_whole and len(distinct) <= _MAX_CODES and (are_short or are_common):
+            return False
+        # As missing values, many different words would all be one. A limit such as <0.5 is no word.
+        are_varied = sum(any(map(str.isalpha, word)) for word in self.words) > _MOST_MARKERS
+        if are_common and are_varied and (are_whole or 2 * len(distinct) <= len(values)):
+            return False
         return len(values) >= num_words or len(distinct) > len(self.words)
 
     @functools.cached_property
