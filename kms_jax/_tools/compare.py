@@ -45,23 +45,23 @@ class Comparison(Verdict):
 
     @property
     def row_scores(self) -> tuple[np.ndarray, np.ndarray]:
-        evidence = self._evidence
-        sizes = np.add(evidence.sizes, evidence.dropped_rows)
+        dataset, scores = self._evidence.dataset, self._evidence.scores
+        sizes = np.add(dataset.sizes, dataset.dropped_rows)
         x_scores, y_scores = (np.full(n, np.nan) for n in sizes)
-        x_rows, y_rows = evidence.row_numbers
-        x_scores[x_rows], y_scores[y_rows] = np.split(evidence.scores, [len(x_rows)])
+        x_rows, y_rows = dataset.row_numbers
+        x_scores[x_rows], y_scores[y_rows] = np.split(scores, [dataset.n])
         return x_scores, y_scores
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the test's arrays and the rows' scores, as values that `json` takes."""
-        evidence = self._evidence
+        dataset = self._evidence.dataset
         fields = {
             "pvalue": self.pvalue,
             "reject": self.reject,
-            "alpha": evidence.alpha,
-            "samples": evidence.labels,
-            "n_x": evidence.sizes[0],
-            "n_y": evidence.sizes[1],
+            "alpha": self._evidence.alpha,
+            "samples": dataset.labels,
+            "n_x": dataset.sizes[0],
+            "n_y": dataset.sizes[1],
             "findings": self.columns,
             "effect": self.effect,
             "unusual_rows": self.unusual_rows,
@@ -72,7 +72,7 @@ class Comparison(Verdict):
 
     def to_html(self) -> str:
         """One self-contained page, which loads nothing and runs no script."""
-        return markup.document(" and ".join(self._evidence.labels), self._repr_html_())
+        return markup.document(" and ".join(self._evidence.dataset.labels), self._repr_html_())
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the leading columns, and of all rows' scores."""
@@ -151,18 +151,9 @@ def compare(
     reason = "compare runs on the host: under jit or vmap, use two_sample_test."
     refuse_traced(reason, before, after, key, alpha)
     settings = check_test(key, "pooled", kernel, 2, num_permutations, alpha, rank, mesh)
-    selection = select(
-        columns,
-        exclude,
-        categorical,
-        numeric,
-        na_values,
-        missing=missing,
-        decimal=decimal,
-        clusters=clusters,
-        strata=strata,
-        block_size=block_size,
-    )
+    options = dict(clusters=clusters, strata=strata, block_size=block_size)
+    options |= dict(missing=missing, decimal=decimal)
+    selection = select(columns, exclude, categorical, numeric, na_values, **options)
     tables = [read_frame("before", before), read_frame("after", after)]
     if standardize is None:
         standardize = all(table.array is None or table.array.ndim <= 2 for table in tables)

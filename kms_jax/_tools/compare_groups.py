@@ -9,7 +9,6 @@ from jax.sharding import Mesh
 from kms_jax._boundary.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.groups.result import GroupVerdict
 from kms_jax._tools.groups.tests import check_settings
 from kms_jax._tools.report import markup
@@ -129,23 +128,13 @@ def compare_groups(
     reason = "compare_groups runs on the host: under jit or vmap, use estimate."
     refuse_traced(reason, table, by, key, alpha)
     settings = check_settings(key, kernel, num_permutations, alpha, rank, mesh)
-    selection = select(
-        columns,
-        exclude,
-        categorical,
-        numeric,
-        na_values,
-        missing=missing,
-        decimal=decimal,
-        clusters=clusters,
-        strata=strata,
-        block_size=block_size,
-        by=str(by) if isinstance(by, str | int) else None,
-    )
-    # As in pandas' own `groupby`, a name may be that of the index.
-    in_index = isinstance(by, str) and hasattr(table, "iloc") and by in table.index.names
-    cells = read_frame(
-        "the table", table.reset_index(by) if in_index and by not in table else table
-    )
-    members = find_members(cells, by, control, period, date_format, selection)
-    return GroupComparison(**vars(analyse_groups(cells, members, selection, settings, standardize)))
+    options = dict(clusters=clusters, strata=strata, block_size=block_size)
+    options |= dict(missing=missing, decimal=decimal, period=period, date_format=date_format)
+    options["by"] = str(by) if isinstance(by, str | int) else None
+    selection = select(columns, exclude, categorical, numeric, na_values, **options)
+    if isinstance(by, str) and hasattr(table, "iloc") and by in table.index.names:
+        # As in pandas' own `groupby`, the name may be that of the index.
+        table = table.reset_index(by, drop=by in table)
+    cells = read_frame("the table", table)
+    verdict = analyse_groups(cells, by, control, selection, settings, standardize)
+    return GroupComparison(**vars(verdict))

@@ -147,7 +147,7 @@ def test_the_part_that_a_large_control_gives_is_not_rich_in_landmarks():
         np.repeat([0, 1], [20_000, 20]),
         types.SimpleNamespace(clusters=None, strata=None),
     )
-    pool = GroupedRows.of(dataset, codes, codes[:, None], np.random.default_rng(0))
+    pool = GroupedRows(dataset, codes, codes[:, None], np.random.default_rng(0))
     places, sides = pool.to_test(1, 0)
     assert np.isin(places[: sides.n], pool.fitted[:512]).mean() == approx(512 / 20_020, abs=0.025)
 
@@ -156,7 +156,7 @@ def test_a_large_control_keeps_enough_clusters():
     codes = np.repeat([0, 1], [20_000, 50])
     clusters = np.r_[np.arange(20_000) // 1000, 15 + np.arange(50) // 5]
     dataset = types.SimpleNamespace(clusters=clusters, strata=None)
-    pool = GroupedRows.of(dataset, codes, codes[:, None], np.random.default_rng(0))
+    pool = GroupedRows(dataset, codes, codes[:, None], np.random.default_rng(0))
     places, sides = pool.to_test(1, 0)
     assert sides.n <= 15 * 50
     assert set(clusters[places[: sides.n]]) == set(range(20))

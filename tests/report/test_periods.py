@@ -126,7 +126,7 @@ def test_long_whole_numbers_stay_apart(tmp_path):
     coded = read_frame("t", {"g": np.array([*names, -1] * 3), "v": frame.v})
     for own in (*holders(frame, tmp_path), lists, coded):
         missing = {"na_values": {"g": ["-1"]}}
-        found = find_members(own, "g", None, None, None, Selection(by="g", **missing))
+        found = find_members(own, "g", None, Selection(by="g", **missing))
         assert found.names == list(map(str, names))
         assert len(set(prepare([own], Selection(clusters="g", **missing)).clusters)) == 4
     labels = np.array(names[1:2] * 2), np.array(names[2:] * 2, np.uint64)

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kms_jax._tools.groups.members import find_members
+from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.table import ReadOptions, Table
@@ -74,7 +75,8 @@ UNCLEAR = [
 
 def periods(dates, period="month", date_format=None):
     table = dates if isinstance(dates, Table) else read_frame("t", {"when": dates})
-    found = find_members(table, "when", None, period, date_format, Selection(by="when"))
+    selection = Selection(by="when", period=period, date_format=date_format)
+    found = find_members(table, "when", None, selection)
     assert found.names == sorted(found.names)
     return [found.names[code] if code >= 0 else None for code in found.codes]
 
@@ -192,6 +194,8 @@ def test_periods_are_cut_in_the_dates_own_zone(zone, tmp_path):
     times = DAYS.append(DAYS + pd.Timedelta("23:59:59")).tz_localize(zone)
     for table in holders(pd.DataFrame({"when": times, "v": 0.5}), tmp_path):
         assert periods(table, "day") == expected(times, "day")
+        (days,) = prepare([table], Selection(columns=["when"])).variables
+        np.testing.assert_allclose(days.values, times.as_unit("s").asi8 / 86_400, rtol=1e-12)
 
 
 @pytest.mark.parametrize("frequency", ["Y", "Q", "M", "W", "D", "h", "min"])

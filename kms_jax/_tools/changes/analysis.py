@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,12 +48,6 @@ _KINDS = {
 }
 
 
-class Analysis(NamedTuple):
-    verdict: Verdict
-    # The rows that the test saw.
-    encoded: encoding.Encoded
-
-
 def _unusual(scores: np.ndarray, log_odds: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The places of the highest scores, as far as they lead most of the other table's rows."""
     places = np.flatnonzero(log_odds > np.quantile(others, 0.75) + _LEAD)
@@ -83,18 +77,13 @@ def check_overflow(result: Any) -> None:
 
 def analyse(
     dataset: Dataset, selection: Selection, settings: Settings, standardize: bool
-) -> Analysis:
-    """`compare`, once the tables are read. The command line enters here."""
-    for label, numbers in zip(dataset.labels, dataset.row_numbers, strict=True):
-        if len(numbers) < 2:
-            raise ValueError(
-                f"{label} is too small: a test needs 2 rows, but it has {len(numbers)}."
-            )
+) -> tuple[Verdict, encoding.Encoded]:
+    """`compare`, once the tables are read, and the rows that its test saw."""
+    for label, size in zip(dataset.labels, dataset.sizes, strict=True):
+        if size < 2:
+            raise ValueError(f"{label} is too small: a test needs 2 rows, but it has {size}.")
     n, alpha = dataset.n, float(settings.alpha)  # type: ignore[arg-type]
-    clusters, strata = (
-        None if codes is None else (codes[:n], codes[n:])
-        for codes in (dataset.clusters, dataset.strata)
-    )
+    clusters, strata = dataset.design(*dataset.rows_by_sample())
     table = RankedTable.of(dataset)
     dataset, tested, ranked = table.dataset, table.encoded, table.encoded
     on_ranks = functools.partial(pooled_test, ranked.rows[:n], ranked.rows[n:], clusters, strata)
@@ -113,7 +102,7 @@ def analyse(
     sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
     findings, shown = find_changes(table, details, sides, alpha)
     rng = host_generator(settings.key)
-    features = RowFeatures.of(table, details["relations"], sides, rng)
+    features = RowFeatures(table, details["relations"], sides, rng)
     log_odds, favours_x, novelty, folds = score_rows(features, sides, rng)
     effect = measure_effect(favours_x, folds, sides, alpha)
     effect = Effect(max(effect.value, shown), effect.lower if reject else 0.0)
@@ -123,25 +112,14 @@ def analyse(
     unusual = _unusual(scores[:n], x_odds, y_odds), n + _unusual(scores[n:], -y_odds, -x_odds)
     x_places, y_places = (places.tolist() * reject for places in unusual)
 
-    evidence = Evidence(
-        labels=(dataset.labels[0], dataset.labels[1]),
-        sizes=(n, len(scores) - n),
-        alpha=alpha,
-        variables=[_to_draw(index, dataset, ranked, sides) for index, _ in findings],
-        sides=sides,
-        log_odds=log_odds,
-        scores=scores,
-        row_numbers=dataset.row_numbers,
-        dropped_rows=dataset.dropped_rows,
-        unusual=(x_places, y_places),
-        kind=_KINDS.get(test.ingredient or ""),
-    )
+    drawn = [_to_draw(index, dataset, ranked, sides) for index, _ in findings]
+    in_order = dataclasses.replace(dataset, variables=drawn, arrays=None)
+    kind = _KINDS.get(test.ingredient or "")
+    evidence = Evidence(in_order, alpha, sides, log_odds, scores, (x_places, y_places), kind)
     numbers = np.concatenate(dataset.row_numbers)
     rows = numbers[x_places].tolist(), numbers[y_places].tolist()
     notes = dataset.notes + serial_notes(dataset, ranked, dataset.rows_by_sample(), selection)
     notes += sides.notes(alpha, reject)
     columns = [finding for _, finding in findings]
-    verdict = Verdict(
-        pvalue, reject, test, columns, effect, rows, dataset.left_out, notes, evidence
-    )
-    return Analysis(verdict, tested)
+    found = pvalue, reject, test, columns, effect, rows, dataset.left_out, notes
+    return Verdict(*found, evidence), tested

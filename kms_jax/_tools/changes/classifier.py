@@ -5,7 +5,8 @@ So separate faults each get a term, and columns that did not change add no noise
 feature, a change of the mean of many, or a cut along either.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,15 +28,6 @@ _RIDGE = 0.02
 _DOUBT, _CLEARLY = 1.5, 0.1
 
 
-class Scores(NamedTuple):
-    log_odds: np.ndarray
-    # Whether they pass the threshold that tells the tables apart best.
-    favours_x: np.ndarray
-    # How far each row is from the others, of about size 1.
-    novelty: np.ndarray
-    folds: np.ndarray
-
-
 class _Term(NamedTuple):
     direction: np.ndarray
     # On the fitted rows, without what each row's own block added to the direction.
@@ -43,20 +35,6 @@ class _Term(NamedTuple):
     toll: float
     is_mean: bool = False
     cut: float | None = None
-
-
-class _Model(NamedTuple):
-    # [features, terms], and each term's cut or NaN.
-    directions: np.ndarray
-    cuts: np.ndarray
-    slopes: np.ndarray
-    intercept: float
-    threshold: float
-
-    def __call__(self, features: np.ndarray) -> np.ndarray:
-        values = features @ self.directions
-        values = np.where(np.isnan(self.cuts), values, values > self.cuts)
-        return self.intercept + values @ self.slopes
 
 
 class _Training:
@@ -76,9 +54,7 @@ class _Training:
         self._members.data = residuals
         return self._members @ values
 
-    def z_scores(
-        self, residuals: np.ndarray, centred: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
+    def z_scores(self, residuals: np.ndarray, centred: np.ndarray, squares: np.ndarray) -> Any:
         """The larger of two variances guards against rare values in either table."""
         if self._are_alone:
             observed = residuals**2 @ squares
@@ -175,9 +151,12 @@ def _threshold(log_odds: np.ndarray, contrast: np.ndarray) -> float:
     return float(ordered[best : best + 2].mean()) if is_better else 0.0
 
 
-def _fit(rows: _Training, in_x: np.ndarray, weights: np.ndarray, source: RowFeatures) -> _Model:
+def _fit(
+    rows: _Training, in_x: np.ndarray, weights: np.ndarray, source: RowFeatures
+) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    """What gives the log-odds of centred features, and the threshold for them."""
     if not weights.any():
-        return _Model(np.zeros((len(rows.centre), 0)), np.zeros(0), np.zeros(0), 0.0, 0.0)
+        return lambda features: np.zeros(len(features)), 0.0
     terms: list[_Term] = []
     residuals = weights * (in_x - 0.5)
     for _ in range(_MOST_TERMS):
@@ -188,41 +167,36 @@ def _fit(rows: _Training, in_x: np.ndarray, weights: np.ndarray, source: RowFeat
         terms.append(term)
         values = np.column_stack([term.values for term in terms])
         slopes, residuals = _regress(values, in_x, weights)
-    contrast = np.where(in_x, weights, -weights)
-    return _Model(
-        np.column_stack([term.direction for term in terms]),
-        np.array([term.cut for term in terms], float),
-        slopes[1:],
-        slopes[0],
-        _threshold(slopes[0] + values @ slopes[1:], contrast),
-    )
+    directions = np.column_stack([term.direction for term in terms])
+    cuts = np.array([term.cut for term in terms], float)
+
+    def model(features: np.ndarray) -> np.ndarray:
+        along = features @ directions
+        return slopes[0] + np.where(np.isnan(cuts), along, along > cuts) @ slopes[1:]
+
+    return model, _threshold(slopes[0] + values @ slopes[1:], np.where(in_x, weights, -weights))
 
 
-def score_rows(source: RowFeatures, sides: Sides, rng: np.random.Generator) -> Scores:
+def score_rows(
+    source: RowFeatures, sides: Sides, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Each row's log-odds, whether they pass the best threshold, its novelty, and its fold."""
     size, width = len(sides.units), source.spans["kernel"].stop
-    most, is_fitted = (
-        min(_MOST_FITTED_ROWS, _MOST_FITTED_VALUES // width) // 2,
-        np.zeros(size, bool),
-    )
+    most = min(_MOST_FITTED_ROWS, _MOST_FITTED_VALUES // width) // 2
+    (log_odds, novelty), (is_fitted, favours_x) = np.zeros((2, size)), np.zeros((2, size), bool)
     for side in (sides.in_x, ~sides.in_x):
         is_fitted[rng.permutation(np.flatnonzero(side))[:most]] = True
     fitted, folds = np.flatnonzero(is_fitted), sides.folds(_FOLDS, rng)
     # A row of a large cluster says less that is new.
     worth = is_fitted / np.sqrt(np.bincount(sides.units))[sides.units]
     rows = _Training(source(fitted), sides.blocks[fitted])
-    scores, block_rows = (
-        Scores(np.zeros(size), np.zeros(size, bool), np.zeros(size), folds),
-        max(_BLOCK_VALUES // width, 1),
-    )
     for fold in range(folds.max() + 1):
         weights = sides.weights_among(worth * (folds != fold))[fitted]
-        model, held_out = (
-            _fit(rows, sides.in_x[fitted], weights, source),
-            np.flatnonzero(folds == fold),
-        )
+        model, threshold = _fit(rows, sides.in_x[fitted], weights, source)
+        held_out, block_rows = np.flatnonzero(folds == fold), max(_BLOCK_VALUES // width, 1)
         for start in range(0, len(held_out), block_rows):
             features = source(places := held_out[start : start + block_rows])
-            scores.log_odds[places] = model(features - rows.centre)
-            scores.favours_x[places] = scores.log_odds[places] > model.threshold
-            scores.novelty[places] = features[:, source.spans["novelty"]].mean(axis=1)
-    return scores
+            log_odds[places] = model(features - rows.centre)
+            novelty[places] = features[:, source.spans["novelty"]].mean(axis=1)
+        favours_x[held_out] = log_odds[held_out] > threshold
+    return log_odds, favours_x, novelty, folds

@@ -128,9 +128,9 @@ def _cell(variable: Variable, cell: Cell, encoded: np.ndarray, sides: Sides) -> 
     return _shares(f"{variable.spell(inside.max())} or less in", rows, sides)
 
 
-def _vectors(vectors: np.ndarray, kept: np.ndarray, sides: Sides) -> Description:
+def _vectors(vectors: np.ndarray, parts: Sequence[np.ndarray], sides: Sides) -> Description:
     centres, spreads = [], []
-    for rows in (kept & sides.in_x, kept & ~sides.in_x):
+    for rows in parts:
         centres.append(np.average(vectors[rows], 0, sides.weights[rows]))
         squares = np.sum((vectors[rows] - centres[-1]) ** 2, axis=1)
         spreads.append(float(np.average(squares, 0, sides.weights[rows])) ** 0.5)
@@ -143,23 +143,17 @@ def describe(
 ) -> Description:
     """The leading change, and perhaps one more. `ranking` has the evidence, the strongest first."""
     # Among many groups, a cell may have no row of these two.
-    ranking = [
-        (aspect, evidence)
-        for aspect, evidence in ranking
-        if isinstance(aspect, str) or _rows_of(aspect, encoded).any()
-    ]
+    ranking = [r for r in ranking if isinstance(r[0], str) or _rows_of(r[0], encoded).any()]
     kept = ~np.isnan(variable.values) & (sides.weights > 0)
-    x, y = (
-        _Sample(variable.values[rows].astype(float), sides.weights[rows])
-        for rows in (kept & sides.in_x, kept & ~sides.in_x)
-    )
+    parts = kept & sides.in_x, kept & ~sides.in_x
+    x, y = (_Sample(variable.values[rows].astype(float), sides.weights[rows]) for rows in parts)
     if not len(x.values) or not len(y.values):
         return _shares("missing", np.isnan(variable.values), sides)
     if not ranking and variable.vectors is None and np.ptp(np.r_[x.values, y.values]) == 0:
         return Description(f"always {variable.spell(x.values[0])}")
     location, is_visible = Description(""), False
     if variable.vectors is not None:
-        location = _vectors(variable.vectors, kept, sides)
+        location = _vectors(variable.vectors, parts, sides)
     elif variable.spellings is None:
         location, is_visible = _location(x, y, sides.is_stratified)
     if not ranking:
@@ -186,17 +180,9 @@ def describe(
             first = whole
     # And the reverse: a block of equal or far values moves the rest's ranks.
     for part in (CellKind.FAR, CellKind.REPEATED, CellKind.MISSING):
-        if (
-            isinstance(first, str)
-            and not (first == "shift" and is_visible)
-            and part in best
-            and best[part][1] > top / 2 > 0
-        ):
+        is_vague = isinstance(first, str) and not (first == "shift" and is_visible)
+        if is_vague and part in best and best[part][1] > top / 2 > 0:
             first = best[part][0]
-    others = [
-        CellKind.MISSING,
-        *(["shift"] * is_visible),
-        *([CellKind.REPEATED] * (first != "shift")),
-    ]
+    others = [CellKind.MISSING, *["shift"] * is_visible, *[CellKind.REPEATED] * (first != "shift")]
     extra = [best[kind][0] for kind in others if kind in best and best[kind][1] > _STRONG]
     return _joined(list(dict.fromkeys(map(spell, [first, *extra])))[:2], "; ")

@@ -47,9 +47,7 @@ def _margin(share: float, variance: float, num_blocks: float, alpha: float) -> t
 def measure_effect(inside: np.ndarray, folds: np.ndarray, sides: Sides, alpha: float) -> Effect:
     """`inside` says which pooled rows are in the set, which each fold has chosen anew."""
     balanced = sides.weights_within(folds)
-    x_share, y_share = (
-        round(float(part.sum()), 12) for part in np.split(balanced * inside, [sides.n])
-    )
+    x_share, y_share = sides.means(inside, balanced)
     value = max(x_share - y_share, 0.0)
     margins, variances, deviations = [], [], []
     # The difference is lowest where x has least of the set, and y has least of the rest.

@@ -4,8 +4,7 @@ The classifier is NumPy code on blocks of any size, so it has small Nyström fea
 those of `kms.features` would add a wait for compiling to every comparison.
 """
 
-import dataclasses
-import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.tables.encoding import normal_scores
-from kms_jax._tools.tables.value_cells import Cell
 
 # These bound the width of the features, and so the time of every term.
 _MOST_CELLS, _MOST_RESIDUALS, _LANDMARKS = 2048, 8, 128
@@ -55,61 +53,35 @@ def _within_strata(columns: np.ndarray, sides: Sides) -> np.ndarray:
     return columns - means.astype(columns.dtype)[sides.strata]
 
 
-@dataclasses.dataclass(frozen=True)
 class RowFeatures:
-    _encoded: np.ndarray
-    # [rows, k] the encoded columns and some residuals, and which of them are measurements.
-    _columns: np.ndarray
-    _is_measured: np.ndarray
-    _cells: list[Cell]
-    _landmarks: np.ndarray
-
-    @classmethod
-    def of(
-        cls, table: RankedTable, relations: tuple, sides: Sides, rng: np.random.Generator
-    ) -> "RowFeatures":
+    def __init__(
+        self, table: RankedTable, relations: tuple, sides: Sides, rng: np.random.Generator
+    ) -> None:
         rows, residuals = table.encoded.rows, _residuals(table.encoded.rows, relations)
+        # [rows, k] the encoded columns and some residuals, and which of them are measurements.
         columns = np.concatenate([rows, *(r[:, None] for r in residuals)], axis=1, dtype=rows.dtype)
-        return cls(
-            rows,
-            _within_strata(columns, sides) if sides.is_stratified else columns,
-            np.r_[table.is_measured, np.ones(len(residuals), bool)],
-            sorted(table.cells, key=lambda cell: -cell.weight)[:_MOST_CELLS],
-            rng.choice(len(rows), min(_LANDMARKS, len(rows)), replace=False),
-        )
+        self._columns = _within_strata(columns, sides) if sides.is_stratified else columns
+        self._is_measured = np.r_[table.is_measured, np.ones(len(residuals), bool)]
+        self._cells = sorted(table.cells, key=lambda cell: -cell.weight)[:_MOST_CELLS]
+        self._landmarks = rng.choice(len(rows), min(_LANDMARKS, len(rows)), replace=False)
+        self._encoded = rows
 
-    @functools.cached_property
-    def _kernel(self) -> tuple[float, np.ndarray]:
-        """The squared bandwidth, and the map from kernel values to Nyström's features."""
+        # The squared bandwidth, and the map from kernel values to Nyström's features.
         squares = _squared_distances(*[self._columns[self._landmarks]] * 2)
         apart = squares[squares > 1e-4]
         width = _BANDWIDTH**2 * float(np.median(apart)) if apart.size else 1.0
         variances, axes = np.linalg.eigh(np.exp(-squares / (2 * width)))
-        return width, axes / np.sqrt(np.abs(variances) + _RIDGE)
+        self._kernel = width, axes / np.sqrt(np.abs(variances) + _RIDGE)
 
-    @functools.cached_property
-    def spans(self) -> dict[str, slice]:
-        """Where each kind stands among the features."""
-        widths = {
-            "cells": len(self._cells),
-            "columns": len(self._is_measured),
-            "squares": int(self._is_measured.sum()),
-            "novelty": 2,
-            "kernel": len(self._landmarks),
-        }
-        ends = np.cumsum(list(widths.values())).tolist()
-        return {
-            kind: slice(end - widths[kind], end) for kind, end in zip(widths, ends, strict=True)
-        }
-
-    @functools.cached_property
-    def priors(self) -> np.ndarray:
-        """The chance of each feature that may stand alone. They are all but the kernel's."""
+        # Where each kind stands among the features.
+        counts = {"cells": len(self._cells), "columns": columns.shape[1]}
+        counts |= {"squares": int(self._is_measured.sum()), "novelty": 2, "kernel": len(axes)}
+        ends = zip(counts, itertools.accumulate(counts.values()), strict=True)
+        self.spans = {kind: slice(end - counts[kind], end) for kind, end in ends}
+        # The chance of each feature that may stand alone. They are all but the kernel's.
         odds = [cell.weight for cell in self._cells]
-        for kind, total in _ODDS.items():
-            count = self.spans[kind].stop - self.spans[kind].start
-            odds += [total / max(count, 1)] * count
-        return np.array(odds) / sum(odds)
+        odds += [total / counts[kind] for kind, total in _ODDS.items() for _ in range(counts[kind])]
+        self.priors = np.array(odds) / sum(odds)
 
     def __call__(self, places: np.ndarray) -> np.ndarray:
         """[places, features]."""
@@ -120,11 +92,6 @@ class RowFeatures:
         is_other = places[:, None] != self._landmarks
         nearest = squares.min(axis=1, where=is_other, initial=np.inf)
         novelty = np.sqrt(np.column_stack([nearest, squares.mean(axis=1, where=is_other)]) / width)
-        parts = (
-            (tested >= low) & (tested <= high),
-            columns,
-            columns[:, self._is_measured] ** 2,
-            novelty,
-            np.exp(squares / np.float32(-2 * width)) @ whitening,
-        )
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+        kernel = np.exp(squares / np.float32(-2 * width)) @ whitening
+        cells, squared = (tested >= low) & (tested <= high), columns[:, self._is_measured] ** 2
+        return np.concatenate([cells, columns, squared, novelty, kernel], axis=1, dtype=np.float32)

@@ -72,10 +72,6 @@ class _Tests(NamedTuple):
         return total
 
 
-def _weighted(evidence: Any, kept: np.ndarray, odds: Any, sources: np.ndarray) -> _Tests:
-    return _Tests(np.asarray(evidence)[:, kept] + np.log(odds), sources)
-
-
 _fitted_evidence = light_program(from_distribution)
 
 
@@ -96,26 +92,16 @@ def _own_tests(details: dict[str, Any], table: RankedTable) -> tuple[_Tests, lis
     dataset, encoded, cells, is_measured = table
     measured, columns = np.flatnonzero(is_measured), np.array([c.column for c in cells], int)
     many = np.flatnonzero(np.isfinite(np.asarray(details["categories"])[0]))
-    groups = [
-        _weighted(details[name], kept, _ODDS[name] / max(len(kept), 1), sources)
-        for name, kept, sources in (
-            ("shift", measured, encoded.sources[measured]),
-            ("width", measured, encoded.sources[measured]),
-            ("categories", many, many),
-        )
-    ]
-    odds = [cell.weight for cell in cells]
-    groups.append(_weighted(details["cell"], np.arange(len(cells)), odds, encoded.sources[columns]))
-    groups.append(_vector_tests(details, dataset, encoded))
-    aspects: list[Aspect] = [
-        *["shift"] * len(measured),
-        *["width"] * len(measured),
-        *["categories"] * len(many),
-        *cells,
-        *["shift"] * len(groups[-1].sources),
-    ]
-    evidence, sources = zip(*groups, strict=True)
-    return _Tests(np.concatenate(evidence, axis=1), np.concatenate(sources)), aspects
+    groups, aspects = [], list[Aspect]()
+    for name, kept in ("shift", measured), ("width", measured), ("categories", many):
+        evidence = np.asarray(details[name])[:, kept] + np.log(_ODDS[name] / max(len(kept), 1))
+        groups.append(_Tests(evidence, kept if name == "categories" else encoded.sources[kept]))
+        aspects += [name] * len(kept)
+    evidence = np.asarray(details["cell"])[:, : len(cells)] + np.log([c.weight for c in cells])
+    groups += [_Tests(evidence, encoded.sources[columns]), _vector_tests(details, dataset, encoded)]
+    aspects += [*cells, *["shift"] * len(groups[-1].sources)]
+    parts, sources = zip(*groups, strict=True)
+    return _Tests(np.concatenate(parts, axis=1), np.concatenate(sources)), aspects
 
 
 class _Relation(NamedTuple):
@@ -123,14 +109,13 @@ class _Relation(NamedTuple):
     has_loosened: bool
 
 
-def _relation_tests(
-    details: dict[str, Any], encoded: Encoded
-) -> tuple[_Tests, dict[int, _Relation]]:
+def _relation_tests(details: dict, encoded: Encoded) -> tuple[_Tests, dict[int, _Relation]]:
     """The tests, and each column's strongest."""
     columns, slopes, priors = (np.asarray(part) for part in details["relations"])
     kept, z = np.flatnonzero(priors > 0), np.asarray(details["relation z"])[0]
     odds = _ODDS["relation"] * priors[kept] / priors.sum()
-    tests = _weighted(details["relation"], kept, odds, encoded.sources[columns[kept, 0]])
+    evidence = np.asarray(details["relation"])[:, kept] + np.log(odds)
+    tests = _Tests(evidence, encoded.sources[columns[kept, 0]])
     strongest = {}
     for place in np.argsort(tests.evidence[0]):
         row = kept[place]
@@ -151,10 +136,8 @@ def find_changes(
     own_tests, aspects = _own_tests(details, table)
     relation_tests, relations = _relation_tests(details, encoded)
     statistics = np.hstack([own_tests.by_column(count), relation_tests.by_column(count)])
-    (pvalues, relation_pvalues), (alone, joint) = (
-        np.split(step_down(statistics), 2),
-        np.split(statistics[0], 2),
-    )
+    pvalues, relation_pvalues = np.split(step_down(statistics), 2)
+    alone, joint = np.split(statistics[0], 2)
 
     # A column that changed is harder to predict from, but that is no fault of its neighbours.
     # Raising their p-values keeps the level.

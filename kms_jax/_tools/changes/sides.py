@@ -84,12 +84,11 @@ class Sides:
     def weights(self) -> np.ndarray:
         return self.weights_among(np.ones(len(self.units), bool))
 
-    def means(self, values: np.ndarray) -> tuple[float, float]:
+    def means(self, values: np.ndarray, weights: np.ndarray | None = None) -> list[float]:
         """In x and in y. For flags, these are shares of rows."""
-        weighted = self.weights * values
+        weighted = (self.weights if weights is None else weights) * values
         # Sums of weights round, and all rows must not print as 99.99999%.
-        x, y = (round(float(part.sum()), 12) for part in np.split(weighted, [self.n]))
-        return x, y
+        return [round(float(part.sum()), 12) for part in np.split(weighted, [self.n])]
 
     @functools.cached_property
     def _unit_counts(self) -> np.ndarray:
@@ -115,11 +114,8 @@ class Sides:
     def folds(self, most: int, rng: np.random.Generator) -> np.ndarray:
         """[rows] whole blocks, with like parts of either sample in each stratum."""
         count = min(most, *(len(np.unique(self.blocks[side])) for side in (self.in_x, ~self.in_x)))
-        kinds, by_side = (
-            np.zeros(self.blocks.max() + 1, int),
-            self.strata + len(self.units) * self.in_x,
-        )
-        kinds[self.blocks] = np.where(self.in_large_stratum, by_side, -1)
+        kinds, by_side = np.zeros(self.blocks.max() + 1, int), len(self.units) * self.in_x
+        kinds[self.blocks] = np.where(self.in_large_stratum, self.strata + by_side, -1)
         # In order of size, or a fold without large clusters would weigh its few rows too much.
         order = np.lexsort((rng.permutation(len(kinds)), np.bincount(self.blocks), kinds))
         folds = np.empty(len(kinds), int)
@@ -166,7 +162,6 @@ class Sides:
         # Random permutations can miss the few that equal the observed one.
         if not (reject or self.can_reject(alpha)):
             what = "rows" if self.units.max() + 1 == len(self.units) else "clusters"
-            notes.append(
-                f"With so few {what}, no difference could be told from chance at level {alpha:g}."
-            )
+            doubt = f"no difference could be told from chance at level {alpha:g}"
+            notes.append(f"With so few {what}, {doubt}.")
         return notes

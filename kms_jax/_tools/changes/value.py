@@ -19,16 +19,8 @@ from kms_jax._numerics.arithmetic import safe_divide, safe_root
 from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.evidence import TAIL_FACTOR, from_chi_square
 from kms_jax._testing.pooled.geometry import Block, Geometry
-from kms_jax._testing.pooled.ingredients.protocol import (
-    FOCUS_COLUMNS,
-    Context,
-    Differences,
-    Ingredient,
-    Other,
-    Tests,
-    WitnessTarget,
-    shared,
-)
+from kms_jax._testing.pooled.ingredients import protocol
+from kms_jax._testing.pooled.ingredients.protocol import Context, Differences, Tests, WitnessTarget
 
 # Prior odds of the tests of whole columns, on the scale of the cells' own.
 _CATEGORIES_ODDS = 1.0
@@ -37,7 +29,7 @@ _BANDWIDTH = 0.5
 
 
 @pytree_dataclass
-class Value(Ingredient):
+class Value(protocol.Ingredient):
     """[cells] each is the rows with `low <= rows[:, column] <= high`, and has its prior odds."""
 
     source: ClassVar[str] = "value"
@@ -81,31 +73,20 @@ class Value(Ingredient):
         has_many = freedoms > 1.5
 
         def whole_columns(differences: Differences) -> Array:
-            return jnp.where(
-                has_many, from_chi_square(by_group(differences.z**2), freedoms), -jnp.inf
-            )
+            evidence = from_chi_square(by_group(differences.z**2), freedoms)
+            return jnp.where(has_many, evidence, -jnp.inf)
 
         def target(differences: Differences) -> WitnessTarget:
             best = jnp.argmax(ratios(differences) + jnp.log(self.odds))
-            focus = geometry.scaler.inverse_spread[self.column[best]] * (
-                jnp.arange(FOCUS_COLUMNS) == 0
-            )
-            return WitnessTarget(
-                differences.z[best] * context.landmarks[:, best],
-                _BANDWIDTH,
-                self.column[best],
-                focus,
-            )
+            column, values = self.column[best], differences.z[best] * context.landmarks[:, best]
+            is_first = jnp.arange(protocol.FOCUS_COLUMNS) == 0
+            focus = geometry.scaler.inverse_spread[column] * is_first
+            return WitnessTarget(values, _BANDWIDTH, column, focus)
 
-        odds = shared(has_many.astype(share.dtype), _CATEGORIES_ODDS)
-        return Tests(
-            target,
-            others=[
-                Other(ratios, self.odds, is_evidence=True),
-                Other(whole_columns, odds, is_evidence=True),
-            ],
-            details=lambda differences, _: {
-                "cell": ratios(differences),
-                "categories": whole_columns(differences),
-            },
-        )
+        def details(differences: Differences, _: Array) -> dict[str, Array]:
+            return {"cell": ratios(differences), "categories": whole_columns(differences)}
+
+        odds = protocol.shared(has_many.astype(share.dtype), _CATEGORIES_ODDS)
+        cells = protocol.Other(ratios, self.odds, is_evidence=True)
+        columns = protocol.Other(whole_columns, odds, is_evidence=True)
+        return Tests(target, others=[cells, columns], details=details)

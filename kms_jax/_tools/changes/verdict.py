@@ -8,26 +8,21 @@ from kms_jax._testing.result import TwoSampleResult
 from kms_jax._tools.changes.effect import Effect
 from kms_jax._tools.changes.findings import Finding
 from kms_jax._tools.changes.sides import Sides
-from kms_jax._tools.tables.variables import Variable
+from kms_jax._tools.tables.dataset import Dataset
 
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
     """What is shown, but is no part of the public result."""
 
-    labels: tuple[str, str]
-    sizes: tuple[int, int]
+    # With its variables in the order of the findings.
+    dataset: Dataset
     alpha: float
-    # In the order of the findings.
-    variables: list[Variable]
     sides: Sides
     # For each pooled row, from a classifier that never saw it: its log-odds of being from x, and
     # how unlike the other sample it is.
     log_odds: np.ndarray
     scores: np.ndarray
-    # Of either sample: the compared rows as the user counts them, and how many were dropped.
-    row_numbers: list[np.ndarray]
-    dropped_rows: list[int]
     # The places of each sample's unusual rows among the pooled rows.
     unusual: tuple[list[int], list[int]]
     # The kind of difference that the test saw best, in plain words.

@@ -1,5 +1,6 @@
 """`kms-jax groups`: `compare_groups` on one file."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +11,6 @@ from kms_jax._tools.cli.commands import Report, writers_of
 from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare_groups import GroupComparison
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.groups.tests import check_settings
 from kms_jax._tools.report.groups.text import GroupReport
 from kms_jax._tools.tables.reading.files import read_file
@@ -23,9 +23,8 @@ def groups(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
     with progress("Reading"):
         table = read_file(paths[0], flags.read_options(values, 1)[0])
     standardize = values.standardize if values["standardize"].present else None
-    asked = values.by, values.control, values.period, values.date_format
-    members = find_members(table, *asked, selection)
-    verdict = analyse_groups(table, members, selection, settings, standardize)
+    selection = dataclasses.replace(selection, period=values.period, date_format=values.date_format)
+    verdict = analyse_groups(table, values.by, values.control, selection, settings, standardize)
     comparison = GroupComparison(**vars(verdict))
     bandwidth = getattr(verdict.kernel, "bandwidth", None)
     fields = comparison.to_dict() | {"bandwidth": None if bandwidth is None else float(bandwidth)}

@@ -39,7 +39,7 @@ def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Repo
         fields["bandwidth"] = None
 
     def scores(path: str) -> None:
-        samples = np.repeat([1, 2], report.evidence.sizes)
+        samples = np.repeat([1, 2], dataset.sizes)
         table = np.c_[samples, np.concatenate(dataset.row_numbers), report.evidence.scores]
         with open(path, "w") as file:
             np.savetxt(file, table, "%d,%d,%.7g", header="sample,row,score", comments="")

@@ -10,7 +10,7 @@ from kms_jax._testing.settings import Settings
 from kms_jax._tools.changes.analysis import host_generator
 from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.groups import distances
-from kms_jax._tools.groups.members import Members, label_column
+from kms_jax._tools.groups.members import Members, find_members, label_column
 from kms_jax._tools.groups.pairs import GroupedRows
 from kms_jax._tools.groups.result import Group, GroupVerdict, Setting
 from kms_jax._tools.groups.tests import column_level, run_tests
@@ -69,17 +69,14 @@ def _choose_control(grouped: GroupedRows, members: Members, selection: Selection
 
 
 def analyse_groups(
-    table: Table,
-    members: Members,
-    selection: Selection,
-    settings: Settings,
-    standardize: bool | None,
+    table: Table, by: Any, control: Any, selection: Selection, settings: Settings, standardize: Any
 ) -> GroupVerdict:
     """`compare_groups`, once the table is read. The command line enters here."""
+    members = find_members(table, by, control, selection)
     (dataset, of_rows), names = _typed(table, members, selection), members.names
     ranked, alpha = RankedTable.of(dataset), float(settings.alpha)  # type: ignore[arg-type]
     dataset, rng = ranked.dataset, host_generator(settings.key)
-    grouped = GroupedRows.of(dataset, of_rows, ranked.encoded.rows, rng)
+    grouped = GroupedRows(dataset, of_rows, ranked.encoded.rows, rng)
     reference = _choose_control(grouped, members, selection)
     obstacles = {c: grouped.obstacle(c, reference) for c in range(len(names)) if c != reference}
     untested = {names[code]: obstacle for code, obstacle in obstacles.items() if obstacle}
@@ -100,10 +97,8 @@ def analyse_groups(
 
     sizes, groups = np.bincount(of_rows, minlength=len(names)).tolist(), {}
     for code, (pvalue, adjusted, columns) in tests.items():
-        value, lower, upper = estimates[code, reference].tolist()
-        groups[code] = Group(
-            names[code], sizes[code], pvalue, adjusted, value, lower, upper, columns
-        )
+        value, low, high = estimates[code, reference].tolist()
+        groups[code] = Group(names[code], sizes[code], pvalue, adjusted, value, low, high, columns)
     codes.sort(key=lambda c: (groups[c].adjusted_pvalue, -groups[c].lower, groups[c].pvalue))
     matrix = np.zeros((len(names), len(names)))
     for a, b in pairs:

@@ -1,7 +1,7 @@
 """Estimates between many pairs of groups, under one kernel and in a few compiled programs."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -75,21 +75,18 @@ def _inputs(
     sizes = min(most, snug_size(len(large), size)) if is_control else most, size
     places, sides = grouped.pair(large, grouped.part(small, large, size), sizes[0])
 
-    def padded(values: np.ndarray, pad: Callable[[np.ndarray, int], Any]) -> list[Any]:
-        return list(map(pad, np.split(values, [sides.n]), sizes))
-
-    def with_zeros(part: np.ndarray, size: int) -> np.ndarray:
-        return stack_padded([part], (size,))
+    def padded(values: np.ndarray) -> list[np.ndarray]:
+        parts = zip(np.split(values, [sides.n]), sizes, strict=True)
+        return [stack_padded([part], (size,)) for part, size in parts]
 
     # Any `ranks` say that the weights only mark padding, which makes the search faster.
     ranks = None if grouped.dataset.strata is not None or sides.is_stratified else ()
-    weights = padded(sides.weights.astype(rows.dtype), with_zeros)
-    samples = Samples(*padded(rows[places], repeat_rows), *weights)
+    weights = padded(sides.weights.astype(rows.dtype))
+    samples = Samples(*map(repeat_rows, np.split(rows[places], [sides.n]), sizes), *weights)
     # Each fold needs a block. Where small strata are too few for that, their units stand alone.
     parts = np.split(np.where(sides.weights > 0, sides.blocks, -1), [sides.n])
     are_enough = min(len(np.unique(part[part >= 0])) for part in parts) >= NUM_FOLDS
-    blocks = (sides.blocks if are_enough else sides.units).astype(np.int32)
-    blocks = np.concatenate(padded(blocks, with_zeros))
+    blocks = np.concatenate(padded((sides.blocks if are_enough else sides.units).astype(np.int32)))
     key = jax.random.fold_in(jax.random.fold_in(key, code), 1 + (code if other is None else other))
     return replace(samples, ranks=ranks), blocks, np.asarray(jax.random.key_data(key))
 
@@ -104,11 +101,8 @@ def estimate_all(
     kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
 
     has_control = len({other for _, other in comparisons}) == 1 and grouped.dataset.strata is None
-    jobs = (
-        (comparison, _inputs(grouped, rows, comparison, settings.key, has_control))
-        for comparison in progress_of(comparisons, "Estimating")
-    )
-    run = functools.partial(
-        _estimate, kernel, settings.alpha, rank=settings.rank, mesh=settings.mesh
-    )
-    return dict(run_in_batches(run, jobs, settings.mesh)), kernel
+    each = progress_of(comparisons, "Estimating")
+    jobs = ((pair, _inputs(grouped, rows, pair, settings.key, has_control)) for pair in each)
+    rank, mesh = settings.rank, settings.mesh
+    run = functools.partial(_estimate, kernel, settings.alpha, rank=rank, mesh=mesh)
+    return dict(run_in_batches(run, jobs, mesh)), kernel

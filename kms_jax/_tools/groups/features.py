@@ -9,7 +9,7 @@ host keeps their features, and sums them for each pair.
 import functools
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,6 @@ from kms_jax._testing.result import Outcome
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.groups.jobs import run_in_batches
 
-_Tag = TypeVar("_Tag")
-
 # The features of so many rows take about 300 MiB.
 KEPT_ROWS = 2**15
 # Smaller pairs share the program of this many units.
@@ -52,31 +50,24 @@ class Pair(NamedTuple):
 
 class SharedTest:
     def __init__(
-        self,
-        rows: np.ndarray,
-        fitted_rows: np.ndarray,
-        busiest_rows: np.ndarray,
-        settings: Settings,
-        recipe: Recipe,
+        self, rows: Any, fitted: np.ndarray, busiest: np.ndarray, settings: Settings, recipe: Recipe
     ) -> None:
-        """`fitted_rows` are in random order. The features of the first `busiest_rows` are kept."""
-        kernel, count, width = for_rows(settings.kernel, rows), len(fitted_rows), rows.shape[1]
+        """The `fitted` rows are in random order. The features of the first `busiest` are kept."""
+        kernel, count, width = for_rows(settings.kernel, rows), len(fitted), rows.shape[1]
         width = padded_width(width) if ignores_zero_columns(kernel) else width
         self._rows = HeldRows(len(rows), 0, [Piece(0, rows)], rows.dtype, width)
         size, rank = block_shapes(count, settings.rank)
-        order = np.resize(fitted_rows, count + size)
+        order = np.resize(fitted, count + size)
         blocks = Blocks(order, np.zeros(len(order), np.int32), 1, range(0, count, size))
         self._model, _ = fit(self._rows, blocks, np.int32(count), kernel, recipe, rank)
         self._recipe, self._mesh = recipe, settings.mesh
         self._block_rows = max(size, min(padded_size(len(rows), 1), BLOCK_ROWS))
 
         # A landmark's features leave out the landmark itself, so they are always kept.
-        first, leading = (
-            jax.device_get(describe(self._model, self._model.rows, 0)),
-            order[:count][:size],
-        )
+        first = jax.device_get(describe(self._model, self._model.rows, 0))
+        leading = fitted[:size]
         self._landmarks = jax.device_put({name: part[:rank] for name, part in first.items()})
-        others = busiest_rows[~np.isin(busiest_rows, leading)][:KEPT_ROWS]
+        others = busiest[~np.isin(busiest, leading)][:KEPT_ROWS]
         self._places = np.full(len(rows), -1)
         self._places[np.r_[leading, others]] = np.arange(len(leading) + len(others))
         joined = np.hstack(list(first.values()))
@@ -113,8 +104,8 @@ class SharedTest:
         return sums, design, np.asarray(jax.random.key_data(pair.key))
 
     def run(
-        self, pairs: Iterable[tuple[_Tag, Pair]], count: int, *, with_details: bool
-    ) -> Iterator[tuple[_Tag, Outcome]]:
+        self, pairs: Iterable[tuple[int, Pair]], count: int, *, with_details: bool
+    ) -> Iterator[tuple[int, Outcome]]:
         """Each pair's outcome under `count` permutations, with the p-value for a result."""
         fitted = self._model, self._recipe, self._landmarks
         run = functools.partial(_test, *fitted, count=count, details=with_details, mesh=self._mesh)

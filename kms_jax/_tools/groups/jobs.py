@@ -32,10 +32,8 @@ def run_in_batches(
 
     def unstack(tags: Iterable[_Tag], results: Any) -> Iterator[tuple[_Tag, Any]]:
         leaves, structure = jax.tree.flatten(jax.device_get(results))
-        return (
-            (tag, jax.tree.unflatten(structure, [a[i] for a in leaves]))
-            for i, tag in enumerate(tags)
-        )
+        for i, tag in enumerate(tags):
+            yield tag, jax.tree.unflatten(structure, [leaf[i] for leaf in leaves])
 
     running: tuple[Any, Any] = (), None
     for batch in batches():

@@ -68,29 +68,18 @@ def _find_control(control: Any, names: list[str], by: str, selection: Selection)
     return names.index(wanted if wanted in names else alike[0])
 
 
-def find_members(
-    table: Table,
-    by: Any,
-    control: Any,
-    period: str | None,
-    date_format: str | None,
-    selection: Selection,
-) -> Members:
+def find_members(table: Table, by: Any, control: Any, selection: Selection) -> Members:
     """Raises at once on too many groups, before any column is typed."""
-    option, notes = selection.option, list[str]()
+    option, period, notes = selection.option, selection.period, list[str]()
     if period is not None and period not in PERIODS:
         raise ValueError(f"period must be one of {', '.join(PERIODS)}, but is {period!r}.")
-    if date_format is not None and period is None:
-        raise ValueError(
-            f"{option('date_format')} needs a period, as in {option('period', 'day')}."
-        )
+    if selection.date_format is not None and period is None:
+        raise ValueError(f"{option('date_format')} needs a period: pass {option('period')}.")
     if selection.by is None:
         column = label_column("by", by, table, selection)
     else:
         column = find_parts(Typing([table], selection), selection.by, option("by"))[0]
-    of_texts = (
-        period_names(column, period, date_format, selection, notes) if period else _names(column)
-    )
+    of_texts = period_names(column, period, selection, notes) if period else _names(column)
     names = sorted(set(of_texts) - {""}, key=lambda name: (_natural(name), name))
     has_control = control is not None or period is not None
     if not 2 <= len(names) <= (MAX_GROUPS if has_control else MAX_PAIRED_GROUPS):

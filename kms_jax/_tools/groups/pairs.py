@@ -1,11 +1,8 @@
 """Chooses the rows of each comparison: a group's, and enough of those that it is compared with."""
 
-import dataclasses
-
 import numpy as np
 
 from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._testing.permutation.design import Grouping, check_grouping
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.groups.features import FEWEST_UNITS, KEPT_ROWS
 from kms_jax._tools.tables.dataset import Dataset
@@ -18,35 +15,28 @@ _MOST_TIMES = 15
 _FEWEST_CLUSTERS = 10
 
 
-@dataclasses.dataclass(frozen=True)
 class GroupedRows:
     """All rows, in one random order that every comparison follows."""
 
-    dataset: Dataset
-    codes: np.ndarray
-    # Cluster by cluster, and within each with its fitted rows first.
-    order: np.ndarray
-    # The rows to fit the features to, in an order of their own. Otherwise the part that a large
-    # reference gives would be rich in landmarks, and so unlike any group.
-    fitted: np.ndarray
-
-    @classmethod
-    def of(
-        cls, dataset: Dataset, codes: np.ndarray, rows: np.ndarray, rng: np.random.Generator
-    ) -> "GroupedRows":
+    def __init__(
+        self, dataset: Dataset, codes: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    ) -> None:
         """The encoded `rows` are first sorted by what they hold, so their order has no effect."""
-        marks, clusters = np.einsum("ij,j", rows, rng.normal(size=rows.shape[1])), dataset.clusters
-        labels = [own for own in (clusters, dataset.strata) if own is not None]
-        order = rng.permutation(np.lexsort([marks, codes, *labels]))
-        if clusters is None:
-            return cls(dataset, codes, order, rng.permutation(order))
-        order = order[
-            np.argsort(rng.permutation(clusters.max() + 1)[clusters[order]], kind="stable")
-        ]
-        # Features that were fitted to more rows of large clusters would tell those from small ones.
-        units = np.unique(np.c_[clusters, codes][order], axis=0, return_inverse=True)[1].ravel()
-        is_fitted = ranks_within(units) < np.bincount(units).min()
-        return cls(dataset, codes, order, rng.permutation(order[is_fitted]))
+        # The sum does not depend on the columns' order either. A projection settles its ties.
+        marks = np.einsum("ij,j", rows, rng.normal(size=rows.shape[1])), rows.sum(1, dtype=float)
+        labels = [own for own in (dataset.clusters, dataset.strata) if own is not None]
+        order = fitted = rng.permutation(np.lexsort([*marks, codes, *labels]))
+        if (clusters := dataset.clusters) is not None:
+            # Cluster by cluster, and within each with its fitted rows first.
+            turns = rng.permutation(clusters.max() + 1)[clusters[order]]
+            order = order[np.argsort(turns, kind="stable")]
+            # Features that were fitted to more rows of large clusters would tell those from small.
+            units = np.unique(np.c_[clusters, codes][order], axis=0, return_inverse=True)[1].ravel()
+            fitted = order[ranks_within(units) < np.bincount(units).min()]
+        # The rows to fit the features to have an order of their own. Otherwise the part that a
+        # large reference gives would be rich in landmarks, and so unlike any group.
+        self.fitted = rng.permutation(fitted)
+        self.dataset, self.codes, self.order = dataset, codes, order
 
     def rows_of(self, code: int) -> np.ndarray:
         return self.order[self.codes[self.order] == code]
@@ -56,10 +46,6 @@ class GroupedRows:
         ordered, strata = self.codes[self.order], self.dataset.strata
         rows = self.order[ordered != code if other is None else ordered == other]
         return rows if strata is None else rows[np.isin(strata[rows], strata[self.codes == code])]
-
-    def _labels(self, places: np.ndarray) -> list[np.ndarray | None]:
-        given = self.dataset.clusters, self.dataset.strata
-        return [None if labels is None else labels[places] for labels in given]
 
     def part(self, rows: np.ndarray, others: np.ndarray, most: int) -> np.ndarray:
         """At most so many of the rows: whole clusters, and first those that the others are in."""
@@ -73,18 +59,15 @@ class GroupedRows:
     def pair(self, reference: np.ndarray, group: np.ndarray, most: int) -> tuple[np.ndarray, Sides]:
         """At most so many rows of the reference and then the group's, with their design."""
         places = np.r_[self.part(reference, group, most), group]
-        return places, Sides.of(len(places) - len(group), len(places), *self._labels(places))
+        given = self.dataset.clusters, self.dataset.strata
+        labels = (None if own is None else own[places] for own in given)
+        return places, Sides.of(len(places) - len(group), len(places), *labels)
 
     def to_test(self, code: int, other: int | None) -> tuple[np.ndarray, Sides]:
         group = self.rows_of(code)
-        most = min(
-            max(_MOST_TIMES * len(group), FEWEST_UNITS - len(group)), max(KEPT_ROWS, 2 * len(group))
-        )
+        wanted = max(_MOST_TIMES * len(group), FEWEST_UNITS - len(group))
+        most = min(wanted, max(KEPT_ROWS, 2 * len(group)))
         return self.pair(self.reference(code, other), group, most)
-
-    def grouping(self, places: np.ndarray, n: int) -> Grouping | None:
-        labels = (None if part is None else (part[:n], part[n:]) for part in self._labels(places))
-        return check_grouping(n, len(places) - n, *labels)
 
     def lack(self, rows: np.ndarray) -> str | None:
         """What these rows lack to be one side of a comparison, if anything."""

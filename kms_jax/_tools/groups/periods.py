@@ -25,15 +25,13 @@ def _names(dates: list[datetime.date], form: str, period: str) -> list[str]:
     return [names[day] * tells for day in dates]
 
 
-def period_names(
-    column: Column, period: str, date_format: str | None, selection: Selection, notes: list[str]
-) -> list[str]:
+def period_names(column: Column, period: str, selection: Selection, notes: list[str]) -> list[str]:
     """For each of its distinct cells. A missing date gives an empty name."""
     cells = [text for text in column.distinct.texts if not is_missing_number(text)]
     if not cells:
         return [""] * len(column.distinct.texts)
     name, option, keys = column.name, selection.option, list(map(day_part, cells))
-    given = None if column.kind is Kind.TIMES else date_format
+    given = written = None if column.kind is Kind.TIMES else selection.date_format
     if given and read_dates(keys[:1], of_day := given.replace("%B", "%b")):
         given = of_day
     elif given:
@@ -45,9 +43,7 @@ def period_names(
     fits = {f: _names(dates, f, period) for f, dates in found.items() if len(dates) == len(days)}
     if not fits:
         place = max(map(len, found.values()))
-        unlike = (
-            f", which is not {date_format!r}" if given else f" after {shown[0]!r}" * (place > 0)
-        )
+        unlike = f", which is not {written!r}" if given else f" after {shown[0]!r}" * (place > 0)
         raise ValueError(
             f"A period needs dates in one format, but column {name!r} has {shown[place]!r}"
             f"{unlike}. Pass the day's format, as in {option('date_format', '%d/%m/%Y')}, or "

@@ -13,6 +13,7 @@ from kms_jax._boundary.checks import check_probability
 from kms_jax._boundary.inputs import as_sample
 from kms_jax._boundary.progress import progress_of
 from kms_jax._kernels.kernels import Gaussian
+from kms_jax._testing.permutation.design import check_grouping
 from kms_jax._testing.pooled.geometry import is_adaptive
 from kms_jax._testing.pooled.recipe import Recipe
 from kms_jax._testing.settings import Settings, check_test
@@ -80,8 +81,9 @@ def run_tests(
             if not sides.is_tested.all() and _TRIMMED not in notes:
                 notes.append(_TRIMMED)
             places, n = places[sides.is_tested], int(sides.is_tested[: sides.n].sum())
-            key = jax.random.fold_in(settings.key, code)
-            yield code, Pair(places, n, grouped.grouping(places, n), key)
+            labels = grouped.dataset.design(places[:n], places[n:])
+            grouping = check_grouping(n, len(places) - n, *labels)
+            yield code, Pair(places, n, grouping, jax.random.fold_in(settings.key, code))
 
     def pvalues_of(codes: Sequence[int], count: int, activity: str) -> dict[int, float]:
         found = for_test.run(pairs(codes, activity), count, with_details=False)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,16 @@ class Dataset:
     def n(self) -> int:
         return len(self.row_numbers[0])
 
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(len, self.row_numbers))
+
     def rows_by_sample(self) -> list[np.ndarray]:
-        return np.split(np.arange(sum(map(len, self.row_numbers))), [self.n])
+        return np.split(np.arange(sum(self.sizes)), [self.n])
+
+    def design(self, x: np.ndarray, y: np.ndarray) -> list[Any]:
+        """The clusters and the strata of two samples of these rows, as a test takes them."""
+        return [None if own is None else (own[x], own[y]) for own in (self.clusters, self.strata)]
 
     def take(self, rows: Sequence[np.ndarray]) -> "Dataset":
         """The data set whose two samples are these pooled rows."""
@@ -117,10 +126,10 @@ def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
     rows = dataset.rows_by_sample()[: len(dataset.labels)]
     kept = dataset.take([kept[~incomplete[kept]] for kept in rows])
     kept.dropped_rows = [int(incomplete[kept].sum()) for kept in rows]
-    for label, numbers in zip(kept.labels, kept.row_numbers, strict=True):
-        if len(numbers) < 2:
+    for label, size in zip(kept.labels, kept.sizes, strict=True):
+        if size < 2:
             raise ValueError(
-                f"{label} has {counted(len(numbers), 'row')} without a missing value. Missing are "
+                f"{label} has {counted(size, 'row')} without a missing value. Missing are "
                 f"{causes}. Leave such columns out with {selection.option('exclude')}, or keep "
                 f"the rows with {selection.option('missing', 'keep')}."
             )
@@ -152,7 +161,7 @@ def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
         dataset.variables = _array_variables(dataset, dataset.arrays, int(selection.flags))
     else:
         dataset = _with_typed_columns(dataset, Typing(tables, selection))
-    sizes = list(map(len, dataset.row_numbers))
+    sizes = dataset.sizes
     for option in ("clusters", "strata"):
         if (labels := getattr(selection, option)) is not None and not selection.names_in(option):
             setattr(dataset, option, label_codes(option, labels, sizes))

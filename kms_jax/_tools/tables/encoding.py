@@ -80,16 +80,14 @@ class Field(NamedTuple):
 def fit_field(variable: Variable, flags: np.ndarray | None = None) -> Field:
     """For numbers as they are, or for categories with each one's flag."""
     gaps, (thousands, units, _) = np.isnan(variable.values), variable.notation
-    field = Field(
-        variable.name, variable.position, bool(gaps.any()), thousands=thousands, units=units
-    )
+    field = Field(variable.name, variable.position, bool(gaps.any()))
+    field = field._replace(thousands=thousands, units=units)
     if flags is None:
         return field._replace(fill=0.0 if gaps.all() else float(np.median(variable.values[~gaps])))
     spellings = np.array(variable.spellings, object)
     labels = tuple(listing(spellings[flags == f].tolist(), 1) for f in range(flags.max() + 1))
-    return field._replace(
-        keys=tuple(variable.levels or ()), flags=tuple(flags.tolist()), labels=labels
-    )
+    keys = tuple(variable.levels or ())
+    return field._replace(keys=keys, flags=tuple(flags.tolist()), labels=labels)
 
 
 class Encoded(NamedTuple):
@@ -152,15 +150,14 @@ def _with_gaps(axes: np.ndarray, variable: Variable) -> np.ndarray:
 
 def ranked(dataset: Dataset) -> Encoded:
     """Normal scores and flags, which no unit, skew, outlier or code can distort."""
-    most = _FLAGS_IN_FEW_ROWS if sum(map(len, dataset.row_numbers)) <= _FEW_ROWS else RANKED_FLAGS
+    most = _FLAGS_IN_FEW_ROWS if sum(dataset.sizes) <= _FEW_ROWS else RANKED_FLAGS
 
     def block_of(variable: Variable) -> tuple[np.ndarray, int]:
         if variable.levels is not None:
             return fit_field(variable, flag_codes(variable, most)).encode(variable.values), 0
         if variable.vectors is None:
-            return _with_gaps(
-                normal_scores(variable.values).astype(np.float32)[:, None], variable
-            ), 1
+            scores = normal_scores(variable.values).astype(np.float32)
+            return _with_gaps(scores[:, None], variable), 1
         # A vector's distance from the centre and its first axes are tested as columns are.
         axes = principal_axes(variable)
         radii = np.where(np.isnan(variable.values), np.nan, np.linalg.norm(axes, axis=1))

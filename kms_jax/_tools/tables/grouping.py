@@ -31,9 +31,7 @@ def split_rows(typing: Typing, notes: list[str]) -> dict[str, np.ndarray] | None
     (codes, keys, spellings), name = _labels(pooled), pooled.parts[0].name
     if selection.missing == "error" and (codes < 0).any():
         raise refuse_cell(typing.tables, pooled, int(np.argmax(codes < 0)), selection)
-    first_rows = np.full(len(keys) + 1, len(codes))
-    np.minimum.at(first_rows, codes, np.arange(len(codes)))
-    present = [code for code in codes[np.sort(first_rows[first_rows < len(codes)])] if code >= 0]
+    present = [code for code in dict.fromkeys(codes.tolist()) if code >= 0]
     shown = listing([spellings[code] for code in present])
     if selection.groups:
         by_key = {keys[code]: code for code in present}
@@ -41,9 +39,8 @@ def split_rows(typing: Typing, notes: list[str]) -> dict[str, np.ndarray] | None
             raise ValueError(f"--groups: column {name!r} has no {unknown[0]!r}. It has {shown}.")
         present = [by_key[category_key(group)] for group in selection.groups]
         if len(present) != 2 or present[0] == present[1]:
-            raise ValueError(
-                f"--groups takes two different values, but got {listing(selection.groups)}."
-            )
+            given = listing(selection.groups)
+            raise ValueError(f"--groups takes two different values, but got {given}.")
     elif len(present) != 2:
         quoted = (f'"{spellings[c]}"' if "," in spellings[c] else spellings[c] for c in present[:2])
         way_on = f" Choose two, as in {selection.option('groups', ','.join(quoted))}."

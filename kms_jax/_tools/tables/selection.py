@@ -32,7 +32,9 @@ class Selection:
     groups: Sequence[str] | None = None
     # Instead, the column of any number of groups, which is not compared.
     by: str | None = None
-    # That column holds dates, and the rows are sorted by them, oldest or newest first.
+    period: str | None = None
+    date_format: str | None = None
+    # Whether the rows are sorted by those periods, oldest or newest first.
     is_by_time: bool = False
     # Whether to compare a column of text in which most values occur only once or twice.
     sparse_text: bool = True
@@ -81,18 +83,12 @@ def select(
     """From Python's arguments, each of which may be one name or many."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
     codes = {None if name is None else str(name): as_texts(c) for name, c in by_column.items()}
-    selection = Selection(
-        columns=None if columns is None else as_texts(columns),
-        exclude=as_texts(exclude),
-        categorical=as_texts(categorical),
-        numeric=as_texts(numeric),
-        na_values=codes,
-        **others,
-    )
+    chosen = None if columns is None else as_texts(columns)
+    texts = as_texts(exclude), as_texts(categorical), as_texts(numeric)
+    selection = Selection(chosen, *texts, na_values=codes, **others)
     if selection.missing not in MISSING:
-        raise ValueError(
-            f"missing must be one of {', '.join(MISSING)}, but is {selection.missing!r}."
-        )
+        choices = ", ".join(MISSING)
+        raise ValueError(f"missing must be one of {choices}, but is {selection.missing!r}.")
     if selection.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {selection.decimal!r}.")
     if selection.block_size is not None:

@@ -3,7 +3,6 @@
 Each set is a *cell* in the sense of a contingency table, and no cell of a file.
 """
 
-import collections
 import enum
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -63,10 +62,8 @@ def _repeated(column: int, scores: np.ndarray, counts: np.ndarray) -> Iterator[C
     usual = np.sort(windows, axis=1)[:, -3]
     excess = (counts[candidates] - usual) / np.sqrt(counts[candidates] + usual)
     for place in np.argsort(-excess, kind="stable")[:_MOST_REPEATED]:
-        score = scores[candidates[place]]
-        yield Cell(
-            CellKind.REPEATED, column, score, score, 1 if excess[place] > _STANDS_OUT else 0.1
-        )
+        score, weight = scores[candidates[place]], 1 if excess[place] > _STANDS_OUT else 0.1
+        yield Cell(CellKind.REPEATED, column, score, score, weight)
 
 
 def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> Iterator[Cell]:
@@ -75,16 +72,10 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
     distinct, scores = distinct.astype(float), scores[present][first]
     if len(distinct) <= FEW_VALUES:
         # Of two values, the rarer says it all.
-        kept = (
-            [np.argmin(counts)]
-            if len(distinct) == 2
-            else range(len(distinct) * (len(distinct) > 1))
-        )
-        for place in kept:
-            if counts[place] >= _FEWEST_ROWS:
-                yield Cell(
-                    CellKind.CATEGORY, column, scores[place], scores[place], len(kept) ** -0.5
-                )
+        kept = [np.argmin(counts)] if len(distinct) == 2 else range(len(distinct))
+        for i in kept:
+            if len(distinct) > 1 and counts[i] >= _FEWEST_ROWS:
+                yield Cell(CellKind.CATEGORY, column, scores[i], scores[i], len(kept) ** -0.5)
         return
     yield from _repeated(column, scores, counts)
     shares = np.cumsum(counts) / counts.sum()
@@ -99,9 +90,8 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
 
     low, high = quantiles(0.1)
     low, high = (low, high) if high > low else np.quantile(distinct, [0.1, 0.9])
-    far = (
-        outside(CellKind.FAR, low - f * (high - low), high + f * (high - low), f) for f in _FENCES
-    )
+    reaches = ((fence * (high - low), fence) for fence in _FENCES)
+    far = (outside(CellKind.FAR, low - reach, high + reach, fence) for reach, fence in reaches)
     yield from {cell[:4]: cell for cells in far for cell in cells}.values()
     for share in _TAILS:
         yield from outside(CellKind.TAIL, *quantiles(share), 1)  # type: ignore[call-arg]
@@ -123,9 +113,5 @@ def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:
         counts = encoded.rows[:, start:end].sum(axis=0)
         kept = [np.argmin(counts)] if len(counts) == 2 else np.flatnonzero(counts > 1)
         cells += [Cell(CellKind.CATEGORY, start + int(i), 1, 1, len(kept) ** -0.5) for i in kept]
-    totals: dict[CellKind, float] = collections.defaultdict(float)
-    for cell in cells:
-        totals[cell.kind] += cell.weight
-    return [
-        cell._replace(weight=_ODDS[cell.kind] * cell.weight / totals[cell.kind]) for cell in cells
-    ]
+    totals = {kind: sum(c.weight for c in cells if c.kind is kind) for kind in CellKind}
+    return [c._replace(weight=_ODDS[c.kind] * c.weight / totals[c.kind]) for c in cells]

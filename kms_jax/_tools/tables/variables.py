@@ -4,13 +4,14 @@ import collections
 import dataclasses
 import functools
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tools.tables.matching import is_named
-from kms_jax._tools.tables.reading.cells import read_number
+from kms_jax._tools.tables.reading.cells import is_timestamp, read_number
 from kms_jax._tools.tables.reading.table import Kind, Table, check_size, counted, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.notation import Notation
@@ -78,10 +79,9 @@ def refuse_cell(
 def _check_code_pages(name: str, column: Pooled) -> None:
     """Refuses two files whose words differ just in the letters that a code page decides."""
     codes, keys, _ = column.categories
-    first, last = (
-        {keys[code] for code in np.unique(part) if code >= 0 and not keys[code].isascii()}
-        for part in (codes[: len(column.parts[0].cells)], codes[-len(column.parts[-1].cells) :])
-    )
+    ends = codes[: len(column.parts[0].cells)], codes[-len(column.parts[-1].cells) :]
+    used = ({keys[code] for code in np.unique(part) if code >= 0} for part in ends)
+    first, last = ({key for key in own if not key.isascii()} for own in used)
     outlines = [{re.sub(r"[^\x00-\x7f]+", "?", key): key for key in keys} for keys in (first, last)]
     if not first & last and (alike := outlines[0].keys() & outlines[1].keys()):
         a, b = (spelled[min(alike)] for spelled in outlines)
@@ -112,7 +112,8 @@ def _as_numbers(name: str, column: Pooled) -> Variable:
 def _as_days(name: str, column: Pooled) -> Variable | None:
     try:
         cells = np.concatenate([part.texts for part in column.parts])
-        times = np.array(cells.tolist(), "datetime64[s]")
+        with warnings.catch_warnings(action="ignore"):  # That times with a zone become UTC.
+            times = np.array(cells.tolist(), "datetime64[s]")
     except ValueError:
         return None
     days = (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
@@ -155,7 +156,10 @@ def make_variable(column: Pooled, typing: Typing, notes: list[str]) -> Variable:
     if as_numbers and as_text:
         raise ValueError(f"Column {leading.name!r} cannot be both numeric and categorical.")
     num_numbers = np.count_nonzero(~np.isnan(column.values))
-    may_be_dates = as_numbers or all(part.kind is Kind.TIMES for part in column.parts)
+    kinds = {part.kind for part in column.parts}
+    may_be_dates = as_numbers or kinds == {Kind.TIMES}
+    if not selection.stream and Kind.CATEGORIES not in kinds:
+        may_be_dates |= all(map(is_timestamp, column.words))
 
     if as_text:
         variable = _as_categories(name, column, typing)
@@ -170,7 +174,7 @@ def make_variable(column: Pooled, typing: Typing, notes: list[str]) -> Variable:
         notes += _notes_on_numbers(name, column, not as_numbers, selection)
     else:
         variable = _as_categories(name, column, typing)
-        is_declared = any(part.kind for part in column.parts) or column.answers
+        is_declared = any(kinds) or column.answers
         if not is_declared and 2 * num_numbers > len(variable.values):
             other_way = selection.option("numeric", name)
             notes.append(f"Took {name!r} as categories. {other_way} takes its numbers.")

@@ -51,23 +51,24 @@ def _card(title: str, aside: str, caption: str, chart: str) -> str:
 
 def _cards(report: SampleReport) -> str:
     evidence, cards = report.evidence, ""
-    for column, variable in zip(report.changed[:_MOST_CHARTS], evidence.variables, strict=False):
+    labels, variables = report.dataset.labels, report.dataset.variables[:_MOST_CHARTS]
+    for column, variable in zip(report.changed, variables, strict=False):
         chart = _chart(bars(variable, evidence.sides))
         cards += _card(column.name, f"p = {smaller_pvalue(column):.3g}", column.description, chart)
-    ends = [f"← like {evidence.labels[0]}", "", f"like {evidence.labels[1]} →"]
+    ends = [f"← like {labels[0]}", "", f"like {labels[1]} →"]
     chart = _chart(score_bars(evidence.log_odds, evidence.sides), ends)
     cards += _card("All columns in one score", "", "on rows that it was not fitted to", chart)
     keys = (
         f'<span class="key" style="background:{colour}"></span>{escape(label, 80)}'
-        for colour, label in zip(COLOURS, evidence.labels, strict=True)
+        for colour, label in zip(COLOURS, labels, strict=True)
     )
     return f'<p>Share of rows in {" and ".join(keys)}</p><div class="cards">{cards}</div>'
 
 
 def _unusual_rows(report: SampleReport) -> str:
     evidence, rows = report.evidence, []
-    shown = [v for v in evidence.variables if v.vectors is None][:_ROW_COLUMNS]
-    for side, label in enumerate(evidence.labels):
+    shown = [v for v in report.dataset.variables if v.vectors is None][:_ROW_COLUMNS]
+    for side, label in enumerate(report.dataset.labels):
         for row, i in zip(report.verdict.unusual_rows[side], evidence.unusual[side], strict=True):
             cells = ("missing" if np.isnan(v.values[i]) else v.spell(v.values[i]) for v in shown)
             rows.append([escape(cell, 100) for cell in (label, row, *cells)])

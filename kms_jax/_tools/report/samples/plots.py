@@ -55,7 +55,7 @@ def overview(report: SampleReport) -> Figure:
     figure.suptitle(" ".join([report.headline, *report.summary[1:]]), fontsize=11)
     grid = num_rows, -(-(len(columns) + 1) // num_rows)
     *panels, last = (figure.add_subplot(*grid, 1 + index) for index in range(len(columns) + 1))
-    for axes, column, variable in zip(panels, columns, evidence.variables, strict=False):
+    for axes, column, variable in zip(panels, columns, report.dataset.variables, strict=False):
         drawn, pvalue = bars(variable, evidence.sides), smaller_pvalue(column)
         (_histogram if len(drawn.edges) else _categories)(axes, drawn)
         said = column.description if pvalue <= evidence.alpha else "no change found"
@@ -63,7 +63,7 @@ def overview(report: SampleReport) -> Figure:
         axes.set_title(f"{shorten(column.name, 30)} (p = {pvalue:.2g})\n{said}", fontsize=10)
     _histogram(last, score_bars(evidence.log_odds, evidence.sides))
     last.set_title("All columns in one score\non rows that it was not fitted to", fontsize=10)
-    (a, b), (n, m) = evidence.labels, evidence.sizes
+    (a, b), (n, m) = report.dataset.labels, report.dataset.sizes
     last.set(xticks=[], xlabel=f"← like {shorten(a, 30)}\nlike {shorten(b, 30)} →")
     labels = [f"{shorten(a)}: share of {n:,} rows", f"{shorten(b)}: share of {m:,} rows"]
     add_legend(figure, labels, COLOURS, linewidth=7, solid_capstyle="butt")

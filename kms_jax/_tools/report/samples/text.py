@@ -14,7 +14,8 @@ class SampleReport:
 
     def __init__(self, verdict: Verdict) -> None:
         self.verdict, self.evidence = verdict, verdict._evidence
-        (a, b), (n, m), alpha = self.evidence.labels, self.evidence.sizes, self.evidence.alpha
+        self.dataset, alpha = self.evidence.dataset, self.evidence.alpha
+        (a, b), (n, m) = self.dataset.labels, self.dataset.sizes
         self.changed = [column for column in verdict.columns if smaller_pvalue(column) <= alpha]
         found = "The samples differ" if verdict.reject else "No difference found"
         self.headline = f"{found}: p-value {verdict.pvalue:.3g} at level {alpha:g}."
@@ -42,7 +43,7 @@ class SampleReport:
     def lines(self, rest: str = ".notes") -> list[str]:
         """The verdict to print. `rest` says where the notes that do not fit can be read."""
         verdict, lines = self.verdict, [self.headline, *self.summary]
-        a, b = labels = list(map(shorten, self.evidence.labels))
+        a, b = labels = list(map(shorten, self.dataset.labels))
         if heading := self.columns_heading(f" ({a} -> {b}):"):
             lines += ["", heading]
         rows = []

@@ -34,9 +34,7 @@ def read_arff(path: str, lines: Iterable[Line]) -> Table:
     def rows() -> Iterator[Row]:
         for number, line in content:
             if line.startswith("{"):
-                raise ValueError(
-                    f"{path} is sparse ARFF, which kms-jax does not read: save it dense."
-                )
+                raise ValueError(f"{path} is sparse ARFF, which is not read: save it dense.")
             yield number, [_unquote(cell) for cell in _CELL.findall(line + ",")]
 
     grid, numbers = collect(path, rows(), max(len(names), 1))

@@ -73,11 +73,10 @@ def _split(
     from pyarrow import csv
 
     text, width = pa.dictionary(pa.int32(), pa.string()), len(top.columns)
+    names, block_size = list(map(str, range(width))), max(_BLOCK_BYTES, 2000 * width)
     table = csv.read_csv(
         pa.py_buffer(body),
-        read_options=csv.ReadOptions(
-            column_names=list(map(str, range(width))), block_size=max(_BLOCK_BYTES, 2000 * width)
-        ),
+        read_options=csv.ReadOptions(column_names=names, block_size=block_size),
         parse_options=csv.ParseOptions(delimiter=top.delimiter),
         convert_options=csv.ConvertOptions(
             column_types={str(i): pa.float64() if i in numeric else text for i in range(width)},
@@ -159,9 +158,8 @@ def _needs_tidying(columns: list[Column]) -> bool:
             empty = empty[np.isnan(column.cells[empty])]
             continue
         texts, places = column.distinct
-        if any(
-            text.startswith('"' if index else ('"', *COMMENT_MARKS, "\ufeff")) for text in texts
-        ):
+        starts = '"' if index else ('"', *COMMENT_MARKS, "\ufeff")
+        if any(text.startswith(starts) for text in texts):
             return True
         empty = empty[np.array([not text or is_rule([text]) for text in texts])[places[empty]]]
     return len(empty) > 0 or is_summary(str(columns[0].cells[-1]))

@@ -61,9 +61,8 @@ def _from_objects(cells: list[Any]) -> Column:
     if all_are(datetime.timedelta):
         return Column(np.array([np.nan if c is None else c.total_seconds() for c in cells]))
     is_long = all_are(numbers.Integral) and any(abs(int(cell or 0)) >= EXACT for cell in cells)
-    if all_are(numbers.Number) and not (
-        is_long or any(issubclass(t, bool | complex) for t in types)
-    ):
+    has_others = any(issubclass(kind, bool | complex) for kind in types)
+    if all_are(numbers.Number) and not (is_long or has_others):
         narrow = next(iter(types)) if all_are(np.floating) and len(types) == 1 else float
         return Column(np.array(cells, narrow))
     has_lists = any(hasattr(held, "__len__") and not issubclass(held, str) for held in types)
@@ -85,12 +84,10 @@ def _read_column(column: Any) -> Column:
         return Column(_from_objects(list(column)).cells, Kind.CATEGORIES)
     if np.ma.isMaskedArray(column):
         column = column.tolist()
-    if isinstance(column, list | tuple):
-        return _from_objects(list(column))
     # NumPy would turn times with a zone into UTC.
     has_zone = getattr(getattr(column, "dtype", None), "time_zone", None)
-    if hasattr(column, "to_list") and (has_zone or declared.startswith(("struct", "binary"))):
-        return _from_objects(column.to_list())
+    if isinstance(column, list | tuple) or has_zone or declared.startswith(("struct", "binary")):
+        return _from_objects(column.to_list() if hasattr(column, "to_list") else list(column))
     if hasattr(column, "is_null") and declared.startswith(("list", "array")):
         cells = zip(column.to_numpy(), column.is_null().to_numpy(), strict=True)
         return _from_objects([None if is_null else cell for cell, is_null in cells])
@@ -133,11 +130,9 @@ def _with_periods(column: Any, field: Any) -> Any:
     frequency, stored = getattr(field.type, "freq", None), field.metadata or {}
     if stored.get(b"ARROW:extension:name") == b"pandas.period":
         frequency = json.loads(stored[b"ARROW:extension:metadata"])["freq"]
-    if frequency in (None, "B"):
+    if frequency in (None, "B"):  # NumPy has no unit for business days.
         return column
-    return [
-        None if count is None else _spell_period(count, frequency) for count in column.to_list()
-    ]
+    return [None if own is None else _spell_period(own, frequency) for own in column.to_list()]
 
 
 def _named_columns(data: Any) -> list[tuple[str, Any]] | None:

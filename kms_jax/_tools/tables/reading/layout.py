@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from kms_jax._tools.tables.reading import table as limits
 from kms_jax._tools.tables.reading.cells import (
     is_missing_number,
     is_number,
@@ -14,15 +15,7 @@ from kms_jax._tools.tables.reading.cells import (
     is_truth,
     read_number,
 )
-from kms_jax._tools.tables.reading.table import (
-    TEXT,
-    Column,
-    ReadOptions,
-    Table,
-    check_size,
-    counted,
-    listing,
-)
+from kms_jax._tools.tables.reading.table import TEXT, Column, ReadOptions, Table, counted, listing
 
 # Each begins with its number in the file.
 Line = tuple[int, str]
@@ -183,7 +176,7 @@ def collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.
                     "Mend the row, or pass --delimiter if the file was split wrongly."
                 )
         count += len(chunk)
-        check_size(path, rows=count, columns=width)
+        limits.check_size(path, rows=count, columns=width)
         chunks.append(np.strings.strip(np.array([cells[:width] for _, cells in chunk], TEXT)))
         numbers.append(np.array([number for number, _ in chunk]))
     return np.concatenate(chunks), np.concatenate(numbers)
@@ -246,7 +239,7 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
     if not head:
         raise ValueError(f"{path} is empty.")
     width = usual_width(cells for _, cells in head)
-    check_size(path, columns=width)
+    limits.check_size(path, columns=width)
     if not any(_filled(cells[width - 1 :]) for _, cells in head):
         # Every row ends in a delimiter, which the header may lack.
         head[0] = (head[0][0], head[0][1] + [""] * (len(head[0][1]) == width - 1))
