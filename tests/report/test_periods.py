@@ -49,6 +49,8 @@ def test_one_table_gives_one_answer(options, tmp_path, capsys):
             assert main(["groups", str(tmp_path / name), *command.split(), *flags]) == 0
             printed = json.loads(capsys.readouterr().out)
             answers.append({name: printed[name] for name in answers[0]})
+    moved = compare(frame.iloc[:, ::-1], period="month", **options).to_dict()["groups"]
+    assert [g["pvalue"] for g in moved] == [g["pvalue"] for g in answers[0]["groups"]]
     assert answers[0]["left_out"] == {"ticket": "row numbers"}
     assert [g["name"] for g in answers[0]["groups"] if g["adjusted_pvalue"] <= 0.05] == ["2024-03"]
     assert all(answer == answers[0] for answer in answers)
@@ -71,10 +73,11 @@ def test_bookkeeping_is_left_out_whichever_way_it_runs(steps):
     rising = rng.integers(2, 900, 60).cumsum()
     frame = pd.DataFrame({"ref": rising, "v": rng.normal(size=60), "Invoice No": rising})
     frame = frame.assign(logged=1.7e9 + rising / 7, time=rising / 7, price=rising)
+    frame["part"] = rng.choice(["1001-1", "1001-2"], 60)
     forms = "%a, %d %b %Y 10:00:00 GMT", "%d%b%Y", "%Y-%b", "%m/%Y", "%G W%V"
     frame = frame.assign(**{form: days.strftime(form) for form in forms})
     found = typed(frame[:30][:: steps[0]], frame[30:][:: steps[1]])
-    assert [variable.name for variable in found.variables] == ["v", "price"]
+    assert [variable.name for variable in found.variables] == ["v", "price", "part"]
 
 
 def test_a_stream_keeps_what_falls():

@@ -39,6 +39,7 @@ CLEAR = [
     "%Y%m%d%H%M%S",
     "%d %b %Y",
     "%d-%b-%y",
+    "%d %b %Y %I %p",
     "%d%b%Y",
     "%d%b%Y:%H:%M:%S",
     "%B %d, %Y",

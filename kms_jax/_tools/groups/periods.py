@@ -49,11 +49,10 @@ def period_names(column: Column, period: str, selection: Selection, notes: list[
             f"{unlike}. Pass the day's format, as in {option('date_format', '%d/%m/%Y')}, or "
             f"{option('na_values')} for a cell that means no date."
         )
-    if unclear := [
-        cell for cell, *own in zip(shown, *fits.values(), strict=True) if len({*own}) > 1
-    ]:
-        options = " or ".join(option("date_format", form) for form in fits)
-        raise ValueError(f"Column {name!r}: {unclear[0]!r} fits several formats. Pass {options}.")
+    for cell, *own in zip(shown, *fits.values(), strict=True):
+        if len(set(own)) > 1:
+            options = " or ".join(option("date_format", form) for form in fits)
+            raise ValueError(f"Column {name!r}: {cell!r} fits several formats. Pass {options}.")
     form, names = next(iter(fits.items()))
     first, last, taken = min(found[form]), max(found[form]), option("date_format", form)
     if not names[0]:

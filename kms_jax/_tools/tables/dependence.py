@@ -27,7 +27,7 @@ def serial_notes(
     sums, squares, variances = np.zeros((3, len(encoded.sources)))
     for places in samples:
         rows = encoded.rows[places[:_MAX_ROWS]]
-        rows -= rows.mean(axis=0)
+        rows -= rows.mean(axis=0, dtype=float)
         products = rows[1:] * rows[:-1]
         # Centring has taken one mean square from the products' sum.
         sums += products.sum(axis=0) + np.mean(rows**2, axis=0)

@@ -85,7 +85,7 @@ def _read_column(column: Any) -> Column:
     if np.ma.isMaskedArray(column):
         column = column.tolist()
     # NumPy would turn times with a zone into UTC.
-    has_zone = getattr(getattr(column, "dtype", None), "time_zone", None)
+    has_zone = getattr(getattr(column, "dtype", None), "time_zone", None) not in (None, "UTC")
     if isinstance(column, list | tuple) or has_zone or declared.startswith(("struct", "binary")):
         return _from_objects(column.to_list() if hasattr(column, "to_list") else list(column))
     if hasattr(column, "is_null") and declared.startswith(("list", "array")):

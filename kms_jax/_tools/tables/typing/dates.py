@@ -23,6 +23,7 @@ _LEADING_DAY = re.compile(r"(\d+[-/.]\d+[-/.]\d+|\d{8})[t ,_/].*")
 _TRIMMINGS = re.compile(
     r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |(?<=\d)(st|nd|rd|th)\b|^'|^(?P<whole>\d+)\.0$"
     # The time and its zone end the cell, or stand before its year.
+    r"|((?<= \d{4})|(?<=[a-z]-\d{4})),? \d.*"
     rf"|(,? at |(?<=\d)t|[ ,:]+)\d\d?:\d\d.*?(?= \d{{4}}$|$)|(?P<month>{MONTHS})[a-z]*\.?"
 )
 # The orders that are in use, by the letters between a date's fields and by a run's digits.

@@ -124,7 +124,8 @@ def _are_dates(words: Mapping[str, int]) -> bool:
     sample = sorted(words)[:: -(-len(words) // _SAMPLE_WORDS) or 1]
     if 2 * sum(words[w] for w in sample if is_timestamp(w)) > sum(words[w] for w in sample):
         return True
-    return bool(sample) and len(sample) in map(len, readings(list(map(day_part, sample))).values())
+    found = readings(list(map(day_part, sample))).values() if sample else []
+    return any(len(dates) == len(sample) and min(dates).year >= FIRST_YEAR for dates in found)
 
 
 def _text_role(column: Pooled, sparse_text: bool) -> str | None:
