@@ -21,7 +21,7 @@ from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.dependence import serial_notes
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Selection
-from tests.helpers import KEY
+from tests.helpers import KEY, slow
 from tests.report.test_groups import compare, table
 from tests.tables.test_dates import holders
 from tests.tables.test_typing import typed
@@ -33,7 +33,7 @@ def daily(days=DAYS):
     return table({"all": len(days)}).reset_index(drop=True).assign(kind=days)
 
 
-@pytest.mark.parametrize("options", [{}, {"block_size": 4}])
+@pytest.mark.parametrize("options", [{}, slow({"block_size": 4})])
 def test_one_table_gives_one_answer(options, tmp_path, capsys):
     frame = daily(DAYS.tz_localize("Asia/Tokyo")).round({"a": 3, "b": 3, "c": 3})
     frame["b"] += 3 * (DAYS.month == 3)
@@ -134,6 +134,11 @@ def test_long_whole_numbers_stay_apart(tmp_path):
         assert len(set(prepare([own], Selection(clusters="g", **missing)).clusters)) == 4
     labels = np.array(names[1:2] * 2), np.array(names[2:] * 2, np.uint64)
     assert len(set(typed([0.5, 1], [2, 3.5], clusters=labels).clusters)) == 2
+
+
+def test_names_that_look_the_same_are_one_group():
+    names = read_frame("t", {"g": ["a b", "a\xa0b", "\xe9", "e\u0301"]})
+    assert find_members(names, "g", None, Selection(by="g")).names == ["a b", "\xe9"]
 
 
 def test_a_few_small_strata_give_a_distance():

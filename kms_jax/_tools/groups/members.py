@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ def _natural(name: str) -> list[tuple[int, str]]:
 
 def _names(column: Column) -> list[str]:
     """Of its distinct cells. Text stays as it is: `NA`, `007` and `7` are three groups."""
-    texts = column.distinct.texts
+    # Spellings that look the same on any screen are one name.
+    texts = [unicodedata.normalize("NFC", t.replace("\xa0", " ")) for t in column.distinct.texts]
     if not (column.is_text or column.parsed):
         texts = [text.removesuffix(".0") for text in texts]
     # Only among numbers does NA stand for no group.
