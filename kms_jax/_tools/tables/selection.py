@@ -32,12 +32,20 @@ class Selection:
     groups: Sequence[str] | None = None
     # Instead, the column of any number of groups, which is not compared.
     by: str | None = None
+    period: str | None = None
+    date_format: str | None = None
+    # Whether the rows are sorted by those periods, oldest or newest first.
+    is_by_time: bool = False
     # Whether to compare a column of text in which most values occur only once or twice.
     sparse_text: bool = True
     # The one table is a monitor's reference, and there is no second sample.
     stream: bool = False
     # Whether messages name flags, and not Python's arguments.
     flags: bool = False
+
+    def __post_init__(self) -> None:
+        if self.block_size is not None and self.clusters is not None:
+            raise ValueError("Give clusters or block_size, not both.")
 
     @property
     def chooses_columns(self) -> bool:
@@ -75,18 +83,12 @@ def select(
     """From Python's arguments, each of which may be one name or many."""
     by_column = na_values if isinstance(na_values, Mapping) else {None: na_values}
     codes = {None if name is None else str(name): as_texts(c) for name, c in by_column.items()}
-    selection = Selection(
-        columns=None if columns is None else as_texts(columns),
-        exclude=as_texts(exclude),
-        categorical=as_texts(categorical),
-        numeric=as_texts(numeric),
-        na_values=codes,
-        **others,
-    )
+    chosen = None if columns is None else as_texts(columns)
+    texts = as_texts(exclude), as_texts(categorical), as_texts(numeric)
+    selection = Selection(chosen, *texts, na_values=codes, **others)
     if selection.missing not in MISSING:
-        raise ValueError(
-            f"missing must be one of {', '.join(MISSING)}, but is {selection.missing!r}."
-        )
+        choices = ", ".join(MISSING)
+        raise ValueError(f"missing must be one of {choices}, but is {selection.missing!r}.")
     if selection.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {selection.decimal!r}.")
     if selection.block_size is not None:

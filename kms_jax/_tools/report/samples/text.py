@@ -1,6 +1,6 @@
 """The verdict on two samples in plain words."""
 
-from kms_jax._tools.changes.verdict import Verdict, evidence_of
+from kms_jax._tools.changes.verdict import Verdict
 from kms_jax._tools.report import text
 from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
 from kms_jax._tools.spelling import confidence, percent
@@ -13,8 +13,9 @@ class SampleReport:
     """What the text, the page and the plot all say."""
 
     def __init__(self, verdict: Verdict) -> None:
-        self.verdict, self.evidence = verdict, evidence_of(verdict)
-        (a, b), (n, m), alpha = self.evidence.labels, self.evidence.sizes, self.evidence.alpha
+        self.verdict, self.evidence = verdict, verdict._evidence
+        self.dataset, alpha = self.evidence.dataset, self.evidence.alpha
+        (a, b), (n, m) = self.dataset.labels, self.dataset.sizes
         self.changed = [column for column in verdict.columns if smaller_pvalue(column) <= alpha]
         found = "The samples differ" if verdict.reject else "No difference found"
         self.headline = f"{found}: p-value {verdict.pvalue:.3g} at level {alpha:g}."
@@ -42,7 +43,7 @@ class SampleReport:
     def lines(self, rest: str = ".notes") -> list[str]:
         """The verdict to print. `rest` says where the notes that do not fit can be read."""
         verdict, lines = self.verdict, [self.headline, *self.summary]
-        a, b = labels = list(map(shorten, self.evidence.labels))
+        a, b = labels = list(map(shorten, self.dataset.labels))
         if heading := self.columns_heading(f" ({a} -> {b}):"):
             lines += ["", heading]
         rows = []
