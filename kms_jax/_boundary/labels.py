@@ -12,18 +12,19 @@ from kms_jax._boundary.tracing import is_traced
 def label_codes(name: str, labels: Any, sizes: Sequence[int]) -> Any:
     """A code for each pooled row, below their number, from a vector of labels for each sample."""
     if not isinstance(labels, tuple | list) or len(labels) != len(sizes):
-        raise ValueError(f"{name} must be a pair: a label for each row of either sample.")
+        kind = "triple" if len(sizes) == 3 else "pair"
+        raise ValueError(f"{name} must be a {kind}: a label for each row of each sample.")
     parts = [part if is_traced(part) else np.asarray(part) for part in labels]
     if [part.shape for part in parts] != [(size,) for size in sizes]:
         raise ValueError(
-            f"{name} must have one label per row, {sizes[0]} and {sizes[1]}, but has shapes "
-            f"{parts[0].shape} and {parts[1].shape}."
+            f"{name} must have one label per row, {' and '.join(map(str, sizes))}, but has shapes "
+            f"{' and '.join(str(part.shape) for part in parts)}."
         )
     if any(map(is_traced, parts)):
         pooled = jnp.concatenate(parts)
         return jnp.searchsorted(jnp.sort(pooled), pooled).astype(jnp.int32)
     # Signed and unsigned integers together would become floats, in which long ones merge.
-    if parts[0].dtype.kind == parts[-1].dtype.kind in "biu":
+    if {part.dtype.kind for part in parts} in ({"b"}, {"i"}, {"u"}):
         return np.unique(np.concatenate(parts), return_inverse=True)[1].astype(np.int32)
     codes: dict[Any, int] = {}
     cells = [cell for part in parts for cell in part.tolist()]

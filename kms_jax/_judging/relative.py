@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
@@ -124,7 +125,7 @@ def measure_models(
     _, (reference, *models), origin, _ = store(samples, recentre=kernel.ignores_origin)
     n, sizes = len(reference), list(map(len, models))
     codes, units = cluster_codes(clusters, (n, *sizes))
-    kernel = with_bandwidth(for_rows(kernel, reference, *models), reference)
+    kernel = with_bandwidth(for_rows(kernel, reference, *models), reference, np.arange(n))
     # A low rank sees a little less, so all models take it or none does.
     rank, start = choose_rank(n + max(sizes), rank), n
     for name, rows, m in zip(names, models, sizes, strict=True):

@@ -76,11 +76,11 @@ def for_rows(kernel: Kernel, *samples: Any) -> Kernel:
 _fit = light_program(lambda kernel, rows, included: kernel.fit(rows, included).kernel)
 
 
-def with_bandwidth(kernel: Kernel, rows: Any) -> Kernel:
-    """The kernel with its default bandwidth from these rows, for distances that are compared."""
+def with_bandwidth(kernel: Kernel, rows: Any, order: np.ndarray) -> Kernel:
+    """The kernel with its default bandwidth from rows spread evenly over this `order`."""
     if not isinstance(kernel, Radial) or kernel.bandwidth is not None:
         return kernel
-    places = np.arange(0, len(rows), -(-len(rows) // _BANDWIDTH_ROWS), dtype=np.int32)
+    places = order[:: -(-len(rows) // _BANDWIDTH_ROWS)].astype(np.int32)
     some = pad_rows(take(rows, places))
     return _fit(kernel, some, np.arange(len(some)) < len(places))
 

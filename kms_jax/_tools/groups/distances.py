@@ -15,11 +15,11 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import snug_size
 from kms_jax._boundary.inputs import as_sample
 from kms_jax._boundary.padding import repeat_rows, stack_padded
-from kms_jax._boundary.programs import light_program, program
+from kms_jax._boundary.programs import program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.api import checked_estimate
 from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._kernels.arguments import for_rows
+from kms_jax._kernels.arguments import for_rows, with_bandwidth
 from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.settings import Settings
@@ -34,13 +34,9 @@ MOST_ROWS = _SIZES[-1]
 _MOST_TIMES, _PLENTY = 16, 3072
 # Up to so many pooled rows the kernel is exact. A low rank keeps hundreds of estimates quick.
 _MOST_EXACT, _RANK = 1280, 192
-# Their half a million pairs settle a median.
-_BANDWIDTH_ROWS = 1024
 
 Comparison = tuple[int, int | None]
 """A group, and another or None for the rest."""
-
-_fit_kernel = light_program(lambda kernel, rows, included: kernel.fit(rows, included).kernel)
 
 
 @program
@@ -96,9 +92,7 @@ def estimate_all(
 ) -> tuple[dict[Comparison, np.ndarray], Kernel]:
     """Each comparison's value, lower and upper end, and the kernel of them all."""
     rows = as_sample("the table", encoded, recentre=settings.kernel.ignores_origin)[0]
-    some = rows[grouped.order[:: -(-len(rows) // _BANDWIDTH_ROWS)]]
-    padded, included = repeat_rows(some, _BANDWIDTH_ROWS), np.arange(_BANDWIDTH_ROWS) < len(some)
-    kernel = _fit_kernel(for_rows(settings.kernel, rows), padded, included)
+    kernel = with_bandwidth(for_rows(settings.kernel, rows), rows, grouped.order)
 
     has_control = len({other for _, other in comparisons}) == 1 and grouped.dataset.strata is None
     each = progress_of(comparisons, "Estimating")
