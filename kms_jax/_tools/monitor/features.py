@@ -5,17 +5,17 @@ the reference hardly varied counts as much as any other. `kms.features` could no
 maps each row alone, in the columns' own units, and its coordinates belong to no column.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kms_jax._numerics import linalg
-from kms_jax._numerics.arithmetic import matmul, normal, safe_divide, safe_root
-from kms_jax._numerics.scaler import Scaler, fit_scaler
-from kms_jax._tools.monitor.profile import REACH
+from kms_jax._numerics.arithmetic import matmul, safe_divide, safe_root
+from kms_jax._numerics.scaler import Scaler
+from kms_jax._tools.monitor.profile import REACH, fit_profile
 
 # Wide rows are modelled in blocks of so many columns, as the cost is cubic in a block's size.
 _MOST_COLUMNS = 128
@@ -28,6 +28,8 @@ _FAR, _MOST_LEFT_OUT = 6.0, 0.25
 _LEAST_RIDGE, _RIDGE, _LAG_RIDGE = 1e-4, 0.1, 0.3
 # More of either see more kinds of change, and cost every row time. 12 axes have 66 products.
 _NUM_AXES, _NUM_WAVES = 12, 48
+# Of the power method, which finds the leading axes.
+_AXIS_STEPS = 10
 # A step this many times smaller than usual counts as none.
 _STILL = 0.1
 
@@ -164,22 +166,14 @@ def fill_in(model: Model, row: Array, last_row: Array, is_unknown: Array) -> Arr
     return row + is_unknown * safe_divide(_from_blocks(moves.mT, now)[0], scale)
 
 
-def _leading_axes(rows: Array, key: Array) -> Array:
-    axes = normal(key, (rows.shape[1], min(_NUM_AXES, rows.shape[1])), rows.dtype)
-    return lax.fori_loop(
-        0, 3, lambda _, a: linalg.orthonormalize(matmul(rows.T, matmul(rows, a))), axes
-    )
-
-
-def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model, Features]:
-    """The model, and the reference's features as if each row were new.
+def fit_model(reference: Array, is_dependent: Array) -> tuple[Model, Array]:
+    """The model, and [n, k] the reference's features as if each row were new.
 
     A model predicts its own rows too well. So they are cross-fitted: each stretch of rows gets its
     features from a predictor that was fitted to the other stretches.
     """
-    (count, dimension), (order_key, axis_key, wave_key) = reference.shape, jax.random.split(key, 3)
-    shuffled = jax.random.permutation(order_key, reference)
-    scaler, typical = fit_scaler(shuffled), jnp.sort(shuffled[:31], axis=0)[min(count, 31) // 2]
+    (count, dimension), profile = reference.shape, fit_profile(reference)
+    scaler, typical = profile.scaler, profile.quartiles[1]
     is_unusual = reference != typical
     # A code such as -9999 would hide every close relation of its column. A flag is no such code.
     is_far = jnp.any((abs(scaler(reference)) > _FAR) & (is_unusual.mean(axis=0) > 0.5), axis=1)
@@ -187,34 +181,29 @@ def fit_model(reference: Array, key: Array, is_dependent: Array) -> tuple[Model,
     weights = 1 - (is_far & (is_far.mean() < _MOST_LEFT_OUT)).astype(reference.dtype)
     tamed = _tame(scaler(reference))
     inverse_deviations = safe_divide(1, safe_root(matmul(weights, tamed**2) / weights.sum()))
-    now = tamed * inverse_deviations
-    last, last_rows = (jnp.concatenate([series[1:2], series[:-1]]) for series in (now, reference))
+    now, before, size = tamed * inverse_deviations, abs(jnp.arange(count) - 1), -(-count // _FOLDS)
 
-    folds = jnp.arange(count) * _FOLDS // count
+    def without(fold: Array | int) -> Predictor:
+        is_kept = jnp.arange(count) // size != fold
+        is_constant = ~jnp.any(is_unusual & is_kept[:, None], axis=0)
+        return _fit_predictor(now, now[before], weights * is_kept, is_dependent, is_constant)
 
-    def without(fold: Array) -> Predictor:
-        is_constant = ~jnp.any(is_unusual & (folds != fold)[:, None], axis=0)
-        return _fit_predictor(now, last, weights * (folds != fold), is_dependent, is_constant)
-
-    predictors = lax.map(without, jnp.arange(_FOLDS + 1))
-    num_varying = jnp.maximum(jnp.count_nonzero(inverse_deviations), 1).astype(now.dtype)
-    model = Model(
-        scaler,
-        inverse_deviations,
-        safe_divide(1, jnp.abs(now - last).mean(axis=0)),
-        typical,
-        _leading_axes(now, axis_key),
-        normal(wave_key, (dimension, _NUM_WAVES // 2), now.dtype) * (2 / num_varying) ** 0.5,
-        jax.tree.map(lambda leaf: leaf[-1], predictors),
+    # Directions are not drawn from the key, or what a monitor can see would depend on it.
+    draws = np.random.default_rng(0).normal(size=(dimension, _NUM_WAVES // 2)).astype(now.dtype)
+    axes = lax.fori_loop(
+        0,
+        _AXIS_STEPS,
+        lambda _, axes: linalg.orthonormalize(matmul(now.T, matmul(now, axes))),
+        draws[:, : min(_NUM_AXES, dimension)],
     )
+    num_varying = jnp.maximum(jnp.count_nonzero(inverse_deviations), 1).astype(now.dtype)
+    inverse_steps = safe_divide(1, jnp.abs(now - now[before]).mean(axis=0))
+    shared = scaler, inverse_deviations, inverse_steps, typical, axes
+    model = Model(*shared, draws * (2 / num_varying) ** 0.5, without(_FOLDS))
 
-    longest = math.ceil(count / _FOLDS)
-    starts = -(-jnp.arange(_FOLDS) * count // _FOLDS)
+    def of_fold(fold: Array) -> Array:
+        rows = jnp.minimum(fold * size + jnp.arange(size), count - 1)
+        own = model._replace(predictor=without(fold))
+        return jnp.hstack(features_of(own, reference[rows], reference[before[rows]]))
 
-    def of_fold(fold: Array) -> Features:
-        rows = jnp.minimum(starts[fold] + jnp.arange(longest), count - 1)
-        fold_model = model._replace(predictor=jax.tree.map(lambda leaf: leaf[fold], predictors))
-        return features_of(fold_model, reference[rows], last_rows[rows])
-
-    by_fold = lax.map(of_fold, jnp.arange(_FOLDS))
-    return model, jax.tree.map(lambda leaf: leaf[folds, jnp.arange(count) - starts[folds]], by_fold)
+    return model, lax.map(of_fold, jnp.arange(_FOLDS)).reshape(_FOLDS * size, -1)[:count]

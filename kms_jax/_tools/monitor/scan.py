@@ -18,7 +18,6 @@ from kms_jax._numerics.arithmetic import matmul
 from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
 from kms_jax._tools.monitor.features import Features, Model, features_of, fit_model, step_sizes
 from kms_jax._tools.monitor.profile import LEAST_DEVIATION
-from kms_jax._tools.monitor.wandering import variance_between_quarters
 
 # These kinds have an entry for each column.
 COLUMN_KINDS = Features._fields[:4]
@@ -36,11 +35,6 @@ _TAIL, _FLATTEST_TAIL = 0.05, 0.7
 _PILOT_ROWS, _FEWEST_REPLAYED_ROWS = 8192, 32_768
 # Bounds the memory of one replay.
 _REPLAY_CELLS = 2**20
-# A dependent reference of up to so many windows gets full caution. The others weigh its drift and
-# the doubt in its variances. All were set by trial, and trade false alarms against delay.
-_AMPLE_WINDOWS, _WANDER, _DOUBT = 25, 6.0, 0.2
-# In standard deviations: how far a short, dependent reference may have missed a feature's mean.
-_UNSEEN_SHIFT = 0.25
 # A feature is back if the latest rows should show its change by this z-score, but show under this
 # share of it, and under the last z-score.
 _PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
@@ -118,39 +112,41 @@ def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
 
 
 def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
-    spans, means = _spans(model), rows.mean(axis=0)
-    floor = jnp.full_like(means, LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
-    centred, deviations = rows - means, jnp.maximum(rows.std(axis=0), floor)
+    spans, sizes = _spans(model), jnp.asarray(lengths, rows.dtype)
+    is_flag = np.arange(rows.shape[1]) == spans["new_value"].start
+    floors = np.where(is_flag, _LEAST_FLAG_DEVIATION, LEAST_DEVIATION).astype(rows.dtype)
+
+    def of_feature(index: Array) -> tuple[Array, ...]:
+        values = rows[:, index]
+        deviation = jnp.maximum(values.std(), jnp.asarray(floors)[index])
+        z = (values - values.mean()) / deviation
+        totals = jnp.cumsum(z)
+        measured = jnp.stack([jnp.mean((totals[k:] - totals[:-k]) ** 2) for k in lengths])
+        # Even between independent rows, two steps in a row share a row.
+        least = sizes + 2 * (sizes - 1) * jnp.maximum(jnp.mean(z[1:] * z[:-1]), 0)
+        return values.mean(), deviation, jnp.mean(z**3), jnp.maximum(is_dependent * measured, least)
+
+    means, deviations, skews, variances = lax.map(of_feature, jnp.arange(rows.shape[1]))
     # A flag that was never raised is taken for a very rare one.
-    skews = jnp.mean((centred / deviations) ** 3, axis=0)
-    skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
-    totals = jnp.cumsum(centred / deviations, axis=0)
-    measured = jnp.stack([jnp.mean((totals[k:] - totals[:-k]) ** 2, axis=0) for k in lengths])
-    # Even between independent rows, two steps in a row share a row.
-    overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
-    sizes = jnp.asarray(lengths[:, None], rows.dtype)
-    variances = jnp.maximum(is_dependent * measured, sizes + 2 * (sizes - 1) * overlap)
-    freedoms = jnp.stack([jnp.sum(deviations[span] > floor[span]) for span in spans.values()])
+    skews, factors = jnp.where(is_flag, 1 / deviations, skews), lax.rsqrt(variances.T) / deviations
+    freedoms = jnp.stack([jnp.sum(deviations[span] > floors[span]) for span in spans.values()])
     ones = jnp.ones((len(lengths), len(spans)), rows.dtype)
-    factors = lax.rsqrt(variances) / deviations
     return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
 
 
-def _allow_for_the_unseen(
-    summary: Summary, rows: Array, lengths: np.ndarray, caution: Array
-) -> Summary:
-    """Replays of a short, dependent reference only repeat what it showed, and a stream will not."""
-    # A feature that drifts through the whole reference will drift on.
-    drift = variance_between_quarters(rows) / (rows.var(axis=0) + LEAST_DEVIATION**2)
-    factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
-    # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
-    sizes = jnp.asarray(lengths[:, None], rows.dtype)
-    shifts = caution**1.5 * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
-    factors *= lax.rsqrt(1 + (shifts * factors) ** 2)
-    # And the variance of a long or slow sum rests on few independent values.
-    memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
-    doubts = caution * _DOUBT * jnp.maximum(memories, sizes) / len(rows)
-    return summary._replace(factors=factors, doubts=doubts)
+def _with_caution(summary: Summary, lengths: np.ndarray, share: Array) -> Summary:
+    """Counts a dependent reference as one observation for each window, of which one is `share`.
+
+    Its replays only repeat what it showed, and it cannot rule out what is slower than a window.
+    """
+    sizes, measured = jnp.asarray(lengths[:, None], summary.means.dtype), summary.factors**-2
+    # Each mean then has this squared error, which all pairs of rows in a sum have in common.
+    variances = measured + sizes * (sizes - 1) * measured[0] * share
+    # The measured part rests on as many values as the reference holds sums, or memories if those
+    # are longer. The whole then has these degrees of freedom (Satterthwaite, 1946).
+    spans = jnp.maximum(sizes, measured[-1] / measured[0] / sizes[-1])
+    doubts = share * spans / sizes[-1] * (measured / variances) ** 2
+    return summary._replace(factors=lax.rsqrt(variances), doubts=doubts)
 
 
 def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary:
@@ -172,11 +168,10 @@ def replay_features(
     The streams are a circular block bootstrap of the cross-fitted features, and so may be longer
     than the reference. The other statistics have no such features, and use `replay_windows`.
     """
-    model_key, pilot_key, replay_key = jax.random.split(key, 3)
+    pilot_key, replay_key = jax.random.split(key)
     lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
-    model, features = fit_model(reference, model_key, is_dependent)
-    rows, spans = jnp.concatenate(features, axis=1), _spans(model)
-    summary = _summarize(model, rows, lengths, is_dependent)
+    model, rows = fit_model(reference, is_dependent)
+    summary, spans = _summarize(model, rows, lengths, is_dependent), _spans(model)
     steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
     # A stream also differs from the summary by the summary's own error.
     stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
@@ -196,8 +191,7 @@ def replay_features(
     summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
     keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
     paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
-    caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
-    return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
+    return model, _with_caution(summary, lengths, is_dependent * window / count), paths
 
 
 def centred_features(
