@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from absl import flags
 
-from kms_jax._boundary.precision import subtract_origin
 from kms_jax._tools.cli.commands import Report, finite
 from kms_jax._tools.cli.flags import kernel, read_options
 from kms_jax._tools.cli.terminal import progress, write, write_json
@@ -91,7 +90,7 @@ class _Stream:
         self._starts += (start + skips).tolist()
         self._offsets += offsets[skips].tolist()
         encoded = self.encoder.encode(table.path, table, self._strict)
-        rows = subtract_origin(encoded, runner.detector.origin)
+        rows = runner.shift(encoded)
         trace, events = take_rows(self.watch, rows)
         self.num_rows += len(rows)
         alarms = [

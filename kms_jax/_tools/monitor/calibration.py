@@ -13,26 +13,21 @@ from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._boundary.checks import check_count, check_key, check_number, check_probability
 from kms_jax._boundary.inputs import check_finite
 from kms_jax._boundary.precision import find_origin, float_type, subtract_origin
-from kms_jax._boundary.programs import program
+from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.tracing import is_traced, refuse_traced
 from kms_jax._kernels.arguments import as_kernel, for_rows
 from kms_jax._numerics.arithmetic import nan_unless
-from kms_jax._tools.monitor.dependence import (
-    Dependence,
-    choose_block_size,
-    find_period,
-    measure_dependence,
-)
-from kms_jax._tools.monitor.guard import blanks_only, fit_guard
-from kms_jax._tools.monitor.profile import fit_profile
+from kms_jax._tools.monitor.dependence import Dependence, find_period, measure_dependence
+from kms_jax._tools.monitor.guard import Guard, fit_fences, least_guard
+from kms_jax._tools.monitor.profile import fit_profile, is_measured
 from kms_jax._tools.monitor.replay import find_threshold, replay_windows
 from kms_jax._tools.monitor.running import Runner
 from kms_jax._tools.monitor.scan import Scan, replay_features
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence, Statistic
-from kms_jax._tools.monitor.wandering import as_judged, find_wandering, named_columns
+from kms_jax._tools.monitor.wandering import as_judged, find_wandering, increments, named_columns
 from kms_jax._tools.tables.reading.table import Table, listing
 from kms_jax._tools.tables.selection import Names, as_texts
-from kms_jax._tools.tables.stream import Encoder
+from kms_jax._tools.tables.stream import Encoder, only_counts
 
 # So many simulated false alarms give the run length to about a tenth.
 NUM_ALARMS = 100
@@ -42,6 +37,15 @@ _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
 # Each one's statistic is kept, and these take 400 MB.
 _MAX_SIMULATED_ROWS = 10**8
+_COUNTS = "{} only counts up or down in the reference, so its increments are watched."
+_WANDERS = (
+    "The level of {} wanders in the reference, so only steps and relations count there. The "
+    "option wandering overrides that."
+)
+_FOLLOWS = (
+    "The reference is short and dependent, so a slow drift of up to 4 standard deviations is "
+    "taken as normal. A longer reference, or an empty option wandering, holds all levels fixed."
+)
 
 
 @pytree_dataclass
@@ -54,7 +58,7 @@ class Plan:
     pause: int = dataclasses.field(metadata=STATIC)
     spacing: float = dataclasses.field(metadata=STATIC)
     num_alarms: int = dataclasses.field(metadata=STATIC)
-    # None leaves each to `build`, which replaces the names by [d] flags.
+    # None leaves each to the reference. `build` replaces the names by [d] flags.
     block_size: Any = None
     wandering: Any = None
 
@@ -112,7 +116,14 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
         )
     names = tuple(field.name for field, _ in encoder.dimensions)
     check_finite("reference", rows, encoder.names and names)
-    origin = find_origin([rows], float_type(rows), always=True)
+    dtype, counts = float_type(rows), np.zeros(len(names), bool)
+    may_move = plan.wandering is None or bool(plan.wandering)
+    if may_move and not is_traced(rows):
+        totals = (rows + encoder.gaps(rows)).T
+        if (counts := np.array(list(map(only_counts, totals)))).any():
+            rows = np.array(rows, float)
+            rows.T[counts] = list(map(increments, totals[counts]))
+    origin = find_origin([rows], dtype, always=True)
     # A function of the user's own may care where the origin is, as some kernels do.
     kernel = as_kernel(statistic.kernel) if isinstance(statistic, KMS | MMD) else None
     if isinstance(statistic, Divergence) or (kernel and not kernel.ignores_origin):
@@ -122,78 +133,79 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
     if kernel is not None:
         for_rows(kernel, rows)
 
-    wanders: Any = np.zeros(rows.shape[1], bool)
-    if plan.wandering is not None:
-        wanders = named_columns(plan.wandering, encoder)
-    elif isinstance(statistic, Scan):
-        wanders = find_wandering(rows)
-    if not is_traced(wanders):
-        wanders = np.asarray(wanders)
-        if plan.wandering is None and wanders.any():
-            note = (
-                f"The level of {listing(np.array(names)[wanders].tolist())} wanders in the "
-                "reference, so only steps and relations count there. The option wandering "
-                "overrides that."
-            )
-            encoder = dataclasses.replace(encoder, notes=(*encoder.notes, note))
-    judged = as_judged(rows, wanders)
-    dependence = measure_dependence(judged)
-    blocks: Any = choose_block_size(dependence, len(rows), window)
-    if not is_traced(blocks):
-        _warn(judged, names, plan, jax.device_get(dependence), int(blocks))
-    blocks = blocks if plan.block_size is None else np.int32(plan.block_size)
-    parts = _calibrate(rows, check_key(key), replace(plan, block_size=blocks, wandering=wanders))
+    is_given = plan.wandering is not None or not isinstance(statistic, Scan)
+    named = named_columns(plan.wandering or (), encoder) & ~counts if is_given else None
+    wanders, judged, found, needed = _survey(rows, replace(plan, wandering=named))
+    blocks = found.block_size if plan.block_size is None else np.int32(plan.block_size)
+    follows = (blocks > 1) & (len(rows) < needed) & (may_move and isinstance(statistic, Scan))
+    if not is_traced(needed):
+        _warn(np.asarray(judged), found, names, plan.block_size, float(needed))
+        notes = [
+            note.format(listing(np.array(names)[flags].tolist()))
+            for note, flags in ((_COUNTS, counts), (_WANDERS, np.asarray(wanders) & (not is_given)))
+            if flags.any()
+        ]
+        encoder = dataclasses.replace(
+            encoder, notes=(*encoder.notes, *notes, *[_FOLLOWS] * bool(follows))
+        )
+    plan = replace(plan, block_size=blocks, wandering=wanders)
+    parts = _calibrate(rows, check_key(key), plan, origin, counts, follows)
     settings = {"window": window, "run_length": plan.spacing, "pause": plan.pause}
     return parts | settings | {"origin": jnp.asarray(origin), "encoder": encoder}
 
 
-def _warn(rows: Any, names: tuple[str, ...], plan: Plan, found: Dependence, blocks: int) -> None:
-    correlation, given, name = float(found.correlation), plan.block_size, names[found.column]
+@light_program
+def _survey(rows: Array, plan: Plan) -> tuple[Array, Array, Dependence, Array]:
+    """The wandering columns, the rows as they are judged, their dependence, and the rows needed."""
+    wanders = find_wandering(rows) if plan.wandering is None else plan.wandering
+    found = measure_dependence(judged := as_judged(rows, wanders), plan.window)
+    # Shuffled rows form new windows, but shuffled blocks mostly repeat those that were seen.
+    runs = jnp.where(found.correlation > 0, 4, 1 if isinstance(plan.statistic, Scan) else 0.5)
+    needed = jnp.maximum(runs * plan.spacing, 40 * found.correlation / (1.001 - found.correlation))
+    return wanders, judged, found, jnp.maximum(needed, 10 * plan.window)
+
+
+def _warn(
+    rows: Any, found: Dependence, names: tuple[str, ...], given: int | None, needed: float
+) -> None:
+    correlation, column, is_in_spread, blocks = jax.device_get(found)
     if correlation and (given is None or 2 * given < blocks):
-        what = f"the spread of {name!r}" if found.is_in_spread else repr(name)
+        what = "the spread of " * bool(is_in_spread) + repr(names[column])
         cause = f"{what} has a correlation of {correlation:.2f} between nearby rows"
-        if period := find_period(rows[:, found.column]):
-            cause = f"{name!r} repeats about every {period} rows"
+        if period := find_period(rows[:, column]):
+            cause = f"{names[column]!r} repeats about every {period} rows"
         used = f"Calibrating with blocks of {blocks} rows."
         if given is not None:
             used = f"Blocks of {given} rows will give too many false alarms; {blocks} would suit."
         warnings.warn(f"The reference looks serially dependent: {cause}. {used}", stacklevel=4)
-    # Shuffled rows form new windows, but shuffled blocks mostly repeat those that were seen.
-    wanted = max(
-        10 * plan.window,
-        plan.spacing * (4 if correlation else 1 if isinstance(plan.statistic, Scan) else 0.5),
-        40 * correlation / (1.001 - correlation),
-    )
-    if len(rows) < wanted:
+    if len(rows) < needed:
         warnings.warn(
             f"The reference is too short to trust the false-alarm rate: it has {len(rows)} rows, "
-            f"and about {wanted:.0f} are needed.",
+            f"and about {needed:.0f} are needed.",
             stacklevel=4,
         )
 
 
 @program
-def _calibrate(reference: Array, key: Array, plan: Plan) -> dict[str, Any]:
+def _calibrate(
+    reference: Array, key: Array, plan: Plan, origin: Array, counts: Array, follows: Array
+) -> Any:
     statistic, window, pause, block_size = plan.statistic, plan.window, plan.pause, plan.block_size
     valid, count = jnp.isfinite(reference).all(), int(plan.num_alarms * plan.spacing)
     rows = jnp.where(valid, reference, 0)
-    profile = fit_profile(rows)
+    profile, guard = fit_profile(rows), least_guard(abs(rows + origin[0]).max(axis=0), counts)
     if isinstance(statistic, Scan):
         judged = as_judged(rows, plan.wandering)
         fitted, summary, paths = replay_features(judged, key, block_size, window, count)
+        # At this pace, the rows behind a baseline stay as old as the reference's were at its end.
+        paces = (follows & is_measured(rows) & ~plan.wandering).astype(rows.dtype) * 2 / len(rows)
         # Under a rate, every row of a false alarm's window counts towards it.
-        guard = fit_guard(rows, profile, plan.wandering, forgets=pause > 1)
+        forgets, fences = jnp.array(pause > 1), jnp.minimum(guard.fences, fit_fences(rows, profile))
+        guard = Guard(plan.wandering, fences, forgets, counts, paces)
     else:
         fitted, summary, paths = replay_windows(
             statistic, rows, key, block_size, window, pause, count
         )
-        guard = blanks_only(rows[0])
-    return {
-        "threshold": nan_unless(valid, find_threshold(paths, pause, plan.spacing)),
-        "block_size": block_size,
-        "statistic": statistic,
-        "fitted": fitted,
-        "summary": summary,
-        "profile": profile,
-        "guard": guard,
-    }
+    threshold = nan_unless(valid, find_threshold(paths, pause, plan.spacing))
+    parts = {"statistic": statistic, "fitted": fitted, "summary": summary, "profile": profile}
+    return parts | {"guard": guard, "threshold": threshold, "block_size": block_size}

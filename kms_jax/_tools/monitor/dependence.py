@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kms_jax._boundary.programs import light_program
 from kms_jax._numerics.arithmetic import safe_divide, safe_root
 from kms_jax._tools.monitor.profile import clipped_scores
 
@@ -37,13 +36,12 @@ class Dependence(NamedTuple):
     correlation: Array
     column: Array
     is_in_spread: Array
-    # The longest distance at which rows are still alike.
-    memory: Array
+    block_size: Array
 
 
-@light_program
-def measure_dependence(rows: Array) -> Dependence:
+def measure_dependence(rows: Array, window: int) -> Dependence:
     """Looks at bounded values and their sizes, so that heavy tails do not mislead it."""
+    longest = max(len(rows) // _MIN_BLOCKS, 2)
     rows = rows[: max(_MOST_CELLS // rows.shape[1], 1000)]
     count, dimension = rows.shape
     level = clipped_scores(rows, _REACH)
@@ -70,15 +68,13 @@ def measure_dependence(rows: Array) -> Dependence:
     strengths = jnp.where(is_real, jnp.minimum(jnp.abs(correlations), 1), 0).max(axis=0)
     # A flag's size is the flag again.
     strongest = jnp.argmax(strengths * jnp.repeat(jnp.array([1, 0.9]), dimension))
-    memory = jnp.max(jnp.array(ends) * is_real.any(axis=1))
-    return Dependence(strengths.max(), strongest % dimension, strongest >= dimension, memory)
-
-
-def choose_block_size(found: Dependence, count: int, window: int) -> Array:
-    correlation_time = found.correlation / jnp.maximum(1 - found.correlation, 1e-6)
-    wanted = jnp.maximum(_CORRELATION_TIMES * correlation_time, _MEMORIES * found.memory)
-    wanted = jnp.minimum(jnp.maximum(wanted, _WINDOWS * window), max(count // _MIN_BLOCKS, 2))
-    return jnp.where(found.correlation > 0, wanted, 1).astype(jnp.int32)
+    correlation, memory = strengths.max(), jnp.max(jnp.array(ends) * is_real.any(axis=1))
+    correlation_time = correlation / jnp.maximum(1 - correlation, 1e-6)
+    wanted = jnp.maximum(_CORRELATION_TIMES * correlation_time, _MEMORIES * memory)
+    block_size = jnp.where(correlation > 0, wanted.clip(_WINDOWS * window, longest), 1)
+    return Dependence(
+        correlation, strongest % dimension, strongest >= dimension, block_size.astype(jnp.int32)
+    )
 
 
 def find_period(values: np.ndarray) -> int | None:

@@ -15,7 +15,6 @@ from kms_jax._tools.monitor.calibration import recalibrate
 from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
 from kms_jax._tools.monitor.running import Runner
-from kms_jax._tools.monitor.shapes import check_shapes
 from kms_jax._tools.monitor.step import Detector, State, Trace, initial_state
 from kms_jax._tools.tables.reading.frames import read_frame
 
@@ -121,9 +120,7 @@ class Monitor:
 
     @functools.cached_property
     def _runner(self) -> Runner:
-        parts = self._parts()
-        detector = Detector(*(parts[field.name] for field in dataclasses.fields(Detector)))
-        return Runner(detector, self._encoder)
+        return Runner(Detector.of(self._parts()), self._encoder)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy or a pickle leaves out the runner, which holds a compiled program.
@@ -142,10 +139,7 @@ def monitor_of(parts: Mapping[str, Any]) -> Monitor:
 def load(path: storage.PathLike, *, with_state: bool = False) -> Any:
     """The saved `Monitor`. `with_state` gives it and its saved or initial `State`."""
     parts = storage.read(path)
-    with storage.refusing_damage(path):
-        monitor = monitor_of(parts)
-        count = len(monitor._encoder.dimensions)
-        check_shapes(monitor._runner.detector, count, monitor.block_size, parts["state"])
+    monitor = monitor_of(parts)
     if not with_state:
         return monitor
     return monitor, State(*parts["state"]) if parts["state"] else monitor.init()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from kms_jax._tools.monitor.scan import COLUMN_KINDS
 from kms_jax._tools.monitor.step import Detector, State, state_evidence
 from kms_jax._tools.spelling import numbers, percents
 from kms_jax._tools.tables.stream import Encoder
@@ -20,7 +21,7 @@ _NOTABLE, _SHARE = 10.0, 0.3
 _CAUSE, _LEAD = 4.5, 2.0
 # The least evidence that a gross jump or a moved constant gets: enough to be named.
 _CERTAIN = 30.0
-# Medians this close differ only by float32's rounding.
+# Values this close differ only by float32's rounding.
 _ROUNDING = 1e-6
 
 
@@ -79,7 +80,7 @@ class Window:
         rows, _, self.counters = detector.split(np.asarray(state.rows, float))
         self.rows, self.encoder = rows[int(state.missing) :], encoder
         self.origin = np.asarray(detector.origin, float).sum(axis=0)
-        self.profile, self.wanders = jax.device_get((detector.profile, detector.guard.wanders))
+        self.profile, self.guard = jax.device_get((detector.profile, detector.guard))
         self.evidence, self.leading_length = jax.device_get(state_evidence(detector, state))
 
     def account(self, among: np.ndarray | bool = True) -> Account:
@@ -89,7 +90,9 @@ class Window:
         length, changes = self._changes(among & ~is_blank) if len(self.rows) else (0, [])
         found = dict.fromkeys(names[is_blank].tolist(), "blank")
         for index, how in changes:
-            found.setdefault(str(names[index]), how)
+            found.setdefault(
+                str(names[index]), "increments: " * int(self.guard.counts[index]) + how
+            )
         if set(found.values()) == {"blank"}:
             length = int(self.counters.blanks[is_blank].max())
         columns = dict(list(found.items())[:_MOST_COLUMNS])
@@ -97,7 +100,7 @@ class Window:
 
     def _with_certainties(self) -> np.ndarray:
         """[kinds, rows, d] the evidence, with any gross jump and any constant that moved."""
-        signed = np.stack([by_row[: len(self.rows)] for by_row in self.evidence.values()])
+        signed = self.evidence[:, : len(self.rows)].copy()
         offsets = self.rows[::-1] - self.profile.quartiles[1]
         gaps = np.abs(offsets - self.counters.baseline)
         has_moved = self.profile.is_constant & (offsets != 0)
@@ -111,11 +114,12 @@ class Window:
         field, label = self.encoder.dimensions[index]
         shown = np.r_[self.profile.quartiles[:, index], self.profile.means[index]]
         values, usual = (part + self.origin[index] for part in (self.rows[:, index], shown))
+        values[abs(values) < _ROUNDING * abs(self.origin[index])] = 0
         if label is not None:
             before, after = percents(float(np.clip(usual[3], 0, 1)), values[-length:].mean())
             return f"{label} {before} -> {after}" if before != after else f"{label} in other runs"
         values, usual = (field.centre + field.scale * encoded for encoded in (values, usual))
-        if not self.wanders[index]:
+        if not self.guard.wanders[index]:
             return _describe(kind, sign, values[-length:], usual)
         start = values[max(len(values) - length - 1, 0)]
         if self.counters.is_gross[index]:
@@ -126,15 +130,17 @@ class Window:
 
     def _changes(self, among: Any) -> tuple[int, list[tuple[int, str]]]:
         """The length of the change, and how each dimension that stands out has changed."""
-        kinds, signed = list(self.evidence), self._with_certainties() * among
+        signed = self._with_certainties() * among
+        kinds = COLUMN_KINDS if len(signed) == len(COLUMN_KINDS) else ("level", "width")
         strengths, chance = np.abs(signed), math.log(len(self.encoder.fields))
         # Strong columns count in full, and many weak ones by their sum.
         totals = np.logaddexp(0, strengths - 1 - chance / 2).sum(axis=2).max(axis=0)
         length = int(np.argmax(totals)) + 1
         alarming = strengths[:, min(self.leading_length, len(self.rows)) - 1].max(axis=0)
         rest = alarming.max(where=alarming <= _CAUSE + chance, initial=0)
-        is_cause = alarming > max(_CAUSE + chance, _LEAD * rest)
         strengths, signed = strengths[:, length - 1], signed[:, length - 1]
+        leads = np.maximum(alarming, strengths.max(axis=0)) > _LEAD * rest
+        is_cause = leads & (alarming > _CAUSE + chance)
 
         # A changed column makes its neighbours harder to predict, which is no change of theirs.
         is_direct = np.isin(kinds, ["level", "step"])[:, None] | ("residual" not in kinds)
@@ -149,7 +155,7 @@ class Window:
             by_kind, (low, median, high) = strengths[:, index], self.profile.quartiles[:, index]
             # A change of level is the plainest account, if it is one.
             has_left = abs(np.median(self.rows[-length:, index]) - median) > high - low
-            is_plain = by_kind[0] > _CAUSE and has_left and not self.wanders[index]
+            is_plain = by_kind[0] > _CAUSE and has_left and not self.guard.wanders[index]
             kind = 0 if is_plain or by_kind[0] > by_kind.max() / 2 else int(np.argmax(by_kind))
             changes.append((index, self._how(index, kinds[kind], signed[kind, index], length)))
         return length, changes

@@ -73,6 +73,10 @@ class Model(NamedTuple):
     frequencies: Array
     predictor: Predictor
 
+    @property
+    def deviations(self) -> Array:
+        return safe_divide(1, self.scaler.inverse_spread * self.inverse_deviations)
+
 
 def _tame(values: Array) -> Array:
     """Linear for ordinary values and logarithmic beyond, so that no one row outweighs many."""
@@ -162,8 +166,7 @@ def fill_in(model: Model, row: Array, last_row: Array, is_unknown: Array) -> Arr
     precisions = matmul(predictor.whitener, predictor.whitener.mT)
     among_free = free.mT * precisions * free + (1 - free) * jnp.eye(free.shape[-1], dtype=row.dtype)
     moves = jax.vmap(linalg.solve)(among_free, -(free * matmul(errors, precisions)).mT)
-    scale = model.scaler.inverse_spread * model.inverse_deviations
-    return row + is_unknown * safe_divide(_from_blocks(moves.mT, now)[0], scale)
+    return row + is_unknown * _from_blocks(moves.mT, now)[0] * model.deviations
 
 
 def fit_model(reference: Array, is_dependent: Array) -> tuple[Model, Array]:

@@ -36,6 +36,11 @@ def clipped_scores(rows: Array, reach: float) -> Array:
     return jnp.clip(fit_scaler(scattered)(rows), -reach, reach)
 
 
+def is_measured(rows: Array) -> Array:
+    """[d] False for a constant, and for a flag, whose level is all that it has."""
+    return jnp.any((rows > rows.min(axis=0)) & (rows < rows.max(axis=0)), axis=0)
+
+
 def _bounded(scaler: Scaler, rows: Array) -> Array:
     values = jnp.clip(scaler(rows), -REACH, REACH)
     return jnp.stack([values, jnp.abs(values)])
@@ -51,9 +56,8 @@ def fit_profile(reference: Array) -> Profile:
     return Profile(scaler, quartiles, means, num_unusual == 0, jnp.all(num_unusual != 1), moments)
 
 
-def plain_evidence(profile: Profile, window: Array) -> dict[str, Array]:
-    """As `column_evidence`, for each column alone and as if the rows were independent."""
+def plain_evidence(profile: Profile, window: Array) -> Array:
+    """As `column_evidence`, of level and width alone, and as if the rows were independent."""
     sums = jnp.cumsum(_bounded(profile.scaler, window[::-1]) - profile.moments[0][:, None], axis=1)
     z = sums / profile.moments[1][:, None] / jnp.sqrt(jnp.arange(1.0, len(window) + 1))[:, None]
-    level, width = jnp.sign(z) * from_rare_z(z, jnp.zeros(()))
-    return {"level": level, "width": width}
+    return jnp.sign(z) * from_rare_z(z, jnp.zeros(()))

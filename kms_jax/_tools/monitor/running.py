@@ -1,5 +1,6 @@
 """A detector on the host: it takes rows of any number, and explains what it finds."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,22 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from kms_jax._arrays.pytree import STATIC, pytree_dataclass
 from kms_jax._boundary.frames import is_frame
 from kms_jax._boundary.inputs import as_numbers
 from kms_jax._boundary.padding import stack_padded, window
 from kms_jax._boundary.placement import together
 from kms_jax._boundary.precision import subtract_origin
-from kms_jax._boundary.programs import program
+from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._boundary.tracing import has_tracers, is_inside_trace, is_traced
 from kms_jax._tools.monitor.explanation import Account, Alarm, Window
-from kms_jax._tools.monitor.packing import Packed, pack
 from kms_jax._tools.monitor.step import Detector, Standing, State, Trace, take_row
 from kms_jax._tools.tables.stream import Encoder
 
 # A longer chunk spreads the cost of a call over more rows, but a single step pays for its padding.
 _CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
+# Copying a larger array out of the pack would cost more than passing it.
+_MOST_PACKED = 4096
 
 Explain = Callable[[int, np.ndarray | bool], Account]
 """From a row of a batch and the dimensions to consider, to the account of the window there."""
@@ -45,6 +49,28 @@ def _as_batch(row: Any) -> Any:
     return as_numbers("row", row).reshape(1, -1)
 
 
+@pytree_dataclass
+class Packed:
+    """A detector whose small arrays are one. Each list of leaves has None for the other's."""
+
+    small: Array
+    others: list[Any]
+    unravel: Callable[[Array], list[Any]] = dataclasses.field(metadata=STATIC)
+    structure: Any = dataclasses.field(metadata=STATIC)
+
+
+@light_program
+def _pack(detector: Detector) -> Packed:
+    (leaves, structure), types = jax.tree.flatten(detector), (detector.origin.dtype, bool)
+    others = [
+        None if leaf.dtype in types and leaf.size <= _MOST_PACKED else leaf for leaf in leaves
+    ]
+    small, unravel = ravel_pytree(
+        [a if b is None else None for a, b in zip(leaves, others, strict=True)]
+    )
+    return Packed(small, others, unravel, structure)
+
+
 @program
 def take_chunk(
     packed: Packed, state: State, rows: Array, count: Array
@@ -54,7 +80,8 @@ def take_chunk(
     Each array in or out takes a single step longer on the host than much of the step itself. So it
     takes a packed detector, and gives one table for `_unpack` and the first row's trace.
     """
-    detector = packed.unpack()
+    pairs = zip(packed.unravel(packed.small), packed.others, strict=True)
+    detector = packed.structure.unflatten(a if b is None else b for a, b in pairs)
 
     def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, found = take_row(detector, carry[0], rows[index])
@@ -77,18 +104,30 @@ class Runner:
     def __init__(self, detector: Detector, encoder: Encoder) -> None:
         self.detector, self.encoder = detector, encoder
         self._is_traced = has_tracers(detector)
-        self._origin = detector.origin if self._is_traced else np.asarray(detector.origin)
+        arrays = detector.origin, detector.guard.counts
+        origin, counts = arrays if self._is_traced else jax.device_get(arrays)
+        # A counter's origin is that of its increments.
+        self._origin, self._has_counters = origin * ~counts, not self._is_traced and counts.any()
         self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
         self._on_device = functools.cache(lambda count: jax.device_put(np.int32(count)))
 
     def relative(self, name: str, data: Any) -> Any:
-        return subtract_origin(self.encoder.encode(name, data), self._origin)
+        return self.shift(self.encoder.encode(name, data))
+
+    def shift(self, encoded: Any) -> Any:
+        """Less the origin. Residues follow if there are counters, which outgrow any float type."""
+        rows = subtract_origin(encoded, self._origin)
+        if not (self._has_counters and isinstance(rows, np.ndarray)):
+            return rows
+        with np.errstate(invalid="ignore"):
+            residues = encoded - rows + self.encoder.gaps(encoded)
+        return np.hstack([rows, residues], dtype=rows.dtype)
 
     def relative_row(self, row: Any) -> Any:
         # A plain vector needs no reading, which would take a fifth of a step's time.
         is_vector = type(row) is np.ndarray and row.shape == (self.detector.dimension,)
         if is_vector and row.dtype.kind == "f" and self.encoder.is_plain:
-            return subtract_origin(row, self._origin)
+            return self.shift(row[None])[0]
         rows = self.relative("row", _as_batch(row))
         if len(rows) != 1:
             raise ValueError(f"step takes one row, but got {len(rows)}: update takes any number.")
@@ -101,7 +140,7 @@ class Runner:
 
     @functools.cached_property
     def _chunk_program(self) -> tuple[Callable[..., tuple[State, Any, Any]], Packed]:
-        packed = pack(self.detector, self._origin.dtype)
+        packed = _pack(self.detector)
         # The detector's shapes fix those of the other arguments.
         return take_chunk.for_shapes_of(packed), packed
 

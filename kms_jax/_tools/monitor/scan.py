@@ -35,6 +35,9 @@ _TAIL, _FLATTEST_TAIL = 0.05, 0.7
 _PILOT_ROWS, _FEWEST_REPLAYED_ROWS = 8192, 32_768
 # Bounds the memory of one replay.
 _REPLAY_CELLS = 2**20
+# A dependent reference pins down a mean as if this share of a window were one observation. It is
+# the rule's one free number: more lets faint changes pass, and less gives false alarms.
+_OBSERVATION = 0.25
 # A feature is back if the latest rows should show its change by this z-score, but show under this
 # share of it, and under the last z-score.
 _PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
@@ -105,12 +108,6 @@ def _latest_sums(window: Array, lengths: np.ndarray) -> Array:
     return matmul(jnp.asarray(is_within, window.dtype), window)
 
 
-def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
-    """[n, k] -> [n - window + 1, lengths, k]."""
-    totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
-    return jnp.stack([totals[window:] - totals[window - k : -k] for k in lengths], axis=1)
-
-
 def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
     spans, sizes = _spans(model), jnp.asarray(lengths, rows.dtype)
     is_flag = np.arange(rows.shape[1]) == spans["new_value"].start
@@ -134,18 +131,19 @@ def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Arr
     return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
 
 
-def _with_caution(summary: Summary, lengths: np.ndarray, share: Array) -> Summary:
-    """Counts a dependent reference as one observation for each window, of which one is `share`.
+def _with_caution(summary: Summary, lengths: np.ndarray, per_row: Array) -> Summary:
+    """Allows for the summary's own errors. `per_row` is one over a dependent reference's length.
 
-    Its replays only repeat what it showed, and it cannot rule out what is slower than a window.
+    Replays cannot show them, as their blocks only repeat the rows that the summary was made from.
     """
     sizes, measured = jnp.asarray(lengths[:, None], summary.means.dtype), summary.factors**-2
-    # Each mean then has this squared error, which all pairs of rows in a sum have in common.
-    variances = measured + sizes * (sizes - 1) * measured[0] * share
+    # All pairs of rows in a sum have the error of the mean in common.
+    error = measured[0] * _OBSERVATION * sizes[-1] * per_row
+    variances = measured + sizes * (sizes - 1) * error
     # The measured part rests on as many values as the reference holds sums, or memories if those
-    # are longer. The whole then has these degrees of freedom (Satterthwaite, 1946).
-    spans = jnp.maximum(sizes, measured[-1] / measured[0] / sizes[-1])
-    doubts = share * spans / sizes[-1] * (measured / variances) ** 2
+    # are longer. That gives the whole its degrees of freedom (Satterthwaite, 1946).
+    memories = measured[-1] / measured[0] / sizes[-1]
+    doubts = jnp.maximum(sizes, memories) * per_row * (measured / variances) ** 2
     return summary._replace(factors=lax.rsqrt(variances), doubts=doubts)
 
 
@@ -184,14 +182,15 @@ def replay_features(
         levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
         fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
         stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
-        sums = _moving_sums(stream - summary.means, lengths) * stretch
-        return _nominal(model, summary, sums, lengths)[0]
+        totals = jnp.cumsum(jnp.pad(stream - summary.means, ((1, 0), (0, 0))), axis=0)
+        sums = jnp.stack([totals[window:] - totals[window - k : -k] for k in lengths], axis=1)
+        return _nominal(model, summary, sums * stretch, lengths)[0]
 
     pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
     summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
     keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
     paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
-    return model, _with_caution(summary, lengths, is_dependent * window / count), paths
+    return model, _with_caution(summary, lengths, is_dependent / count), paths
 
 
 def centred_features(
@@ -234,18 +233,15 @@ def score(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
     return _combine(summary, nominal), jnp.stack(by_column)
 
 
-def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
-    """By kind, [window, d] the signed evidence of each column within the last 1, 2, 3, ... rows."""
+def column_evidence(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
+    """[kinds, window, d] the signed evidence of each column within the last 1, 2, 3, ... rows.
+
+    With it comes the number of latest rows that adds most to the statistic.
+    """
     known, lengths = lengths_within(len(window)), jnp.arange(1, len(window) + 1, dtype=window.dtype)
     variances = jax.vmap(lambda curve: jnp.interp(lengths, known, curve), 1, 1)(summary.factors**-2)
     z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
     evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
-    return {kind: evidence[:, span] for kind, span in _spans(model).items() if kind in COLUMN_KINDS}
-
-
-def leading_length(model: Model, summary: Summary, window: Array) -> Array:
-    """The number of latest rows that adds most to the statistic."""
-    lengths = lengths_within(len(window))
-    nominal, _ = _nominal(model, summary, _latest_sums(window, lengths), lengths)
-    by_length = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1)
-    return jnp.asarray(lengths)[jnp.argmax(by_length)]
+    nominal, spans = _nominal(model, summary, _latest_sums(window, known), known)[0], _spans(model)
+    leading = jnp.argmax(jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1))
+    return jnp.stack([evidence[:, spans[k]] for k in COLUMN_KINDS]), jnp.asarray(known)[leading]

@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
@@ -14,9 +14,10 @@ from kms_jax._numerics.arithmetic import largest_in_batch, select
 from kms_jax._tools.monitor import scan
 from kms_jax._tools.monitor.features import fill_in
 from kms_jax._tools.monitor.guard import Counters, Guard, count_row
-from kms_jax._tools.monitor.profile import Profile, plain_evidence
+from kms_jax._tools.monitor.profile import REACH, Profile, plain_evidence
 from kms_jax._tools.monitor.scan import Scan
 from kms_jax._tools.monitor.statistics import KMS, MMD, Statistic
+from kms_jax._tools.monitor.wandering import tick_rounding
 
 # A column makes a change of its own if it alone is this far above the threshold. Other statistics
 # have no scale for one column, and take the second number and the log of the columns for it.
@@ -75,6 +76,10 @@ class Detector:
     # The rows from one alarm to the earliest next one.
     pause: int = dataclasses.field(metadata=STATIC)
 
+    @classmethod
+    def of(cls, parts: Mapping[str, Any]) -> "Detector":
+        return cls(*(parts[field.name] for field in dataclasses.fields(cls)))
+
     @property
     def dimension(self) -> int:
         return self.origin.shape[-1]
@@ -107,6 +112,26 @@ def initial_state(detector: Detector) -> State:
     return State(rows, jnp.int32(detector.window), jnp.int32(0), jnp.zeros((), rows.dtype))
 
 
+def _read(detector: Detector, state: State, given: Array) -> tuple[Array, Counters]:
+    """The row with each counter's increment. `given` may have residues too, NaN for a gap."""
+    (low, usual, high), counts = detector.profile.quartiles, detector.guard.counts
+    total, residue = given.reshape(2, -1) if len(given) > len(usual) else (given, 0 * given)
+    last, origin = detector.split(state.rows)[2], detector.origin.sum(axis=0)
+    before = jnp.where(counts & (state.missing == detector.window), jnp.nan, last.total)
+    # The increment after a gap is unknown, but a reset within the gap still shows.
+    went_back = (total - before) * (detector.profile.means + origin) < 0
+    lost = residue - jnp.where(went_back, jnp.nan_to_num(last.residue), last.residue)
+    row = jnp.where(counts, (total - before) + lost - origin, total)
+    # A constant stays one, whichever float type it comes in, and so does a clock's tick.
+    is_float32 = (residue == 0) & (total.astype(jnp.float32) == total)
+    rounding = tick_rounding(jnp.where(counts, total, 0), is_float32, usual + origin)
+    is_steady = detector.profile.is_constant | counts & (low == high)
+    row = jnp.where(is_steady & (jnp.abs(row - usual) <= rounding), usual, row)
+    counters = count_row(detector.guard, last, row - usual, ~jnp.isfinite(total))
+    total = jnp.where(jnp.isfinite(total + residue), total, before)
+    return row, counters._replace(total=total, residue=residue)
+
+
 def _embed(detector: Detector, state: State, row: Array) -> Array:
     """The row with its blanks filled in, and then its features."""
     method, is_blank = detector.statistic, ~jnp.isfinite(row)
@@ -114,10 +139,12 @@ def _embed(detector: Detector, state: State, row: Array) -> Array:
         row = jnp.where(is_blank, detector.profile.quartiles[1], row)
         return jnp.concatenate([row, method.embed(detector.fitted, row[None])[0]])
     (rows, _, counters), wanders = detector.split(state.rows), detector.guard.wanders
-    model, seen, before = detector.fitted, detector.window - state.missing, wanders * rows[-1]
-    # The model sees a wandering column's steps.
-    last = jnp.where(wanders, jnp.where(seen > 1, rows[-1] - rows[-2], model.typical), rows[-1])
-    is_unknown = is_blank | wanders & ((seen == 0) | (counters.blanks > 0))
+    model, seen = detector.fitted, detector.window - state.missing
+    # The model sees a wandering column's steps, which a counter has one row later.
+    before, known = jnp.where(wanders, rows[-1], counters.baseline), seen - detector.guard.counts
+    last_step = jnp.where(known > 1, rows[-1] - rows[-2], model.typical)
+    last = jnp.where(wanders, last_step, rows[-1] - before)
+    is_unknown = is_blank | wanders & ((known < 1) | (counters.blanks > 0))
     given = model, row - before, last, is_unknown
     judged = lax.cond(largest_in_batch(is_unknown.any()), fill_in, lambda *same: same[1], *given)
     features = scan.centred_features(model, detector.summary, judged, last, seen == 0, is_unknown)
@@ -138,7 +165,7 @@ def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
         # A kernel has no scale for a column that never varied.
         has_moved = jnp.any(profile.is_constant & (rows[-1] != profile.quartiles[1]))
         statistic = jnp.maximum(statistic, 2 * threshold * (profile.trusts_constants & has_moved))
-    evidence = jnp.abs(jnp.stack(list(plain_evidence(profile, rows).values()))).max(axis=(0, 1))
+    evidence = jnp.abs(plain_evidence(profile, rows)).max(axis=(0, 1))
     evidence -= _PLAIN_EVIDENCE + math.log(detector.dimension)
     standing = Standing(evidence > _CLEAR, evidence > -_CLEAR)
     return jnp.where(state.missing == 0, statistic, 0), standing
@@ -153,40 +180,49 @@ def _forget(detector: Detector, rows: Array, is_due: Array) -> Array:
     return lax.cond(largest_in_batch(is_due), without_ended, lambda rows: rows, rows)
 
 
-def take_row(detector: Detector, state: State, row: Array) -> tuple[State, tuple[Trace, Standing]]:
-    profile, threshold, usual = detector.profile, detector.threshold, detector.profile.quartiles[1]
-    # A constant stays one, whichever float type it comes in.
-    rounding = float(np.finfo(np.float32).eps) * jnp.abs(usual + detector.origin[0])
-    row = jnp.where(profile.is_constant & (jnp.abs(row - usual) <= rounding), usual, row)
-    counters = count_row(detector.guard, detector.split(state.rows)[2], row - usual)
-    latest = _embed(detector, state, row)
-    is_usable = jnp.isfinite(row).any() & jnp.isfinite(latest).all()
+def _follow(detector: Detector, levels: Array, baseline: Array, is_held: Array) -> Array:
+    """Moves towards the latest row, but only so far in all that a long drift still shows."""
+    deviations, paces = detector.fitted.deviations, detector.guard.paces
+    reach = REACH * deviations
+    moved = jnp.clip(baseline + paces * deviations * levels, -reach, reach)
+    return jnp.where((paces > 0) & ~is_held, moved, baseline)
+
+
+def take_row(
+    detector: Detector, state: State, given: Array
+) -> tuple[State, tuple[Trace, Standing]]:
+    threshold, is_scan = detector.threshold, isinstance(detector.statistic, Scan)
+    row, counters = _read(detector, state, given)
+    count, latest = len(row), _embed(detector, state, row)
+    is_usable = jnp.isfinite(given[:count]).any() & jnp.isfinite(latest).all()
     moved = jnp.roll(state.rows, -1, axis=0).at[-1, : len(latest)].set(latest)
-    if isinstance(detector.statistic, Scan):
+    if is_scan:
         moved = _forget(detector, moved, detector.guard.forgets & (state.statistic > threshold))
     rows, missing = select(is_usable, (moved, jnp.maximum(state.missing - 1, 0)), state[:2])
-    rows = rows.at[-1, len(latest) :].set(jnp.concatenate(counters))
-    state = state._replace(rows=rows, missing=missing)
+    statistic, standing = _score(detector, state._replace(rows=rows, missing=missing))
 
-    statistic, standing = _score(detector, state)
     is_plain = counters.is_blank | counters.is_gross
+    standing = Standing(*(flags | is_plain for flags in standing))
     # Some way above the threshold, whatever its sign.
     lifted = threshold + jnp.where(threshold == 0, 1, jnp.abs(threshold))
     statistic = jnp.where(is_plain.any() & ~(statistic > threshold), lifted, statistic)
-    is_ready = (missing == 0) | isinstance(detector.statistic, Scan)
-    counts = is_usable | counters.is_blank.any()
-    above = counts & (is_ready | is_plain.any()) & (statistic > threshold)
+    is_heard = is_usable | counters.is_blank.any()
+    above = is_heard & ((missing == 0) | is_scan | is_plain.any()) & (statistic > threshold)
     muted, alarm = sound(state.muted, above, detector.pause)
-    state = state._replace(muted=jnp.where(counts, muted, state.muted), statistic=statistic)
-    standing = Standing(*(flags | is_plain for flags in standing))
+    if is_scan:
+        # A change must not become the normal: it holds its own columns, or all if it has none.
+        is_held = standing.goes_on | above & ~standing.goes_on.any() | ~is_usable
+        baseline = _follow(detector, latest[count : 2 * count], counters.baseline, is_held)
+        counters = counters._replace(baseline=baseline)
+    rows = rows.at[-1, len(latest) :].set(jnp.concatenate(counters))
+    state = State(rows, missing, jnp.where(is_heard, muted, state.muted), statistic)
     return state, (Trace(statistic, alarm, ~is_usable), standing)
 
 
 @light_program
-def state_evidence(detector: Detector, state: State) -> tuple[dict[str, Array], Array]:
+def state_evidence(detector: Detector, state: State) -> tuple[Array, Array]:
     """Each column's by kind, and the number of latest rows that the statistic rests on."""
     rows, features, _ = detector.split(state.rows)
     if isinstance(detector.statistic, Scan):
-        given = detector.fitted, detector.summary, features
-        return scan.column_evidence(*given), scan.leading_length(*given)
+        return scan.column_evidence(detector.fitted, detector.summary, features)
     return plain_evidence(detector.profile, rows), jnp.array(detector.window)

@@ -4,16 +4,14 @@ The names of the classes in `_PARTS`, and of their fields, are the format. A cha
 new `VERSION`, and a reader for each earlier one.
 """
 
-import contextlib
 import dataclasses
-import io
 import json
 import os
 import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,15 +24,16 @@ from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._numerics.rounding import Noise
 from kms_jax._numerics.scaler import Scaler
 from kms_jax._tools.monitor.features import Model, Predictor
-from kms_jax._tools.monitor.guard import Counters, Guard, blanks_only
+from kms_jax._tools.monitor.guard import Counters, Guard, least_guard
 from kms_jax._tools.monitor.profile import Profile
-from kms_jax._tools.monitor.scan import Scan, Summary
+from kms_jax._tools.monitor.scan import Scan, Summary, lengths_within
 from kms_jax._tools.monitor.statistics import KMS, MMD, Moments
+from kms_jax._tools.monitor.step import Detector, initial_state, take_row
 from kms_jax._tools.tables.encoding import Field
 from kms_jax._tools.tables.reading.files import read_npy
 from kms_jax._tools.tables.stream import Encoder
 
-VERSION = 2
+VERSION = 3
 # A small archive can unpack to any size.
 MOST_BYTES = 2**30
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
@@ -135,57 +134,80 @@ def is_saved_monitor(path: PathLike) -> bool:
     return start.startswith(b"PK") and start.endswith(_DESCRIPTION.encode())
 
 
-@contextlib.contextmanager
-def refusing_damage(path: PathLike) -> Iterator[None]:
-    """A damaged file can raise any error, and all mean the same to the user."""
-    try:
-        yield
-    except FloatingPointError:
-        way_on = 'first call jax.config.update("jax_enable_x64", True)'
-        raise ValueError(f"{path} is in float64: {way_on}.") from None
-    except Exception as error:
-        is_worded = isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError)
-        cause = error if is_worded else repr(error)
-        message = f"{path} is a damaged or cut short monitor ({cause}): calibrate it again."
-        raise ValueError(message) from error
+def _check_shapes(parts: dict[str, Any]) -> None:
+    """Raises on any array that is not as calibration makes it, before a program could use it."""
+    detector, count = Detector.of(parts), len(parts["encoder"].dimensions)
+    window, profile, guard = detector.window, detector.profile, detector.guard
+    # A state is made from the stated window.
+    if not (2 <= window <= MOST_BYTES / 4 / detector.width and 1 <= detector.pause <= window):
+        raise ValueError(f"a window of {window} rows")
+
+    def expect(shape: tuple[int, ...], *arrays: Any) -> None:
+        if odd := [array.shape for array in arrays if array.shape != shape]:
+            raise ValueError(f"an array of shape {odd[0]} where {shape} belongs")
+
+    expect((), detector.threshold, parts["block_size"], profile.trusts_constants, guard.forgets)
+    expect((count,), *profile.scaler, profile.means, profile.is_constant)
+    expect((count,), guard.wanders, guard.counts, guard.paces)
+    expect((2, count), detector.origin, guard.fences)
+    expect((3, count), profile.quartiles)
+    expect((2, 2, count), profile.moments)
+    if isinstance(detector.statistic, Scan):
+        model, summary, lengths = detector.fitted, detector.summary, len(lengths_within(window))
+        expect((count,), *model.scaler, model.inverse_deviations, model.inverse_steps)
+        expect((count,), model.typical, model.predictor.persistence, model.predictor.is_constant)
+        expect((summary.means.size,), summary.means, summary.skews)
+        expect((lengths, summary.means.size), summary.factors, summary.doubts)
+        expect((lengths, *summary.freedoms.shape), summary.offsets, summary.slopes)
+    # Tracing a step finds the rest, as products do not broadcast.
+    first = jax.eval_shape(initial_state, detector)
+    after, _ = jax.eval_shape(lambda start: take_row(detector, start, detector.origin[0]), first)
+    for like, *found in zip(first, after, parts["state"] or first, strict=True):
+        expect(like.shape, *found)
 
 
-def _check_size(size: int) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(f"more than {MOST_BYTES:,} bytes")
-
-
-def _from_version_1(entries: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
-    # It had one decimal mark for the table, and at most one unit for a column.
-    encoder = entries["encoder"]["fields"]
-    thousands = "." if encoder["decimal"] == "," else ","
-    for field in (part["fields"] for part in encoder["fields"]):
-        field |= {"thousands": thousands, "units": [field["unit"]] if field["unit"] else []}
-    parts = _from_version_2(entries, archive)
-    # It had no guard. One for blanks alone keeps its statistic and its false alarms.
-    parts["guard"] = blanks_only(parts["origin"][0])
-    if parts["state"]:
-        (rows, *rest), added = parts["state"], len(Counters._fields) * parts["origin"].shape[1]
-        parts["state"] = jax.device_put(np.pad(rows, ((0, 0), (0, added)))), *rest
+def _read_parts(entries: dict[str, Any], version: int, archive: zipfile.ZipFile) -> dict[str, Any]:
+    """Of any version. What an earlier one lacked gets the value at which it does nothing."""
+    if version == 1:
+        # It had one decimal mark for the table, and at most one unit for a column.
+        encoder = entries["encoder"]["fields"]
+        thousands = "." if encoder["decimal"] == "," else ","
+        for field in (part["fields"] for part in encoder["fields"]):
+            field |= {"thousands": thousands, "units": [field["unit"]] if field["unit"] else []}
+    # Version 1 had no guard, and version 2 a smaller one. A state had so many of its counters.
+    lacking = len(Counters._fields) - {1: 0, 2: 3, VERSION: len(Counters._fields)}[version]
+    older = entries.pop("guard")["fields"] if version == 2 else {}
+    parts = {name: _build(entry, archive) for name, entry in entries.items()}
+    if lacking:
+        like = parts["origin"][0]
+        parts["guard"] = least_guard(like)._replace(**{k: _build(older[k], archive) for k in older})
+        if state := parts["state"]:
+            rows = np.pad(state[0], ((0, 0), (0, lacking * len(like))))
+            parts["state"] = jax.device_put(rows), *state[1:]
+    _check_shapes(parts)
     return parts
-
-
-def _from_version_2(entries: dict[str, Any], archive: zipfile.ZipFile) -> dict[str, Any]:
-    return {name: _build(entry, archive) for name, entry in entries.items()}
 
 
 def read(path: PathLike) -> dict[str, Any]:
     size, foreign = os.path.getsize(path), ValueError(f"{path} is not a saved kms-jax monitor.")
     if not is_saved_monitor(path):
         raise foreign
-    with refusing_damage(path):
-        _check_size(size)
-        archive = zipfile.ZipFile(io.BytesIO(Path(path).read_bytes()))
-        _check_size(sum(member.file_size for member in archive.infolist()))
-        header = json.loads(archive.read(_DESCRIPTION))
-        if header["format"] == _FORMAT and header["version"] <= VERSION:
-            reader = {1: _from_version_1, 2: _from_version_2}[header["version"]]
-            return reader(header["entries"], archive)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if max(size, sum(member.file_size for member in archive.infolist())) > MOST_BYTES:
+                raise ValueError(f"more than {MOST_BYTES:,} bytes")
+            header = json.loads(archive.read(_DESCRIPTION))
+            if header["format"] == _FORMAT and header["version"] <= VERSION:
+                return _read_parts(header["entries"], header["version"], archive)
+    except FloatingPointError:
+        way_on = 'first call jax.config.update("jax_enable_x64", True)'
+        raise ValueError(f"{path} is in float64: {way_on}.") from None
+    except Exception as error:
+        # A damaged file can raise any error, and all mean the same to the user.
+        is_worded = isinstance(error, zipfile.BadZipFile | zlib.error | EOFError | ValueError)
+        cause = error if is_worded else repr(error)
+        message = f"{path} is a damaged or cut short monitor ({cause}): calibrate it again."
+        raise ValueError(message) from error
     if header["format"] != _FORMAT:
         raise foreign
     raise ValueError(

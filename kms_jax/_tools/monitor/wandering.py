@@ -1,4 +1,8 @@
-"""Finds the columns whose level the reference cannot pin down. They are judged by their steps."""
+"""The columns whose level says nothing: those that wander, and those that only count.
+
+The model sees a wandering column's steps, but a jump of its level stays a change. A counter has no
+level to come back to, so all of a detector sees its increments in its place.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,27 +12,21 @@ import numpy as np
 from jax import Array
 
 from kms_jax._boundary.frames import column_key
-from kms_jax._boundary.programs import light_program
-from kms_jax._tools.monitor.profile import REACH, clipped_scores
+from kms_jax._tools.monitor.profile import REACH, clipped_scores, is_measured
 from kms_jax._tools.tables.reading.table import listing
 from kms_jax._tools.tables.stream import Encoder
 
 # A column wanders if this share of its variance lies between the reference's quarters. The error
 # of its mean is then about 0.3 standard deviations. Independent rows give 3 over their number.
 _SHARE, _BEYOND_CHANCE = 0.25, 30
+_EPSILON = float(np.finfo(np.float32).eps)
 
 
-def variance_between_quarters(rows: Array) -> Array:
-    return rows[: len(rows) // 4 * 4].reshape(4, -1, rows.shape[1]).mean(axis=1).var(axis=0)
-
-
-@light_program
 def find_wandering(rows: Array) -> Array:
-    """[d] it never takes a flag, whose level is all that it has."""
     values = clipped_scores(rows, REACH)[: len(rows) // 4 * 4]
-    between = variance_between_quarters(values)
-    has_middle = jnp.any((rows > rows.min(axis=0)) & (rows < rows.max(axis=0)), axis=0)
-    return has_middle & (between > max(_SHARE, _BEYOND_CHANCE / len(rows)) * values.var(axis=0))
+    between = values.reshape(4, -1, rows.shape[1]).mean(axis=1).var(axis=0)
+    share = max(_SHARE, _BEYOND_CHANCE / len(rows))
+    return is_measured(rows) & (between > share * values.var(axis=0))
 
 
 def named_columns(names: Sequence[str], encoder: Encoder) -> np.ndarray:
@@ -46,8 +44,23 @@ def named_columns(names: Sequence[str], encoder: Encoder) -> np.ndarray:
     return wanders
 
 
-def as_judged(rows: Any, wanders: Any) -> Any:
+def as_judged(rows: Array, wanders: Array) -> Array:
     """[n, d] with steps in place of the wandering columns' levels. The first step stands twice."""
-    library = np if isinstance(rows, np.ndarray) and isinstance(wanders, np.ndarray) else jnp
-    steps = rows[1:] - rows[:-1]
-    return library.where(wanders, library.concatenate([steps[:1], steps]), rows)
+    return jnp.where(wanders, jnp.pad(jnp.diff(rows, axis=0), ((1, 0), (0, 0)), "edge"), rows)
+
+
+def tick_rounding(total: Any, is_float32: Any, tick: Any) -> Any:
+    """How far rounding can move a clock's tick at this total. A stop or a lost tick is beyond."""
+    rounding = 2 * _EPSILON * (abs(total) * (is_float32 + _EPSILON) + abs(tick))
+    return rounding.clip(max=abs(tick) / 2)
+
+
+def increments(totals: np.ndarray) -> np.ndarray:
+    """Of a reference's counter. Known ones stand in for the first, and for those beside a NaN."""
+    steps = np.diff(totals, prepend=np.nan)
+    steps[np.isnan(steps)] = np.resize(steps[~np.isnan(steps)], np.isnan(steps).sum())
+    tick, totals = np.median(steps), totals[~np.isnan(totals)]
+    is_float32 = np.all(totals.astype(np.float32) == totals)
+    is_tick = abs(steps - tick) <= tick_rounding(abs(totals).max(), is_float32, tick)
+    # As in a stream, only a column whose middle half are ticks is a clock.
+    return np.where(is_tick & (is_tick.mean() > 0.5), tick, steps)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +26,9 @@ from kms_jax._tools.tables.typing.column import named_column
 from kms_jax._tools.tables.typing.notation import Notation
 from kms_jax._tools.tables.typing.pooled import Pooled, category_key
 from kms_jax._tools.tables.variables import Variable, refuse_cell
+
+# A counter moves on so many times as often and as far as it moves back, but for a few resets.
+_ONE_WAY, _RESETS = 3, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +122,11 @@ class Encoder:
         rows[~np.isfinite(read).any(axis=0) & np.isnan(rows).any(axis=1)] = np.nan
         return rows
 
+    def gaps(self, rows: np.ndarray) -> np.ndarray:
+        """Of encoded rows, 0 but for NaN where a number only stands in for a missing one."""
+        may_lack = [field.has_missing and not label for field, label in self.dimensions]
+        return np.where(may_lack & (np.roll(rows, -1, axis=1) == 1), np.nan, 0)
+
     def _rows(self, values: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate(list(map(Field.encode, self.fields, values)), axis=1, dtype=float)
 
@@ -174,6 +183,13 @@ def _is_empty(data: Any) -> bool:
     return isinstance(data, list | tuple) and not data
 
 
+def only_counts(values: np.ndarray) -> bool:
+    """Whether a column is a clock or a running total, be it rising or falling."""
+    steps = np.nan_to_num(np.diff(values))
+    back, on = sorted((np.sort(steps[steps > 0]), np.sort(-steps[steps < 0])), key=len)
+    return len(on) > _ONE_WAY * len(back) + 1 and on.sum() > _ONE_WAY * back[:-_RESETS].sum()
+
+
 def _fit_field(variable: Variable, standardize: bool) -> Field:
     """Unlike two pooled samples, a reference must leave room for values that it never had."""
     values = variable.values[~np.isnan(variable.values)]
@@ -182,6 +198,9 @@ def _fit_field(variable: Variable, standardize: bool) -> Field:
         field = encoding.fit_field(variable)
         if not standardize:
             return field
+        if only_counts(variable.values):
+            # Its increments are watched. Dividing by a power of two rounds nothing.
+            return field._replace(scale=2.0 ** math.frexp(np.abs(np.diff(values)).mean())[1])
         # A code such as -9999 would shrink every later change to nothing.
         return field.standardized(values[values != encoding.dominating_value(variable)])
     is_yes_or_no = variable.levels is None
