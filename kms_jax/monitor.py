@@ -1,7 +1,6 @@
 """Watches a stream for change. Start with `calibrate`."""
 
-from kms_jax._tools.monitor.api import calibrate
-from kms_jax._tools.monitor.detector import Monitor, load
+from kms_jax._tools.monitor.detector import Monitor, calibrate, load
 from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence

@@ -5,7 +5,7 @@ import dataclasses
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +14,8 @@ from absl import flags
 from kms_jax._tools.cli.commands import Report, finite
 from kms_jax._tools.cli.flags import kernel, read_options
 from kms_jax._tools.cli.terminal import progress, write, write_json
-from kms_jax._tools.monitor.calibration import NUM_ALARMS, build, check_plan, recalibrate
-from kms_jax._tools.monitor.detector import monitor_of, runner_of
+from kms_jax._tools.monitor.calibration import NUM_ALARMS, build, check_plan
+from kms_jax._tools.monitor.detector import monitor_of, recalibrate, runner_of
 from kms_jax._tools.monitor.episodes import take_rows
 from kms_jax._tools.monitor.scan import Scan
 from kms_jax._tools.monitor.storage import is_saved_monitor
@@ -29,6 +29,7 @@ from kms_jax.monitor import KMS, Alarm, Episode, Monitor, State, load
 
 # As many as fit a screen and a figure. The JSON has all.
 _SPOKEN_EPISODES, _PLOTTED_COLUMNS = 10, 3
+_SKIPPED = "Skipped rows with no value: {}."
 _CALIBRATION_FLAGS = (
     *("window", "run_length", "false_alarm_rate", "block_size", "kernel", "bandwidth", "seed"),
     *("columns", "exclude", "categorical", "numeric", "na_values", "standardize", "wandering"),
@@ -45,23 +46,13 @@ def _open(
     chosen = kernel(values)
     # The default statistic has no kernel to choose, and cannot keep units.
     statistic = KMS(chosen) if chosen is not None or not values.standardize else None
-    rates = values.run_length, values.false_alarm_rate
-    plan = check_plan(
-        values.window, *rates, statistic, values.block_size, NUM_ALARMS, values.wandering
-    )
+    rest = statistic, values.block_size, NUM_ALARMS, values.wandering
+    plan = check_plan(values.window, (values.run_length, values.false_alarm_rate), *rest)
     table, key = read_file(path, options), jax.random.key(values.seed)
     standardize = statistic is not None and values.standardize and table.array is None
     detector = monitor_of(build(*fit_encoder(table, selection, standardize), plan, key))
     finite(detector.threshold)
     return detector, detector.init()
-
-
-class _Taken(NamedTuple):
-    encoded: np.ndarray
-    trace: Any
-    alarms: list[Alarm]
-    # Each episode as it begins and as it ends.
-    events: list[Episode]
 
 
 class _Stream:
@@ -78,12 +69,12 @@ class _Stream:
         return row + self._offsets[max(bisect.bisect_right(self._starts, row) - 1, 0)]
 
     def numbered(self, episode: Episode) -> Episode:
+        row, began = self._number(episode.row), self._number(episode.began)
         ended = None if episode.ended is None else self._number(episode.ended)
-        return Episode(
-            self._number(episode.row), self._number(episode.began), ended, episode.columns
-        )
+        return Episode(row, began, ended, episode.columns)
 
-    def take(self, table: Table) -> _Taken:
+    def take(self, table: Table) -> tuple[np.ndarray, Any, list[Alarm], list[Episode]]:
+        """The encoded rows, their trace and alarms, and each episode that begins or ends."""
         runner, start, before = self.runner, self.num_rows, self.watch.state
         offsets = table.row_numbers - start - np.arange(len(table.row_numbers))
         skips = np.flatnonzero(offsets != np.r_[self._offsets[-1:] or np.nan, offsets[:-1]])
@@ -97,7 +88,7 @@ class _Stream:
             Alarm(self._number(start + alarm.row), self._number(start + alarm.began), alarm.columns)
             for alarm in runner.alarms(before, rows, trace)
         ]
-        return _Taken(encoded, trace, alarms, list(map(self.numbered, events)))
+        return encoded, trace, alarms, list(map(self.numbered, events))
 
 
 def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
@@ -124,10 +115,6 @@ def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], 
     }
 
 
-def _skipped_line(rows: list[int]) -> str:
-    return f"Skipped rows with no value: {listing(rows)}."
-
-
 def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
     detector, missing = stream.detector, int(stream.watch.state.missing)
     encoded, trace, alarms, events = stream.take(table)
@@ -144,7 +131,7 @@ def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
         verdict = f"First alarm at row {alarms[0].row} of {table.path}; {changes} in all."
     skipped = numbers[trace.skipped].tolist()
     lines = [verdict, *map(str, episodes[:_SPOKEN_EPISODES])]
-    lines += [_skipped_line(skipped)] * bool(skipped)
+    lines += [_SKIPPED.format(listing(skipped))] * bool(skipped)
     fields = {
         "alarm_rows": [alarm.row for alarm in alarms],
         "alarms": list(map(dataclasses.asdict, alarms)),
@@ -189,8 +176,8 @@ def _watch_input(stream: _Stream, tables: Iterator[Table], values: flags.FlagVal
         for table in tables:
             _, trace, alarms, events = stream.take(table)
             num_alarms += len(alarms)
-            if trace.skipped.any():
-                write(_skipped_line(table.row_numbers[trace.skipped].tolist()), sys.stderr)
+            if skipped := table.row_numbers[trace.skipped].tolist():
+                write(_SKIPPED.format(listing(skipped)), sys.stderr)
             if values.json:
                 for entry in events if values.episodes else alarms:
                     write_json(dataclasses.asdict(entry))
@@ -206,14 +193,6 @@ def _watch_input(stream: _Stream, tables: Iterator[Table], values: flags.FlagVal
     verdict = f"{counted(len(episodes), 'change')} in {counted(stream.num_rows, 'row')}{still}."
     fields = {"num_alarms": num_alarms, "num_episodes": len(episodes)}
     return Report([verdict], fields, {}, num_alarms > 0 or any(e.row >= 0 for e in episodes))
-
-
-def _accepted(stream: _Stream, table: Table, seed: int) -> tuple[Monitor, str]:
-    """A detector for the rows since the latest change that goes on, or else for all."""
-    going_on = [episode.began for episode in stream.watch.episodes if episode.ended is None]
-    start, old = max([0, *going_on]), stream.detector
-    parts = recalibrate(stream.runner, old.run_length, table, start, jax.random.key(seed))
-    return monitor_of(parts), f"The rows from {table.row_numbers[start]} on are the new normal."
 
 
 def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection) -> Report:
@@ -245,9 +224,12 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
         report = Report([f"Calibrated on {encoder.num_rows:,} rows."], {}, {})
     (lines, fields), saved, state = _about_reference(stream, paths), detector, stream.watch.state
     if values.accept and table is not None:
+        # From the latest change that goes on, or else all rows.
+        start = max([0, *(own.began for own in stream.watch.episodes if own.ended is None)])
         with progress("Calibrating"):
-            saved, line = _accepted(stream, table, values.seed)
-        lines, state = [*lines, line], saved.init()
+            saved = recalibrate(detector, table, start, jax.random.key(values.seed))
+        lines.append(f"The rows from {table.row_numbers[start]} on are the new normal.")
+        state = saved.init()
     return Report(
         report.lines + lines,
         fields | report.fields,

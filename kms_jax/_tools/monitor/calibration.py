@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from itertools import compress
 from typing import Any
 
 import jax
@@ -21,12 +22,11 @@ from kms_jax._tools.monitor.dependence import Dependence, find_period, measure_d
 from kms_jax._tools.monitor.guard import Guard, fit_fences, least_guard
 from kms_jax._tools.monitor.profile import fit_profile, is_measured
 from kms_jax._tools.monitor.replay import find_threshold, replay_windows
-from kms_jax._tools.monitor.running import Runner
 from kms_jax._tools.monitor.scan import Scan, replay_features
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence, Statistic
 from kms_jax._tools.monitor.wandering import as_judged, find_wandering, increments, named_columns
-from kms_jax._tools.tables.reading.table import Table, listing
-from kms_jax._tools.tables.selection import Names, as_texts
+from kms_jax._tools.tables.reading.table import listing
+from kms_jax._tools.tables.selection import as_texts
 from kms_jax._tools.tables.stream import Encoder, only_counts
 
 # So many simulated false alarms give the run length to about a tenth.
@@ -37,7 +37,7 @@ _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
 # Each one's statistic is kept, and these take 400 MB.
 _MAX_SIMULATED_ROWS = 10**8
-_COUNTS = "{} only counts up or down in the reference, so its increments are watched."
+_COUNTS = "In the reference, {} only counts up or down, so increments are watched there."
 _WANDERS = (
     "The level of {} wanders in the reference, so only steps and relations count there. The "
     "option wandering overrides that."
@@ -57,22 +57,16 @@ class Plan:
     # The rows from one alarm to the earliest next one, and to the expected next false one.
     pause: int = dataclasses.field(metadata=STATIC)
     spacing: float = dataclasses.field(metadata=STATIC)
-    num_alarms: int = dataclasses.field(metadata=STATIC)
+    num_alarms: int = dataclasses.field(default=NUM_ALARMS, metadata=STATIC)
     # None leaves each to the reference. `build` replaces the names by [d] flags.
     block_size: Any = None
     wandering: Any = None
 
 
 def check_plan(
-    window: int,
-    run_length: float | None,
-    false_alarm_rate: float | None,
-    statistic: Any,
-    block_size: int | None,
-    num_alarms: int,
-    wandering: Names | None,
+    window: int, rates: tuple, statistic: Any, block_size: Any, num_alarms: int, wandering: Any
 ) -> Plan:
-    window = check_count("window", window, 2)
+    window, (run_length, false_alarm_rate) = check_count("window", window, 2), rates
     if false_alarm_rate is None:
         spacing = _DEFAULT_RUN_LENGTH if run_length is None else run_length
         check_number("run_length", spacing, lambda rows: rows > window, "above the window")
@@ -95,15 +89,6 @@ def check_plan(
     if names and not isinstance(statistic, Scan):
         raise ValueError("Only the default statistic can judge wandering columns by their steps.")
     return Plan(statistic, window, pause, float(spacing), int(num_alarms), block_size, names)
-
-
-def recalibrate(
-    runner: Runner, run_length: float, table: Table, start: int, key: Array
-) -> dict[str, Any]:
-    """`build` for a table's rows from `start` on, with another monitor's settings and columns."""
-    old, count = runner.detector, int(np.clip(_MAX_SIMULATED_ROWS / run_length, 1, NUM_ALARMS))
-    plan = Plan(old.statistic, old.window, old.pause, run_length, count)
-    return build(*runner.encoder.refit(table, start), plan, key)
 
 
 def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]:
@@ -140,14 +125,10 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
     follows = (blocks > 1) & (len(rows) < needed) & (may_move and isinstance(statistic, Scan))
     if not is_traced(needed):
         _warn(np.asarray(judged), found, names, plan.block_size, float(needed))
-        notes = [
-            note.format(listing(np.array(names)[flags].tolist()))
-            for note, flags in ((_COUNTS, counts), (_WANDERS, np.asarray(wanders) & (not is_given)))
-            if flags.any()
-        ]
-        encoder = dataclasses.replace(
-            encoder, notes=(*encoder.notes, *notes, *[_FOLLOWS] * bool(follows))
-        )
+        listed = (_COUNTS, counts), (_WANDERS, np.asarray(wanders) & (not is_given))
+        notes = [note.format(listing([*compress(names, at)])) for note, at in listed if at.any()]
+        notes += [_FOLLOWS] * bool(follows)
+        encoder = dataclasses.replace(encoder, notes=(*encoder.notes, *notes))
     plan = replace(plan, block_size=blocks, wandering=wanders)
     parts = _calibrate(rows, check_key(key), plan, origin, counts, follows)
     settings = {"window": window, "run_length": plan.spacing, "pause": plan.pause}
@@ -191,8 +172,8 @@ def _calibrate(
     reference: Array, key: Array, plan: Plan, origin: Array, counts: Array, follows: Array
 ) -> Any:
     statistic, window, pause, block_size = plan.statistic, plan.window, plan.pause, plan.block_size
-    valid, count = jnp.isfinite(reference).all(), int(plan.num_alarms * plan.spacing)
-    rows = jnp.where(valid, reference, 0)
+    count = min(int(plan.num_alarms * plan.spacing), _MAX_SIMULATED_ROWS)
+    rows = jnp.where(valid := jnp.isfinite(reference).all(), reference, 0)
     profile, guard = fit_profile(rows), least_guard(abs(rows + origin[0]).max(axis=0), counts)
     if isinstance(statistic, Scan):
         judged = as_judged(rows, plan.wandering)

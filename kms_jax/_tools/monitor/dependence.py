@@ -71,10 +71,8 @@ def measure_dependence(rows: Array, window: int) -> Dependence:
     correlation, memory = strengths.max(), jnp.max(jnp.array(ends) * is_real.any(axis=1))
     correlation_time = correlation / jnp.maximum(1 - correlation, 1e-6)
     wanted = jnp.maximum(_CORRELATION_TIMES * correlation_time, _MEMORIES * memory)
-    block_size = jnp.where(correlation > 0, wanted.clip(_WINDOWS * window, longest), 1)
-    return Dependence(
-        correlation, strongest % dimension, strongest >= dimension, block_size.astype(jnp.int32)
-    )
+    size = jnp.where(correlation > 0, wanted.clip(_WINDOWS * window, longest), 1).astype(jnp.int32)
+    return Dependence(correlation, strongest % dimension, strongest >= dimension, size)
 
 
 def find_period(values: np.ndarray) -> int | None:

@@ -79,8 +79,8 @@ class Watch:
         before, events = self.state, []
         self.state, (trace, standing) = self._runner.advance(before, rows)
         explain = self._runner.explainer(before, rows, trace)
-        by_row = zip(trace.statistic.tolist(), *map(np.asarray, standing), strict=True)
-        for row, (statistic, is_new, goes_on) in enumerate(by_row, self._num_rows):
+        by_row = zip(trace.statistic.tolist(), np.asarray(standing), strict=True)
+        for row, (statistic, (is_new, goes_on)) in enumerate(by_row, self._num_rows):
             if statistic > self._threshold:
                 is_fresh = row - self._spell_end > _SPELL_WINDOWS * self._window
                 self._spell_start[goes_on & is_fresh] = row
@@ -133,6 +133,5 @@ class Watch:
         return ended
 
 
-def take_rows(watch: Watch, rows: Any) -> tuple[Trace, list[Episode]]:
-    """`update` with its trace, for rows that are relative to the origin already."""
-    return watch._take(rows)
+# `update` with its trace, for rows that are relative to the origin already.
+take_rows = Watch._take

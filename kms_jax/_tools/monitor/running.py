@@ -21,7 +21,7 @@ from kms_jax._boundary.programs import light_program, program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._boundary.tracing import has_tracers, is_inside_trace, is_traced
 from kms_jax._tools.monitor.explanation import Account, Alarm, Window
-from kms_jax._tools.monitor.step import Detector, Standing, State, Trace, take_row
+from kms_jax._tools.monitor.step import Detector, State, Trace, take_row
 from kms_jax._tools.tables.stream import Encoder
 
 # A longer chunk spreads the cost of a call over more rows, but a single step pays for its padding.
@@ -78,24 +78,19 @@ def take_chunk(
     """One program for batches of all sizes, which does no work for the padding.
 
     Each array in or out takes a single step longer on the host than much of the step itself. So it
-    takes a packed detector, and gives one table for `_unpack` and the first row's trace.
+    takes a packed detector, and gives one table of all rows' findings and the first row's trace.
     """
     pairs = zip(packed.unravel(packed.small), packed.others, strict=True)
     detector = packed.structure.unflatten(a if b is None else b for a, b in pairs)
 
     def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, found = take_row(detector, carry[0], rows[index])
-        return state, carry[1].at[index].set(jnp.hstack(jax.tree.leaves(found), dtype=rows.dtype))
+        state, (trace, standing) = take_row(detector, carry[0], rows[index])
+        entries = jnp.hstack([*jax.tree.leaves(trace), *standing], dtype=rows.dtype)
+        return state, carry[1].at[index].set(entries)
 
     empty = jnp.zeros((len(rows), 3 + 2 * detector.dimension), rows.dtype)
     state, table = lax.fori_loop(0, count, advance, (state, empty))
     return state, table, (table[0, 0], table[0, 1] > 0, table[0, 2] > 0)
-
-
-def _unpack(table: Any) -> tuple[Trace, Standing]:
-    flags: Any = table[:, 1:] > 0
-    standing = Standing(*np.hsplit(flags[:, 2:], 2))  # type: ignore[arg-type]
-    return Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing
 
 
 class Runner:
@@ -116,12 +111,11 @@ class Runner:
 
     def shift(self, encoded: Any) -> Any:
         """Less the origin. Residues follow if there are counters, which outgrow any float type."""
-        rows = subtract_origin(encoded, self._origin)
-        if not (self._has_counters and isinstance(rows, np.ndarray)):
-            return rows
+        if not self._has_counters or is_traced(encoded):
+            return subtract_origin(encoded, self._origin)
+        rows = subtract_origin(encoded := np.asarray(encoded), self._origin)
         with np.errstate(invalid="ignore"):
-            residues = encoded - rows + self.encoder.gaps(encoded)
-        return np.hstack([rows, residues], dtype=rows.dtype)
+            return np.hstack([rows, encoded - rows + self.encoder.gaps(encoded)], dtype=rows.dtype)
 
     def relative_row(self, row: Any) -> Any:
         # A plain vector needs no reading, which would take a fifth of a step's time.
@@ -159,7 +153,7 @@ class Runner:
         state, _, trace = self._take_chunk(state, row[None])
         return state, Trace(*trace)
 
-    def advance(self, state: State, rows: Any) -> tuple[State, tuple[Trace, Standing]]:
+    def advance(self, state: State, rows: Any) -> tuple[State, tuple[Trace, Any]]:
         self.check(state)
         if self._is_traced or is_inside_trace(state, rows):
             return lax.scan(functools.partial(take_row, self.detector), state, rows)
@@ -167,7 +161,10 @@ class Runner:
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
             state, table, _ = self._take_chunk(state, window(rows, start, size))
             parts.append(np.asarray(table))
-        return state, _unpack(np.concatenate(parts)[: len(rows)])
+        table: Any = np.concatenate(parts)[: len(rows)]
+        flags = table[:, 1:] > 0
+        standing = flags[:, 2:].reshape(len(rows), 2, self.detector.dimension)
+        return state, (Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing)
 
     def explainer(self, state: State, rows: Any, trace: Trace) -> Explain:
         """Goes through a batch again, to explain some of its rows in their order."""

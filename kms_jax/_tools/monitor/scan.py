@@ -226,11 +226,8 @@ def score(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
     """The statistic, and on its scale [kinds, d] what each column alone would make it."""
     lengths = lengths_within(len(window))
     nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
-    by_column = [
-        jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
-        for kind, single in enumerate(singles)
-    ]
-    return _combine(summary, nominal), jnp.stack(by_column)
+    offsets, slopes = jnp.stack([summary.offsets.T, summary.slopes.T])[:, : len(singles), :, None]
+    return _combine(summary, nominal), jnp.max(offsets + slopes * jnp.stack(singles), axis=1)
 
 
 def column_evidence(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:

@@ -52,15 +52,6 @@ class Trace:
     skipped: Array
 
 
-class Standing(NamedTuple):
-    """[d] which columns stand out at one row."""
-
-    # By their own values, and beyond doubt.
-    is_new: Array
-    # In any way, and about enough for an alarm.
-    goes_on: Array
-
-
 @pytree_dataclass
 class Detector:
     """All of a monitor that a program needs, so that other names compile nothing anew."""
@@ -151,7 +142,8 @@ def _embed(detector: Detector, state: State, row: Array) -> Array:
     return jnp.concatenate([jnp.where(is_blank, judged + before, row), features])
 
 
-def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
+def _score(detector: Detector, state: State) -> tuple[Array, Array]:
+    """The statistic, and [2, d] the columns that stand out: beyond doubt, and about enough."""
     (rows, features, _), method = detector.split(state.rows), detector.statistic
     profile, threshold = detector.profile, detector.threshold
     if isinstance(method, Scan):
@@ -159,16 +151,15 @@ def _score(detector: Detector, state: State) -> tuple[Array, Standing]:
         # A changed column makes its neighbours harder to predict, which is no change of theirs.
         is_new = jnp.maximum(level, step) > threshold + _CLEAR
         goes_on = jnp.stack([level, *related, step]).max(axis=0) > threshold - 1
-        return statistic, Standing(is_new, goes_on)
+        return statistic, jnp.stack([is_new, goes_on])
     statistic = method.compare(detector.summary, features)
     if isinstance(method, KMS | MMD):
         # A kernel has no scale for a column that never varied.
         has_moved = jnp.any(profile.is_constant & (rows[-1] != profile.quartiles[1]))
         statistic = jnp.maximum(statistic, 2 * threshold * (profile.trusts_constants & has_moved))
     evidence = jnp.abs(plain_evidence(profile, rows)).max(axis=(0, 1))
-    evidence -= _PLAIN_EVIDENCE + math.log(detector.dimension)
-    standing = Standing(evidence > _CLEAR, evidence > -_CLEAR)
-    return jnp.where(state.missing == 0, statistic, 0), standing
+    limits = _PLAIN_EVIDENCE + math.log(detector.dimension) + jnp.array([[_CLEAR], [-_CLEAR]])
+    return jnp.where(state.missing == 0, statistic, 0), evidence > limits
 
 
 def _forget(detector: Detector, rows: Array, is_due: Array) -> Array:
@@ -188,9 +179,7 @@ def _follow(detector: Detector, levels: Array, baseline: Array, is_held: Array) 
     return jnp.where((paces > 0) & ~is_held, moved, baseline)
 
 
-def take_row(
-    detector: Detector, state: State, given: Array
-) -> tuple[State, tuple[Trace, Standing]]:
+def take_row(detector: Detector, state: State, given: Array) -> tuple[State, tuple[Trace, Array]]:
     threshold, is_scan = detector.threshold, isinstance(detector.statistic, Scan)
     row, counters = _read(detector, state, given)
     count, latest = len(row), _embed(detector, state, row)
@@ -202,7 +191,7 @@ def take_row(
     statistic, standing = _score(detector, state._replace(rows=rows, missing=missing))
 
     is_plain = counters.is_blank | counters.is_gross
-    standing = Standing(*(flags | is_plain for flags in standing))
+    standing |= is_plain
     # Some way above the threshold, whatever its sign.
     lifted = threshold + jnp.where(threshold == 0, 1, jnp.abs(threshold))
     statistic = jnp.where(is_plain.any() & ~(statistic > threshold), lifted, statistic)
@@ -211,7 +200,7 @@ def take_row(
     muted, alarm = sound(state.muted, above, detector.pause)
     if is_scan:
         # A change must not become the normal: it holds its own columns, or all if it has none.
-        is_held = standing.goes_on | above & ~standing.goes_on.any() | ~is_usable
+        is_held = standing[1] | above & ~standing[1].any() | ~is_usable
         baseline = _follow(detector, latest[count : 2 * count], counters.baseline, is_held)
         counters = counters._replace(baseline=baseline)
     rows = rows.at[-1, len(latest) :].set(jnp.concatenate(counters))

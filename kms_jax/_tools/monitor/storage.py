@@ -38,15 +38,12 @@ VERSION = 3
 MOST_BYTES = 2**30
 _FORMAT, _DESCRIPTION = "kms-jax monitor", "monitor.json"
 _KERNELS = ("Gaussian", "Laplace", "Matern", "InverseMultiquadric", "Linear", "Polynomial")
-# Where the format's name for a class or a field is not the code's.
-_STORED = {"Scaler": "Ruler", "scaler": "ruler"}
-_PARTS: dict[str, Any] = {
-    _STORED.get(kind.__name__, kind.__name__): kind
-    for kind in (
-        *(Encoder, Field, Guard, Profile, Scaler, Scan, Model, Predictor, Summary),
-        *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
-    )
-}
+_KINDS = (
+    *(Encoder, Field, Guard, Profile, Scaler, Scan, Model, Predictor, Summary),
+    *(KMS, MMD, Moments, FeatureMap, Noise, *(getattr(kernels, name) for name in _KERNELS)),
+)
+# Before version 3, a scaler was called a ruler.
+_PARTS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS} | {"Ruler": Scaler}
 
 PathLike = str | os.PathLike[str]
 
@@ -59,21 +56,17 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if type(value) is tuple:
         return [_describe(item, arrays) for item in value]
-    part = _STORED.get(type(value).__name__, type(value).__name__)
-    if _PARTS.get(part) is not type(value):
+    if type(value) not in _KINDS:
         raise ValueError(
             f"A monitor with a function of your own ({type(value).__name__}) cannot be saved, as "
             "a file holds no code. Calibrate it again where it runs, or use a built-in statistic."
         )
-    fields = {
-        stored: _describe(getattr(value, name), arrays) for name, stored in _names(type(value))
-    }
-    return {"part": part, "fields": fields}
+    fields = {name: _describe(getattr(value, name), arrays) for name in _names(type(value))}
+    return {"part": type(value).__name__, "fields": fields}
 
 
-def _names(part: Any) -> list[tuple[str, str]]:
-    names = getattr(part, "_fields", None) or [field.name for field in dataclasses.fields(part)]
-    return [(name, _STORED.get(name, name)) for name in names]
+def _names(part: Any) -> list[str]:
+    return getattr(part, "_fields", None) or [field.name for field in dataclasses.fields(part)]
 
 
 def _build(described: Any, archive: zipfile.ZipFile) -> Any:
@@ -88,7 +81,8 @@ def _build(described: Any, archive: zipfile.ZipFile) -> Any:
             raise FloatingPointError
         return jax.device_put(array)
     part = _PARTS[described["part"]]
-    fields = {name: _build(described["fields"][stored], archive) for name, stored in _names(part)}
+    stored = {name.replace("ruler", "scaler"): entry for name, entry in described["fields"].items()}
+    fields = {name: _build(stored[name], archive) for name in _names(part)}
     if issubclass(part, tuple):
         return part(**fields)
     for field in dataclasses.fields(part):
@@ -139,7 +133,8 @@ def _check_shapes(parts: dict[str, Any]) -> None:
     detector, count = Detector.of(parts), len(parts["encoder"].dimensions)
     window, profile, guard = detector.window, detector.profile, detector.guard
     # A state is made from the stated window.
-    if not (2 <= window <= MOST_BYTES / 4 / detector.width and 1 <= detector.pause <= window):
+    is_ordered = 1 <= detector.pause <= min(window, parts["run_length"])
+    if not (is_ordered and 2 <= window <= MOST_BYTES / 4 / detector.width):
         raise ValueError(f"a window of {window} rows")
 
     def expect(shape: tuple[int, ...], *arrays: Any) -> None:
