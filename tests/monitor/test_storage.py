@@ -69,6 +69,19 @@ def test_a_version_2_file_gives_its_statistics():
     assert "wanders" in detector.notes[-1]
 
 
+@pytest.mark.parametrize(("version", "note"), [(2, "wanders"), (3, "only counts")])
+def test_each_version_keeps_its_own_way_with_counters_and_drift(version, note, tmp_path):
+    folder = STORED.with_name(f"monitors_v{version}")
+    stream = pd.read_csv(folder / "counters.csv")
+    old, state = monitor.load(folder / "counters.kms", with_state=True)
+    old.save(tmp_path / "again.kms", state)
+    for detector, start in ((old, state), monitor.load(tmp_path / "again.kms", with_state=True)):
+        _, trace = detector.update(start, stream[["load", "hours", "total"]])
+        np.testing.assert_allclose(trace.statistic, stream.statistic, rtol=2e-3, atol=1e-3)
+        np.testing.assert_array_equal(trace.alarm, stream.alarm)
+        assert note in detector.notes[0]
+
+
 def test_a_version_1_file_keeps_its_unit_and_its_decimal_mark(tmp_path):
     with zipfile.ZipFile(STORED / "default.kms") as source:
         members = {name: source.read(name) for name in source.namelist()}

@@ -37,7 +37,7 @@ _DEFAULT_RUN_LENGTH = 1000
 _MIN_WINDOWS = 4
 # Each one's statistic is kept, and these take 400 MB.
 _MAX_SIMULATED_ROWS = 10**8
-_COUNTS = "In the reference, {} only counts up or down, so increments are watched there."
+_COUNTS = "The value of {} only counts up or down in the reference, so increments are watched."
 _WANDERS = (
     "The level of {} wanders in the reference, so only steps and relations count there. The "
     "option wandering overrides that."

@@ -146,7 +146,7 @@ def monitor_of(parts: Mapping[str, Any]) -> Monitor:
 def recalibrate(old: Monitor, table: Any, start: int, key: Array) -> Monitor:
     """`accept`, for a table's rows from `start` on."""
     plan = Plan(old._statistic, old.window, old._pause, old.run_length)
-    return monitor_of(build(*old._encoder.refit(table, start), plan, key))
+    return monitor_of(build(*old._runner.encoder.refit(table, start), plan, key))
 
 
 def calibrate(

@@ -159,8 +159,8 @@ class Runner:
             return lax.scan(functools.partial(take_row, self.detector), state, rows)
         size, parts = self._chunk_rows, []
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
-            state, table, _ = self._take_chunk(state, window(rows, start, size))
-            parts.append(np.asarray(table))
+            state, part, _ = self._take_chunk(state, window(rows, start, size))
+            parts.append(np.asarray(part))
         table: Any = np.concatenate(parts)[: len(rows)]
         flags = table[:, 1:] > 0
         standing = flags[:, 2:].reshape(len(rows), 2, self.detector.dimension)
