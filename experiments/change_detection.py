@@ -31,6 +31,10 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
         yield {"threshold": calibration} | _outcome(statistic, float(detector.threshold), change)
     hindsight = float(np.quantile(statistic[:change], 1 - run["rate"]))
     yield {"threshold": _HINDSIGHT} | _outcome(statistic, hindsight, change)
+    for trial in range(run["keys"] if cell["method"] == "KMS monitor" else 0):
+        own = detection.calibrate(run, cell["method"], rows, None, trial)
+        found = np.asarray(own.run(rows[run["reference"] :]).statistic)[run["window"] - 1 :]
+        yield {"table": "keys", "key": trial} | _outcome(found, float(own.threshold), change)
     if cell["person"] == run["people"][0]:
         for frame, value in enumerate(statistic, first):
             levels = {"blocks": detector.threshold, "hindsight": hindsight, "change": run["before"]}
@@ -81,17 +85,20 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
         .rename("text")
         .reset_index()
     )
-    return {
-        "statistics": figure,
-        "delays": style.wide(delays, "method", "threshold", "text").reset_index(),
-    }
+    delays = style.wide(delays, "method", "threshold", "text").reset_index()
+    if (keys := tables.get("keys")) is None:
+        return {"statistics": figure, "delays": delays}
+    halves = keys.groupby(np.where(keys.person % 2, "design", "held out"))
+    by_half = halves.false_alarms.agg(["mean", "max"]).assign(delay=halves.delay.mean())
+    return {"statistics": figure, "delays": delays, "keys": by_half.reset_index(names="half")}
 
 
 EXPERIMENT = Experiment(
     "change_detection",
     {
-        "paper": {"methods": detection.METHODS, "people": list(range(1, 11))} | detection.SETTINGS,
-        "quick": {"people": [1, 2], "alarms": 5},
+        "paper": {"methods": detection.METHODS, "people": list(range(1, 11)), "keys": 5}
+        | detection.SETTINGS,
+        "quick": {"people": [1, 2], "keys": 1, "alarms": 5},
         "smoke": {"methods": ["MMD"], "people": [1]} | detection.SMOKE_SETTINGS,
     },
     lambda run: [

@@ -9,18 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 from scipy.signal import lfilter
 
 import kms_jax as kms
 from experiments.common import charts, style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
+from experiments.common.processes import in_new_process, peak_gib
 
 _DIMENSION = 10
 _BURN_IN = 50
 _OURS = "default"
 _FAULT_ROW, _LONGEST_DELAY = 160, 100
-_RIG_REFERENCE, _NORMAL_REFERENCE = 400, 4000
+_RIG_REFERENCE, _RIG_RUN, _NORMAL_REFERENCE = 400, 1150, 4000
 _EPISODE_SHIFT = 3
 _CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "mean 0.25": lambda rows: rows + 0.25,
@@ -56,10 +58,19 @@ def _daily_cycle(rng: np.random.Generator, count: int) -> np.ndarray:
     return _rows(rng, count) + np.sin(2 * np.pi * days)
 
 
+def _counting(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Elapsed time and two running totals. Each draw starts at another value."""
+    rows, start = _rows(rng, count), rng.integers(10**9)
+    increments = np.full(count, 0.1), rng.poisson(5, count), -rng.exponential(size=count)
+    rows[:, :3] = start + np.cumsum(increments, axis=1).T
+    return rows
+
+
 # The rows, the block size (None detects it), and the reference in run lengths.
 _REGIMES: dict[str, tuple[Callable[..., np.ndarray], int | None, int]] = {
     "independent": (_rows, None, 2),
     "independent, t with 2 degrees": (lambda rng, n: rng.standard_t(2, (n, _DIMENSION)), None, 2),
+    "three counters": (_counting, None, 2),
     "AR(1) 0.8, blocks": (lambda rng, n: _rows(rng, n, 0.8), None, 10),
     "AR(1) 0.8, rows shuffled singly": (lambda rng, n: _rows(rng, n, 0.8), 1, 10),
     "sticky flag": (_sticky_flag, None, 10),
@@ -141,32 +152,56 @@ def _plant(run: Run) -> Iterable[Row]:
 
 def _rig(run: Run) -> Iterable[Row]:
     """As SKAB does it: each run's first rows are its reference, and the rest are scored."""
-    flagged: dict[str, list[np.ndarray]] = {_OURS: [], "Hotelling": []}
-    labels = []
-    for index in run["rig_runs"]:
-        table = run.data.rig(f"valve1/{index}")
-        sensors = table.drop(columns=["anomaly", "changepoint"]).to_numpy()
+
+    def flagged(method: str, sensors: np.ndarray, key: jax.Array) -> np.ndarray:
         reference, stream = np.split(sensors, [_RIG_REFERENCE])
-        detector = _calibrate(run, reference, run.key(index), _OURS)
-        flagged[_OURS].append(np.asarray(detector.run(stream).statistic > detector.threshold))
+        if method == _OURS:
+            detector = _calibrate(run, reference, key, _OURS)
+            return np.asarray(detector.run(stream).statistic > detector.threshold)
         # The chart's limit for a new row of a normal distribution, at the same run length.
         n, d = reference.shape
         limit = d * (n * n - 1) / (n * (n - d)) * stats.f.isf(1 / run["run_length"], d, n - d)
-        flagged["Hotelling"].append(charts.hotelling_chart(reference)(stream) > limit)
-        labels.append(table.anomaly.to_numpy()[_RIG_REFERENCE:] > 0)
-    truth = np.concatenate(labels)
+        return charts.hotelling_chart(reference)(stream) > limit
+
     normal = run.data.rig("anomaly-free").to_numpy()
+    for parity, half in enumerate(("design", "held out")):
+        tables = {i: run.data.rig(f"valve1/{i}") for i in run["rig_runs"] if i % 2 == parity}
+        truth = np.concatenate(
+            [table.pop("anomaly")[_RIG_REFERENCE:] > 0 for table in tables.values()]
+        )
+        runs = {i: table.drop(columns="changepoint").to_numpy() for i, table in tables.items()}
+        # Overlapping stretches of the normal run, each as long as a run with a fault.
+        quiet = sliding_window_view(np.array_split(normal, 2)[parity], _RIG_RUN, axis=0)
+        for method, trial in [*((_OURS, trial) for trial in range(run["keys"])), ("Hotelling", 0)]:
+            found = np.concatenate([flagged(method, runs[i], run.key(i, trial)) for i in runs])
+            false = [flagged(method, rows.T, run.key(trial)) for rows in quiet[::_RIG_REFERENCE]]
+            yield {
+                "method": method,
+                "half": half,
+                "F1": 2 * np.sum(found & truth) / (found.sum() + truth.sum()),
+                "normal_flagged": found[~truth].mean(),
+                "faulty_flagged": found[truth].mean(),
+                "flagged_in_normal_run": np.mean(false),
+            }
     detector = _calibrate(run, normal[:_NORMAL_REFERENCE], run.key(), _OURS)
-    episodes = {_OURS: len(detector.episodes(normal[_NORMAL_REFERENCE:]))}
-    for method, parts in flagged.items():
-        found = np.concatenate(parts)
-        yield {
-            "method": method,
-            "F1": 2 * np.sum(found & truth) / (found.sum() + truth.sum()),
-            "normal_flagged": found[~truth].mean(),
-            "faulty_flagged": found[truth].mean(),
-            "episodes_in_normal_run": str(episodes.get(method, "-")),
-        }
+    yield {"table": "normal_run", "episodes": len(detector.episodes(normal[_NORMAL_REFERENCE:]))}
+
+
+def _peak_of_calibrating(shape: list[int]) -> float:
+    detector = kms.monitor.calibrate(
+        np.random.default_rng(0).normal(size=shape), key=jax.random.key(0)
+    )
+    jax.block_until_ready(detector)
+    return peak_gib()
+
+
+def _memory(run: Run) -> Iterable[Row]:
+    rows, columns = shape = run["long_reference"]
+    yield {
+        "rows": rows,
+        "columns": columns,
+        "peak_gib": in_new_process(_peak_of_calibrating, shape),
+    }
 
 
 def _episodes(run: Run) -> Iterable[Row]:
@@ -221,7 +256,13 @@ def _speed(run: Run) -> Iterable[Row]:
         }
 
 
-_WHOLE_TABLES = {"rig": _rig, "plant": _plant, "episodes": _episodes, "speed": _speed}
+_WHOLE_TABLES = {
+    "rig": _rig,
+    "plant": _plant,
+    "episodes": _episodes,
+    "memory": _memory,
+    "speed": _speed,
+}
 
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
@@ -250,6 +291,10 @@ def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
             lowest=("ratio", "min"),
             highest=("ratio", "max"),
         ).reset_index()
+    if "half" in tables.get("rig", ()):
+        halves = tables["rig"].groupby(["method", "half"], sort=False)
+        means = halves.mean().assign(lowest_F1=halves.F1.min(), highest_F1=halves.F1.max())
+        outputs["rig"] = means.reset_index()
     if "delay" in tables:
         outputs["delay"] = style.wide(tables["delay"], "change", "method", "delay").reset_index()
     return outputs
@@ -282,9 +327,11 @@ EXPERIMENT = Experiment(
             "methods": [_OURS, "KMS", "MMD", "Hotelling", "EWMA"],
             "faults": list(range(1, 22, 2)),
             "rig_runs": list(range(16)),
+            "keys": 5,
+            "long_reference": [300_000, 20],
             "speeds": [[2000, 10_000], [50_000, 10_000], [2000, 50_000]],
         },
-        "quick": {"references": 2, "alarms": 20, "streams": 20, "speeds": []},
+        "quick": {"references": 2, "alarms": 20, "streams": 20, "keys": 1, "speeds": []},
         "smoke": {
             "window": 5,
             "run_length": 20,

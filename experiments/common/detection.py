@@ -40,13 +40,13 @@ def _statistic(method: str) -> kms.monitor.Divergence | None:
 
 
 def calibrate(
-    run: Run, method: str, rows: np.ndarray, block_size: int | None
+    run: Run, method: str, rows: np.ndarray, block_size: int | None, *labels: object
 ) -> kms.monitor.Monitor:
     # The frames are dependent and few, and the experiment measures what that does.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return kms.monitor.calibrate(
             rows[: run["reference"]],
-            key=run.key(),
+            key=run.key(*labels),
             window=run["window"],
             false_alarm_rate=run["rate"],
             statistic=_statistic(method),
