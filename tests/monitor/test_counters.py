@@ -63,6 +63,13 @@ def test_a_counter_that_stops_or_resets_alarms(name):
     assert is_above(detector, reset)[10 + WINDOW :].mean() < 0.5
 
 
+def test_blanks_in_a_clock_that_was_once_reset_are_no_resets():
+    detector, rows = counted("time that was reset once")
+    stream = rows[-WATCHED:].copy()
+    stream[::10, 0] = np.nan
+    assert keeps_run_length(detector, stream)
+
+
 def test_counters_step_as_they_run_and_under_jit():
     detector, rows = counted("total")
     stream, state, stepped = rows[5000:5060].copy(), detector.init(), []

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -51,7 +52,7 @@ def _as_batch(row: Any) -> Any:
 
 @pytree_dataclass
 class Packed:
-    """A detector whose small arrays are one. Each list of leaves has None for the other's."""
+    """A detector whose small arrays are one. `others` has None in their places."""
 
     small: Array
     others: list[Any]
@@ -62,12 +63,9 @@ class Packed:
 @light_program
 def _pack(detector: Detector) -> Packed:
     (leaves, structure), types = jax.tree.flatten(detector), (detector.origin.dtype, bool)
-    others = [
-        None if leaf.dtype in types and leaf.size <= _MOST_PACKED else leaf for leaf in leaves
-    ]
-    small, unravel = ravel_pytree(
-        [a if b is None else None for a, b in zip(leaves, others, strict=True)]
-    )
+    is_small = [leaf.dtype in types and leaf.size <= _MOST_PACKED for leaf in leaves]
+    others = [None if own else leaf for leaf, own in zip(leaves, is_small, strict=True)]
+    small, unravel = ravel_pytree(list(itertools.compress(leaves, is_small)))
     return Packed(small, others, unravel, structure)
 
 
@@ -80,8 +78,8 @@ def take_chunk(
     Each array in or out takes a single step longer on the host than much of the step itself. So it
     takes a packed detector, and gives one table of all rows' findings and the first row's trace.
     """
-    pairs = zip(packed.unravel(packed.small), packed.others, strict=True)
-    detector = packed.structure.unflatten(a if b is None else b for a, b in pairs)
+    small = iter(packed.unravel(packed.small))
+    detector = packed.structure.unflatten(next(small) if x is None else x for x in packed.others)
 
     def advance(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, (trace, standing) = take_row(detector, carry[0], rows[index])

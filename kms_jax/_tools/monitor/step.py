@@ -110,12 +110,13 @@ def _read(detector: Detector, state: State, given: Array) -> tuple[Array, Counte
     last, origin = detector.split(state.rows)[2], detector.origin.sum(axis=0)
     before = jnp.where(counts & (state.missing == detector.window), jnp.nan, last.total)
     # The increment after a gap is unknown, but a reset within the gap still shows.
-    went_back = (total - before) * (detector.profile.means + origin) < 0
+    tick, mean = usual + origin, detector.profile.means + origin
+    went_back = (total - before) * jnp.where(jnp.isclose(usual, -origin, atol=0), mean, tick) < 0
     lost = residue - jnp.where(went_back, jnp.nan_to_num(last.residue), last.residue)
     row = jnp.where(counts, (total - before) + lost - origin, total)
     # A constant stays one, whichever float type it comes in, and so does a clock's tick.
     is_float32 = (residue == 0) & (total.astype(jnp.float32) == total)
-    rounding = tick_rounding(jnp.where(counts, total, 0), is_float32, usual + origin)
+    rounding = tick_rounding(jnp.where(counts, total, 0), is_float32, tick)
     is_steady = detector.profile.is_constant | counts & (low == high)
     row = jnp.where(is_steady & (jnp.abs(row - usual) <= rounding), usual, row)
     counters = count_row(detector.guard, last, row - usual, ~jnp.isfinite(total))
