@@ -118,7 +118,9 @@ def _read(detector: Detector, state: State, given: Array) -> tuple[Array, Counte
     is_float32 = (residue == 0) & (total.astype(jnp.float32) == total)
     rounding = tick_rounding(jnp.where(counts, total, 0), is_float32, tick)
     is_steady = detector.profile.is_constant | counts & (low == high)
-    row = jnp.where(is_steady & (jnp.abs(row - usual) <= rounding), usual, row)
+    # An unknown tick is the usual one: a lost tick or a reset may have moved the mean far from it.
+    is_usual = (jnp.abs(row - usual) <= rounding) | counts & ~jnp.isfinite(row)
+    row = jnp.where(is_steady & is_usual, usual, row)
     counters = count_row(detector.guard, last, row - usual, ~jnp.isfinite(total))
     total = jnp.where(jnp.isfinite(total + residue), total, before)
     return row, counters._replace(total=total, residue=residue)
