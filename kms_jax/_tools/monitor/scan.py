@@ -18,7 +18,6 @@ from kms_jax._numerics.arithmetic import matmul
 from kms_jax._testing.permutation.evidence import from_chi_square, from_rare_z
 from kms_jax._tools.monitor.features import Features, Model, features_of, fit_model, step_sizes
 from kms_jax._tools.monitor.profile import LEAST_DEVIATION
-from kms_jax._tools.monitor.wandering import variance_between_quarters
 
 # These kinds have an entry for each column.
 COLUMN_KINDS = Features._fields[:4]
@@ -36,11 +35,9 @@ _TAIL, _FLATTEST_TAIL = 0.05, 0.7
 _PILOT_ROWS, _FEWEST_REPLAYED_ROWS = 8192, 32_768
 # Bounds the memory of one replay.
 _REPLAY_CELLS = 2**20
-# A dependent reference of up to so many windows gets full caution. The others weigh its drift and
-# the doubt in its variances. All were set by trial, and trade false alarms against delay.
-_AMPLE_WINDOWS, _WANDER, _DOUBT = 25, 6.0, 0.2
-# In standard deviations: how far a short, dependent reference may have missed a feature's mean.
-_UNSEEN_SHIFT = 0.25
+# A dependent reference pins down a mean as if this share of a window were one observation. It is
+# the rule's one free number: more lets faint changes pass, and less gives false alarms.
+_OBSERVATION = 0.25
 # A feature is back if the latest rows should show its change by this z-score, but show under this
 # share of it, and under the last z-score.
 _PLAIN, _LEFT, _ORDINARY = 5.0, 0.25, 3.0
@@ -111,46 +108,43 @@ def _latest_sums(window: Array, lengths: np.ndarray) -> Array:
     return matmul(jnp.asarray(is_within, window.dtype), window)
 
 
-def _moving_sums(rows: Array, lengths: np.ndarray) -> Array:
-    """[n, k] -> [n - window + 1, lengths, k]."""
-    totals, window = jnp.cumsum(jnp.pad(rows, ((1, 0), (0, 0))), axis=0), lengths[-1]
-    return jnp.stack([totals[window:] - totals[window - k : -k] for k in lengths], axis=1)
-
-
 def _summarize(model: Model, rows: Array, lengths: np.ndarray, is_dependent: Array) -> Summary:
-    spans, means = _spans(model), rows.mean(axis=0)
-    floor = jnp.full_like(means, LEAST_DEVIATION).at[spans["new_value"]].set(_LEAST_FLAG_DEVIATION)
-    centred, deviations = rows - means, jnp.maximum(rows.std(axis=0), floor)
+    spans, sizes = _spans(model), jnp.asarray(lengths, rows.dtype)
+    is_flag = np.arange(rows.shape[1]) == spans["new_value"].start
+    floors = np.where(is_flag, _LEAST_FLAG_DEVIATION, LEAST_DEVIATION).astype(rows.dtype)
+
+    def of_feature(index: Array) -> tuple[Array, ...]:
+        values = rows[:, index]
+        deviation = jnp.maximum(values.std(), jnp.asarray(floors)[index])
+        z = (values - values.mean()) / deviation
+        totals = jnp.cumsum(z)
+        measured = jnp.stack([jnp.mean((totals[k:] - totals[:-k]) ** 2) for k in lengths])
+        # Even between independent rows, two steps in a row share a row.
+        least = sizes + 2 * (sizes - 1) * jnp.maximum(jnp.mean(z[1:] * z[:-1]), 0)
+        return values.mean(), deviation, jnp.mean(z**3), jnp.maximum(is_dependent * measured, least)
+
+    means, deviations, skews, variances = lax.map(of_feature, jnp.arange(rows.shape[1]))
     # A flag that was never raised is taken for a very rare one.
-    skews = jnp.mean((centred / deviations) ** 3, axis=0)
-    skews = skews.at[spans["new_value"]].set(1 / deviations[spans["new_value"]])
-    totals = jnp.cumsum(centred / deviations, axis=0)
-    measured = jnp.stack([jnp.mean((totals[k:] - totals[:-k]) ** 2, axis=0) for k in lengths])
-    # Even between independent rows, two steps in a row share a row.
-    overlap = jnp.maximum(jnp.mean(centred[1:] * centred[:-1], axis=0) / deviations**2, 0)
-    sizes = jnp.asarray(lengths[:, None], rows.dtype)
-    variances = jnp.maximum(is_dependent * measured, sizes + 2 * (sizes - 1) * overlap)
-    freedoms = jnp.stack([jnp.sum(deviations[span] > floor[span]) for span in spans.values()])
+    skews, factors = jnp.where(is_flag, 1 / deviations, skews), lax.rsqrt(variances.T) / deviations
+    freedoms = jnp.stack([jnp.sum(deviations[span] > floors[span]) for span in spans.values()])
     ones = jnp.ones((len(lengths), len(spans)), rows.dtype)
-    factors = lax.rsqrt(variances) / deviations
     return Summary(means, skews, factors, 0 * factors, freedoms.astype(rows.dtype), 0 * ones, ones)
 
 
-def _allow_for_the_unseen(
-    summary: Summary, rows: Array, lengths: np.ndarray, caution: Array
-) -> Summary:
-    """Replays of a short, dependent reference only repeat what it showed, and a stream will not."""
-    # A feature that drifts through the whole reference will drift on.
-    drift = variance_between_quarters(rows) / (rows.var(axis=0) + LEAST_DEVIATION**2)
-    factors = summary.factors * lax.rsqrt(1 + caution * _WANDER * drift)
-    # Any may be a little off its mean, which a long sum adds up. This costs only faint changes.
-    sizes = jnp.asarray(lengths[:, None], rows.dtype)
-    shifts = caution**1.5 * _UNSEEN_SHIFT * sizes * (sizes > 1) / factors[0]
-    factors *= lax.rsqrt(1 + (shifts * factors) ** 2)
-    # And the variance of a long or slow sum rests on few independent values.
-    memories = (summary.factors[0] / summary.factors[-1]) ** 2 / int(lengths[-1])
-    doubts = caution * _DOUBT * jnp.maximum(memories, sizes) / len(rows)
-    return summary._replace(factors=factors, doubts=doubts)
+def _with_caution(summary: Summary, lengths: np.ndarray, per_row: Array) -> Summary:
+    """Allows for the summary's own errors. `per_row` is one over a dependent reference's length.
+
+    Replays cannot show them, as their blocks only repeat the rows that the summary was made from.
+    """
+    sizes, measured = jnp.asarray(lengths[:, None], summary.means.dtype), summary.factors**-2
+    # All pairs of rows in a sum have the error of the mean in common.
+    error = measured[0] * _OBSERVATION * sizes[-1] * per_row
+    variances = measured + sizes * (sizes - 1) * error
+    # The measured part rests on as many values as the reference holds sums, or memories if those
+    # are longer. That gives the whole its degrees of freedom (Satterthwaite, 1946).
+    memories = measured[-1] / measured[0] / sizes[-1]
+    doubts = jnp.maximum(sizes, memories) * per_row * (measured / variances) ** 2
+    return summary._replace(factors=lax.rsqrt(variances), doubts=doubts)
 
 
 def _fit_tails(summary: Summary, nominal: Array, lengths: np.ndarray) -> Summary:
@@ -172,11 +166,10 @@ def replay_features(
     The streams are a circular block bootstrap of the cross-fitted features, and so may be longer
     than the reference. The other statistics have no such features, and use `replay_windows`.
     """
-    model_key, pilot_key, replay_key = jax.random.split(key, 3)
+    pilot_key, replay_key = jax.random.split(key)
     lengths, count, is_dependent = lengths_within(window), len(reference), block_size > 1
-    model, features = fit_model(reference, model_key, is_dependent)
-    rows, spans = jnp.concatenate(features, axis=1), _spans(model)
-    summary = _summarize(model, rows, lengths, is_dependent)
+    model, rows = fit_model(reference, is_dependent)
+    summary, spans = _summarize(model, rows, lengths, is_dependent), _spans(model)
     steps = int(np.clip(_REPLAY_CELLS // rows.shape[1], 2 * window, max(2048, 8 * window)))
     # A stream also differs from the summary by the summary's own error.
     stretch = jnp.asarray(np.sqrt(1 + lengths[:, None] / count), rows.dtype)
@@ -189,15 +182,15 @@ def replay_features(
         levels, usual = stream[:, spans["level"]], stream[:, spans["step"]]
         fresh = step_sizes(model, levels - jnp.roll(levels, 1, axis=0))
         stream = stream.at[:, spans["step"]].set(jnp.where(is_dependent, usual, fresh))
-        sums = _moving_sums(stream - summary.means, lengths) * stretch
-        return _nominal(model, summary, sums, lengths)[0]
+        totals = jnp.cumsum(jnp.pad(stream - summary.means, ((1, 0), (0, 0))), axis=0)
+        sums = jnp.stack([totals[window:] - totals[window - k : -k] for k in lengths], axis=1)
+        return _nominal(model, summary, sums * stretch, lengths)[0]
 
     pilot = lax.map(replay, jax.random.split(pilot_key, -(-_PILOT_ROWS // steps)))
     summary = _fit_tails(summary, pilot.reshape(-1, *pilot.shape[2:]), lengths)
     keys = jax.random.split(replay_key, -(-max(num_rows, _FEWEST_REPLAYED_ROWS) // steps))
     paths = lax.map(lambda key: _combine(summary, replay(key)), keys)
-    caution = is_dependent * min(_AMPLE_WINDOWS * window / count, 1) ** 0.5
-    return model, _allow_for_the_unseen(summary, rows, lengths, caution), paths
+    return model, _with_caution(summary, lengths, is_dependent / count), paths
 
 
 def centred_features(
@@ -233,25 +226,19 @@ def score(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
     """The statistic, and on its scale [kinds, d] what each column alone would make it."""
     lengths = lengths_within(len(window))
     nominal, singles = _nominal(model, summary, _latest_sums(window, lengths), lengths)
-    by_column = [
-        jnp.max(summary.offsets[:, kind, None] + summary.slopes[:, kind, None] * single, axis=0)
-        for kind, single in enumerate(singles)
-    ]
-    return _combine(summary, nominal), jnp.stack(by_column)
+    offsets, slopes = jnp.stack([summary.offsets.T, summary.slopes.T])[:, : len(singles), :, None]
+    return _combine(summary, nominal), jnp.max(offsets + slopes * jnp.stack(singles), axis=1)
 
 
-def column_evidence(model: Model, summary: Summary, window: Array) -> dict[str, Array]:
-    """By kind, [window, d] the signed evidence of each column within the last 1, 2, 3, ... rows."""
+def column_evidence(model: Model, summary: Summary, window: Array) -> tuple[Array, Array]:
+    """[kinds, window, d] the signed evidence of each column within the last 1, 2, 3, ... rows.
+
+    With it comes the number of latest rows that adds most to the statistic.
+    """
     known, lengths = lengths_within(len(window)), jnp.arange(1, len(window) + 1, dtype=window.dtype)
     variances = jax.vmap(lambda curve: jnp.interp(lengths, known, curve), 1, 1)(summary.factors**-2)
     z = jnp.cumsum(window[::-1], axis=0) * lax.rsqrt(variances)
     evidence = jnp.sign(z) * from_rare_z(z, summary.skews / jnp.sqrt(lengths)[:, None])
-    return {kind: evidence[:, span] for kind, span in _spans(model).items() if kind in COLUMN_KINDS}
-
-
-def leading_length(model: Model, summary: Summary, window: Array) -> Array:
-    """The number of latest rows that adds most to the statistic."""
-    lengths = lengths_within(len(window))
-    nominal, _ = _nominal(model, summary, _latest_sums(window, lengths), lengths)
-    by_length = jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1)
-    return jnp.asarray(lengths)[jnp.argmax(by_length)]
+    nominal, spans = _nominal(model, summary, _latest_sums(window, known), known)[0], _spans(model)
+    leading = jnp.argmax(jax.nn.logsumexp(summary.offsets + summary.slopes * nominal, axis=1))
+    return jnp.stack([evidence[:, spans[k]] for k in COLUMN_KINDS]), jnp.asarray(known)[leading]
