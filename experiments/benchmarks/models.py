@@ -4,6 +4,7 @@ import functools
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -118,9 +119,13 @@ def _power(run: Run, cell: Cell) -> Iterable[Row]:
     for problem, draw in _problems(_domain(run, cell)).items():
         calls = []
         for trial in range(run["power_trials"]):
-            samples = draw(rng, cell["n"])
-            found = jax.device_get(kms.relative_test(*samples, key=run.key(cell, problem, trial)))
-            scores = judges.relative_mmd(*samples, found.kernel.bandwidth * _WIDTHS)
+            x, a, b = draw(rng, cell["n"])
+            # Some models repeat their rows.
+            with warnings.catch_warnings(action="ignore"):
+                found = kms.relative_test(x, a, b, key=run.key(cell, problem, trial))
+            scores = judges.relative_mmd(
+                x, a, b, np.asarray(vars(found.kernel)["bandwidth"]) * _WIDTHS
+            )
             ours = [found.lower > 0, found.a.upper < found.b.lower, found.upper < 0]
             calls.append([*ours, *(np.array(scores) > critical)])
         names = "relative_test", "intervals", "reversed", *(f"MMD {width:g}" for width in _WIDTHS)
@@ -137,7 +142,7 @@ def _order(run: Run, cell: Cell) -> Iterable[Row]:
         "recall": lambda x, y: -judges.coverage(y, x),
     }
     for problem, draw in _problems(_domain(run, cell)).items():
-        gaps = []
+        gaps = list[Any]()
         for trial in range(run["power_trials"]):
             x, a, b = draw(rng, n)
             a, b = a[: n // cell["a_divisor"]], b[: n // cell["b_divisor"]]

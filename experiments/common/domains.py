@@ -103,7 +103,7 @@ def _markov(train: list[str], memory: int, count: int, rng: np.random.Generator)
 
 
 def _sentences(size: int) -> Domain:
-    rng, labels = np.random.default_rng(0), {}
+    rng, labels = np.random.default_rng(0), dict[str, int]()
     for label, library in enumerate(_LIBRARIES):
         labels |= dict.fromkeys(_documented_sentences(library), label)
     texts = rng.permutation(list(labels))[:size].tolist()

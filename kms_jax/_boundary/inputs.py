@@ -156,7 +156,7 @@ class Stored(NamedTuple):
     # Each sample with the digits that all have, and that relative to the origin, in one float type.
     given: list[Any]
     rows: list[Any]
-    origin: np.ndarray
+    origin: Any
     columns: Columns
 
 

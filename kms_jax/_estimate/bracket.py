@@ -45,12 +45,12 @@ def bracket(
     low = jnp.clip(safe_root(mmd - (1 - reliability) * error.standard), held_out, distance)
     # A witness that holds up on other rows gained by fitting what it loses there, as in Akaike's
     # criterion. One that does not may be noise, which can hide a difference as large as itself.
-    high = distance - reliability * (distance - held_out) / 2
+    high = distance - reliability**2 * (distance - held_out) / 2
     # That noise also stands in for unseen rows, but ties have none: hence the rule of three.
     high = safe_root(high**2 + 3 * inverse_count * spread.ties * spread.squared_radius)
     added, grain = safe_divide(error.added, 2 * distance), distance * inverse_count / 2
     return Bracket(low, jnp.maximum(low, high), added, grain, error.freedom, error.heaviest)
 
 
-def in_units(found: Bracket, unit: Array) -> Bracket:
-    return Bracket(*(unit * own for own in found[:4]), *found[4:])
+def in_units(found: Bracket, unit: Array | float) -> Bracket:
+    return Bracket._make([*(unit * own for own in found[:4]), *found[4:]])

@@ -47,4 +47,4 @@ def nearest(generated: Array, real: Array, among: Array) -> Neighbour:
     gaps, places = (found.T for found in lax.map(within, ranks))
     usual = jnp.sort(gaps[0])[:, jnp.minimum(among[0].sum(), _YARDSTICK) - 1]
     least, place = _first_of_least(gaps, places)
-    return Neighbour(place, jnp.maximum(safe_divide(usual - least, usual), 0))
+    return Neighbour(place, (least < usual) * (1 - safe_divide(least, usual)))

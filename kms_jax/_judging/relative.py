@@ -93,7 +93,8 @@ def relative_test(
     (True, True)
     """
     samples = {"reference": reference, "a": a, "b": b}
-    return contrast(*measure_models(samples, key, alpha, kernel, rank, clusters), alpha)
+    first, second = measure_models(samples, key, alpha, kernel, rank, clusters)
+    return contrast(first, second, alpha)
 
 
 class Measured(NamedTuple):
@@ -145,11 +146,14 @@ def measure_models(
 def contrast(a: Measured, b: Measured, alpha: float) -> RelativeResult:
     parts = ((own.estimate.value, own.bracket, own.codes) for own in (a, b))
     farthest = 2**0.5 if isinstance(a.estimate.kernel, Radial) else float("inf")
-    return RelativeResult(*_contrast(*parts, alpha, farthest), a.estimate, b.estimate)
+    found = _contrast(*parts, alpha, farthest)
+    return RelativeResult(*found, a=a.estimate, b=b.estimate)
 
 
 @light_program
-def _contrast(first: tuple, second: tuple, alpha: Array, farthest: Array) -> tuple[Array, ...]:
+def _contrast(
+    first: tuple, second: tuple, alpha: Array, farthest: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     (a_value, a, a_codes), (b_value, b, b_codes) = first, second
     codes = jnp.concatenate([a_codes, b_codes])
     # A cluster of the reference adds to both distances, and only the difference counts.
@@ -161,6 +165,6 @@ def _contrast(first: tuple, second: tuple, alpha: Array, farthest: Array) -> tup
     margin = error * student_quantile(jnp.asarray(alpha / 2, error.dtype), freedom)
     excess = jnp.maximum(jnp.maximum(least, -most), 0)
     pvalue = jnp.minimum(2 * student_tail(safe_divide(excess, error), freedom), 1)
-    ends = jnp.clip(jnp.stack([least - margin, most + margin]), -farthest, farthest)
-    found = jnp.clip(b_value - a_value, *ends), *ends, pvalue, pvalue <= alpha
+    lower, upper = jnp.clip(jnp.stack([least - margin, most + margin]), -farthest, farthest)
+    found = jnp.clip(b_value - a_value, lower, upper), lower, upper, pvalue, pvalue <= alpha
     return nan_unless(~jnp.isnan(a_value + b_value), found)

@@ -34,7 +34,8 @@ def read_embeddings(
     datasets, arrays = [_embedding(table, selection) for table in tables], []
     wanted = [v.name for v in datasets[0].variables if v.vectors is None and tables[0].is_named]
     for table, dataset in zip(tables, datasets, strict=True):
-        (rows,), names = dataset.arrays or (), [v.name for v in dataset.variables]
+        assert dataset.arrays
+        (rows,), names = dataset.arrays, [v.name for v in dataset.variables]
         if table.is_named and len(wanted) == len(names) == rows.shape[1]:
             rows = rows[:, column_order(names, wanted, (table.path, tables[0].path))]
         arrays.append(rows)
