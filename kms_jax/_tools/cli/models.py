@@ -58,22 +58,20 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
         return {"name": name, "size": len(rows[name]), "value": finite(found.value)} | ends
 
     def unusual_rows(name: str) -> dict[str, Any]:
-        options = {"kernel": measured[name].estimate.kernel, "rank": values.rank}
+        options = {"key": key, "kernel": measured[name].estimate.kernel, "rank": values.rank}
         # `distance` has given the same warnings, with the files' names.
         with warnings.catch_warnings(action="ignore"):
-            found = kms.estimate(
-                rows[real], rows[name], key=key, num_witnesses=_WITNESSES, **options
-            )
+            found = kms.estimate(rows[real], rows[name], num_witnesses=_WITNESSES, **options)
         return {"junk": listed(name, found.y_scores), "uncovered": listed(real, found.x_scores)}
 
     def copies(name: str) -> dict[str, Any]:
         if train is None:
             return {"copies": None}
         level, share = alpha / len(names), len(rows[train]) / (len(rows[train]) + len(rows[real]))
-        options = {"alpha": level, "num_permutations": max(499, math.ceil(4 / level))}
-        found = jax.device_get(
-            kms.copy_test(rows[train], rows[real], rows[name], key=key, **options)
-        )
+        # Enough for a p-value well below the level, if that takes no more than a minute or so.
+        count = min(max(499, math.ceil(4 / level)), 99_999)
+        options: dict = {"key": key, "alpha": level, "num_permutations": count}
+        found = jax.device_get(kms.copy_test(rows[train], rows[real], rows[name], **options))
         count, nearest = int(found.is_copy.sum()), listed(name, found.scores, found.is_copy)
         for row in nearest:
             original = int(found.nearest[row["index"]])
@@ -109,8 +107,7 @@ def _gaps(measured: dict[str, Measured], alpha: float) -> list[dict[str, Any]]:
     pairs, gaps = list(itertools.combinations(measured, 2)), []
     for a, b in pairs:
         found = contrast(measured[a], measured[b], alpha / len(pairs))
-        gap = {
-            name: getattr(found, name).item() for name in ("difference", "lower", "upper", "reject")
-        }
+        names = "difference", "lower", "upper", "reject"
+        gap = {name: getattr(found, name).item() for name in names}
         gaps.append({"a": a, "b": b, "pvalue": min(len(pairs) * float(found.pvalue), 1)} | gap)
     return gaps

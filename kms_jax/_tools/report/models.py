@@ -16,7 +16,8 @@ _SPOKEN_ROWS = 5  # About a line.
 def _closer_than(fields: dict[str, Any], name: str) -> str:
     """The places in the ranking of the models that are really farther."""
     places = {model["name"]: place for place, model in enumerate(fields["models"], 1)}
-    farther = [places[gap["b"]] for gap in fields["gaps"] if gap["a"] == name and gap["reject"]]
+    farther = [places[gap["a"]] for gap in fields["gaps"] if gap["b"] == name and gap["upper"] < 0]
+    farther += [places[gap["b"]] for gap in fields["gaps"] if gap["a"] == name and gap["lower"] > 0]
     return ", ".join(map(str, farther)) or "-"
 
 
