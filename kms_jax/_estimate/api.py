@@ -171,7 +171,7 @@ def checked_estimate(
     if proved:
         embedding = embed_from_first_fold(samples, kernel, of_rows, embed_key, rank)
     else:
-        embedding, _ = embed_samples(samples, kernel, embed_key, rank)
+        embedding, _ = embed_samples(samples, kernel, embed_key, rank, outliers=True)
     found, bracket = estimate_between(
         embedding, samples, clusters, key, alpha, count, of_rows, proved
     )

@@ -15,8 +15,8 @@ from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
 from kms_jax._kernels.geometry import distances, frame
-from kms_jax._kernels.kernels import Kernel, Linear
-from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks
+from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks, with_outliers
 from kms_jax._numerics import rounding
 from kms_jax._numerics.arithmetic import (
     epsilon,
@@ -247,9 +247,11 @@ def embed(
 
 
 def embed_samples(
-    samples: Samples, kernel: Kernel, key: Array, rank: int | None
+    samples: Samples, kernel: Kernel, key: Array, rank: int | None, *, outliers: bool = False
 ) -> tuple[Embedding, Array | None]:
     """The embedding, and the rows that seeded its landmarks, if it has any."""
     key, included = jax.random.fold_in(key, 1), included_rows(samples)
     landmarks = None if rank is None else choose_landmarks(key, samples.sizes, rank, included)
+    if outliers and landmarks is not None and isinstance(kernel, Radial):
+        kernel, landmarks = with_outliers(kernel, samples.pooled, landmarks, included)
     return embed(kernel, samples.pooled, landmarks, included), landmarks

@@ -16,6 +16,8 @@ from kms_jax._numerics.segments import sum_by
 
 # A block's kernel values with 512 landmarks take 4 MiB.
 BLOCK_ROWS = 2048
+# One landmark in so many goes to an outlier, and twice as many show where the other rows lie.
+_OUTLIER_STRIDE = 16
 
 
 @pytree_dataclass
@@ -94,6 +96,21 @@ def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) 
     sums = sum_by(counted[:, None] * (rows - seeds[nearest]), nearest, len(seeds))
     counts = sum_by(counted, nearest, len(seeds))
     return seeds + safe_divide(sums, counts[:, None])
+
+
+def with_outliers(
+    kernel: Kernel, rows: Array, indices: Array, included: Array | None
+) -> tuple[Kernel, Array]:
+    """The kernel with its settings from these random rows, of which outliers then replace a few.
+
+    Random landmarks often miss a few far rows, which can make the whole distance.
+    """
+    kernel = kernel.fit(rows[indices], None if included is None else included[indices]).kernel
+    count = len(indices) // _OUTLIER_STRIDE
+    some = rows[indices[: 2 * count + 1]]
+    gaps = map_blocks(lambda block: distances(block, some).min(axis=1), rows, BLOCK_ROWS)
+    _, far = jax.lax.top_k(gaps if included is None else gaps * included, count)
+    return kernel, jnp.concatenate([indices[: len(indices) - count], far])
 
 
 def place_landmarks(

@@ -169,3 +169,13 @@ def test_bad_traced_values_give_nan():
     a[0, 0, 0] = np.nan
     reject, lower, _, _ = linear_trials(reference, a, b + 9 * AXES[0])
     assert np.isnan(lower[0]) and not reject[0] and reject[1:].all()
+
+
+def test_landmarks_do_not_miss_a_little_junk():
+    reference, model = normal(8, 1000, 1000)
+    model[:5] = 0.1 * model[:5] + 12 * AXES[0]
+    options = {"kernel": kms.Gaussian(4.0), "key": KEY}
+    exact = kms.distance(reference, model, **options).value
+    for key in jax.random.split(KEY, 4):
+        found = kms.estimate(reference, model, rank=32, **options | {"key": key})
+        assert found.value == approx(exact, rel=0.15)
