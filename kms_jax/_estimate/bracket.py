@@ -53,4 +53,5 @@ def bracket(
 
 
 def in_units(found: Bracket, unit: Array | float) -> Bracket:
-    return Bracket._make([*(unit * own for own in found[:4]), *found[4:]])
+    low, high, added, grain, *others = found
+    return Bracket(unit * low, unit * high, unit * added, unit * grain, *others)
