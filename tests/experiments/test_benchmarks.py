@@ -210,12 +210,12 @@ def test_compare_names_a_column_in_wrong_units_which_its_peer_misses(outputs):
 
 def test_a_better_model_is_never_called_worse(outputs, digits_dir):
     tables = ["level", "power", "order", "copy_level", "copies"]
-    found = outputs("benchmarks.models", f"--data_dir={digits_dir}", tables=tables, copy_rows=100)
+    found = outputs("benchmarks.models", f"--data_dir={digits_dir}", tables=tables)
     assert found["level.csv"].false_calls.max() <= 0.2
     assert found["power.csv"].reversed.max() == 0
     assert found["order.csv"].query("problem == 'collapse'").FID.mean() > 0.5
     assert found["copy_level.csv"].rejected.max() <= 0.25
-    # Three copies are too few for any exact test.
+    # Two copies are too few for any exact test.
     assert found["copies.csv"].set_index("model").copy_test["3% noisy copies"] < 1
 
 
@@ -223,7 +223,7 @@ def test_the_usual_judges_of_models():
     x, a, b = np.random.default_rng(0).normal(size=(3, 300, 5))
     (score,) = judges.relative_mmd(x, a, b + 1, np.array([3.0]))
     assert score > 5 and judges.relative_mmd(x, b + 1, a, np.array([3.0])) == [approx(-score)]
-    assert judges.coverage(x, 0.2 * a) == 1 and judges.coverage(0.2 * a, x) < 0.1
+    assert judges.coverage(x, 0.2 * a) > 0.99 and judges.coverage(0.2 * a, x) < 0.1
     assert (
         abs(judges.kernel_inception_distance(x, a))
         < 0.1

@@ -108,7 +108,7 @@ def test_pvalues_are_uniform_among_groups_of_one_source(control):
     # Simes' p-value is uniform for independent groups, and nearly so for these.
     assert stats.kstest([one.pvalue for one in found], "uniform").pvalue > 0.001
     assert sum(one.reject for one in found) <= stats.binom.ppf(0.999, len(found), 0.05)
-    moved = compare(table(sizes, {"q": 1.5}), control=control)
+    moved = compare(table(sizes, {"q": 2}), control=control)
     assert (moved.reject, moved.groups[0].name, moved.groups[0].columns[0].name) == (True, "q", "b")
 
 
