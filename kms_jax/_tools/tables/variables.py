@@ -156,9 +156,8 @@ def make_variable(column: Pooled, typing: Typing, notes: list[str]) -> Variable:
     if as_numbers and as_text:
         raise ValueError(f"Column {leading.name!r} cannot be both numeric and categorical.")
     num_numbers = np.count_nonzero(~np.isnan(column.values))
-    kinds = {part.kind for part in column.parts}
-    may_be_dates = as_numbers or kinds == {Kind.TIMES}
-    if not selection.stream and Kind.CATEGORIES not in kinds:
+    may_be_dates = as_numbers or column.kinds == {Kind.TIMES}
+    if not selection.stream and Kind.CATEGORIES not in column.kinds:
         may_be_dates |= all(map(is_timestamp, column.words))
 
     if as_text:
@@ -174,7 +173,7 @@ def make_variable(column: Pooled, typing: Typing, notes: list[str]) -> Variable:
         notes += _notes_on_numbers(name, column, not as_numbers, selection)
     else:
         variable = _as_categories(name, column, typing)
-        is_declared = any(kinds) or column.answers
+        is_declared = any(column.kinds) or column.answers
         if not is_declared and 2 * num_numbers > len(variable.values):
             other_way = selection.option("numeric", name)
             notes.append(f"Took {name!r} as categories. {other_way} takes its numbers.")

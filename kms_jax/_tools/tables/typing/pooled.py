@@ -47,15 +47,13 @@ def category_key(text: str) -> str:
 class Pooled:
     def __init__(self, parts: Sequence[Column], notation: Notation) -> None:
         self.parts, self.notation = parts, notation
+        self.kinds = {part.kind for part in parts}
         values, words = zip(*map(notation.numbers, parts), strict=True)
         # NaN where a cell is missing or a word, and the count of each word.
         self.values: np.ndarray = np.concatenate(values) if len(parts) > 1 else values[0]
         self.words = collections.Counter[str]()
         for counts in words:
             self.words.update(counts)
-
-    def is_declared(self, kind: Kind) -> bool:
-        return any(part.kind is kind for part in self.parts)
 
     @property
     def is_empty(self) -> bool:
@@ -77,8 +75,8 @@ class Pooled:
         if self.answers:
             # Beside yes and no, `none` or a dash is a third answer.
             return all(is_missing_text(t) or read_number(t, ".") is not None for t in self.texts())
-        if self.is_declared(Kind.CATEGORIES) or not self.words:
-            return not self.is_declared(Kind.CATEGORIES)
+        if Kind.CATEGORIES in self.kinds or not self.words:
+            return Kind.CATEGORIES not in self.kinds
         values, num_words = self.values[~np.isnan(self.values)], self.words.total()
         if not len(values):
             return False
@@ -115,7 +113,7 @@ class Pooled:
     @functools.cached_property
     def vectors(self) -> list[np.ndarray | None] | None:
         """Each row's vector, if it holds vectors. In text, they are many and of one length."""
-        is_declared = self.is_declared(Kind.VECTORS)
+        is_declared = Kind.VECTORS in self.kinds
         are_many = len(self.words) > _MAX_CODES
         if not (is_declared or are_many) or not all(map(_VECTOR.fullmatch, self.words)):
             return None
@@ -174,7 +172,7 @@ class Typing:
                 f"Pass {' or '.join(options)}."
             )
         pooled = Pooled(parts, Notation(thousands))
-        if not pooled.words or pooled.is_declared(Kind.TIMES):
+        if not pooled.words or Kind.TIMES in pooled.kinds:
             return pooled
         units = choose_units(pooled.words, pooled.values[~np.isnan(pooled.values)])
         return Pooled(parts, Notation(thousands, units)) if units else pooled

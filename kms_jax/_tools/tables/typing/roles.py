@@ -52,9 +52,9 @@ def bookkeeping_role(
 
     `alone` says that there is no other column, and `unmatched` that some table lacks this one.
     """
-    if column.is_declared(Kind.TIMES):
+    if Kind.TIMES in column.kinds:
         return "timestamps"
-    if column.is_declared(Kind.OTHER):
+    if Kind.OTHER in column.kinds:
         return "neither numbers nor text"
     if column.vectors is not None:
         return "vectors" if unmatched else None
@@ -131,7 +131,7 @@ def _are_dates(words: Mapping[str, int]) -> bool:
 def _text_role(column: Pooled, sparse_text: bool) -> str | None:
     if _are_dates(column.words):
         return "timestamps"
-    if column.is_declared(Kind.CATEGORIES):
+    if Kind.CATEGORIES in column.kinds:
         return None
     counts = [*column.words.values(), *np.unique(_finite(column), return_counts=True)[1]]
     kinds, total = len(counts), sum(counts)
