@@ -124,8 +124,8 @@ def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
     causes = ", ".join(f"{name!r} in {count:,}" for name, count in counts.most_common(8))
     causes += f" and {len(counts) - 8} more columns" * (len(counts) > 8)
     rows = dataset.rows_by_sample()[: len(dataset.labels)]
-    kept = dataset.take([kept[~incomplete[kept]] for kept in rows])
-    kept.dropped_rows = [int(incomplete[kept].sum()) for kept in rows]
+    kept = dataset.take([own[~incomplete[own]] for own in rows])
+    kept.dropped_rows = [int(incomplete[own].sum()) for own in rows]
     for label, size in zip(kept.labels, kept.sizes, strict=True):
         if size < 2:
             raise ValueError(

@@ -80,8 +80,8 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
     yield from _repeated(column, scores, counts)
     shares = np.cumsum(counts) / counts.sum()
 
-    def quantiles(share: float) -> np.ndarray:
-        return distinct[np.searchsorted(shares, [share, 1 - share])]
+    def quantiles(share: float) -> tuple[float, float]:
+        return tuple(distinct[np.searchsorted(shares, [share, 1 - share])])
 
     def outside(kind: CellKind, low: float, high: float, weight: float) -> Iterator[Cell]:
         for chosen in (distinct < low, distinct > high):
@@ -94,7 +94,7 @@ def _cells_of_numbers(column: int, values: np.ndarray, scores: np.ndarray) -> It
     far = (outside(CellKind.FAR, low - reach, high + reach, fence) for reach, fence in reaches)
     yield from {cell[:4]: cell for cells in far for cell in cells}.values()
     for share in _TAILS:
-        yield from outside(CellKind.TAIL, *quantiles(share), 1)  # type: ignore[call-arg]
+        yield from outside(CellKind.TAIL, *quantiles(share), 1)
 
 
 def choose_cells(dataset: Dataset, encoded: Encoded) -> list[Cell]:

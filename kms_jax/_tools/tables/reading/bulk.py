@@ -136,8 +136,7 @@ def read_in_bulk(data: bytes, read_carefully: Callable[[bytes], Table]) -> Table
     if not is_regular or has_debris or top.delimiter == " " or not top.delimiter.isascii():
         return None
     mark, plain = _plain_columns(top)
-    numeric = set(plain)
-    columns = _split_all(body, top, mark, numeric)
+    columns = _split_all(body, top, mark, set(plain))
     if columns is None or len(columns[0].cells) != num_lines or _needs_tidying(columns):
         return None
     for index, (column, careful) in enumerate(zip(columns, top.columns, strict=True)):

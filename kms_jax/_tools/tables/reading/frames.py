@@ -140,12 +140,10 @@ def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
         fields = data.schema if is_arrow(data) else data.head(0).to_arrow().schema
         pairs = zip(frame_columns(data), fields, strict=True)
         return [(name, _with_periods(column, field)) for (name, column), field in pairs]
-    if is_frame(data):
-        return list(frame_columns(data))
+    if is_frame(data) or hasattr(data, "to_frame"):
+        return list(frame_columns(data if is_frame(data) else data.to_frame()))
     if isinstance(data, Mapping):
         return [(str(name), column) for name, column in data.items()]
-    if hasattr(data, "to_frame"):
-        return list(frame_columns(data.to_frame()))
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         return [(name, data[name]) for name in fields]
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):

@@ -207,11 +207,11 @@ def _read_carefully(path: str, options: ReadOptions, encoding: str, data: bytes)
     lines = (line.strip(_END_OF_FILE + "\ufeff") for line in stream)
     texts = itertools.islice(lines, options.skip_rows, None)
     start = list(itertools.islice(texts, HEAD_ROWS))
+    whole = itertools.chain(start, texts)
     if not options.delimiter and is_json(start):
-        return read_json(path, "".join(itertools.chain(start, texts)))
-    numbered = enumerate(itertools.chain(start, texts), options.skip_rows + 1)
+        return read_json(path, "".join(whole))
     try:
-        return _read_delimited(path, numbered, options)
+        return _read_delimited(path, enumerate(whole, options.skip_rows + 1), options)
     except csv.Error as error:
         raise ValueError(f"{path} is not a well-formed table: {error}.") from None
 
