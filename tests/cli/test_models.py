@@ -68,7 +68,7 @@ def test_it_ranks_and_names_junk_dropped_rows_and_copies(run, rows):
 def test_text_plot_and_progress(run, rows, monkeypatch, capsys):
     np.save(ODD_NAME, rows["far"])
     said = run(f"real.npy {ODD_NAME} copier.npy --train train.npy --plot p.svg")
-    assert re.search(r"1  copier.npy .* 2 +copies 2\d rows", said)
+    assert re.search(r"1  copier.npy .* 2 +copies or overfits, 2\d rows marked", said)
     assert "copier.npy may not differ from the real rows" in said
     assert "2. $x_$&lt;b&gt;.npy" in Path("p.svg").read_text()
     monkeypatch.setattr(progress, "_PATIENCE", 0)

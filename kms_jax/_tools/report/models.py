@@ -25,7 +25,8 @@ def _copying(model: dict[str, Any]) -> str:
     if not (model["copies"] and model["copies"]["reject"]):
         return ""
     count = model["copies"]["count"]
-    return f"copies {counted(count, 'row')}" if count else "overfits"
+    # A model that merely overfits may get a few rows marked too.
+    return f"copies or overfits, {counted(count, 'row')} marked" if count else "overfits"
 
 
 def _details(fields: dict[str, Any], model: dict[str, Any]) -> Iterator[str]:
@@ -40,7 +41,7 @@ def _details(fields: dict[str, Any], model: dict[str, Any]) -> Iterator[str]:
     if copies := model["copies"]:
         pvalue = f"p = {copies['pvalue']:.2g}"
         if copies["reject"]:
-            yield f"  It {_copying(model)} ({pvalue}), which may flatter its distance."
+            yield f"  It {_copying(model)} ({pvalue}). That may flatter its distance."
         else:
             yield f"  No copying found ({pvalue}). It takes at least {copies['fewest']} copies."
         pairs = spoken(copies["rows"], "{row} of {original_row} ({score:.2f})")
