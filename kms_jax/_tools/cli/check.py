@@ -19,7 +19,11 @@ def _run(name: str, seed: int) -> dict[str, Any]:
     runs, seconds = [], []
     for _ in range(2):
         start = time.perf_counter()
-        runs.append(list(JOBS[name](np.random.default_rng(seed), jax.random.key(seed))))
+        try:
+            runs.append(list(JOBS[name](np.random.default_rng(seed), jax.random.key(seed))))
+        except (RuntimeError, ValueError) as error:
+            # What a device cannot compile or run is a finding, and the other jobs may still work.
+            return {"passed": False, "error": f"{type(error).__name__}: {error}"}
         seconds.append(time.perf_counter() - start)
     changed = sum(first.value != second.value for first, second in zip(*runs, strict=True))
     measures = [
@@ -28,14 +32,6 @@ def _run(name: str, seed: int) -> dict[str, Any]:
     ]
     times = {"first_seconds": seconds[0], "seconds": seconds[1]}
     return {"passed": all(measure["passed"] for measure in measures), **times, "measures": measures}
-
-
-def _attempt(name: str, seed: int) -> dict[str, Any]:
-    # What a device cannot compile or run is a finding, and the other jobs may still work.
-    try:
-        return {"name": name} | _run(name, seed)
-    except (RuntimeError, ValueError) as error:
-        return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
 
 
 def _lines(job: dict[str, Any]) -> Iterator[str]:
@@ -62,7 +58,7 @@ def check(values: flags.FlagValues) -> int:
     say(f"kms-jax {__version__} with JAX {jax.__version__}, on {device}.")
     for name in values.jobs or JOBS:
         with progress(f"Checking {name}"):
-            jobs.append(_attempt(name, values.seed))
+            jobs.append({"name": name} | _run(name, values.seed))
         say(*_lines(jobs[-1]))
     missed = [job["name"] for job in jobs if not job["passed"]]
     say(f"These jobs missed: {', '.join(missed)}." if missed else "All jobs passed.")

@@ -4,12 +4,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from absl import flags
 
 import kms_jax as kms
 from kms_jax._distance.api import MAX_WITNESSES
-from kms_jax._testing.settings import METHODS, Settings, check_test
+from kms_jax._testing.settings import METHODS
 from kms_jax._tools.groups.periods import PERIODS
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import MISSING, Selection
@@ -109,16 +108,6 @@ def kernel(values: flags.FlagValues) -> kms.Kernel | None:
     if kind in (kms.Linear, kms.Polynomial):
         raise ValueError(f"--bandwidth does not apply to the {values.kernel} kernel.")
     return kind(bandwidth=values.bandwidth)  # type: ignore[call-arg]
-
-
-def settings(
-    values: flags.FlagValues, method: str = "pooled", p: float = 2, solver: str | None = None
-) -> Settings:
-    # `mirror` is the paper's solver. Refit runs it for every permutation, hence the few steps.
-    chosen = kms.sdr.MirrorAscent(max_steps=100) if solver == "mirror" else solver and kms.Ascent()
-    key = jax.random.key(values.seed)
-    count, alpha, rank = values.num_permutations, values.alpha, values.rank
-    return check_test(key, method, kernel(values), p, count, alpha, rank, None, solver=chosen)
 
 
 def read_options(values: flags.FlagValues, num_files: int) -> list[ReadOptions]:

@@ -203,14 +203,11 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
         raise ValueError("--accept needs a file as the stream, and --save.")
     with progress("Reading"):
         table = read_file(paths[1], options[1]) if len(paths) == 2 and not is_followed else None
-    with progress("Calibrating"), warnings.catch_warnings(record=True) as caught:
+    # A followed stream may never end, so its warnings cannot wait.
+    with progress("Calibrating"), warnings.catch_warnings(record=is_followed) as caught:
         detector, state = _open(values, paths[0], options[0], selection)
-    for caution in caught:
-        # A followed stream may never end, so its warnings cannot wait.
-        if is_followed:
-            write(f"kms-jax: warning: {caution.message}", sys.stderr)
-        else:
-            warnings.warn(caution.message, stacklevel=1)
+    for caution in caught or ():
+        write(f"kms-jax: warning: {caution.message}", sys.stderr)
 
     stream = _Stream(detector, state, selection if selection.missing == "error" else None)
     encoder = stream.encoder

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from absl.flags import FlagValues
 
+import kms_jax as kms
+from kms_jax._testing.settings import check_test
 from kms_jax._tools.changes.analysis import analyse
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite, read_samples, writers_of
@@ -17,7 +20,12 @@ from kms_jax._tools.tables.selection import Selection
 
 def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
     dataset = read_samples(values, paths, selection)
-    settings = flags.settings(values, values.method, values.p, values.solver)
+    key, solver = jax.random.key(values.seed), values.solver and kms.Ascent()
+    if values.solver == "mirror":
+        # The paper's solver. Refit runs it for every permutation, hence the few steps.
+        solver = kms.sdr.MirrorAscent(max_steps=100)
+    options = values.p, values.num_permutations, values.alpha, values.rank
+    settings = check_test(key, values.method, flags.kernel(values), *options, None, solver=solver)
     standardize = values.standardize and not dataset.has_array
     with progress("Computing"):
         verdict, encoded = analyse(dataset, selection, settings, standardize)
