@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
 from kms_jax._numerics import linalg
-from kms_jax._numerics.arithmetic import matmul, normal, normalize, select
-from kms_jax.sdr._iterative import Iterative, StepInfo
+from kms_jax._numerics.arithmetic import matmul, normal, normalize
+from kms_jax.sdr._iterative import Bracket, Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
 from kms_jax.transport._entropic import regularization, scale_plan
@@ -64,11 +64,8 @@ class State(NamedTuple):
     point: Point
     strength: Array
     scale: Array
-    best_point: Point
-    lower: Array
-    best_plan: Array
-    # It may be an estimate, which errs low.
-    upper: Array
+    # Its upper bound may be an estimate, which errs low.
+    best: Bracket
 
 
 def _start_from(problem: Problem, factor: Array, rtol: ArrayLike) -> State:
@@ -84,10 +81,7 @@ def _start_from(problem: Problem, factor: Array, rtol: ArrayLike) -> State:
         point=point,
         strength=scale * _FIRST_STRENGTH,
         scale=scale,
-        best_point=point,
-        lower=-unknown,
-        best_plan=plan,
-        upper=unknown,
+        best=Bracket(-unknown, *point, unknown, plan),
     )
 
 
@@ -130,19 +124,13 @@ class Factored(Iterative):
         *_, lower = feasible_potentials(inner, point.potential)
         plan = _balance(smoothed_plan(inner, point.potential, state.strength)[1], *inner.marginals)
         cost = jnp.sum(plan * inner.cost)
-        best_point, best_lower = select(
-            lower > state.lower, (point, lower), (state.best_point, state.lower)
-        )
-        known = jnp.maximum(best_lower, problem._attained)
+        known = jnp.maximum(jnp.fmax(lower, state.best.lower), problem._attained)
 
         # Only an estimate that would close the gap is worth a full eigendecomposition.
         estimate = _estimate_largest_value(problem, plan, point.factor.sum(axis=1))
         promising = problem._is_closed(known, estimate, state.rtol)
         upper = lax.cond(promising, problem._largest_value, lambda _: estimate, plan)
         closed = promising & problem._is_closed(known, upper, state.rtol)
-        best_plan, best_upper = select(
-            closed | (upper < state.upper), (plan, upper), (state.best_plan, state.upper)
-        )
 
         # Smoothing alone leaves a gap of about its strength.
         too_smooth = (upper - lower < 2 * state.strength) | (upper - cost < 0.01 * (cost - lower))
@@ -153,16 +141,13 @@ class Factored(Iterative):
             point=point,
             strength=regularization(inner, strength),
             scale=regularization(inner, cost),
-            best_point=best_point,
-            lower=best_lower,
-            best_plan=best_plan,
-            upper=best_upper,
+            best=state.best.narrowed(Bracket(lower, *point, upper, plan), takes_upper=closed),
         )
         return state, StepInfo(lower, problem._largest_value(plan))
 
     def solution(self, problem: Problem, state: State) -> Solution:
         """The best factor and the best plan so far."""
-        return Solution(*state.best_point, state.best_plan, state.num_steps)
+        return Solution(state.best.point, state.best.potential, state.best.plan, state.num_steps)
 
 
 def improve(
@@ -170,7 +155,7 @@ def improve(
 ) -> Array:
     """Ascends from `factor`, at its rank, until the gap closes or F is `enough`."""
     return lax.while_loop(
-        lambda state: ~state.done & (state.lower < enough),
+        lambda state: ~state.done & (state.best.lower < enough),
         lambda state: Factored(max_steps=max_steps).step(problem, state)[0],
         _start_from(problem, factor, rtol),
-    ).best_point.factor
+    ).best.point

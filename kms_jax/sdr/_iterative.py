@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kms_jax._boundary.programs import jitted
+from kms_jax._numerics.arithmetic import select
 from kms_jax.sdr._problem import Problem, Solution
 
 
@@ -21,6 +22,25 @@ class StepInfo(NamedTuple):
 
     lower: Array
     upper: Array
+
+
+class Bracket(NamedTuple):
+    """Bounds on the largest `F`, each followed by its evidence."""
+
+    lower: Array
+    # `S`, or a factor of it.
+    point: Array
+    potential: Array
+    upper: Array
+    plan: Array
+
+    def narrowed(
+        self, new: "Bracket", *, takes_lower: bool = False, takes_upper: Array | bool = False
+    ) -> "Bracket":
+        """The better of each two bounds, or the new one where that is taken in any case."""
+        below = select(takes_lower | (new.lower > self.lower), new[:3], self[:3])
+        above = select(takes_upper | (new.upper < self.upper), new[3:], self[3:])
+        return Bracket(*below, *above)
 
 
 class Iterative(abc.ABC):

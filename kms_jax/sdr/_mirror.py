@@ -13,7 +13,7 @@ from kms_jax._boundary.checks import check_count, check_positive, check_solver
 from kms_jax._boundary.programs import jitted
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import largest_in_batch, safe_divide, select
-from kms_jax.sdr._iterative import Iterative, StepInfo
+from kms_jax.sdr._iterative import Bracket, Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution, factorize
 from kms_jax.transport._entropic import Entropic
 from kms_jax.transport._exact import Exact
@@ -23,16 +23,6 @@ from kms_jax.transport._problem import Solver as TransportSolver
 _STEPS_PER_CHECK = 10  # A check costs a transport problem and an eigendecomposition.
 # exp of the second is still far from overflow in float32, and an adaptive step stays below it.
 _LONGEST_STEP, _SAFE_EXPONENT = 30.0, 40.0
-
-
-class Bracket(NamedTuple):
-    """The best bounds so far, with their evidence."""
-
-    lower: Array
-    matrix: Array
-    potential: Array
-    upper: Array
-    plan: Array
 
 
 class State(NamedTuple):
@@ -129,13 +119,12 @@ class MirrorAscent(Iterative):
 
     def _bracket(self, problem: Problem, state: State) -> Bracket:
         """The best bounds, those of the averages included."""
-        inner, best = self._transport(problem, state, state.mean_matrix, None), state.best
-        upper = problem._largest_value(state.mean_plan)
-        below = (inner.lower, state.mean_matrix, inner.column_potential)
-        return Bracket(
-            *select((inner.lower > best.lower) | (self.step_size is not None), below, best[:3]),
-            *select(upper < best.upper, (upper, state.mean_plan), best[3:]),
+        matrix, plan = state.mean_matrix, state.mean_plan
+        inner = self._transport(problem, state, matrix, None)
+        new = Bracket(
+            inner.lower, matrix, inner.column_potential, problem._largest_value(plan), plan
         )
+        return state.best.narrowed(new, takes_lower=self.step_size is not None)
 
     def _checked(self, problem: Problem, state: State, is_due: Array) -> State:
         best = lax.cond(
@@ -207,4 +196,4 @@ class MirrorAscent(Iterative):
     def solution(self, problem: Problem, state: State) -> Solution:
         """The best of the averages that were checked, or with a `step_size` the last."""
         best = self._checked(problem, state, state.num_steps % _STEPS_PER_CHECK != 0).best
-        return Solution(factorize(best.matrix), best.potential, best.plan, state.num_steps)
+        return Solution(factorize(best.point), best.potential, best.plan, state.num_steps)
