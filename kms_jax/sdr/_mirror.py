@@ -121,9 +121,8 @@ class MirrorAscent(Iterative):
         """The best bounds, those of the averages included."""
         matrix, plan = state.mean_matrix, state.mean_plan
         inner = self._transport(problem, state, matrix, None)
-        new = Bracket(
-            inner.lower, matrix, inner.column_potential, problem._largest_value(plan), plan
-        )
+        upper = problem._largest_value(plan)
+        new = Bracket(inner.lower, matrix, inner.column_potential, upper, plan)
         return state.best.narrowed(new, takes_lower=self.step_size is not None)
 
     def _checked(self, problem: Problem, state: State, is_due: Array) -> State:
