@@ -64,13 +64,16 @@ class Program(Generic[_T]):
         donates: str = "",
         *,
         is_tiny: bool = False,
+        many_rows: int | None = None,
     ) -> None:
         """`level` is how far to optimise on a CPU. None leaves that to XLA.
+
+        It is one higher if the first argument is samples of more than `many_rows` pooled rows.
 
         `donates` names a parameter whose memory the result takes over.
         """
         self._function, self._level, self._donates = function, level, donates or None
-        self._is_tiny = is_tiny
+        self._is_tiny, self._many_rows = is_tiny, many_rows
         # Only the outermost `jit` may have options.
         self._nested = self._jit(None)
 
@@ -112,7 +115,10 @@ class Program(Generic[_T]):
         if is_under_jit():
             return self._nested(*arrays, **settings)
         # Outside `jit`, `grad` and `vmap` compile programs of their own from this one.
-        compiled = self._compiled(arrays, settings, None if has_tracers(arrays) else self._level)
+        level = None if has_tracers(arrays) else self._level
+        if self._many_rows and sum(arrays[0].sizes) > self._many_rows:
+            level = 1 if level == 0 else None
+        compiled = self._compiled(arrays, settings, level)
         return compiled(*together(arrays, settings.get("mesh")), **settings)
 
 

@@ -12,7 +12,7 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
-from kms_jax._boundary.programs import heavy_program, program
+from kms_jax._boundary.programs import Program
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.gradient import differentiable_distances
 from kms_jax._distance.objective import combine
@@ -27,7 +27,7 @@ from kms_jax._numerics.arithmetic import nan_unless
 # A step takes cubic time in their number.
 MAX_WITNESSES = 1024
 # Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.
-_MANY_ROWS = 1536
+_MANY_ROWS = 2048
 
 
 def distance(
@@ -91,9 +91,8 @@ def distance(
         )
     key, rank = None if key is None else check_key(key), choose_rank(sum(samples.sizes), rank)
     count = check_witnesses(num_witnesses)
-    compiled = _for_many_rows if sum(samples.sizes) > _MANY_ROWS else _for_few_rows
     solve = functools.partial(
-        compiled,
+        _distance,
         p=check_order(p),
         solver=solver or Ascent(),
         rank=rank,
@@ -131,6 +130,7 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
 
 
+@functools.partial(Program, level=1, many_rows=_MANY_ROWS)
 def _distance(
     samples: Samples,
     kernel: Kernel,
@@ -159,6 +159,3 @@ def _distance(
         witnesses = replace(witnesses, coefficients=coefficients)
         result = replace(result, _values=jnp.pad(values, (0, count - room)), _witnesses=witnesses)
     return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)
-
-
-_for_few_rows, _for_many_rows = program(_distance), heavy_program(_distance)

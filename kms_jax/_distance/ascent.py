@@ -50,9 +50,12 @@ def assess(embedding: Embedding, objective: Objective, functions: Functions) -> 
     """[k] the distances, less what rounding could have added, and [rows, k] their residuals."""
     along = objective if functions.values.ndim == 1 else jax.vmap(objective.__call__, 1, (0, 1))
     distances, residuals = along(functions.values)
+    return less_rounding(distances, embedding.value_error(functions.parameters)), residuals
+
+
+def less_rounding(distances: Array, value_errors: Array) -> Array:
     # Both samples' values have independent errors.
-    errors = 2 * embedding.value_error(functions.parameters)
-    return distances * safe_root(1 - safe_divide(errors, distances) ** 2), residuals
+    return distances * safe_root(1 - safe_divide(2 * value_errors, distances) ** 2)
 
 
 def step(

@@ -4,9 +4,11 @@ A search knows the two samples only through this. So searches under many permuta
 embedding, and under `vmap` a step of all of them is one product with it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,16 +43,21 @@ class Coupling(NamedTuple):
         x_index, y_index, _ = self.plan
         if x_index is None:
             return unsort(jnp.concatenate([at_x, at_y]), self.order)
-        sums = add_by(jnp.zeros_like(self.ordered), at_x, x_index, is_sorted=True)
-        return unsort(add_by(sums, at_y, y_index, is_sorted=True), self.order)
+        add = functools.partial(add_by, jnp.zeros_like(self.ordered), is_sorted=True)
+        sums = jax.vmap(add)(jnp.stack([at_x, at_y]), jnp.stack([x_index, y_index]))
+        return unsort(sums[0] + sums[1], self.order)
 
 
-def _couple(values: Array, samples: Samples) -> Coupling:
-    n, plan = len(samples.x), samples.ranks
+def _couple(values: Array, samples: Samples, rough: bool) -> Coupling:
+    n, plan, in_order = len(samples.x), samples.ranks, functools.partial(sort, rough=rough)
     if plan is not None:
         # Padding comes last, where the plan has no mass.
         values = jnp.where(jnp.concatenate(samples.weights) > 0, values, jnp.inf)
-    (x, x_order), (y, y_order) = sort(values[:n]), sort(values[n:])
+    if 2 * n == len(values):
+        # One sort compiles faster than two.
+        (x, y), (x_order, y_order) = jax.vmap(in_order)(values.reshape(2, n))
+    else:
+        (x, x_order), (y, y_order) = in_order(values[:n]), in_order(values[n:])
     plan = plan or match_sorted(x_order, y_order, samples.x_weights, samples.y_weights, x.dtype)
     if plan.y_index is not None:
         plan = plan._replace(y_index=n + plan.y_index)
@@ -68,10 +75,11 @@ class Objective(NamedTuple):
     project: Callable[[Array], Array] = lambda residuals: residuals
 
     @classmethod
-    def between(cls, samples: Samples, p: float) -> "Objective":
+    def between(cls, samples: Samples, p: float, *, rough: bool = False) -> "Objective":
+        """`rough` allows a rough sort, which is enough for a search that need not settle."""
         (x_weights, y_weights), (n, m) = samples.weights, samples.sizes
         weights = jnp.pad(x_weights, (0, m)), jnp.pad(y_weights, (n, 0))
-        return cls(lambda values: _couple(values, samples), p, *weights)
+        return cls(lambda values: _couple(values, samples, rough), p, *weights)
 
     @property
     def weights(self) -> Array:

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from kms_jax._distance.objective import Objective
 from kms_jax._kernels.embedding import Embedding, Functions, to_sphere, unit_functions
-from kms_jax._numerics.arithmetic import normal, safe_divide, safe_root
+from kms_jax._numerics.arithmetic import safe_divide, safe_root
 
 # With fewer of these, the start often misses a change in a few of the rows.
 _SMOOTHINGS, _POWER_STEPS = 6, 4
 # A shifted step gains less. So many find a dead direction among 30, in 100 rows.
-_SHIFTED_STEPS = 12
+SHIFTED_STEPS = 12
 
 
 def draw_starts(
@@ -28,7 +28,8 @@ def draw_starts(
     weights, contrast = (objective.x_weights + objective.y_weights) / 2, objective.contrast
 
     def draw(key: Array, number: int) -> Array:
-        draws = normal(key, (max(sizes), number), weights.dtype)
+        # A function sums over many rows, so uniform draws do, and they compile faster than normal.
+        draws = jax.random.uniform(key, (max(sizes), number), jnp.float32, -(3**0.5), 3**0.5)
         random = safe_root(weights) * jnp.concatenate([draws[:size] for size in sizes]).T
         return random - weights * random.sum(axis=1, keepdims=True)
 
@@ -83,7 +84,7 @@ def extreme_axes(embedding: Embedding, objective: Objective, start: Array) -> Ar
             pull = unit_functions(embedding, sign * _change(objective, axis.values))
             return to_sphere(embedding, jax.tree.map(jnp.add, axis, pull))
 
-        axis = lax.fori_loop(0, _SHIFTED_STEPS, step, unit_functions(embedding, start))
+        axis = lax.fori_loop(0, SHIFTED_STEPS, step, unit_functions(embedding, start))
         return _change(objective, axis.values)
 
     return jax.vmap(along)(jnp.array([1, -1], start.dtype))

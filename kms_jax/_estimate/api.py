@@ -1,5 +1,6 @@
 """`estimate`: how far apart the distributions behind two samples are."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,20 +15,26 @@ from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.padding import Padding
-from kms_jax._boundary.programs import program
+from kms_jax._boundary.programs import Program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.api import check_witnesses
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
+from kms_jax._estimate.many_rows import search_in_chunks
 from kms_jax._estimate.method import estimate_between
-from kms_jax._estimate.proof import embed_from_first_fold
 from kms_jax._estimate.result import Estimate, with_sizes
+from kms_jax._estimate.witnesses import search_folds
 from kms_jax._kernels.arguments import kernel_and_samples
-from kms_jax._kernels.embedding import choose_rank, embed_samples
+from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, ignores_zero_columns
-from kms_jax._numerics.arithmetic import nan_unless, no_derivative
+from kms_jax._numerics.arithmetic import no_derivative
+
+# Beyond so many pooled rows, the work around the searches repays a slower compile.
+_MOST_LIGHT_ROWS = 4096
+# Beyond so many, bins are quicker than sorts, by more than their programs take to compile.
+_MOST_WHOLE_ROWS = 2**15
 
 _constant = no_derivative(
     "estimate has no derivative: train on kms.distance. To report an estimate from within a loss, "
@@ -97,13 +104,8 @@ def estimate(
     codes, units = cluster_codes(clusters, (n, m))
     check_units(samples, codes, units)
 
-    # Several directions under the linear kernel would reach into added columns.
-    pads_columns = ignores_zero_columns(kernel) and not (count > 1 and isinstance(kernel, Linear))
-    padding = Padding(samples, kernel, key, alpha, codes, columns=pads_columns)
     options = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
-    found, bracket = padded_estimate(
-        padding.samples, kernel, alpha, padding.pad_codes(codes), key, **options
-    )
+    found, bracket = padded_estimate(samples, kernel, alpha, codes, key, **options)
     warn_of_heavy_tails(kernel, bracket.heaviest, units)
     return with_sizes(found, n, m)
 
@@ -151,34 +153,53 @@ def _check_enough(name: str, codes: Any, weights: Any, units: str) -> None:
         )
 
 
-def checked_estimate(
-    samples: Samples,
+def padded_estimate(
+    given: Samples,
     kernel: Kernel,
-    alpha: Array,
-    clusters: Array,
+    alpha: Any,
+    clusters: Any,
     key: Array,
     *,
     rank: int | None,
     count: int = 1,
     proved: bool = False,
 ) -> tuple[Estimate, Bracket]:
-    """The work of `estimate`, as `estimate_between` returns it. Bad values give NaN."""
-    samples, kernel, alpha = _constant((samples, kernel, alpha))
-    samples, valid = samples.sanitized()
-    alpha, (n, m) = jnp.asarray(alpha, samples.x.dtype), samples.sizes
-    embed_key, fold_key, key = jax.random.split(key, 3)
-    of_rows = assign_folds(fold_key, samples, clusters)
-    if proved:
-        embedding = embed_from_first_fold(samples, kernel, of_rows, embed_key, rank)
-    else:
-        embedding, _ = embed_samples(samples, kernel, embed_key, rank, outliers=True)
-    found, bracket = estimate_between(
-        embedding, samples, clusters, key, alpha, count, of_rows, proved
+    """The work of `estimate`, with results for the padded rows. Bad values give NaN."""
+    given, kernel, alpha = _constant((given, kernel, alpha))
+    is_plain = count == 1 and not proved and isinstance(kernel, Radial)
+    in_chunks = rank is not None and is_plain and sum(given.sizes) > _MOST_WHOLE_ROWS
+    # Several directions under the linear kernel would reach into added columns.
+    pads_columns = ignores_zero_columns(kernel) and not (count > 1 and isinstance(kernel, Linear))
+    padding = Padding(
+        _weights_of(given) if in_chunks else given,
+        (kernel, key, alpha, clusters),
+        columns=pads_columns and not in_chunks,
     )
-    for weights, ends in zip(samples.weights, ((0, m), (n, 0)), strict=True):
-        valid &= jnp.count_nonzero(cluster_sums(jnp.pad(weights, ends), clusters)) >= NUM_FOLDS
-    valid &= kernel.is_valid() & (alpha > 0) & (alpha < 1) & jnp.isfinite(found.value)
-    return nan_unless(valid, (found, bracket))
+    clusters = padding.pad_codes(clusters)
+    samples, of_rows, keys, is_valid = _split(_weights_of(padding.samples), clusters, key)
+    if rank is not None and in_chunks:
+        found = search_in_chunks(given, samples, kernel, of_rows, keys, rank)
+    else:
+        inputs = padding.samples, kernel, of_rows, keys, alpha if proved else None
+        found = search_folds(*inputs, rank=rank, count=count)
+    inputs = samples, found, clusters, of_rows, alpha, is_valid
+    return _conclude(*inputs, num_witnesses=count)
 
 
-padded_estimate = program(checked_estimate)
+def _weights_of(samples: Samples) -> Samples:
+    """Without columns, so that programs serve any number of them, and copy no rows."""
+    x, y, origin = (np.zeros((count, 0), samples.x.dtype) for count in (*samples.sizes, 2))
+    ranks: Any = None if samples.ranks is None else ()
+    return Samples(x, y, samples.x_weights, samples.y_weights, origin, ranks=ranks)
+
+
+@functools.partial(Program, level=0, many_rows=_MOST_LIGHT_ROWS)
+def _split(samples: Samples, clusters: Array, key: Array) -> tuple[Samples, Array, list, Array]:
+    """Normalised weights, each row's fold, the searches' keys, and whether all was good."""
+    (samples, is_valid), keys, (n, m) = samples.sanitized(), jax.random.split(key, 4), samples.sizes
+    weights = jnp.stack([jnp.pad(samples.weights[0], (0, m)), jnp.pad(samples.weights[1], (n, 0))])
+    is_valid &= jnp.count_nonzero(cluster_sums(weights, clusters), axis=1).min() >= NUM_FOLDS
+    return samples, assign_folds(keys[0], samples, clusters), list(keys[1:]), is_valid
+
+
+_conclude = Program(estimate_between, 0, many_rows=_MOST_LIGHT_ROWS)

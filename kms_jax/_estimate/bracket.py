@@ -3,6 +3,7 @@
 Comparing two distances needs both, as the bias of one estimate depends on the kind of difference.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ from jax import Array
 from kms_jax._estimate.errors import Error
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.interval import Spread
-from kms_jax._kernels.embedding import Embedding
 from kms_jax._numerics.arithmetic import safe_divide, safe_root
 
 
@@ -27,17 +27,13 @@ class Bracket(NamedTuple):
     heaviest: Array
 
 
-def squared_mmd(embedding: Embedding, weights: Array, of_rows: Array) -> Array:
-    """Without bias, from the products of different folds' differences of means."""
-    members = (of_rows == jnp.arange(NUM_FOLDS)[:, None]) * weights[:, None]
-    contrasts = jnp.subtract(*safe_divide(members, members.sum(axis=2, keepdims=True)))
-    squares = jax.vmap(embedding.squared_norm)(jnp.vstack([contrasts.sum(axis=0), contrasts]))
+def squared_mmd(squared_norm: Callable[[Array], Array], contrasts: Array) -> Array:
+    """Without bias, from the products of different folds' differences of means, one to a row."""
+    squares = jax.vmap(squared_norm)(jnp.vstack([contrasts.sum(axis=0), contrasts]))
     return (squares[0] - squares[1:].sum()) / (NUM_FOLDS * (NUM_FOLDS - 1))
 
 
-def bracket(
-    held_out: Array, mmd: Array, distance: Array, error: Error, spread: Spread, inverse_count: Array
-) -> Bracket:
+def bracket(held_out: Array, mmd: Array, distance: Array, error: Error, spread: Spread) -> Bracket:
     """`distance` is that between all rows, `error` that of its square, and `mmd` is squared."""
     held_out = jnp.clip(held_out, 0, distance)
     reliability = safe_divide(held_out, distance)
@@ -47,8 +43,8 @@ def bracket(
     # criterion. One that does not may be noise, which can hide a difference as large as itself.
     high = distance - reliability**2 * (distance - held_out) / 2
     # That noise also stands in for unseen rows, but ties have none: hence the rule of three.
-    high = safe_root(high**2 + 3 * inverse_count * spread.ties * spread.squared_radius)
-    added, grain = safe_divide(error.added, 2 * distance), distance * inverse_count / 2
+    high = safe_root(high**2 + 3 * error.inverse_count * spread.ties * spread.squared_radius)
+    added, grain = safe_divide(error.added, 2 * distance), distance * error.inverse_count / 2
     return Bracket(low, jnp.maximum(low, high), added, grain, error.freedom, error.heaviest)
 
 

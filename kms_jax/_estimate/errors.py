@@ -18,26 +18,23 @@ class Error(NamedTuple):
     added: Array
     # The largest share of one cluster in the variance.
     heaviest: Array
+    # `1 / n + 1 / m`, for the numbers of equal clusters that the samples are worth.
+    inverse_count: Array
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:
     return sum_by(values.T, clusters, len(clusters)).T
 
 
-def inverse_counts(weights: Array, clusters: Array) -> Array:
-    """One over the number of equal clusters that each row of `weights` is worth."""
-    return jnp.sum(cluster_sums(weights, clusters) ** 2, axis=-1)
-
-
 def error_of_difference(scores: Array, weights: Array, clusters: Array) -> Error:
     """`weights` is [2, rows], with a row that sums to 1 for either sample."""
     deviations = weights * (scores - jnp.sum(weights * scores, axis=1, keepdims=True))
+    shares, deviations = jnp.split(cluster_sums(jnp.vstack([weights, deviations]), clusters), 2)
     # A cluster pulls the mean towards itself by its share, and so hides part of its deviation.
-    hidden = safe_root(1 - cluster_sums(weights, clusters))
-    deviations = safe_divide(cluster_sums(deviations, clusters), hidden)
+    deviations = safe_divide(deviations, safe_root(1 - shares))
     unit = length(deviations)
     deviations = safe_divide(deviations, unit)
-    variances, inverses = jnp.sum(deviations**2, axis=1), inverse_counts(weights, clusters)
+    variances, inverses = jnp.sum(deviations**2, axis=1), jnp.sum(shares**2, axis=1)
     freedoms = 1 / inverses - 1
     alike = safe_divide(jnp.sum(freedoms * variances / inverses), freedoms.sum()) * inverses.sum()
     lacking = jnp.maximum(alike - 1, 0)
@@ -45,12 +42,12 @@ def error_of_difference(scores: Array, weights: Array, clusters: Array) -> Error
     # Satterthwaite's, but paired clusters have no more than their number allows.
     freedom = jnp.minimum(
         (1 + lacking) ** 2 / safe_divide(variances**2, freedoms).sum(),
-        1 / inverse_counts(weights.mean(axis=0), clusters) - 1,
+        1 / jnp.sum(shares.mean(axis=0) ** 2) - 1,
     )
     standard, if_alike = safe_root(variance), safe_root(variance + lacking)
     added = deviations[0] - deviations[1]
     heaviest = safe_divide(jnp.max(added**2), variance)
-    return Error(unit * standard, unit * if_alike, freedom, unit * added, heaviest)
+    return Error(unit * standard, unit * if_alike, freedom, unit * added, heaviest, inverses.sum())
 
 
 def _student_table(freedom: Array) -> tuple[Array, Array]:

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.pytree import replace
-from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.orthonormal import Complement
 from kms_jax._distance.starts import draw_starts, extreme_axes, outlier
 from kms_jax._kernels.embedding import Embedding, Functions
 from kms_jax._numerics.ordering import random_order, unsort
-from kms_jax.transport._line import match_weighted_ranks
+from kms_jax.transport._line import match_counts
 
 # Each witness sees 80% of the rows. More folds would cost more searches, and add little to that.
 NUM_FOLDS = 5
@@ -39,43 +39,42 @@ def assign_folds(key: Array, samples: Samples, clusters: Array) -> Array:
     return unsort(places % NUM_FOLDS, order)[first]
 
 
-def objective_on(samples: Samples, kept: Array | bool) -> Objective:
+def objective_on(samples: Samples, kept: Array | bool, *, rough: bool = False) -> Objective:
     """The distance of order 2 between the `kept` ones of the pooled rows."""
     parts = jnp.split(jnp.concatenate(samples.weights) * kept, [len(samples.x)])
     x_weights, y_weights = (part / part.sum() for part in parts)
     ranks = None
-    if samples.x_weights is None or samples.ranks is not None:
+    if included_rows(samples) is None or samples.ranks is not None:
         # Between equal weights the plan depends on the counts alone, so one serves every step.
-        leading = (
-            jnp.where(jnp.arange(len(part)) < jnp.count_nonzero(part), part.max(), 0)
-            for part in (x_weights, y_weights)
-        )
-        ranks = match_weighted_ranks(*leading)
+        n, m = (jnp.sum(part > 0, dtype=jnp.int32) for part in parts)
+        ranks = match_counts(n, m, sum(samples.sizes), x_weights.dtype)
     kept_samples = replace(samples, x_weights=x_weights, y_weights=y_weights, ranks=ranks)
-    return Objective.between(kept_samples, 2)
+    return Objective.between(kept_samples, 2, rough=rough)
 
 
 def fit(
     embedding: Embedding, objective: Objective, key: Array, sizes: tuple[int, int], count: int
-) -> Functions:
+) -> tuple[Functions, Array]:
     """`count` witnesses, each the best that a short search finds orthogonal to those before it.
 
-    Rows without weight play no part.
+    With them come [rows, count] coefficients that start a search near them. Rows without weight
+    play no part.
     """
     furthest = outlier(embedding, objective)
 
-    def search(space: Any, key: Array) -> Functions:
+    def search(space: Any, key: Array) -> tuple[Functions, Array]:
         mean, random = draw_starts(key, objective, 2, sizes)[..., 0]
         starts = jnp.vstack([mean, furthest, extreme_axes(space, objective, random)])
         best = climb(space, objective, starts[..., None], _SHORT_SEARCH)
-        return embedding.normalized(embedding.balanced(best.best_parameters))
+        return embedding.normalized(embedding.balanced(best.best_parameters)), best.residual_sum
 
-    def add(index: Array, taken: Functions) -> Functions:
-        space = Complement(embedding, taken)
-        found = space.rest_of(search(space, jax.random.fold_in(key, index)))
+    def add(index: Array, taken: tuple[Functions, Array]) -> tuple[Functions, Array]:
+        space = Complement(embedding, taken[0])
+        functions, residuals = search(space, jax.random.fold_in(key, index))
+        found = space.rest_of(functions), residuals
         return jax.tree.map(lambda own, new: own.at[:, index].set(new[:, 0]), taken, found)
 
     if count == 1:
         return search(embedding, key)
     zeros = jnp.zeros((sum(sizes), count), embedding.dtype)
-    return lax.fori_loop(0, count, add, Functions(embedding.parameters(zeros), zeros))
+    return lax.fori_loop(0, count, add, (Functions(embedding.parameters(zeros), zeros), zeros))

@@ -4,27 +4,15 @@
 three (Hanley and Lippman-Hand, 1983). So a variance of 0 is no certainty.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._arrays.samples import Samples
-from kms_jax._distance.ascent import climb
-from kms_jax._distance.effort import schedule
-from kms_jax._distance.starts import draw_starts
-from kms_jax._estimate import folds
-from kms_jax._estimate.errors import Error, cluster_sums, error_of_difference
-from kms_jax._estimate.potential import kantorovich
-from kms_jax._kernels.embedding import Embedding, variance
-from kms_jax._kernels.kernels import Radial
-from kms_jax._numerics.arithmetic import length, normal, safe_divide, safe_root
+from kms_jax._estimate.errors import Error, cluster_sums
+from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._numerics.arithmetic import safe_divide, safe_root
 from kms_jax._numerics.ordering import sort
-
-# The search on all rows starts from the folds' witnesses too, and so needs few steps.
-_FRESH_STARTS, _STEPS = 3, 24
 
 
 def _score_margin(normal_margin: Array, skew: Array) -> Array:
@@ -41,19 +29,6 @@ def lower_end(held_out: Array, margin: Array, unseen: Array) -> Array:
     return held_out - jnp.maximum(2**0.5 * margin, far)
 
 
-def distance_of_all(
-    embedding: Embedding, samples: Samples, clusters: Array, starts: Array, key: Array
-) -> tuple[Array, Error]:
-    """The distance between all rows, and the error of its square."""
-    objective, sizes = folds.objective_on(samples, True), samples.sizes
-    fresh = draw_starts(key, objective, _FRESH_STARTS, sizes, starts.shape[2])
-    starts = jnp.concatenate([starts, fresh])
-    best = climb(embedding, objective, starts, schedule(starts, _STEPS, sizes))
-    functions = embedding.normalized(embedding.balanced(best.best_parameters))
-    distances, scores = jax.vmap(functools.partial(kantorovich, objective), 1)(functions.values)
-    return length(distances), error_of_difference(scores.sum(axis=0), objective.weights, clusters)
-
-
 class Spread(NamedTuple):
     # Half the mean squared distance between two rows that are not equal, as the kernel sees it.
     squared_radius: Array
@@ -61,22 +36,21 @@ class Spread(NamedTuple):
     ties: Array
 
 
-def spread_of(embedding: Embedding, samples: Samples, key: Array) -> Spread:
-    rows, present = samples.pooled, jnp.concatenate(samples.weights) > 0
-    weights = (present / present.sum()).astype(rows.dtype)
-    marks = jnp.sum(rows * normal(key, rows.shape[1:], rows.dtype), axis=1)
+def spread_of(kernel: Kernel, variance: Array, marks: Array, present: Array) -> Spread:
+    """From the `variance` of the `present` rows in the embedding. Equal rows have equal `marks`."""
     marks, order = sort(marks)
     runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
-    shares = cluster_sums(present[order].astype(jnp.int32), runs) / present.sum()
-    unequal = jnp.sum(shares * (1 - shares)).astype(rows.dtype)
+    count = present.sum().astype(variance.dtype)
+    shares = cluster_sums(present[order].astype(jnp.int32), runs) / count
+    unequal = jnp.sum(shares * (1 - shares))
     # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
-    unknown = 1 if isinstance(embedding.kernel, Radial) else jnp.inf
-    radius = jnp.where(unequal > 0, safe_divide(variance(embedding, weights), unequal), unknown)
-    return Spread(radius, jnp.maximum(1 - unequal / (1 - weights.max()), 0))
+    unknown = 1 if isinstance(kernel, Radial) else jnp.inf
+    radius = jnp.where(unequal > 0, safe_divide(variance, unequal), unknown)
+    return Spread(radius, jnp.maximum(1 - unequal / (1 - 1 / count), 0))
 
 
 def upper_end(
-    embedding: Embedding,
+    kernel: Kernel,
     spread: Spread,
     distance: Array,
     error: Error,
@@ -85,7 +59,7 @@ def upper_end(
     alpha: Array,
 ) -> Array:
     """The samples' squared distance errs high on average, as it is convex. This adds its margin."""
-    is_bounded = isinstance(embedding.kernel, Radial)
+    is_bounded = isinstance(kernel, Radial)
     # Unseen rows may lie as far out as a typical row does, or add as much as any row that was seen.
     typical = jnp.hypot(quantile * error.if_alike, unseen * spread.squared_radius)
     # Without a bound, a sample's largest score errs low just when its mean does, the more so the

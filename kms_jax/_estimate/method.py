@@ -4,58 +4,46 @@ value = sqrt(fitted distance * held-out distance - its standard error^2)
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._arrays.batches import map_batches
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._distance.ascent import assess
+from kms_jax._distance.ascent import less_rounding
 from kms_jax._estimate import folds
-from kms_jax._estimate.bracket import Bracket, bracket, in_units, squared_mmd
-from kms_jax._estimate.errors import error_of_difference, inverse_counts, student_quantile
-from kms_jax._estimate.interval import distance_of_all, lower_end, spread_of, upper_end
-from kms_jax._estimate.potential import local_contrast, potential
-from kms_jax._estimate.proof import proved_lower
+from kms_jax._estimate.bracket import Bracket, bracket, in_units
+from kms_jax._estimate.errors import error_of_difference, student_quantile
+from kms_jax._estimate.interval import lower_end, spread_of, upper_end
+from kms_jax._estimate.potential import kantorovich, potential
 from kms_jax._estimate.result import Estimate
-from kms_jax._kernels.embedding import Embedding, LowRank
-from kms_jax._numerics.arithmetic import length, matmul, safe_divide, safe_root
+from kms_jax._estimate.witnesses import Witnesses, tails_of
+from kms_jax._numerics.arithmetic import length, matmul, nan_unless, safe_divide, safe_root
+
+# Folds are measured side by side while they have so many rows in all, at about 100 bytes a row.
+_BATCH_ROWS = 2**21
 
 
-class _Fit(NamedTuple):
-    """The witnesses that were fitted without one fold. Every array has a last axis over them."""
+def _measure(samples: Samples, kept: Array, values: Array, errors: Array) -> tuple[Array, ...]:
+    """What [rows, k] `values` show on the `kept` rows. Every result has a last axis over them.
 
-    # On the rows that they were fitted to.
-    distances: Array
-    # [rows] the potentials, and the coefficients of each search's last direction.
-    potentials: Array
-    residuals: Array
-    # [rows] the potentials above their mean on the other sample, and one score from all of them.
-    parts: Array
-    scores: Array
+    These are the distances, without and with what rounding could have added; the potentials, as
+    they are and above their mean on the other sample; and Kantorovich's scores.
+    """
+    objective, n = folds.objective_on(samples, kept), len(samples.x)
 
+    def along(values: Array, error: Array) -> tuple[Array, ...]:
+        distance, residuals = objective(values)
+        resolved = less_rounding(distance, error)
+        # Along a function that is only rounding, no row stands out.
+        heights = potential(objective, values, residuals) * (resolved > 0)
+        x_mean, y_mean = matmul(objective.weights, heights)
+        parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
+        return resolved, distance, heights, parts, kantorovich(objective, values)[1]
 
-def _fit(embedding: Embedding, samples: Samples, kept: Array, key: Array, count: int) -> _Fit:
-    objective, (n, m) = folds.objective_on(samples, kept), samples.sizes
-    functions = folds.fit(embedding, objective, key, (n, m), count)
-    distances, residuals = assess(embedding, objective, functions)
-    heights = jax.vmap(functools.partial(potential, objective), 1, 1)(functions.values, residuals)
-    # Along a function that is only rounding, no row stands out.
-    heights *= distances > 0
-    x_mean, y_mean = matmul(objective.weights, heights)
-    parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
-    scores = parts[:, 0]
-    if count > 1:
-        # A sum of potentials would hide a row that is typical along most witnesses. Their span
-        # shows a faint difference best, and the whole space one that is too small to get a witness.
-        values = functions.values * (distances > 0)
-        span = LowRank(embedding.kernel, values, unit=jnp.ones(()), errors=jnp.zeros(count))
-        signs = jnp.where(jnp.arange(n + m) < n, 1, -1)
-        each = (signs * local_contrast(own, objective, key, (n, m)) for own in (span, embedding))
-        scores = jnp.maximum(*each)
-    return _Fit(distances, heights, residuals, parts, scores)
+    return jax.vmap(along, -1, -1)(values, errors)
 
 
 def _held_out_scores(potentials: Array, fitted: Array, of_rows: Array, weights: Array) -> Array:
@@ -80,67 +68,64 @@ def _with_columns(array: Array, count: int) -> Array:
 
 
 def estimate_between(
-    embedding: Embedding,
     samples: Samples,
+    found: Witnesses,
     clusters: Array,
-    key: Array,
-    alpha: Array,
-    num_witnesses: int,
     of_rows: Array,
-    proved: bool,
+    alpha: Array,
+    is_valid: Array,
+    *,
+    num_witnesses: int,
 ) -> tuple[Estimate, Bracket]:
-    """The estimate, and what it takes to compare it with another.
+    """The estimate, and what it takes to compare it with another. It needs no columns of the rows.
 
     `clusters` has a code for each pooled row, which is below their number, and `of_rows` its fold.
     """
-    (fit_key, upper_key), n = jax.random.split(key), len(samples.x)
-    count = min(num_witnesses, embedding.dimension)
-    without = jax.vmap(lambda fold: _fit(embedding, samples, of_rows != fold, fit_key, count))
-    fits, objective = without(jnp.arange(folds.NUM_FOLDS)), folds.objective_on(samples, True)
-    potentials, parts, scores = (
-        own[of_rows, jnp.arange(len(of_rows))] for own in (fits.potentials, fits.parts, fits.scores)
+    n, count, alpha = len(samples.x), found.errors.shape[1], jnp.asarray(alpha, samples.x.dtype)
+    distances, on_all, potentials, parts, influences = map_batches(
+        lambda own: _measure(samples, of_rows != own[0], *own[1:]),
+        (jnp.arange(folds.NUM_FOLDS + 1), found.values, found.errors),
+        max(_BATCH_ROWS // len(of_rows), 1),
     )
-    weights = objective.weights
-    columns, fitted = (
-        _held_out_scores(potentials, fits.distances, of_rows, weights),
-        fits.distances.mean(axis=0),
-    )
-    # The first column is along all witnesses. Each of the others takes its share of the error.
-    tails = alpha[None] / 2
+    held, distances = (of_rows, jnp.arange(len(of_rows))), distances[:-1]
+    parts, weights = parts[held], folds.objective_on(samples, True).weights
+    scores = parts[:, 0] if found.scores is None else found.scores
+    columns = _held_out_scores(potentials[held], distances, of_rows, weights)
+    fitted, distance = distances.mean(axis=0), length(on_all[-1])
     if count > 1:
         columns = jnp.column_stack([matmul(columns, safe_divide(fitted, length(fitted))), columns])
-        tails = jnp.append(tails, jnp.full(count, alpha / 2 / count))
-    held_out = matmul(objective.contrast, columns)
+    held_out = matmul(weights[0] - weights[1], columns)
+    # The last error is that of the squared distance between all rows.
+    columns = jnp.column_stack([columns, influences[-1].sum(axis=1)])
     errors = jax.vmap(error_of_difference, (1, None, None))(columns, weights, clusters)
+    errors, error = (jax.tree.map(lambda part, at=at: part[at], errors) for at in (slice(-1), -1))
     # Centring each fold has used up a degree of freedom.
     num_rows = jnp.sum(weights > 0).astype(weights.dtype)
     standard = errors.if_alike * jnp.sqrt((num_rows - 1) / (num_rows - folds.NUM_FOLDS))
-    quantiles = jax.vmap(student_quantile)(tails, errors.freedom)
-    inverse_count = inverse_counts(weights, clusters).sum()
-    unseen = -jnp.log(alpha) * inverse_count
+    quantiles = jax.vmap(student_quantile)(tails_of(alpha, count), errors.freedom)
+    unseen = -jnp.log(alpha) * error.inverse_count
 
     values = safe_root(fitted * held_out[-count:] - standard[-count:] ** 2)
-    lowers = lower_end(held_out, quantiles * standard, unseen)
-    if proved:
-        lowers = proved_lower(embedding, samples, of_rows, fit_key, tails, count)
-    distance, error = distance_of_all(embedding, samples, clusters, fits.residuals, upper_key)
+    lowers = found.lowers
+    if lowers is None:
+        lowers = lower_end(held_out, quantiles * standard, unseen)
     # With ties, the potentials of one plan can miss a move that a few other rows would bring.
     error = error._replace(if_alike=jnp.maximum(error.standard, length(fitted) * standard[0]))
-    spread = spread_of(embedding, samples, upper_key)
-    upper = upper_end(embedding, spread, distance, error, quantiles[0], unseen, alpha)
+    spread = spread_of(found.kernel, *found.spread)
+    upper = upper_end(found.kernel, spread, distance, error, quantiles[0], unseen, alpha)
 
     values *= jnp.where(length(values) > upper, upper / length(values), 1)
     value, each = jnp.minimum(length(values), upper), jnp.clip(lowers[-count:], 0, values)
     ends = value, jnp.minimum(jnp.maximum(lowers[0], length(each)), value), upper
     value, lower, upper, values, each, scores, parts = (
-        embedding.unit * own for own in (*ends, values, each, scores, parts)
+        found.unit * own for own in (*ends, values, each, scores, parts)
     )
-    found = Estimate(value, lower, upper, scores[:n], scores[n:], embedding.kernel)
+    result = Estimate(value, lower, upper, scores[:n], scores[n:], found.kernel)
     if num_witnesses > 1:
         # The kernel has no room for further witnesses.
         spare = functools.partial(_with_columns, count=num_witnesses)
         both = spare(parts[:n]), spare(parts[n:])
-        found = replace(found, _values=spare(values), _lowers=spare(each), _parts=both)
-    mmd = squared_mmd(embedding, weights, of_rows)
-    bounds = bracket(held_out[0], mmd, distance, error, spread, inverse_count)
-    return found, in_units(bounds, embedding.unit)
+        result = replace(result, _values=spare(values), _lowers=spare(each), _parts=both)
+    bounds = in_units(bracket(held_out[0], found.squared_mmd, distance, error, spread), found.unit)
+    is_valid &= found.is_valid & (alpha > 0) & (alpha < 1) & jnp.isfinite(value)
+    return nan_unless(is_valid, (result, bounds))

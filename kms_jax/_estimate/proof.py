@@ -95,7 +95,7 @@ def proved_lower(
 
     def bets(fold: Array) -> Array:
         objective = folds.objective_on(samples, of_rows < fold)
-        functions = folds.fit(embedding, objective, key, samples.sizes, count)
+        functions, _ = folds.fit(embedding, objective, key, samples.sizes, count)
         values = functions.values * (assess(embedding, objective, functions)[0] > 0)
         weights = objective.weights, scored * (of_rows == fold)
 

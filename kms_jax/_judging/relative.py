@@ -15,7 +15,7 @@ from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data, store
-from kms_jax._boundary.padding import Padding, stack_padded
+from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import in_place, light_program
 from kms_jax._estimate.api import check_units, cluster_codes, padded_estimate, warn_of_heavy_tails
 from kms_jax._estimate.bracket import Bracket
@@ -23,7 +23,7 @@ from kms_jax._estimate.errors import student_quantile, student_tail
 from kms_jax._estimate.result import Estimate, with_sizes
 from kms_jax._kernels.arguments import as_kernel, for_rows, with_bandwidth
 from kms_jax._kernels.embedding import choose_rank
-from kms_jax._kernels.kernels import Kernel, KernelLike, Radial, ignores_zero_columns
+from kms_jax._kernels.kernels import Kernel, KernelLike, Radial
 from kms_jax._numerics.arithmetic import length, nan_unless, safe_divide
 from kms_jax._numerics.segments import sum_by
 
@@ -133,10 +133,8 @@ def measure_models(
         pair = Samples(reference, rows, origin=origin)
         (own, common), start = _renumbered(codes, n=n, start=start, stop=start + m), start + m
         check_units(pair, own, units, (owner, name))
-        padding = Padding(pair, kernel, key, alpha, own, columns=ignores_zero_columns(kernel))
-        inputs = padding.samples, kernel, alpha, padding.pad_codes(own), key
-        options = {"rank": choose_rank(n + m, rank), "count": 1, "proved": False}
-        found, bracket = padded_estimate(*inputs, **options)
+        own_rank = choose_rank(n + m, rank)
+        found, bracket = padded_estimate(pair, kernel, alpha, own, key, rank=own_rank)
         warn_of_heavy_tails(kernel, bracket.heaviest, units)
         yield Measured(
             with_sizes(found, n, m), bracket, stack_padded([common], bracket.added.shape)

@@ -16,7 +16,13 @@ from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
 from kms_jax._kernels.geometry import distances, frame
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
-from kms_jax._kernels.nystrom import FeatureMap, feature_map, place_landmarks, with_outliers
+from kms_jax._kernels.nystrom import (
+    FeatureMap,
+    feature_map,
+    place_landmarks,
+    remoteness,
+    with_outliers,
+)
 from kms_jax._numerics import rounding
 from kms_jax._numerics.arithmetic import (
     epsilon,
@@ -253,5 +259,7 @@ def embed_samples(
     key, included = jax.random.fold_in(key, 1), included_rows(samples)
     landmarks = None if rank is None else choose_landmarks(key, samples.sizes, rank, included)
     if outliers and landmarks is not None and isinstance(kernel, Radial):
-        kernel, landmarks = with_outliers(kernel, samples.pooled, landmarks, included)
+        seeds, counted = samples.pooled[landmarks], jnp.concatenate(samples.weights) > 0
+        kernel = kernel.fit(seeds, counted[landmarks]).kernel
+        landmarks = with_outliers(landmarks, remoteness(samples.pooled, seeds) * counted)
     return embed(kernel, samples.pooled, landmarks, included), landmarks

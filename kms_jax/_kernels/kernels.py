@@ -17,7 +17,13 @@ from kms_jax._boundary.closures import expose_closure
 from kms_jax._boundary.inputs import Data, as_numbers, flatten_rows
 from kms_jax._boundary.precision import float_type
 from kms_jax._boundary.programs import program
-from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
+from kms_jax._kernels.geometry import (
+    Pairwise,
+    at_rough_distances,
+    distances,
+    measure_pairs,
+    median_distance,
+)
 from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
 
@@ -142,6 +148,14 @@ class Radial(Kernel):
     def is_valid(self) -> Array:
         bandwidth = jnp.asarray(1.0 if self.bandwidth is None else self.bandwidth)
         return jnp.isfinite(bandwidth) & (bandwidth > 0)
+
+
+def rough_variation(kernel: Any, rows: Array, others: Array, less: Array) -> Array:
+    """A radial kernel's `variation - less` in one pass, with fewer digits for close pairs."""
+    rows, others = kernel._weigh(rows), kernel._weigh(others)
+    return at_rough_distances(
+        lambda apart: kernel.at_distances(apart) - less, rows, others, kernel.bandwidth
+    )
 
 
 @pytree_dataclass

@@ -83,34 +83,35 @@ def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
     return FeatureMap(kernel, landmarks, basis, gram_noise)
 
 
-def move_to_centroids(rows: Array, seeds: Array, included: Array | None = None) -> Array:
-    """Moves each seed to the mean of the rows nearest to it: one step of k-means.
-
-    A centroid has less noise of its own than a row, so far fewer landmarks are needed.
-    """
+def centroid_sums(rows: Array, seeds: Array, included: Array | None) -> tuple[Array, Array]:
+    """For each seed, the sum of the offsets of the rows that are nearest to it, and their count."""
     fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
-    nearest = map_blocks(
-        lambda block: distances(block, fixed_seeds).argmin(axis=1), fixed_rows, BLOCK_ROWS
-    )
+
+    def nearest_seed(block: Array) -> Array:
+        # On a CPU, two minima take a tenth of the time of one `argmin`.
+        apart, places = distances(block, fixed_seeds), jnp.arange(len(seeds), dtype=block.dtype)
+        is_least = apart == apart.min(axis=1, keepdims=True)
+        return jnp.where(is_least, places, len(seeds) - 1).min(axis=1).astype(jnp.int32)
+
+    nearest = map_blocks(nearest_seed, fixed_rows, BLOCK_ROWS)
     counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
     sums = sum_by(counted[:, None] * (rows - seeds[nearest]), nearest, len(seeds))
-    counts = sum_by(counted, nearest, len(seeds))
-    return seeds + safe_divide(sums, counts[:, None])
+    return sums, sum_by(counted[:, None], nearest, len(seeds))
 
 
-def with_outliers(
-    kernel: Kernel, rows: Array, indices: Array, included: Array | None
-) -> tuple[Kernel, Array]:
-    """The kernel with its settings from these random rows, of which outliers then replace a few.
+def remoteness(rows: Array, seeds: Array) -> Array:
+    """Each row's distance from the nearest of a few seeds."""
+    some = seeds[: 2 * (len(seeds) // _OUTLIER_STRIDE) + 1]
+    return map_blocks(lambda block: distances(block, some).min(axis=1), rows, BLOCK_ROWS)
+
+
+def with_outliers(indices: Array, gaps: Array) -> Array:
+    """These random rows, of which those with the largest `remoteness` replace a few.
 
     Random landmarks often miss a few far rows, which can make the whole distance.
     """
-    kernel = kernel.fit(rows[indices], None if included is None else included[indices]).kernel
     count = len(indices) // _OUTLIER_STRIDE
-    some = rows[indices[: 2 * count + 1]]
-    gaps = map_blocks(lambda block: distances(block, some).min(axis=1), rows, BLOCK_ROWS)
-    _, far = jax.lax.top_k(gaps if included is None else gaps * included, count)
-    return kernel, jnp.concatenate([indices[: len(indices) - count], far])
+    return jnp.concatenate([indices[: len(indices) - count], jax.lax.top_k(gaps, count)[1]])
 
 
 def place_landmarks(
@@ -120,4 +121,7 @@ def place_landmarks(
     seeds = rows[indices]
     kernel = kernel.fit(seeds, None if included is None else included[indices]).kernel
     # Another kernel need not be defined between the rows.
-    return kernel, move_to_centroids(rows, seeds, included) if isinstance(kernel, Radial) else seeds
+    if not isinstance(kernel, Radial):
+        return kernel, seeds
+    # One step of k-means. A centroid has less noise than a row, so far fewer landmarks are needed.
+    return kernel, seeds + safe_divide(*centroid_sums(rows, seeds, included))

@@ -18,14 +18,19 @@ from kms_jax._numerics.arithmetic import count_true, power_of_two, select
 
 # Beyond this many entries, a pass of the radix sort has too few bits left for the values.
 _MAX_PACKED = 2**23
-# Up to this many, one pass keeps 11 bits of each value's fraction.
-_MAX_ROUGH = 2**11
+# Up to this many, or half as many beside a flag, one pass keeps 11 bits of each value's fraction.
+_MAX_ROUGH = 2**12
 # Interpolating is quick on smooth data, but may crawl on ties, where halving takes over.
 _INTERPOLATIONS = 12
 
 
-def _kth_integer(values: Array, k: Array | int, guesses: Array) -> Array:
-    """Narrows a range around it: at the guesses, then by interpolating the counts, then by half."""
+def _kth_by_bits(values: Array, k: Array | int, guesses: Array) -> Array:
+    """Narrows a range around it: at the guesses, then by interpolating the counts, then by half.
+
+    Non-negative floats are ordered as their bit patterns are, so the range is one of integers.
+    """
+    largest = np.array(np.inf if values.dtype == jnp.float32 else 2**31 - 2, values.dtype)
+    guesses = guesses.view(jnp.int32)
 
     def is_open(state: tuple) -> Array:
         _, (low, below_low), (high, _) = state
@@ -37,24 +42,20 @@ def _kth_integer(values: Array, k: Array | int, guesses: Array) -> Array:
         aim = (share * (high - low)).astype(jnp.int32)
         aim = jnp.where(step < len(guesses), guesses[step] - low, aim)
         cut = low + jnp.clip(aim, 1, high - low - 1)
-        found = cut, count_true(values < cut)
+        found = cut, count_true(values < cut.view(values.dtype))
         return step + 1, *select(found[1] <= k, (found, state[2]), (state[1], found))
 
-    zero, most = jnp.int32(0), jnp.int32(2**31 - 1)
+    zero, most = jnp.int32(0), jnp.int32(largest.view(np.int32) + 1)
     start = zero, (zero, zero), (most, jnp.int32(values.size))
     _, (low, _), _ = lax.while_loop(is_open, narrow, start)
-    return jnp.min(jnp.where(values >= low, values, most))
+    return jnp.min(values, where=values >= low.view(values.dtype), initial=largest)
 
 
 def select_kth(values: Array, k: Array | int, guesses: Any = (0,)) -> Array:
     """`kth_smallest` by counting. `guesses` around it save time."""
     guesses = jnp.asarray(guesses, values.dtype)
-    if values.dtype == jnp.int32:
-        return _kth_integer(values, k, guesses)
-    if values.dtype == jnp.float32:
-        # Non-negative floats are ordered as their bit patterns are.
-        values, guesses = (lax.bitcast_convert_type(a, jnp.int32) for a in (values, guesses))
-        return lax.bitcast_convert_type(_kth_integer(values, k, guesses), jnp.float32)
+    if values.dtype.itemsize == 4:
+        return _kth_by_bits(values, k, guesses)
 
     def keep_if_low(candidate: Array, found: Array, compared: Array) -> Array:
         return jnp.where(count_true(values < compared) <= k, candidate, found)
@@ -105,16 +106,19 @@ def _radix_argsort(values: Array) -> Array:
     return order
 
 
-def _radix_argsort_within(values: Array, is_last: Array, rough: bool) -> Array:
-    count = len(values)
-    if not rough or values.dtype != jnp.float32 or count > _MAX_ROUGH:
-        order = _radix_argsort(values)
-        return order[
-            lax.sort(is_last[order] * np.int32(count) + jnp.arange(count, dtype=jnp.int32)) % count
-        ]
+def _argsort_on_cpu(values: Array, is_last: Array | None, rough: bool) -> Array:
+    count, places = len(values), jnp.arange(len(values), dtype=jnp.int32)
     # The bits are the same at any size, so that padding changes nothing.
-    keys = (_ordered_bits(values) >> 1) + jnp.where(is_last, 2**30, -(2**30)).astype(jnp.int32)
-    return lax.sort((keys & -_MAX_ROUGH) | jnp.arange(count, dtype=jnp.int32)) & (_MAX_ROUGH - 1)
+    room = _MAX_ROUGH if is_last is None else _MAX_ROUGH // 2
+    if rough and values.dtype == jnp.float32 and count <= room:
+        keys = _ordered_bits(values)
+        if is_last is not None:
+            keys = (keys >> 1) + jnp.where(is_last, 2**30, -(2**30)).astype(jnp.int32)
+        return lax.sort((keys & -room) | places) & (room - 1)
+    order = _radix_argsort(values)
+    if is_last is None:
+        return order
+    return order[lax.sort(is_last[order] * np.int32(count) + places) % count]
 
 
 @functools.partial(jax.jit, static_argnames="rough")
@@ -124,11 +128,11 @@ def sort(
     """A vector in rising order, and each entry's place before. It is stable, and has no derivative.
 
     The entries that are `is_last` come after all others. If `rough`, values within 0.1% may stay in
-    their own order, which with `is_last` halves a CPU's time.
+    their own order, which halves a CPU's time.
     """
 
     def by_radix(values: Array, *flags: Array) -> tuple[Array, Array]:
-        order = _radix_argsort_within(values, flags[0], rough) if flags else _radix_argsort(values)
+        order = _argsort_on_cpu(values, flags[0] if flags else None, rough)
         return values[order], order
 
     def plainly(values: Array, *flags: Array) -> tuple[Array, Array]:

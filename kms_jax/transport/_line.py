@@ -42,6 +42,20 @@ def match_weighted_ranks(x_weights: Array, y_weights: Array) -> Matching:
     return Matching(x_index, y_index, jnp.where(sliver, 0, mass))
 
 
+def match_counts(n: Array, m: Array, size: int, dtype: Any) -> Matching:
+    """`match_ranks` for traced int32 counts, with pieces of no mass up to `size`."""
+    pieces, total = jnp.arange(size, dtype=jnp.int32), n + m
+    # Piece `k` starts after `(k + 1) n // (n + m)` rows of x. Such products overflow, but their
+    # small differences are still exact.
+    near = ((pieces + 1) * (n / total)).astype(jnp.int32)
+    x_index = near + ((pieces + 1) * n - near * total) // total
+    # In units of `1 / (n m)`, how far that row of x starts after its row of y.
+    lead = x_index * total - pieces * n
+    overlap = jnp.where(pieces < total - 1, jnp.minimum(lead + m, n) - jnp.maximum(lead, 0), 0)
+    indices = jnp.minimum(x_index, n - 1), jnp.minimum(pieces - x_index, m - 1)
+    return Matching(*indices, overlap.astype(dtype) / n / m)
+
+
 def match_sorted(
     x_order: Array, y_order: Array, x_weights: Array | None, y_weights: Array | None, dtype: Any
 ) -> Matching:

@@ -41,7 +41,7 @@ from kms_jax._testing.pooled.geometry import (
 from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
 from kms_jax._testing.pooled.ingredients.protocol import Features, Ingredients, by_source
 from kms_jax._testing.pooled.recipe import FOR_ARRAYS, Recipe
-from kms_jax._testing.pooled.scoring import score_permutations
+from kms_jax._testing.pooled.scoring import score_permutations, transform
 from kms_jax._testing.pooled.witness import fit_witness
 from kms_jax._testing.result import Outcome, conclude, from_statistics
 from kms_jax._testing.settings import Settings
@@ -210,8 +210,9 @@ def _decide(
     geometry, ingredients, _ = model
     rank, key = len(geometry.weights), jax.random.fold_in(settings.key, 1)
     points, (among, landmarks) = jax.tree.map(lambda part: part[:rank], (model.rows, first))
+    parts = transform(geometry, ingredients, sums)
     odds, targets, details = score_permutations(
-        geometry, ingredients, recipe, sums, landmarks, design, key, settings.permutations(mesh)
+        geometry, ingredients, recipe, parts, landmarks, design, key, settings.permutations(mesh)
     )
     strongest = jax.tree.map(lambda field: field[jnp.argmax(odds[0])], targets)
     witness: Any = fit_witness(geometry, strongest, points, among)

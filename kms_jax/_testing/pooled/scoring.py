@@ -112,22 +112,26 @@ def _targets(observed: Differences, plan: _Plan, num_landmarks: int) -> WitnessT
     return WitnessTarget(*stacked)
 
 
+def transform(geometry: Geometry, ingredients: Ingredients, features: Features) -> Features:
+    """The ingredients' linear maps, of rows or of their sums."""
+    sources = by_source(ingredients)
+    return map_tiles(
+        lambda tile: {name: each.transform(geometry, tile[name]) for name, each in sources.items()},
+        features,
+    )
+
+
 def score_permutations(
     geometry: Geometry,
     ingredients: Ingredients,
     recipe: Recipe,
-    sums: Features,
+    parts: Features,
     landmarks: Features,
     design: Design,
     key: Array,
     permutations: Permutations,
 ) -> Scores:
-    """Takes the features summed over each unit's rows, and those of the landmarks."""
-    sources = by_source(ingredients)
-    parts = map_tiles(
-        lambda tile: {name: each.transform(geometry, tile[name]) for name, each in sources.items()},
-        sums,
-    )
+    """Takes the `transform` of the features' sums in each unit, and the landmarks' own features."""
     ends = [0, *itertools.accumulate(part.shape[1] for part in parts.values())]
     spans = dict(zip(parts, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
     features = jnp.concatenate(list(parts.values()), axis=1)

@@ -29,7 +29,7 @@ from kms_jax._testing.permutation.engine import Permutations, pvalue
 from kms_jax._testing.pooled.ingredients.protocol import Features
 from kms_jax._testing.pooled.method import BLOCK_ROWS, Model, block_shapes, describe, fit
 from kms_jax._testing.pooled.recipe import Recipe
-from kms_jax._testing.pooled.scoring import score_permutations
+from kms_jax._testing.pooled.scoring import score_permutations, transform
 from kms_jax._testing.result import Outcome
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.groups.jobs import run_in_batches
@@ -64,13 +64,13 @@ class SharedTest:
         self._block_rows = max(size, min(padded_size(len(rows), 1), BLOCK_ROWS))
 
         # A landmark's features leave out the landmark itself, so they are always kept.
-        first = jax.device_get(describe(self._model, self._model.rows, 0))
+        first = describe(self._model, self._model.rows, 0)
         leading = fitted[:size]
-        self._landmarks = jax.device_put({name: part[:rank] for name, part in first.items()})
+        self._landmarks = jax.device_put(jax.tree.map(lambda part: np.asarray(part)[:rank], first))
         others = busiest[~np.isin(busiest, leading)][:KEPT_ROWS]
         self._places = np.full(len(rows), -1)
         self._places[np.r_[leading, others]] = np.arange(len(leading) + len(others))
-        joined = np.hstack(list(first.values()))
+        joined = np.asarray(_joined(self._model, first))
         self._kept = np.resize(joined, (len(leading) + len(others), joined.shape[1]))
         for span, features in self._describe(others):
             self._kept[len(leading) :][span] = features
@@ -80,7 +80,7 @@ class SharedTest:
         for start in range(0, len(places), size):
             some = places[span := slice(start, start + size)]
             features = describe(self._model, self._rows.take(np.resize(some, size)), size)
-            yield span, np.hstack(jax.device_get(list(features.values())))[: len(some)]
+            yield span, np.asarray(_joined(self._model, features))[: len(some)]
 
     def _inputs(self, pair: Pair) -> tuple[np.ndarray, Design, np.ndarray]:
         """The features' sums in each unit, the units' design, and the key's numbers."""
@@ -110,6 +110,12 @@ class SharedTest:
         fitted = self._model, self._recipe, self._landmarks
         run = functools.partial(_test, *fitted, count=count, details=with_details, mesh=self._mesh)
         return run_in_batches(run, ((tag, self._inputs(pair)) for tag, pair in pairs), self._mesh)
+
+
+@program
+def _joined(model: Model, features: Features) -> Array:
+    """Each row is transformed once, as a control's rows would be anew in every pair's sums."""
+    return jnp.hstack(list(transform(*model[:2], features).values()))
 
 
 @program
