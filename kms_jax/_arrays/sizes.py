@@ -2,6 +2,8 @@
 
 # Below this, a program's time is mostly overhead, and powers of two are fine enough.
 _SMALL = 512
+# A finer step would save a call less time than its own program takes to compile in a hundred.
+_LEAST_STEP = 128
 # Fewer would make no program faster, only more programs.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 8
 
@@ -13,9 +15,9 @@ def padded_size(size: int, smallest: int) -> int:
 
 
 def snug_size(size: int, smallest: int) -> int:
-    """As `padded_size`, for work that grows with the square: large sizes gain under a quarter."""
+    """As `padded_size`, for work that grows with the square: large sizes gain at most a quarter."""
     power = max(smallest, 1 << (size - 1).bit_length())
-    step = power if power < _SMALL else power // 8
+    step = power if power < _SMALL else max(power // 8, _LEAST_STEP)
     return max(-(-size // step) * step, smallest)
 
 

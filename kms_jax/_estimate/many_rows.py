@@ -23,7 +23,7 @@ from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.witnesses import Witnesses, spread_terms
 from kms_jax._kernels import nystrom
 from kms_jax._kernels.embedding import LowRank, choose_landmarks
-from kms_jax._kernels.kernels import Kernel, rough_variation
+from kms_jax._kernels.kernels import Kernel, rough_variation, with_width
 from kms_jax._numerics.arithmetic import length, map_blocks, matmul, normal, safe_divide
 from kms_jax._numerics.segments import sum_by
 from kms_jax.transport._line import gap_norm, match_weighted_ranks
@@ -114,7 +114,7 @@ def _centroid_sums(rows: Array, weights: Array, _: Array, seeds: Array) -> tuple
 def _fit_space(kernel: Kernel, random: Array, present: Array, seeds: Array, sums: list) -> tuple:
     """The space, and the embedding of the `random` rows, which stand for all."""
     landmarks = seeds + safe_divide(*jax.tree.map(jnp.add, *sums))
-    source = nystrom.feature_map(kernel.fit(random, present).kernel, landmarks)
+    source = nystrom.feature_map(with_width(kernel, random, present), landmarks)
     among = source.kernel.variation(jnp.concatenate([seeds, random]), landmarks)
     features = matmul(among[len(seeds) :], source.basis)
     embedding = LowRank(source.kernel, features, jnp.ones(()), source.errors(seeds), source)

@@ -15,7 +15,7 @@ from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
 from kms_jax._kernels.geometry import distances, frame
-from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.kernels import Kernel, Linear, Radial, with_width
 from kms_jax._kernels.nystrom import (
     FeatureMap,
     feature_map,
@@ -225,13 +225,8 @@ def choose_landmarks(
 ) -> Array:
     """Indices of `rank` random pooled rows, taken from the `included` ones first."""
     # Each sample has its own draws, which padding therefore leaves as they are.
-    keys = jax.random.split(key, len(sizes))
-    scores = jnp.concatenate(
-        [
-            jax.random.uniform(sample_key, (n,), jnp.float32)
-            for sample_key, n in zip(keys, sizes, strict=True)
-        ]
-    )
+    draws = jax.random.uniform(key, (max(sizes), len(sizes)), jnp.float32)
+    scores = jnp.concatenate([draws[:size, sample] for sample, size in enumerate(sizes)])
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 
@@ -260,6 +255,6 @@ def embed_samples(
     landmarks = None if rank is None else choose_landmarks(key, samples.sizes, rank, included)
     if outliers and landmarks is not None and isinstance(kernel, Radial):
         seeds, counted = samples.pooled[landmarks], jnp.concatenate(samples.weights) > 0
-        kernel = kernel.fit(seeds, counted[landmarks]).kernel
+        kernel = with_width(kernel, seeds, counted[landmarks])
         landmarks = with_outliers(landmarks, remoteness(samples.pooled, seeds) * counted)
     return embed(kernel, samples.pooled, landmarks, included), landmarks

@@ -1,7 +1,6 @@
 """Euclidean distances between rows, and their median. `docs/numerics.md` has the error model."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,8 +29,6 @@ _MIN_BLOCK_ROWS, _MAX_BLOCKS = 250, 4
 _MENDED_ROWS, _FEW_PAIRS = 16, 4
 # 16 MiB in float32.
 _MOST_DIFFERENCES = 2**22
-# A row so far out has a squared norm whose rounding is a thousandth of the scale's square.
-_MOST_ROUGH_SCALES = 64
 # Enough for a median. It is odd, so that the median is one of them.
 _NEIGHBOUR_ROWS = 127
 # The pairs of more rows could not be counted in int32.
@@ -119,15 +116,19 @@ def _subtract_again(
 
 
 def measure_pairs(
-    rows: Array, others: Array | None = None, included: Array | None = None
+    rows: Array, others: Array | None = None, included: Array | None = None, *, rough: bool = False
 ) -> Pairwise:
     """[k, d] and [l, d] -> [k, l] distances; among `rows` if there are no `others`.
 
     Equal rows are exactly 0 apart, and there the gradient is 0. Among `rows`, that holds only for
-    the `included` ones, as padding repeats rows.
+    the `included` ones, as padding repeats rows. If `rough`, close pairs keep their rounding,
+    which halves the time and the code.
     """
     is_square, others = others is None, rows if others is None else others
     centre, unit = frame(others)
+    if len(others) == 1:
+        squared = jnp.sum(_in_units(rows - others, unit) ** 2, axis=1, keepdims=True)
+        return Pairwise(unit * safe_root(squared), jnp.ones_like(squared))
     if rows.shape[1] <= _MAX_DIRECT_DIMENSION:
         columns = zip(rows.T, others.T, strict=True)
         squared = jnp.asarray(sum(_in_units(a[:, None] - b, unit) ** 2 for a, b in columns))
@@ -136,57 +137,31 @@ def measure_pairs(
     left = _in_units(rows - centre, unit)
     if is_square:
         inner, squares = _inner_products(left)
-        other_squares = squares
+        norms = squares[:, None] + squares
     else:
         right = _in_units(others - centre, unit)
         inner = matmul(left, right.T)
-        squares, other_squares = (jnp.sum(own**2, axis=1) for own in (left, right))
-
-    def norms() -> Array:
-        return squares[:, None] + other_squares
-
-    rough = norms() - 2 * inner
-
-    def margins(rough: Array) -> Array:
-        """At most 0 for the pairs that must be subtracted."""
-        counts = ~jnp.eye(len(rows), dtype=bool) if is_square else True
-        if included is not None:
-            counts &= included[:, None] & included
-        return jnp.where(counts, MAX_CANCELLATION * rough - norms(), 1)
-
-    # Only one matrix enters the branch, and most often it leaves as it is, without a copy.
-    squared = lax.cond(
-        largest_in_batch(lax.stop_gradient(margins(rough)).min() <= 0),
-        lambda rough: _subtract_again(rough, margins(rough) <= 0, rows, others, unit),
-        lambda rough: rough,
-        rough,
+        norms = jnp.sum(left**2, axis=1)[:, None] + jnp.sum(right**2, axis=1)
+    squared = norms - 2 * inner
+    cancelled = MAX_CANCELLATION * squared <= norms
+    error = lax.stop_gradient(
+        jnp.where(cancelled, 1, product_error(rows.shape[1]) * norms / squared)
     )
-    error = product_error(rows.shape[1]) * norms() / squared
-    error = jnp.where(MAX_CANCELLATION * squared <= norms(), 1, error)
-    return Pairwise(unit * safe_root(squared), lax.stop_gradient(error))
+    if rough:
+        return Pairwise(unit * safe_root(squared), error)
+    doubtful = cancelled & ~jnp.eye(len(rows), dtype=bool) if is_square else cancelled
+    if included is not None:
+        doubtful &= included[:, None] & included
+    found = lax.cond(
+        largest_in_batch(doubtful.any()),
+        lambda: unit * safe_root(_subtract_again(squared, doubtful, rows, others, unit)),
+        lambda: unit * safe_root(squared),
+    )
+    return Pairwise(found, error)
 
 
-def distances(rows: Array, others: Array | None = None) -> Array:
-    return measure_pairs(rows, others).distances
-
-
-def at_rough_distances(
-    function: Callable[[Array], Array], rows: Array, others: Array, scale: Array
-) -> Array:
-    """`function(distances(rows, others))`, in one fused pass that leaves close pairs as they are.
-
-    Their squares are off by up to a thousandth of `scale` squared.
-    """
-    centre, unit = frame(others)
-    left, right = (_in_units(own - centre, unit) for own in (rows, others))
-    squares = jnp.sum(left**2, axis=1, keepdims=True)
-
-    def roughly() -> Array:
-        squared = squares + jnp.sum(right**2, axis=1) - 2 * matmul(left, right.T)
-        return function(unit * safe_root(squared))
-
-    is_far = largest_in_batch(unit * jnp.sqrt(squares.max()) > _MOST_ROUGH_SCALES * scale)
-    return lax.cond(is_far, lambda: function(distances(rows, others)), roughly)
+def distances(rows: Array, others: Array | None = None, *, rough: bool = False) -> Array:
+    return measure_pairs(rows, others, rough=rough).distances
 
 
 def exact_distances(rows: Array, residues: Array, scales: Array | None) -> Array:

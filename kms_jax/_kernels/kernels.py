@@ -19,13 +19,16 @@ from kms_jax._boundary.precision import float_type
 from kms_jax._boundary.programs import program
 from kms_jax._kernels.geometry import (
     Pairwise,
-    at_rough_distances,
     distances,
+    frame,
     measure_pairs,
     median_distance,
 )
-from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul, rescale
+from kms_jax._numerics.arithmetic import exp, expm1, largest_in_batch, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
+
+# Within so many bandwidths of the centre, a product rounds `r**2` by less than a thousandth.
+_ROUGH_REACH = 64
 
 
 class Gram(NamedTuple):
@@ -151,11 +154,20 @@ class Radial(Kernel):
 
 
 def rough_variation(kernel: Any, rows: Array, others: Array, less: Array) -> Array:
-    """A radial kernel's `variation - less` in one pass, with fewer digits for close pairs."""
+    """A radial kernel's `variation - less` in one fused pass, to about three digits."""
     rows, others = kernel._weigh(rows), kernel._weigh(others)
-    return at_rough_distances(
-        lambda apart: kernel.at_distances(apart) - less, rows, others, kernel.bandwidth
-    )
+
+    def at(*, rough: bool) -> Callable[[], Array]:
+        return lambda: kernel.at_distances(distances(rows, others, rough=rough)) - less
+
+    reach = distances(rows, frame(others)[0][None]).max() / kernel.bandwidth
+    return jax.lax.cond(largest_in_batch(reach > _ROUGH_REACH), at(rough=False), at(rough=True))
+
+
+def with_width(kernel: Kernel, rows: Array, included: Array | None) -> Kernel:
+    """The kernel with its open setting, if it has one, chosen from the `included` rows."""
+    is_open = isinstance(kernel, Radial) and kernel.bandwidth is None
+    return kernel.fit(rows, included).kernel if is_open else kernel
 
 
 @pytree_dataclass

@@ -9,7 +9,7 @@ from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._kernels.geometry import distances
-from kms_jax._kernels.kernels import Kernel, Radial
+from kms_jax._kernels.kernels import Kernel, Radial, with_width
 from kms_jax._numerics import linalg, rounding
 from kms_jax._numerics.arithmetic import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._numerics.segments import sum_by
@@ -88,8 +88,11 @@ def centroid_sums(rows: Array, seeds: Array, included: Array | None) -> tuple[Ar
     fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
 
     def nearest_seed(block: Array) -> Array:
-        # On a CPU, two minima take a tenth of the time of one `argmin`.
-        apart, places = distances(block, fixed_seeds), jnp.arange(len(seeds), dtype=block.dtype)
+        # On a CPU, two minima take far less time than one `argmin`.
+        apart, places = (
+            distances(block, fixed_seeds, rough=True),
+            jnp.arange(len(seeds), dtype=block.dtype),
+        )
         is_least = apart == apart.min(axis=1, keepdims=True)
         return jnp.where(is_least, places, len(seeds) - 1).min(axis=1).astype(jnp.int32)
 
@@ -119,7 +122,7 @@ def place_landmarks(
 ) -> tuple[Kernel, Array]:
     """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
     seeds = rows[indices]
-    kernel = kernel.fit(seeds, None if included is None else included[indices]).kernel
+    kernel = with_width(kernel, seeds, None if included is None else included[indices])
     # Another kernel need not be defined between the rows.
     if not isinstance(kernel, Radial):
         return kernel, seeds

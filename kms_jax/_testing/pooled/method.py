@@ -51,8 +51,8 @@ _FEWEST_ROWS = 32
 # A block's features take about 10 MiB.
 BLOCK_ROWS = 1024
 # Factorising the landmarks takes cubic time. So all rows are landmarks only up to the first count,
-# and up to the second they have few, and are padded by little.
-_MOST_EXACT, _MOST_SMALL, _SMALL_STEP = 384, 768, 128
+# and up to the second they have few. Either count is one size of block, as each compiles.
+_MOST_EXACT, _MOST_SMALL = 384, 768
 # A clump of 1% of the rows then holds a few of them.
 _FEW_LANDMARKS, _LANDMARKS = 256, 512
 # This many blocks of rows choose the principal axes.
@@ -111,8 +111,8 @@ def pooled_test(
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     """The rows of a block, and the landmarks."""
     size = padded_size(count, _FEWEST_ROWS)
-    if _SMALL_STEP < count <= _MOST_SMALL:
-        size = -(-count // _SMALL_STEP) * _SMALL_STEP
+    if _MOST_EXACT < size <= _MOST_SMALL:
+        size = _MOST_EXACT if count <= _MOST_EXACT else _MOST_SMALL
     if rank is None and count > _MOST_EXACT:
         rank = _LANDMARKS if count > _MOST_SMALL else _FEW_LANDMARKS
     if rank is None or rank >= count:
