@@ -172,3 +172,12 @@ def test_student_quantiles_are_scipys(tail):
     freedoms = np.array([0.6, 1, 1.3, 2, 3, 9, 1e6], np.float32)
     found = jax.vmap(errors.student_quantile, (None, 0))(tail, freedoms)
     np.testing.assert_allclose(found, stats.t.isf(tail, freedoms), rtol=0.005)
+
+
+def test_weights_on_one_sample_alone_count_under_jit():
+    x, y = np.random.default_rng(0).normal(size=(2, 400, 1)).astype(np.float32)
+    # These tilt a standard normal distribution into one with a mean of 1.
+    call = jax.jit(
+        lambda y: kms.estimate(x, y, key=KEY, kernel=LINEAR, y_weights=jax.numpy.exp(y[:, 0]))
+    )
+    assert call(y).value == pytest.approx(1, abs=0.2)

@@ -67,7 +67,7 @@ def test_the_witnesses_of_a_fold_are_orthonormal_or_zero(kernel):
     @jax.jit
     def products(x, y):
         embedding, samples = embed(kernel, jax.numpy.vstack([x, y]), None), as_samples(x, y)
-        found = folds.fit(embedding, Objective.between(samples, 2), KEY, (N, M), 3)
+        found, _ = folds.fit(embedding, Objective.between(samples, 2), KEY, (N, M), 3)
         return embedding.inner(*found, found.parameters)
 
     x, y = pair(shift=1, scale=2)

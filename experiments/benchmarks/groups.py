@@ -62,12 +62,12 @@ def _level(run: Run, cell: Cell) -> Iterable[Row]:
     yield {"control": np.sum(labels == 0), "flagged": np.mean(flagged)}
 
 
-def _speed(run: Run, cell: Cell) -> Iterable[Row]:
+def race(run: Run) -> Row:
     cells, labels = _screen(run, "guide")
     ours = time_calls(lambda: kms.compare_groups(cells, labels, control=CONTROL, key=run.key()), 1)
     time.sleep(0.5)
     theirs = timed(lambda: _energy_loop(cells, labels, run.rng()))[1]
-    yield ours | {"energy_seconds": theirs, "ratio": ours["seconds"] / theirs}
+    return ours | {"energy_seconds": theirs, "ratio": ours["seconds"] / theirs}
 
 
 def _measure(num_rows: int, num_groups: int) -> Row:
@@ -97,7 +97,7 @@ def _memory(run: Run, cell: Cell) -> Iterable[Row]:
 _TABLES: dict[str, Callable[[Run, Cell], Iterable[Row]]] = {
     "findings": _findings,
     "level": _level,
-    "speed": _speed,
+    "speed": lambda run, _: [race(run)],
     "memory": _memory,
 }
 

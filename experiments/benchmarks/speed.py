@@ -1,4 +1,4 @@
-"""Time beside a NumPy MMD test, on CIFAR-10 and on small samples; the command line's start-up."""
+"""Time beside a NumPy MMD test, on CIFAR-10 and on small samples; and what users wait for."""
 
 import functools
 import os
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import kms_jax as kms
+from experiments.benchmarks.waits import WAITS
 from experiments.common import problems
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.methods import POOLED, TESTS
@@ -59,6 +60,9 @@ def _start_up(x: np.ndarray, y: np.ndarray, repeats: int) -> Iterable[Row]:
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     """A cell times all of its methods, so that every ratio is within one run."""
+    if cell["table"] == "waits":
+        yield from WAITS[cell["kind"]](run, cell["n"])
+        return
     if cell["table"] == "small":
         x, y = run.rng().standard_normal((2, cell["n"], _SMALL_COLUMNS), np.float32)
     else:
@@ -83,12 +87,13 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
-    return {
-        name: table.assign(ratio=table.seconds / table.seconds[0])[
-            ["method", "seconds", "ratio", "first_seconds"]
-        ]
-        for name, table in tables.items()
-    }
+    def shown(name: str, table: pd.DataFrame) -> pd.DataFrame:
+        if name == "waits":
+            return table.drop(columns=["kind", "n"]).fillna("")
+        ratios = table.assign(ratio=table.seconds / table.seconds[0])
+        return ratios[["method", "seconds", "ratio", "first_seconds"]]
+
+    return {name: shown(name, table) for name, table in tables.items()}
 
 
 EXPERIMENT = Experiment(
@@ -96,14 +101,38 @@ EXPERIMENT = Experiment(
     {
         "paper": {
             "sizes": [["speed", 1000], ["small", 300], ["hyppo", 100], ["start_up", 500]],
+            "waits": [
+                ["one call", 900],
+                ["groups command", 3000],
+                ["new sizes", 40],
+                ["FID", 50_000],
+                ["many rows", 1_000_000],
+                ["screen", 0],
+            ],
+            # A folder with another version of the package, whose `groups` command is timed too.
+            "checkout": "",
             "permutations": 499,
             "repeats": 7,
             "methods": list(TESTS),
         },
-        "quick": {"sizes": [["speed", 1000]], "repeats": 3, "methods": [POOLED, "KMS"]},
-        "smoke": {"sizes": [["speed", 10]], "permutations": 19, "repeats": 1, "methods": []},
+        "quick": {
+            "sizes": [["speed", 1000]],
+            "waits": [["one call", 900]],
+            "repeats": 3,
+            "methods": [POOLED, "KMS"],
+        },
+        "smoke": {
+            "sizes": [["speed", 10]],
+            "waits": [],
+            "permutations": 19,
+            "repeats": 1,
+            "methods": [],
+        },
     },
-    lambda run: [{"table": table, "n": n} for table, n in run["sizes"]],
+    lambda run: [
+        *({"table": table, "n": n} for table, n in run["sizes"]),
+        *({"table": "waits", "kind": kind, "n": n} for kind, n in run["waits"]),
+    ],
     _compute,
     _draw,
 )

@@ -16,7 +16,7 @@ from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time
 from experiments.common.processes import in_new_process, peak_gib
 
 _COLUMNS = 30
-_TASKS: dict[str, Callable[..., Any]] = {
+TASKS: dict[str, Callable[..., Any]] = {
     "two_sample_test": kms.two_sample_test,
     "distance": kms.distance,
     "compare": kms.compare,
@@ -29,7 +29,7 @@ def _calls(task: str, sizes: list[tuple[int, int]]) -> Row:
 
     def seconds(n: int, m: int) -> float:
         x, y = rng.normal(size=(n, _COLUMNS)), rng.normal(size=(m, _COLUMNS))
-        return timed(lambda: _TASKS[task](x, y, key=key))[1]
+        return timed(lambda: TASKS[task](x, y, key=key))[1]
 
     first, before = seconds(*sizes[0]), peak_gib()
     later = sum(seconds(*pair) for pair in sizes[1:])
@@ -66,12 +66,14 @@ def _start_up(run: Run) -> Iterable[Row]:
         yield {"task": "kms-jax test, empty cache", "seconds": cold}
 
 
+def sweep(task: str, count: int) -> Row:
+    """A first call on 300 rows a sample, and then 300 rows against so many other sizes."""
+    others = np.linspace(40, max(400, 40 + count), count).astype(int).tolist()
+    return in_new_process(_calls, task, [(300, m) for m in (300, *others)])
+
+
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:
-    if cell["table"] == "start_up":
-        yield from _start_up(run)
-        return
-    others = np.linspace(40, max(400, 40 + cell["sizes"]), cell["sizes"]).astype(int).tolist()
-    yield in_new_process(_calls, cell["task"], [(300, m) for m in (300, *others)])
+    return _start_up(run) if cell["table"] == "start_up" else [sweep(cell["task"], cell["sizes"])]
 
 
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
@@ -86,7 +88,7 @@ EXPERIMENT = Experiment(
     "benchmark_start",
     {
         "paper": {
-            "sweeps": [*([task, 40] for task in _TASKS), ["two_sample_test", 1000]],
+            "sweeps": [*([task, 40] for task in TASKS), ["two_sample_test", 1000]],
             "n": 500,
             "repeats": 7,
         },

@@ -23,8 +23,8 @@ CHUNK_ROWS = 4096
 
 class _Chunk(NamedTuple):
     read: Callable[[], Any]
-    # Of the rows that are not padding.
-    count: int
+    # Without the padding.
+    num_rows: int
     labels: list[Any]
 
 
@@ -44,34 +44,47 @@ class Chunks(NamedTuple):
     samples: Samples
     sizes: tuple[int, int]
     sides: list[list[_Chunk]]
+    # A trace takes each sample as one chunk, as it would compile a copy of the work for each.
+    are_whole: bool
 
     @classmethod
     def of(cls, samples: Samples, sizes: tuple[int, int], *labels: Any) -> "Chunks":
-        """`labels` have an entry for each place. A trace takes each sample as one chunk."""
+        """`labels` have an entry for each place."""
+        are_whole = is_inside_trace(samples, labels)
+
+        def read(rows: Any, start: int) -> Any:
+            return rows if are_whole else repeat_rows(window(rows, start, CHUNK_ROWS), CHUNK_ROWS)
 
         def split(rows: Any, offset: int) -> Iterator[_Chunk]:
-            size = len(rows) if is_inside_trace(samples, labels) else CHUNK_ROWS
+            size = len(rows) if are_whole else CHUNK_ROWS
             for start in range(0, len(rows), size):
                 count = min(size, len(rows) - start)
                 own = [stack_padded([window(a, offset + start, count)], [size]) for a in labels]
-                yield _Chunk(lambda at=start: repeat_rows(window(rows, at, size), size), count, own)
+                yield _Chunk(functools.partial(read, rows, start), count, own)
 
-        return cls(samples, sizes, [list(split(samples.x, 0)), list(split(samples.y, sizes[0]))])
+        sides = [list(split(samples.x, 0)), list(split(samples.y, sizes[0]))]
+        return cls(samples, sizes, sides, are_whole)
 
     def take(self, places: Array) -> Any:
         is_x, in_x, in_y = _locate(places, self.sizes[0], *self.samples.sizes)
         return _either(is_x, take(self.samples.x, in_x), take(self.samples.y, in_y))
 
-    def through(self, function: Callable[[Any], Array], *, keeps: bool) -> "Chunks":
-        """Chunks of `function(rows)`, which each pass computes anew unless this `keeps` them."""
+    def _reading(self, reader: Callable[[_Chunk], Callable[[], Any]]) -> "Chunks":
+        sides = [[chunk._replace(read=reader(chunk)) for chunk in side] for side in self.sides]
+        return self._replace(sides=sides)
 
-        def changed(chunk: _Chunk) -> _Chunk:
-            if keeps:
-                kept = jax.block_until_ready(function(chunk.read()))
-                return chunk._replace(read=lambda: kept)
-            return chunk._replace(read=lambda: function(chunk.read()))
+    def through(self, function: Callable[[Any], Array]) -> "Chunks":
+        """Chunks of `function(rows)`, which each pass computes anew."""
+        return self._reading(lambda chunk: lambda: function(chunk.read()))
 
-        return self._replace(sides=[list(map(changed, side)) for side in self.sides])
+    def kept(self) -> "Chunks":
+        """The same chunks, read once and held in memory."""
+
+        def keep(chunk: _Chunk) -> Callable[[], Any]:
+            rows = jax.block_until_ready(chunk.read())
+            return lambda: rows
+
+        return self._reading(keep)
 
     def _pass(self, side: int, function: Callable[..., _T], fitted: tuple) -> Iterator[_T]:
         last = None
@@ -90,7 +103,7 @@ class Chunks(NamedTuple):
         parts = []
         for side, size in enumerate(self.sizes):
             results = zip(self._pass(side, function, fitted), self.sides[side], strict=True)
-            own = [window(result, 0, chunk.count) for result, chunk in results]
+            own = [window(result, 0, chunk.num_rows) for result, chunk in results]
             parts.append(stack_padded(own, (size, *own[0].shape[1:])))
         return stack_padded(parts, (sum(self.sizes), *parts[0].shape[1:]))
 

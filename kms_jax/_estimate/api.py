@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data
@@ -104,7 +105,7 @@ def estimate(
     codes, units = cluster_codes(clusters, (n, m))
     check_units(samples, codes, units)
 
-    options = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
+    options: dict = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
     found, bracket = padded_estimate(samples, kernel, alpha, codes, key, **options)
     warn_of_heavy_tails(kernel, bracket.heaviest, units)
     return with_sizes(found, n, m)
@@ -182,15 +183,15 @@ def padded_estimate(
     else:
         inputs = padding.samples, kernel, of_rows, keys, alpha if proved else None
         found = search_folds(*inputs, rank=rank, count=count)
-    inputs = samples, found, clusters, of_rows, alpha, is_valid
-    return _conclude(*inputs, num_witnesses=count)
+    return _conclude(samples, found, clusters, of_rows, alpha, is_valid, num_witnesses=count)
 
 
 def _weights_of(samples: Samples) -> Samples:
     """Without columns, so that programs serve any number of them, and copy no rows."""
     x, y, origin = (np.zeros((count, 0), samples.x.dtype) for count in (*samples.sizes, 2))
-    ranks: Any = None if samples.ranks is None else ()
-    return Samples(x, y, samples.x_weights, samples.y_weights, origin, ranks=ranks)
+    # Any `ranks` say that the weights only mark padding.
+    ranks = None if samples.ranks is None else ()
+    return replace(samples, x=x, y=y, origin=origin, columns=None, ranks=ranks)
 
 
 @functools.partial(Program, level=0, many_rows=_MOST_LIGHT_ROWS)

@@ -51,7 +51,7 @@ def tails_of(alpha: Array, count: int) -> Array:
 
 
 def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Array, Array, Array]:
-    # No sum of a few of these factors is another's, so rows that differ seldom share a mark.
+    # Along a random direction, rows that differ seldom share a mark.
     marks = jnp.sum(
         rows * np.random.default_rng(0).normal(size=rows.shape[1]).astype(rows.dtype), 1
     )

@@ -10,6 +10,7 @@ import pytest
 import kms_jax as kms
 from experiments.benchmarks import start
 from experiments.benchmarks.speed import numpy_mmd_pvalue
+from experiments.benchmarks.waits import numpy_fid
 from experiments.common import judges
 from experiments.common.ablation import ALL, ablate, summarize
 from tests.helpers import KEY, approx, median_bandwidth, pair
@@ -175,6 +176,17 @@ def test_speed_is_in_units_of_the_mmd_test(outputs, timed_results):
     _, pvalue, _, distance = timed_results
     assert 20 * pvalue == approx(round(20 * pvalue))
     assert distance.witness.points.shape == (20, 3072)
+
+
+def test_a_wait_is_in_units_of_its_yardstick(outputs):
+    found = outputs("benchmarks.speed", sizes=[], waits=[["many rows", 100]])["waits.md"]
+    assert found.yardstick.tolist() == ["10 rows"] * 2
+    np.testing.assert_allclose(found.ratio, found.seconds / found.seconds[0], rtol=0.02)
+
+
+def test_the_yardstick_of_large_samples_is_fid():
+    x, y = pair(shift=0.3)
+    assert numpy_fid(x, y) == approx(judges.frechet_distance(x, y), rel=1e-4)
 
 
 @pytest.mark.parametrize("shift", [0, 0.3, 3])

@@ -1,6 +1,7 @@
 """Small files that are easy to misread, each with the columns that it really has."""
 
 import bz2
+import io
 import json
 import lzma
 
@@ -9,6 +10,7 @@ import pytest
 
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.reading.files import read_file
+from kms_jax._tools.tables.reading.following import follow
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
 
@@ -53,6 +55,7 @@ PLAIN = with_columns()
         ("\n".join(map(json.dumps, RECORDS)), None),
         (json.dumps(RECORDS, indent=2), None),
         (bz2.compress(PLAIN.encode()), None),
+        (bz2.compress(PLAIN.encode(), 1), None),
         (lzma.compress(PLAIN.encode()), None),
         ("% A, B\n@relation r\n@attribute g {a,b}\n@attribute x real\n@data\n" + PLAIN[4:], None),
         ("# made by us, today\n# version 2\n" + PLAIN, "2 comment lines"),
@@ -153,3 +156,9 @@ def test_tabs_after_an_empty_first_column(read):
 def test_one_column_with_a_gap_at_its_top(read):
     content = 'x\n""\n0.5\n2.25\n1.75\n'
     assert columns(read(content, content)) == {"x": 2 * [None, 0.5, 2.25, 1.75]}
+
+
+def test_nested_records_have_the_same_names_when_followed():
+    (table,) = follow("the stream", io.BytesIO(b'{"m": {"y": 1}}\n'), ReadOptions(), ["m.y"], [1])
+    assert table.names == ["m.y"]
+    assert table.columns[0].cells.tolist() == [1]

@@ -15,6 +15,7 @@ import numpy as np
 from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.layout import Line, collect, is_word
+from kms_jax._tools.tables.reading.records import flatten_record
 from kms_jax._tools.tables.reading.table import Column, ReadOptions, Table
 from kms_jax._tools.tables.reading.text import DELIMITERS, check_encoding, split_lines
 
@@ -54,7 +55,7 @@ def _records(label: str, lines: list[Line], names: Sequence[str]) -> Table:
         if not isinstance(record, dict):
             raise ValueError(f"{label}, row {number}: this is not a JSON object.")
         # A key that is left out is a missing value.
-        known = set(map(column_key, record))
+        known = set(map(column_key, record := flatten_record(record)))
         records.append(record | {name: None for name in names if column_key(name) not in known})
     table = read_frame(label, records)
     table.row_numbers = np.array([number for number, _ in lines])

@@ -32,17 +32,17 @@ def _values(path: str, text: str) -> tuple[list[Any], list[int]]:
     return values, lines
 
 
-def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten_record(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in record.items():
         name = prefix + key
-        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+        flat |= flatten_record(value, f"{name}.") if isinstance(value, dict) else {name: value}
     return flat
 
 
 def _columns_of_rows(path: str, rows: list[Any], names: list[Any] | None = None) -> dict[Any, Any]:
     if all(isinstance(row, dict) for row in rows):
-        records = list(map(_flatten, rows))
+        records = list(map(flatten_record, rows))
         keys = dict.fromkeys(name for record in records for name in record)
         check_size(path, rows=len(records), columns=len(keys))
         return {name: [record.get(name) for record in records] for name in keys}

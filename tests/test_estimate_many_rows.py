@@ -1,0 +1,113 @@
+"""`estimate` in chunks and bins, against closed forms and against the search that sorts."""
+
+import io
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kms_jax as kms
+from kms_jax._arrays.samples import match_ranks
+from kms_jax._boundary import chunks, progress
+from kms_jax._estimate import api, chunked
+from kms_jax.transport._line import match_counts
+
+KEY, N, M, COLUMNS = jax.random.key(0), 3000, 2300, 10
+OPTIONS = {"key": KEY, "kernel": kms.Gaussian(4.0), "rank": 64}
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(api, "_MOST_WHOLE_ROWS", 0)
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 1024)
+
+
+def draw(change):
+    rng = np.random.default_rng(1)
+    x, y = (rng.standard_normal((count, COLUMNS), np.float32) for count in (N, M))
+    if change == "shift":
+        y[:, 0] += 0.5
+    elif change == "narrower":
+        y[:, 3] *= 0.6
+    elif change == "junk":
+        y[:12] += 8
+    elif change == "sentinel":
+        y[:40, 2] = -1e9
+    elif change == "ties":
+        x, y = (4 * (rows > 1) * (np.arange(COLUMNS) < 3).astype(np.float32) for rows in (x, y))
+        y[:200, 0] = 4
+    return x, y
+
+
+def ends(found):
+    return np.array([found.lower, found.value, found.upper])
+
+
+@pytest.mark.parametrize("change", ["none", "shift", "narrower", "junk", "sentinel", "ties"])
+@pytest.mark.parametrize("most_kept", [0, 2**26])
+def test_bins_find_what_sorting_finds(change, most_kept, monkeypatch):
+    monkeypatch.setattr(chunked, "_MOST_KEPT", most_kept)
+    x, y = draw(change)
+    binned = kms.estimate(x, y, **OPTIONS)
+    monkeypatch.setattr(api, "_MOST_WHOLE_ROWS", N + M)
+    sorting = kms.estimate(x, y, **OPTIONS)
+    width = sorting.upper - sorting.lower
+    np.testing.assert_allclose(ends(binned), ends(sorting), atol=width / 6)
+    assert (binned.lower > 0) == (change != "none")
+    assert (binned.x_scores.shape, binned.y_scores.shape) == ((N,), (M,))
+    if change == "junk":
+        assert set(np.argsort(-binned.y_scores)[:12].tolist()) == set(range(12))
+
+
+def test_two_points_are_as_far_apart_as_the_kernel_says():
+    x, y = np.zeros((N, COLUMNS), np.float32), np.ones((M, COLUMNS), np.float32)
+    exact = np.sqrt(2 - 2 * np.exp(-COLUMNS / 2 / 4**2))
+    assert kms.estimate(x, y, **OPTIONS).value == pytest.approx(exact, rel=1e-3)
+    found = kms.estimate(x, x[:M], **OPTIONS)
+    assert found.lower == found.value == 0 < found.upper < 0.1
+
+
+def test_rows_without_weight_play_no_part():
+    x, y = draw("shift")
+    weights = (np.arange(M) % 2).astype(np.float32)
+    spoilt = np.where(weights[:, None] > 0, y, 50)
+    found = (kms.estimate(x, own, y_weights=weights, **OPTIONS) for own in (y, spoilt))
+    np.testing.assert_allclose(*map(ends, found), rtol=2e-3)
+
+
+def test_jit_agrees_and_gives_nan_for_a_bad_row():
+    x, y = draw("shift")
+    traced = jax.jit(lambda x, y: kms.estimate(x, y, **OPTIONS))
+    np.testing.assert_allclose(ends(traced(x, y)), ends(kms.estimate(x, y, **OPTIONS)), rtol=2e-3)
+    y[-1, -1] = np.inf
+    assert np.isnan(ends(traced(x, y))).all()
+
+
+def test_a_long_call_shows_its_progress_and_clears_it(monkeypatch):
+    terminal = io.StringIO()
+    monkeypatch.setattr(terminal, "isatty", lambda: True)
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr(progress.time, "monotonic", itertools.count(step=5).__next__)
+    kms.estimate(*draw("shift"), **OPTIONS)
+    assert "Searching... 57%" in terminal.getvalue()
+    assert terminal.getvalue().endswith(" \r")
+
+
+@given(st.integers(1, 60), st.integers(1, 60))
+def test_the_plan_of_traced_counts_is_that_of_known_ones(n, m):
+    x_index, y_index, mass = match_counts(np.int32(n), np.int32(m), 128, np.float32)
+    for found, exact in zip((x_index, y_index, mass), match_ranks(n, m, np.float32), strict=True):
+        np.testing.assert_allclose(found[mass > 0], exact, rtol=1e-6)
+    assert np.all(np.diff(x_index) >= 0)
+    assert np.all(np.diff(y_index) >= 0)
+
+
+def test_that_plan_is_exact_where_its_products_overflow():
+    n, m = 1_000_003, 777_777
+    found = jax.jit(match_counts, static_argnums=(2, 3))(n, m, n + m, np.float32)
+    x_index, y_index, mass = map(np.asarray, found)
+    np.testing.assert_allclose(np.bincount(x_index, mass), 1 / n, rtol=1e-6)
+    np.testing.assert_allclose(np.bincount(y_index, mass), 1 / m, rtol=1e-6)
