@@ -111,3 +111,10 @@ def test_that_plan_is_exact_where_its_products_overflow():
     x_index, y_index, mass = map(np.asarray, found)
     np.testing.assert_allclose(np.bincount(x_index, mass), 1 / n, rtol=1e-6)
     np.testing.assert_allclose(np.bincount(y_index, mass), 1 / m, rtol=1e-6)
+
+
+def test_rows_on_a_device_give_the_same():
+    x, y = draw("shift")
+    placed = kms.estimate(*jax.device_put((x, y), jax.devices()[0]), **OPTIONS)
+    assert placed.value.committed
+    np.testing.assert_allclose(ends(placed), ends(kms.estimate(x, y, **OPTIONS)), rtol=1e-4)

@@ -15,7 +15,7 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
-from kms_jax._boundary.padding import Padding
+from kms_jax._boundary.padding import Padding, crop
 from kms_jax._boundary.programs import Program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
@@ -188,7 +188,9 @@ def padded_estimate(
 
 def _weights_of(samples: Samples) -> Samples:
     """Without columns, so that programs serve any number of them, and copy no rows."""
-    x, y, origin = (np.zeros((count, 0), samples.x.dtype) for count in (*samples.sizes, 2))
+    # Empty rows still say on which device the results belong.
+    x, y = (crop(rows, len(rows), 0) for rows in (samples.x, samples.y))
+    origin = np.zeros((2, 0), x.dtype)
     # Any `ranks` say that the weights only mark padding.
     ranks = None if samples.ranks is None else ()
     return replace(samples, x=x, y=y, origin=origin, columns=None, ranks=ranks)

@@ -88,11 +88,9 @@ def centroid_sums(rows: Array, seeds: Array, included: Array | None) -> tuple[Ar
     fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
 
     def nearest_seed(block: Array) -> Array:
+        apart = distances(block, fixed_seeds, rough=True)
         # On a CPU, two minima take far less time than one `argmin`.
-        apart, places = (
-            distances(block, fixed_seeds, rough=True),
-            jnp.arange(len(seeds), dtype=block.dtype),
-        )
+        places = jnp.arange(len(seeds), dtype=block.dtype)
         is_least = apart == apart.min(axis=1, keepdims=True)
         return jnp.where(is_least, places, len(seeds) - 1).min(axis=1).astype(jnp.int32)
 

@@ -173,8 +173,8 @@ def random_order(key: Array, ranks: Array, num_ranks: int, sizes: tuple[int, ...
     Each part of these `sizes` has draws of its own, which padding therefore leaves as they are.
     """
     sizes = sizes or (len(ranks),)
-    draws = jax.random.bits(key, (max(sizes), len(sizes), 2), jnp.uint32)
-    high, low = jnp.concatenate([draws[:size, part] for part, size in enumerate(sizes)]).T
+    parts = zip(jax.random.split(key, len(sizes)), sizes, strict=True)
+    high, low = jnp.concatenate([jax.random.bits(k, (n, 2), jnp.uint32) for k, n in parts]).T
     rank_bits = max(num_ranks - 1, 1).bit_length()
     high = ranks.astype(jnp.uint32) << (32 - rank_bits) | high >> rank_bits
     return lax.sort((high, low, jnp.arange(len(ranks), dtype=jnp.int32)), num_keys=2)[2]

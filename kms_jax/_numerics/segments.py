@@ -21,13 +21,9 @@ def _in_fixed_order(totals: Array, values: Array, index: Array, *, is_sorted: bo
         order = jnp.argsort(index, stable=True)
         values, index = values[order], index[order]
     places, trailing = jnp.arange(len(index)), tuple(range(1, values.ndim))
-
-    def double(power: Array, sums: Array) -> Array:
-        is_same_run = (index == jnp.roll(index, 1 << power)) & (places >= 1 << power)
-        earlier = jnp.roll(sums, 1 << power, 0)
-        return sums + jnp.where(jnp.expand_dims(is_same_run, trailing), earlier, 0)
-
-    values = lax.fori_loop(0, (len(index) - 1).bit_length(), double, values, unroll=True)
+    for shift in (2**power for power in range((len(index) - 1).bit_length())):
+        is_same_run = (index == jnp.roll(index, shift)) & (places >= shift)
+        values += jnp.where(jnp.expand_dims(is_same_run, trailing), jnp.roll(values, shift, 0), 0)
     is_last = (index != jnp.roll(index, -1)) | (places == len(index) - 1)
     ends = jnp.where(is_last & (index < len(totals)), index, len(totals) + places)
     return totals.at[ends].add(values, unique_indices=True, mode="drop")
@@ -36,6 +32,7 @@ def _in_fixed_order(totals: Array, values: Array, index: Array, *, is_sorted: bo
 @functools.partial(jax.jit, static_argnames="is_sorted")
 def add_by(totals: Array, values: Array, index: Array, *, is_sorted: bool = False) -> Array:
     """`totals.at[index].add(values)`. Indices beyond the end are left out."""
+    # Under `jit`, two platforms share one trace.
     fixed = jax.jit(functools.partial(_in_fixed_order, is_sorted=is_sorted))
     plain = functools.partial(_scattered, is_sorted=is_sorted)
     return lax.platform_dependent(totals, values, index, cuda=fixed, rocm=fixed, default=plain)
