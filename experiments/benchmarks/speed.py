@@ -89,7 +89,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
 def _draw(tables: Mapping[str, pd.DataFrame]) -> Outputs:
     def shown(name: str, table: pd.DataFrame) -> pd.DataFrame:
         if name == "waits":
-            return table.drop(columns=["kind", "n"]).fillna("")
+            return table.drop(columns=["kind", "n"]).astype(object).fillna("")
         ratios = table.assign(ratio=table.seconds / table.seconds[0])
         return ratios[["method", "seconds", "ratio", "first_seconds"]]
 

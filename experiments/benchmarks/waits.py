@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 
 import jax
@@ -13,7 +14,7 @@ import scipy.linalg
 
 import kms_jax as kms
 from experiments.benchmarks import groups, start
-from experiments.common.harness import Row, Run, time_calls, timed
+from experiments.common.harness import Row, Run, timed
 from experiments.common.processes import in_new_process, peak_gib
 
 _JAX_ALONE = "import jax; jax.numpy.zeros(1).block_until_ready()"
@@ -89,10 +90,17 @@ def _shifted(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _beside_fid(run: Run, rows: int) -> Iterable[Row]:
-    (x, y), repeats = _shifted(rows, 768), min(run["repeats"], 3)
-    ours = time_calls(lambda: kms.estimate(x, y, key=run.key()), repeats)
-    theirs = time_calls(lambda: numpy_fid(x, y), repeats)["seconds"]
-    yield ours | _row(f"estimate, {rows:,} x 768", ours["seconds"], "FID", theirs)
+    x, y = _shifted(rows, 768)
+
+    def seconds(call: Callable[[], object]) -> float:
+        # BLAS threads spin for a while after a call, which would slow the next.
+        time.sleep(0.5)
+        return timed(call)[1]
+
+    calls = lambda: kms.estimate(x, y, key=run.key()), lambda: numpy_fid(x, y)
+    first, *later = ([seconds(call) for call in calls] for _ in range(run["repeats"] + 1))
+    ours, theirs = np.median(later, axis=0)
+    yield {"first_seconds": first[0]} | _row(f"estimate, {rows:,} x 768", ours, "FID", theirs)
 
 
 def _large_estimate(rows: int) -> Row:

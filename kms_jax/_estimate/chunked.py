@@ -38,11 +38,15 @@ class Space(NamedTuple):
 
 
 @program
-def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, Array, Array]:
-    """The pooled weights, random places, and which of those have weight."""
+def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, ...]:
+    """The pooled weights, random places of seeds and of other rows, and which of those count.
+
+    The seeds could not stand for all rows, as their own landmarks see more of them.
+    """
     weights = jnp.concatenate(samples.weights)
-    places = choose_landmarks(key, samples.sizes, rank, weights > 0)
-    return weights, places, weights[places] > 0
+    draw = functools.partial(choose_landmarks, sizes=samples.sizes, rank=rank, included=weights > 0)
+    seeds, others = jax.vmap(draw)(jax.random.split(key))
+    return weights, seeds, others, weights[others] > 0
 
 
 @light_program
@@ -100,13 +104,13 @@ def embed_in_chunks(
 
     Each row's labels are its weight and its fold.
     """
-    weights, drawn, present = _draw(samples, key, rank=rank)
+    weights, drawn, others, present = _draw(samples, key, rank=rank)
     rows = Chunks.of(given, samples.sizes, weights, of_rows)
-    random = rows.take(drawn)
-    places, of_seeds, is_finite = _with_outliers(drawn, rows.map(_remoteness, random), of_rows)
+    gaps = rows.map(_remoteness, rows.take(drawn))
+    places, of_seeds, is_finite = _with_outliers(drawn, gaps, of_rows)
     seeds = rows.take(places)
     sums = [rows.sum(side, _centroid_sums, seeds) for side in (0, 1)]
-    space = _fit_space(kernel, random, present, seeds, of_seeds, sums)
+    space = _fit_space(kernel, rows.take(others), present, seeds, of_seeds, sums)
     exact, rough = (functools.partial(_similarities, space, rough=own) for own in (False, True))
     if rows.are_whole or rank <= max(_MOST_KEPT // len(weights), given.x.shape[1]):
         kept = rows.through(exact).kept()

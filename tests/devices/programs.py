@@ -228,7 +228,7 @@ PROGRAMS = {
     "distance_float64": in_float64(value(rank=16)),
     "estimate": jitted(call(kms.estimate), LARGE),
     "estimate_plain": plain(call(kms.estimate)),
-    "estimate_many": jitted(call(kms.estimate), (50_000, 50_001, 768)),
+    "estimate_many": jitted(call(kms.estimate, rank=16), (20_000, 20_001, 11)),
     "estimate_many_plain": plain(call(kms.estimate, rank=16), (20_000, 20_001, 11)),
     "estimate_vmap": vmapped(call(kms.estimate)),
     "estimate_clusters": jitted(grouped(kms.estimate, "clusters", rank=16)),
