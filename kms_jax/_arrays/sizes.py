@@ -15,7 +15,7 @@ def padded_size(size: int, smallest: int) -> int:
 
 
 def snug_size(size: int, smallest: int) -> int:
-    """As `padded_size`, for work that grows with the square: large sizes gain at most a quarter."""
+    """As `padded_size`, for work that grows with the square: past 512, under a quarter more."""
     power = max(smallest, 1 << (size - 1).bit_length())
     step = power if power < _SMALL else max(power // 8, _LEAST_STEP)
     return max(-(-size // step) * step, smallest)
