@@ -81,7 +81,8 @@ class MirrorAscent(Iterative):
     def __post_init__(self) -> None:
         check_solver("transport", self.transport, "kms.transport.Exact()")
         check_count("max_steps", self.max_steps)
-        for name in ("step_size", "accuracy", "step_scale"):
+        check_positive("step_scale", self.step_scale)
+        for name in ("step_size", "accuracy"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
 

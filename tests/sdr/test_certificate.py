@@ -113,6 +113,8 @@ def test_refusals():
         kms.certify(*pair(), rtol=0)
     with pytest.raises(ValueError, match="solver"):
         kms.certify(*pair(), solver=sdr.Factored)
+    with pytest.raises(ValueError, match="step_scale"):
+        sdr.MirrorAscent(step_scale=None)
 
 
 def test_a_failed_interior_point_method_gives_wide_bounds(monkeypatch):
