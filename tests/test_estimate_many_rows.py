@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kms_jax as kms
-from kms_jax._arrays.samples import match_ranks
+from kms_jax._arrays.samples import Samples, match_ranks
 from kms_jax._boundary import chunks, progress
 from kms_jax._estimate import api, chunked
 from kms_jax.transport._line import match_counts
@@ -84,6 +84,17 @@ def test_jit_agrees_and_gives_nan_for_a_bad_row():
     np.testing.assert_allclose(ends(traced(x, y)), ends(kms.estimate(x, y, **OPTIONS)), rtol=2e-3)
     y[-1, -1] = np.inf
     assert np.isnan(ends(traced(x, y))).all()
+
+
+@pytest.mark.parametrize("count", [5, 1024, 1025, 3000])
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: lambda x: jax.vmap(f)(x[None])[0]])
+def test_a_traced_sum_counts_each_row_once(count, transform):
+    def total(x):
+        rows = chunks.Chunks.of(Samples(x, x), (count, count), np.ones(2 * count, np.float32))
+        return rows.sum(1, lambda rows, weights: weights @ rows)
+
+    x = np.arange(count, dtype=np.float32)[:, None]
+    assert transform(total)(x) == count * (count - 1) / 2
 
 
 def test_a_long_call_shows_its_progress_and_clears_it(monkeypatch):

@@ -35,6 +35,21 @@ _either = tiny_program(lambda is_first, first, second: jnp.where(is_first[:, Non
 _locate = tiny_program(lambda at, start, n, m: (at < start, at % n, (at - start) % m))
 
 
+def _sum_in_loop(function: Callable[..., _T], *arrays: Array) -> _T:
+    """Of rows and their labels. For whole samples, a TPU's code would grow with their size."""
+    count = len(arrays[0])
+    size = min(count, CHUNK_ROWS)
+
+    def part(start: Any) -> _T:
+        # The last chunk overlaps its neighbour, whose rows it takes for padding.
+        first = jnp.minimum(start, count - size)
+        rows, *labels = (lax.dynamic_slice_in_dim(own, first, size) for own in arrays)
+        return function(rows, *(own * (first + jnp.arange(size) >= start) for own in labels))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
+    return lax.fori_loop(0, -(-count // size), lambda i, total: _add(total, part(i * size)), zeros)
+
+
 class Chunks(NamedTuple):
     """The rows of x and of y. Places count through the pooled rows as if padded to `sizes`.
 
@@ -96,6 +111,9 @@ class Chunks(NamedTuple):
 
     def sum(self, side: int, function: Callable[..., _T], *fitted: Any) -> _T:
         """The sum over the chunks of x, which is `side` 0, or of y."""
+        if self.are_whole:
+            whole = self.sides[side][0]
+            return _sum_in_loop(lambda *own: function(*own, *fitted), whole.read(), *whole.labels)
         return functools.reduce(_add, self._pass(side, function, fitted))
 
     def map(self, function: Callable[..., Array], *fitted: Any) -> Any:

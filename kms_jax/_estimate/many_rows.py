@@ -43,10 +43,14 @@ class _Functions(NamedTuple):
     reach: Array
 
     def bins(self, similarities: Array) -> Array:
-        """[rows, ...] each value's bin, counted on through all searches."""
-        z = safe_divide(_times(similarities, self.coefficients) - self.middle, self.reach)
+        """[..., rows] each value's bin, counted on through all searches.
+
+        Rows come last, as a TPU would pad a short last axis, and undo that in megabytes of code.
+        """
+        values = jnp.moveaxis(_times(similarities, self.coefficients), 0, -1)
+        z = safe_divide(values - self.middle[..., None], self.reach[..., None])
         own = jnp.clip(((z / (1 + abs(z)) + 1) * (_BINS / 2)).astype(jnp.int32), 0, _BINS - 1)
-        return own + _BINS * jnp.arange(self.reach.size, dtype=jnp.int32).reshape(self.reach.shape)
+        return own + _BINS * jnp.arange(self.reach.size, dtype=jnp.int32).reshape(*z.shape[:-1], 1)
 
 
 class _Search(NamedTuple):
@@ -69,8 +73,8 @@ def _unit(directions: Array) -> Array:
 
 
 def _kept(weights: Array, of_rows: Array) -> Array:
-    """[rows, folds + 1, 1] each row's weight in each search."""
-    return (weights[:, None] * (of_rows[:, None] != jnp.arange(NUM_FOLDS + 1)))[..., None]
+    """[folds + 1, 1, rows] each row's weight in each search."""
+    return weights * (of_rows != jnp.arange(NUM_FOLDS + 1)[:, None, None])
 
 
 @program
@@ -92,7 +96,7 @@ def _pull(
 ) -> Array:
     """The rows' kernel values, summed with the residuals that `tables` have for their bins."""
     residuals = _kept(weights, of_rows) * tables.ravel()[functions.bins(similarities)]
-    return matmul(residuals.reshape(len(weights), -1).T, similarities)
+    return matmul(residuals.reshape(-1, len(weights)), similarities)
 
 
 @program
@@ -136,7 +140,7 @@ def _starts(space: Space, sums: list, key: Array) -> tuple:
     is_kept = 1 - jnp.eye(NUM_FOLDS + 1, NUM_FOLDS, dtype=sums.dtype)
     totals = matmul(is_kept, totals)
     means = matmul(is_kept, sums) / totals
-    gaps = _kept(space.remoteness, space.folds)[..., 0]
+    gaps = _kept(space.remoteness, space.folds)[:, 0].T
     furthest = space.seeds[jnp.argmax(gaps, axis=0)] - means.mean(axis=0)
     random = matmul(normal(key, gaps.shape, sums.dtype).T, space.seeds)
     starts = _unit(matmul(jnp.stack([means[0] - means[1], furthest, random, random]), basis).T)
