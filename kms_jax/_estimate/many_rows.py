@@ -2,8 +2,8 @@
 
 A search holds only its direction among the features. A step passes over the rows twice: the first
 pass counts their values in bins, between which the plan is found, and the second adds up the
-gradient, in which each row takes its bin's residual. All searches share the passes, so arrays end
-in the axes [folds + 1, starts].
+gradient, in which each row takes its bin's residual. All searches share the passes, so arrays have
+the axes [folds + 1, starts], which only the rows' axis follows.
 """
 
 from typing import Any, NamedTuple
