@@ -1,6 +1,7 @@
 """Compiles the library for TPUs and a GPU that are not here, and fails if a program does.
 
 `make devices` runs this. Each program gets a process of its own, as a compiler may abort it.
+A target whose compiler cannot be installed is reported as not checked, and is no failure.
 """
 
 import concurrent.futures
@@ -40,6 +41,10 @@ MOST_CODE_MB = 40
 COLUMNS = "cpu_seconds", "code_mb", "scratch_mb", "steps"
 
 
+class Unavailable(Exception):
+    """A compiler that pip cannot install here, with pip's reason."""
+
+
 def install(target):
     """The folder with the compiler that goes with this JAX."""
     version = importlib.metadata.version("jax")
@@ -51,7 +56,10 @@ def install(target):
     folder = COMPILERS / name
     if not (folder / "installed").exists():
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--upgrade"]
-        subprocess.run([*pip, "--target", folder, *packages], check=True)
+        done = subprocess.run([*pip, "--target", folder, *packages], capture_output=True, text=True)
+        if done.returncode:
+            errors = [line for line in done.stderr.splitlines() if line.startswith("ERROR")]
+            raise Unavailable(errors[-1] if errors else done.stderr.strip())
         (folder / "installed").touch()
     return folder
 
@@ -111,8 +119,13 @@ def main(arguments):
     names = NAMES.value or list(PROGRAMS)
     if unknown := [name for name in names if name not in PROGRAMS]:
         raise app.UsageError(f"No program {unknown[0]!r}. There are: {', '.join(PROGRAMS)}.")
-    folders, prefix = {target: install(target) for target in TARGETS.value}, without_network()
-    cases = [(name, target) for target in TARGETS.value for name in names]
+    folders, missing, prefix = {}, {}, without_network()
+    for target in TARGETS.value:
+        try:
+            folders[target] = install(target)
+        except Unavailable as reason:
+            missing[target] = reason
+    cases = [(name, target) for target in folders for name in names]
     print(f"JAX {importlib.metadata.version('jax')}. Compiled, not run.")
     print(f"{'program':26}{'target':6}", *(f"{column:>11}" for column in COLUMNS))
     results, failed = {}, 0
@@ -126,6 +139,8 @@ def main(arguments):
             print(f"{name:26}{target:6}", *figures, *verdict, flush=True)
             failed += bool(flaws)
     print(f"{len(cases) - failed} of {len(cases)} passed.")
+    for target, reason in missing.items():
+        print(f"{target}: not checked, as its compiler cannot be installed. {reason}")
     return int(bool(failed))
 
 
