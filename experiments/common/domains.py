@@ -50,26 +50,28 @@ def _mixture(train: np.ndarray, modes: int, count: int, rng: np.random.Generator
     return pca.inverse_transform(rng.permutation(mixture.sample(count)[0])).astype(np.float32)
 
 
-def _images(source: Images, shape: tuple[int, ...], size: int, in_pixels: bool) -> Domain:
-    rng = np.random.default_rng(0)
+def _images(
+    source: Images, shape: tuple[int, ...], size: int, encoder: str, in_pixels: bool
+) -> Domain:
+    rng, embed = np.random.default_rng(0), functools.partial(embeddings.of_images, name=encoder)
     order = rng.permutation(len(source.labels))[:size]
     images, size = source.pixels[order].reshape(-1, *shape), len(order)
     cut, made, junk = (max(int(share * size), 1) for share in (_TRAIN, _MADE, _JUNK))
-    train, real = np.split(embeddings.of_images(images), [cut])
-    damaged = embeddings.of_images(gaussian_filter(images[cut : cut + made], 0.7, axes=(2, 3)))
-    noise = embeddings.of_images(rng.random((junk, *shape)))
+    train, real = np.split(embed(images), [cut])
+    damaged = embed(gaussian_filter(images[cut : cut + made], 0.7, axes=(2, 3)))
+    noise = embed(rng.random((junk, *shape)))
     fitted = {}
     for modes in (3, 10, 30):
         if in_pixels:
             pixels = _mixture(images[:cut].reshape(cut, -1), modes, made, rng)
-            rows = embeddings.of_images(pixels.reshape(-1, *shape))
+            rows = embed(pixels.reshape(-1, *shape))
         else:
             # As a latent model does, with the other components as independent normal draws.
             rows, pca = _mixture(train, modes, made, rng), PCA(svd_solver="full").fit(train)
             rest = (pca.components_.T * np.sqrt(pca.explained_variance_)).T[_COMPONENTS:]
             rows += rng.standard_normal((made, len(rest))) @ rest
         fitted[f"{modes} Gaussians"] = rows
-    edited = embeddings.of_images(images[:made] + 0.03 * rng.standard_normal((made, *shape)))
+    edited = embed(images[:made] + 0.03 * rng.standard_normal((made, *shape)))
     return Domain(train, real, source.labels[order[cut:]], damaged, noise, edited, fitted)
 
 
@@ -121,10 +123,10 @@ def _sentences(size: int) -> Domain:
 
 
 @functools.cache
-def load(name: str, data: Store, size: int) -> Domain:
-    """From `size` real rows, or as many as there are."""
+def load(name: str, data: Store, size: int, encoder: str = embeddings.IMAGE_MODEL) -> Domain:
+    """From `size` real rows, or as many as there are. The `encoder` is that of images."""
     if name == "sentences":
         return _sentences(size)
     if name == "digits":
-        return _images(data.mnist, (1, 28, 28), size, in_pixels=True)
-    return _images(data.cifar10, (3, 32, 32), size, in_pixels=False)
+        return _images(data.mnist, (1, 28, 28), size, encoder, in_pixels=True)
+    return _images(data.cifar10, (3, 32, 32), size, encoder, in_pixels=False)

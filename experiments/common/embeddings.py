@@ -12,6 +12,7 @@ import pooch
 from experiments.common.files import write_atomically
 
 IMAGE_MODEL, SENTENCE_MODEL = "facebook/dinov2-small", "sentence-transformers/all-MiniLM-L6-v2"
+WIDE_IMAGE_MODEL = "microsoft/resnet-50"
 # Four patches a side, which is more than these images have pixels for.
 _SIDE = 56
 # Of ImageNet's channels, with which the model was trained.
@@ -36,18 +37,19 @@ def _embed(
     return np.load(path)
 
 
-def of_images(images: np.ndarray) -> np.ndarray:
-    """[n, 1 or 3, height, width] between 0 and 1 -> [n, 384] DINOv2's class token."""
+def of_images(images: np.ndarray, name: str = IMAGE_MODEL) -> np.ndarray:
+    """[n, 1 or 3, height, width] between 0 and 1 -> [n, d] the model's pooled output."""
 
     def forward(model: Any, batch: np.ndarray) -> Any:
         import torch
 
         pixels = torch.from_numpy((batch - _MEANS[:, None, None]) / _DEVIATIONS[:, None, None])
-        return model(torch.nn.functional.interpolate(pixels, _SIDE, mode="bicubic")).pooler_output
+        resized = torch.nn.functional.interpolate(pixels, _SIDE, mode="bicubic")
+        return model(resized).pooler_output.flatten(1)
 
     # Whole grey levels, so that the last digits of a fitted model do not miss the cache.
     levels = np.round(255 * images.clip(0, 1)).astype(np.uint8)
-    return _embed(IMAGE_MODEL, levels / np.float32(255), levels.tobytes(), forward)
+    return _embed(name, levels / np.float32(255), levels.tobytes(), forward)
 
 
 @functools.cache
