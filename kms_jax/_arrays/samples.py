@@ -85,8 +85,15 @@ class Samples:
         return replace(self, x=x, y=y, x_weights=x_weights, y_weights=y_weights), valid
 
 
+def has_weight(weights: Array) -> Array:
+    return weights > np.finfo(np.float32).eps * weights.max()
+
+
 def included_rows(samples: Samples) -> Array | None:
-    """Which pooled rows have weight, or None if there are no weights."""
+    """Which pooled rows have a weight beyond rounding, or None if there are no weights.
+
+    Only those have a say in the bandwidth, the landmarks and the starts of a search.
+    """
     if samples.x_weights is None and samples.y_weights is None:
         return None
-    return jnp.concatenate(samples.weights) > 0
+    return jnp.concatenate([has_weight(own) for own in samples.weights])

@@ -35,6 +35,25 @@ from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 Data = Any
 """An array, nested list or DataFrame with one observation per row."""
 
+_JOIN_BATCHES = "If these are batches or chains of rows, join them: np.concatenate({name})."
+
+
+def is_list_of_tables(data: Data) -> bool:
+    return isinstance(data, list | tuple) and any(getattr(own, "ndim", 0) == 2 for own in data[:1])
+
+
+def refuse_batches(name: str, shape: tuple[int, ...], data: Data = None) -> None:
+    """Three axes may be batches of rows. Many narrow rows are not, nor are many square images."""
+    if len(shape) != 3:
+        return
+    count, height, width = shape
+    if is_list_of_tables(data) or not (count >= height * width or count >= height == width):
+        raise ValueError(
+            f"{name} has shape {shape}, which may be {count * height:,} rows of {width:,} columns "
+            f"or {count:,} rows of {height * width:,}. {_JOIN_BATCHES.format(name=name)} If each "
+            f"is one observation, flatten them: np.reshape({name}, ({count}, -1))."
+        )
+
 
 def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
     """A real array that is traced, on its device or NumPy's, and a table's column types."""
@@ -55,8 +74,9 @@ def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        hint = _JOIN_BATCHES.format(name=name) if is_list_of_tables(data) else USE_COMPARE
         raise ValueError(
-            f"{name} must be a rectangular array of numbers: {error}. {USE_COMPARE}"
+            f"{name} must be a rectangular array of numbers: {error}. {hint}"
         ) from None
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold real numbers, but has type {array.dtype}.")
@@ -167,6 +187,7 @@ def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> 
     for name, (array, _, _) in read.items():
         if array.size == 0:
             raise ValueError(f"{name} is empty: it has shape {array.shape}.")
+        refuse_batches(name, array.shape, samples[name])
         if len(array) < min_rows:
             raise ValueError(f"{name} is too small: it needs {min_rows} rows but has {len(array)}.")
         shapes = read[owner].array.shape[1:], array.shape[1:]
@@ -232,12 +253,14 @@ def as_given(x: Data, y: Data) -> tuple[Any, Any]:
     given = {"x": as_numbers("x", x), "y": as_numbers("y", y)}
     are_integers = all(rows.dtype.kind in "biu" for rows in given.values())
     # Integers are not rounded, so there are no lost digits to warn of.
-    samples = as_samples(x, y, recentre=are_integers)
+    # The statistic gets its rows in their own shape, so three axes are not in doubt.
+    rows = [own[..., None] if own.ndim == 3 else own for own in given.values()]
+    samples = as_samples(*rows, recentre=are_integers)
     checked = {"x": samples.x, "y": samples.y}
     if are_integers:
         dtype = jax.dtypes.canonicalize_dtype(int)
-        for name, rows in given.items():
-            checked[name], overflows = _as_integers(rows, dtype=dtype)
+        for name, own in given.items():
+            checked[name], overflows = _as_integers(own, dtype=dtype)
             if when_known(bool, overflows):
                 raise ValueError(f"{name} has an integer too large for {dtype}: pass floats.")
     x, y = (reshaped(rows, len(rows), *given["x"].shape[1:]) for rows in checked.values())

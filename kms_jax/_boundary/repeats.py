@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.padding import take, window
+from kms_jax._boundary.padding import crop, take, window
 from kms_jax._boundary.programs import in_place
 from kms_jax._boundary.tracing import is_inside_trace
 
@@ -15,6 +15,7 @@ from kms_jax._boundary.tracing import is_inside_trace
 _FEWEST_REPEATED, _LEAST_SHARE = 5, 0.05
 # Enough rows to see how coarse each column's values are.
 _MOST_EXAMINED = 512
+_FEW_COLUMNS = 16
 # Rows are read in blocks of 4 MiB, so that no copy of a sample is made.
 _BLOCK_CELLS = 2**20
 
@@ -22,8 +23,9 @@ _BLOCK_CELLS = 2**20
 @in_place
 def _of_block(rows: Any, factors: Any) -> Any:
     """Integer sums, so that equal rows get equal ones wherever they stand."""
-    bits = rows.astype(np.float32).view(np.uint32)
-    return ((bits ^ (bits >> 16)) * factors).sum(axis=1, dtype=np.uint32)
+    xp, bits = rows.__array_namespace__(), rows.astype(np.float32, copy=False).view(np.uint32)
+    # Small whole numbers have only high bits, which a product would push out.
+    return xp.einsum("ij,j->i", bits ^ (bits >> 16), factors)
 
 
 def _fingerprints(rows: Any) -> np.ndarray:
@@ -32,6 +34,10 @@ def _fingerprints(rows: Any) -> np.ndarray:
     blocks = (window(rows, start, size) for start in range(0, len(rows), size))
     with np.errstate(over="ignore"):
         return np.concatenate([np.asarray(_of_block(block, factors)) for block in blocks])
+
+
+def _num_repeated(rows: Any) -> int:
+    return int(np.sum(np.diff(np.sort(_fingerprints(rows))) == 0))
 
 
 def _log_chance_of_a_tie(distinct: np.ndarray) -> float:
@@ -51,6 +57,11 @@ def warn_of_copies(samples: Samples, names: Sequence[str] = "xy") -> None:
     if is_inside_trace(samples.x, samples.y):
         return
     rows = dict(zip(names, (samples.x, samples.y), strict=True))
+    # Rows that a few of their columns tell apart need no more reading.
+    if all(
+        _num_repeated(crop(own, len(own), _FEW_COLUMNS)) < _FEWEST_REPEATED for own in rows.values()
+    ):
+        return
     marks = {name: _fingerprints(own) for name, own in rows.items()}
     for name, other in (names, names[::-1]):
         distinct, first, counts = np.unique(marks[name], return_index=True, return_counts=True)

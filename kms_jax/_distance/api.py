@@ -13,6 +13,7 @@ from kms_jax._boundary.checks import check_count, check_key, check_order
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import Program
+from kms_jax._boundary.tracing import without_derivative
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.gradient import differentiable_distances
 from kms_jax._distance.objective import combine
@@ -28,6 +29,10 @@ from kms_jax._numerics.arithmetic import nan_unless
 MAX_WITNESSES = 1024
 # Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.
 _MANY_ROWS = 2048
+_ORDERED_DERIVATIVE = (
+    "Several witnesses have no derivative in order, as the later ones would follow the earlier "
+    "ones: leave out ordered=True."
+)
 
 
 def distance(
@@ -43,7 +48,7 @@ def distance(
     rank: int | None = None,
     init: Witness | None = None,
     num_witnesses: int = 1,
-    ordered: bool = True,
+    ordered: bool = False,
 ) -> Distance:
     """Finds the unit-norm kernel function that best separates two samples, and their distance.
 
@@ -62,15 +67,16 @@ def distance(
         key: Draws the starting points and landmarks. Without it they are fixed.
         solver: The effort of the search.
         rank: The number of landmarks of a low-rank kernel. By default the kernel is exact up to
-            5,000 pooled rows, and has rank 512 beyond. A rank of `n + m` or more is exact.
-            It saves time and memory, and is not the number of witnesses.
+            5,000 pooled rows, and beyond has 128 to 512, by the number of columns. A
+            rank of `n + m` or more is exact. It saves time and memory, and is not the number of
+            witnesses.
         init: A `witness` or `witnesses` to start from as well, such as the last of a training
             loop. Under `lax.scan`, the first is `zero_witness`.
         num_witnesses: How many orthonormal functions to find, up to 1,024, to see several
             differences at once.
-        ordered: Whether each witness is the best that those before it leave. Otherwise they
-            maximise `value`, which is then a little larger, and may share one difference. Only
-            then is the gradient of several witnesses exactly the slope of `value`.
+        ordered: Whether each witness is the best that those before it leave, so that each shows
+            one difference. Several of those have no derivative. Otherwise they maximise `value`,
+            which is then a little larger, and may share one difference.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -89,20 +95,22 @@ def distance(
         raise ValueError(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
-    key, rank = None if key is None else check_key(key), choose_rank(sum(samples.sizes), rank)
-    count = check_witnesses(num_witnesses)
+    key, count = None if key is None else check_key(key), check_witnesses(num_witnesses)
+    rank = choose_rank(sum(samples.sizes), rank, kernel, samples.x.shape[1])
     solve = functools.partial(
         _distance,
         p=check_order(p),
         solver=solver or Ascent(),
         rank=rank,
         count=count,
-        ordered=bool(ordered),
+        ordered=bool(ordered) and count > 1,
     )
     # Several directions under the linear kernel would reach into added columns.
     has_directions = count > 1 and isinstance(kernel, Linear)
     pads_columns = init is None and ignores_zero_columns(kernel) and not has_directions
     padding = Padding(samples, kernel, key, init, columns=pads_columns)
+    if ordered and count > 1:
+        solve = functools.partial(without_derivative, _ORDERED_DERIVATIVE, solve)
     found = solve(padding.samples, kernel, key, init and init._padded())
     witnesses = found._witnesses and crop_witness(found._witnesses, padding, rank)
     return replace(found, witness=crop_witness(found.witness, padding, rank), _witnesses=witnesses)
@@ -127,7 +135,7 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     shapes = jax.eval_shape(lambda: getattr(distance(x, y, **options), name))
     # Ones are valid as a bandwidth, where zeros are not.
     witness = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), shapes)
-    return replace(witness, coefficients=jnp.zeros_like(witness.coefficients))
+    return replace(witness, _coefficients=jnp.zeros_like(witness._coefficients))
 
 
 @functools.partial(Program, level=1, many_rows=_MANY_ROWS)
@@ -146,16 +154,16 @@ def _distance(
     given, (samples, valid) = samples, samples.sanitized()
     key = jax.random.key(0) if key is None else key
     fixed_samples, fixed_kernel, init = lax.stop_gradient((samples, kernel, init))
-    embedding, landmarks = embed_samples(fixed_samples, fixed_kernel, key, rank)
+    embedding, placement = embed_samples(fixed_samples, fixed_kernel, key, rank)
     room = min(count, embedding.dimension)
     optimum = search(embedding, fixed_samples, key, p, solver, init, room, ordered)
-    witnesses = make_witness(embedding.kernel, *embedding.expand(optimum.parameters), fixed_samples)
+    witnesses = make_witness(embedding.kernel, embedding.expand(optimum.parameters), fixed_samples)
     # The rows as given, so that a NaN among them shows in the gradient too.
     samples = replace(samples, x=given.x, y=given.y)
-    values = differentiable_distances(p, (optimum, witnesses, landmarks), samples, kernel)
+    values = differentiable_distances(p, (optimum, witnesses, placement), samples, kernel)
     result = Distance(combine(values, p), first_of(witnesses), optimum.converged)
     if count > 1:
-        coefficients = jnp.pad(witnesses.coefficients, ((0, 0), (0, count - room)))
-        witnesses = replace(witnesses, coefficients=coefficients)
+        coefficients = jnp.pad(witnesses._coefficients, ((0, 0), (0, count - room)))
+        witnesses = replace(witnesses, _coefficients=coefficients)
         result = replace(result, _values=jnp.pad(values, (0, count - room)), _witnesses=witnesses)
     return nan_unless(valid & kernel.is_valid() & jnp.isfinite(optimum.distances).all(), result)

@@ -16,27 +16,34 @@ from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._distance.search import Optimum
 from kms_jax._distance.witness import Witness
+from kms_jax._kernels.embedding import Placement
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, Linear
-from kms_jax._kernels.nystrom import place_landmarks
+from kms_jax._kernels.landmarks import place
+from kms_jax._kernels.span import inner_products
 from kms_jax._numerics.arithmetic import first_order_only, matmul
 from kms_jax.transport._line import line_distance
 
-Found = tuple[Optimum, Witness, Array | None]
-"""An optimum, its witnesses, and the rows that seeded their landmarks, if they have any."""
+Found = tuple[Optimum, Witness, Placement | None]
+"""An optimum, its witnesses, and what placed their landmarks, if they have any."""
 
 
 def _lagrangian(found: Found, p: float, samples: Samples, kernel: Kernel) -> Array:
-    optimum, witnesses, landmarks = found
-    rows, coefficients, included = samples.pooled, witnesses.coefficients, included_rows(samples)
+    optimum, witnesses, placement = found
+    rows, coefficients, included = samples.pooled, witnesses._coefficients, included_rows(samples)
     if isinstance(kernel, Linear):
         values = witnesses._variation(rows - frame(rows)[0])
         products = jnp.zeros_like(optimum.multipliers)
-    elif landmarks is None:
+    elif placement is None:
         values = matmul(kernel.fit(rows, included).matrix, coefficients)
         products = matmul(coefficients.T, values)
+    elif placement.cells is not None:
+        radial = placement.fit(kernel, rows)
+        points, radii = landmarks = place(radial, rows[placement.places], placement.cells)
+        values = replace(witnesses, kernel=radial, _offsets=points, _radii=radii)._variation(rows)
+        products = inner_products(radial, landmarks, coefficients)
     else:
-        kernel, points = place_landmarks(kernel, rows, landmarks, included)
+        points = rows[placement.places]
         values = replace(witnesses, kernel=kernel, _offsets=points)._variation(rows)
         products = matmul(coefficients.T, matmul(kernel.fit(points).matrix, coefficients))
         sums = coefficients.sum(axis=0)

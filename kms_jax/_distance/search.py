@@ -12,9 +12,9 @@ from kms_jax._distance.effort import Ascent, effort, schedule
 from kms_jax._distance.objective import Objective, combine
 from kms_jax._distance.orthonormal import are_trusted, orthonormalize, split_gradients
 from kms_jax._distance.result import Distance
-from kms_jax._distance.starts import changed_axis, draw_starts
+from kms_jax._distance.starts import along_shift, draw_starts, informed_starts, with_informed
 from kms_jax._distance.witness import Witness, as_columns, as_witness, values_on
-from kms_jax._kernels.embedding import Embedding, Functions, unit_functions
+from kms_jax._kernels.embedding import Dense, Embedding, Functions
 from kms_jax._numerics.arithmetic import matmul, safe_divide
 
 # A search has settled if the slope that is left could raise the value by about this share.
@@ -57,11 +57,11 @@ def search(
     objective = Objective.between(samples, p)
     num_starts, num_steps = effort(solver, samples.sizes, count)
     starts = draw_starts(key, objective, num_starts, samples.sizes, count)
-    if count > 1 and num_starts > 1:
-        # After a change of the mean, the next difference is most often one of spread.
-        random = unit_functions(embedding, starts[0, :, 1]).values
-        axis = changed_axis(embedding, objective, random)
-        starts = starts.at[0, :, 1].set(axis)
+    if num_starts > 1:
+        informed = informed_starts(embedding, objective, starts[1, :, 0])
+        if isinstance(embedding, Dense):
+            informed = jnp.vstack([informed, along_shift(embedding, objective.contrast)])
+        starts = with_informed(starts, informed)
     if init is not None:
         # An old witness has other points, but its plan on the new samples gives a new function.
         values = jnp.nan_to_num(values_on(as_columns(init), samples.pooled, samples.origin))

@@ -1,20 +1,22 @@
 """Where searches start: at MMD's witness, at random, at an outlier, or where covariances differ."""
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from kms_jax._arrays.samples import has_weight
 from kms_jax._distance.objective import Objective
-from kms_jax._kernels.embedding import Embedding, Functions, to_sphere, unit_functions
-from kms_jax._numerics.arithmetic import safe_divide, safe_root
+from kms_jax._kernels.embedding import Dense, Embedding, Functions, to_sphere, unit_functions
+from kms_jax._kernels.geometry import frame
+from kms_jax._numerics.arithmetic import length, matmul, rescale, safe_divide, safe_root
 
 # With fewer of these, the start often misses a change in a few of the rows.
-_SMOOTHINGS, _POWER_STEPS = 6, 4
-# A shifted step gains less. So many find a dead direction among 30, in 100 rows.
-SHIFTED_STEPS = 12
+_SMOOTHINGS = 6
+# So many steps find a dead direction among 30, in 100 rows.
+AXIS_STEPS = 12
+# More would lengthen the function for little.
+_REGRESSION_STEPS = 4
 
 
 def draw_starts(
@@ -48,50 +50,86 @@ def _covary(weights: Array, values: Array) -> Array:
     return weights * (values - jnp.sum(weights * values))
 
 
-def _power_iteration(
-    embedding: Embedding, operator: Callable[[Array], Array], values: Array, count: int
-) -> Array:
-    return lax.fori_loop(
-        0, count, lambda _, values: unit_functions(embedding, operator(values)).values, values
-    )
-
-
 def leading_mix(embedding: Embedding, weights: Array, draws: Array) -> Array:
-    """[rows] the values of a random function, mostly of the first kernel principal components."""
-    draws = safe_divide(draws, safe_root(weights))
-    return _power_iteration(embedding, functools.partial(_covary, weights), draws, _SMOOTHINGS)
+    """[rows] coefficients of a random function, mostly of the first kernel principal components."""
+
+    def smooth(_: Array, coefficients: Array) -> Array:
+        return _covary(weights, unit_functions(embedding, coefficients).values)
+
+    start = _covary(weights, safe_divide(draws, safe_root(weights)))
+    return lax.fori_loop(1, _SMOOTHINGS, smooth, start)
 
 
 def _change(objective: Objective, values: Array) -> Array:
     return _covary(objective.x_weights, values) - _covary(objective.y_weights, values)
 
 
-def changed_axis(embedding: Embedding, objective: Objective, values: Array) -> Array:
-    """[rows] the coefficients of the leading axis of the covariance's change, from any `values`."""
-    change = functools.partial(_change, objective)
-    return change(_power_iteration(embedding, change, values, _POWER_STEPS - 1))
-
-
-def extreme_axes(embedding: Embedding, objective: Objective, start: Array) -> Array:
-    """[2, rows] the axes along which x varies most above y, and most below, from any coefficients.
+def _extreme_axes(embedding: Embedding, objective: Objective, start: Array, steps: int) -> Array:
+    """[2, rows] the axes along which x varies most above y, and most below; the larger first.
 
     A direction that a small sample lacks changes the covariance less than its noise does, though it
     adds more to the distance. So the leading axis alone would miss it.
     """
 
-    def along(sign: Array) -> Array:
+    def along(sign: Array) -> tuple[Array, Array]:
         def step(_: Array, axis: Functions) -> Functions:
             pull = unit_functions(embedding, sign * _change(objective, axis.values))
             return to_sphere(embedding, jax.tree.map(jnp.add, axis, pull))
 
-        axis = lax.fori_loop(0, SHIFTED_STEPS, step, unit_functions(embedding, start))
-        return _change(objective, axis.values)
+        values = lax.fori_loop(0, steps, step, unit_functions(embedding, start)).values
+        change = sign * _change(objective, values)
+        return change, jnp.sum(change * values)
 
-    return jax.vmap(along)(jnp.array([1, -1], start.dtype))
+    axes, changes = jax.vmap(along)(jnp.array([1, -1], start.dtype))
+    return jnp.where(changes[0] >= changes[1], axes, axes[::-1])
 
 
-def outlier(embedding: Embedding, objective: Objective) -> Array:
+def outlier(embedding: Embedding, weights: Array) -> Array:
     """[rows] the coefficients of the row that is furthest from the mean, less that mean."""
-    weights = objective.weights.mean(axis=0)
-    furthest = jnp.argmax(jnp.where(weights > 0, embedding.squared_radii(weights), -1))
+    furthest = jnp.argmax(jnp.where(has_weight(weights), embedding.squared_radii(weights), -1))
     return (jnp.arange(len(weights)) == furthest) - weights
+
+
+def informed_starts(
+    embedding: Embedding,
+    objective: Objective,
+    random: Array,
+    furthest: Array | None = None,
+    axis_steps: int = AXIS_STEPS,
+) -> Array:
+    """[4, rows] the coefficients from which every kind of search starts.
+
+    They are the change of the mean, the two extreme axes of the covariance's change, which are
+    sought from the `random` coefficients, and the `outlier`, unless that is given as `furthest`.
+    """
+    furthest = outlier(embedding, objective.weights.mean(axis=0)) if furthest is None else furthest
+    axes = _extreme_axes(embedding, objective, random, axis_steps)
+    return jnp.vstack([objective.contrast, axes, furthest])
+
+
+def along_shift(embedding: Dense, contrast: Array) -> Array:
+    """[rows] a few steps of a kernel regression on the linear function along the mean's change.
+
+    Where one sample is the other moved a little, MMD's bells cancel, and rounding hides their sum.
+    """
+    rows, is_present = embedding.rows - frame(embedding.rows)[0], contrast != 0
+    values, _ = rescale(matmul(rows, rescale(matmul(contrast, rows))[0]))
+
+    def centred(own: Array) -> Array:
+        return is_present * (own - own.mean(where=is_present))
+
+    found, _ = jax.scipy.sparse.linalg.cg(
+        lambda own: centred(embedding.values(own)), centred(values), maxiter=_REGRESSION_STEPS
+    )
+    return jnp.where(jnp.isfinite(found).all(), centred(found), 0)
+
+
+def with_informed(starts: Array, informed: Array) -> Array:
+    """`starts`, of which the first few begin with the `informed` ones, each in another order."""
+    count = min(starts.shape[2], len(informed))
+    turns = (np.arange(min(len(starts), len(informed)))[:, None] + np.arange(count)) % len(informed)
+    if starts.shape[2] == 1:
+        return starts.at[: len(turns)].set(informed[: len(turns), :, None])
+    # An informed start may be the function 0, from which there is no way up.
+    chosen = safe_divide(informed, length(informed, axis=1)[:, None])[turns].mT
+    return starts.at[: len(turns), :, :count].set(chosen + 1e-3 * starts[: len(turns), :, :count])

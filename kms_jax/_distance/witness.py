@@ -14,8 +14,10 @@ from kms_jax._boundary.inputs import Data, as_new_rows
 from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
 from kms_jax._boundary.placement import as_jax
 from kms_jax._boundary.programs import in_place, program
-from kms_jax._kernels.embedding import Embedding
+from kms_jax._kernels import span
+from kms_jax._kernels.embedding import Embedding, Expansion
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.landmarks import Landmarks
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide
 
@@ -31,19 +33,29 @@ class Witness:
         kernel: The kernel, with its bandwidth filled in.
         coefficients: [k] the weight of each point.
         points: [k, d] the pooled sample or landmarks from it. Under the linear kernel, the one
-            direction of projection.
+            direction of projection. The landmarks of a radial kernel other than the Gaussian have
+            one more column, their radius, in which `z` is 0. With any radial kernel's landmarks,
+            the formula holds to about three digits, and calling the witness is exact.
     """
 
     kernel: Kernel
-    coefficients: Array
+    _coefficients: Array
     # Points are held relative to an origin, so float32 can serve data that lies far from 0.
     _offsets: Array
     _origin: Array
     _columns: Columns = dataclasses.field(default=None, metadata=STATIC)
+    # With these, the points are landmarks, and the coefficients those of their span's terms.
+    _radii: Array | None = None
 
     @property
     def points(self) -> Array:
+        if self._radii is not None:
+            return _as_bells(self)[0]
         return as_jax(_absolute(self._offsets, self._origin))
+
+    @property
+    def coefficients(self) -> Array:
+        return self._coefficients if self._radii is None else _as_bells(self)[1]
 
     def __call__(self, z: Data) -> Array:
         """Evaluates the function: [k, d] -> [k], or one point [d] -> a scalar."""
@@ -62,13 +74,13 @@ class Witness:
 
     def _padded(self) -> "Witness":
         """The same function, with one of a few numbers of points."""
-        points = pad_rows(self._offsets, 1)
+        points = pad_rows(self._offsets, 1) if self._radii is None else self._offsets
         if points is self._offsets:
             return self
         coefficients = stack_padded(
-            [self.coefficients], (len(points), *self.coefficients.shape[1:])
+            [self._coefficients], (len(points), *self._coefficients.shape[1:])
         )
-        return replace(self, coefficients=coefficients, _offsets=points)
+        return replace(self, _coefficients=coefficients, _offsets=points)
 
     def _relative(self, z: Data) -> tuple[Any, bool]:
         if self._offsets.ndim != 2:
@@ -77,14 +89,30 @@ class Witness:
 
     def _variation(self, offsets: Array) -> Array:
         """The values at points relative to the origin, up to a constant."""
-        return map_blocks(
-            lambda block: matmul(self.kernel.variation(block, self._offsets), self.coefficients),
-            offsets,
-            BLOCK_ROWS,
-        )
+        kernel: Any = self.kernel
+
+        def of_block(block: Array) -> Array:
+            if self._radii is None:
+                return matmul(kernel.variation(block, self._offsets), self._coefficients)
+            landmarks = Landmarks(self._offsets, self._radii)
+            return matmul(span.terms(kernel, landmarks, block), self._coefficients)
+
+        return map_blocks(of_block, offsets, BLOCK_ROWS)
 
 
 _absolute = in_place(lambda offsets, origin: offsets + origin[..., 1:, :] + origin[..., :1, :])
+
+
+@program
+def _as_bells(witness: Any) -> tuple[Array, Array]:
+    """The points and coefficients of a witness in a span, or of a batch of those."""
+    if witness._offsets.ndim > 2:
+        return jax.vmap(_as_bells)(witness)
+    landmarks = Landmarks(_absolute(witness._offsets, witness._origin), witness._radii)
+    points, coefficients = span.as_bells(
+        witness.kernel, landmarks, as_columns(witness)._coefficients
+    )
+    return points, coefficients.reshape(-1, *witness._coefficients.shape[1:])
 
 
 def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
@@ -97,7 +125,7 @@ def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
 
 @program
 def _evaluate(offsets: Array, witness: Witness) -> Array:
-    constant = witness.kernel.level() * witness.coefficients.sum(axis=0)
+    constant = witness.kernel.level() * witness._coefficients[: len(witness._offsets)].sum(axis=0)
     return witness._variation(offsets) + constant.astype(offsets.dtype)
 
 
@@ -107,25 +135,25 @@ def _column_shares(offsets: Array, witness: Witness, count: Array | int) -> Arra
     spreads = jnp.std(offsets - offsets[0], axis=0, where=present)
 
     def effects_on(coefficients: Array) -> Array:
-        one = replace(witness, coefficients=coefficients)
+        one = replace(witness, _coefficients=coefficients)
         slopes = map_blocks(jax.grad(lambda rows: one._variation(rows).sum()), offsets, BLOCK_ROWS)
         return jnp.mean((slopes * spreads) ** 2, axis=0, where=present)
 
-    effects = jax.lax.map(effects_on, as_columns(witness).coefficients.T).sum(axis=0)
+    effects = jax.lax.map(effects_on, as_columns(witness)._coefficients.T).sum(axis=0)
     return safe_divide(effects, effects.sum())
 
 
 def as_columns(witness: Witness) -> Witness:
     """The witness as several, of which there may be one."""
-    is_one = witness.coefficients.ndim < witness._offsets.ndim
-    return replace(witness, coefficients=witness.coefficients[..., None]) if is_one else witness
+    is_one = witness._coefficients.ndim < witness._offsets.ndim
+    return replace(witness, _coefficients=witness._coefficients[..., None]) if is_one else witness
 
 
 def first_of(witnesses: Witness) -> Witness:
-    first = replace(witnesses, coefficients=witnesses.coefficients[:, 0])
+    first = replace(witnesses, _coefficients=witnesses._coefficients[:, 0])
     if not isinstance(first.kernel, Linear):
         return first
-    return replace(first, coefficients=first.coefficients[:1], _offsets=first._offsets[:1])
+    return replace(first, _coefficients=first._coefficients[:1], _offsets=first._offsets[:1])
 
 
 def crop_witness(witness: Witness, padding: Padding, rank: int | None) -> Witness:
@@ -134,8 +162,12 @@ def crop_witness(witness: Witness, padding: Padding, rank: int | None) -> Witnes
         return witness
     dimension, points = padding.given.x.shape[1], witness._offsets
     if rank is None and not isinstance(witness.kernel, Linear):
-        witness = replace(witness, coefficients=padding.crop_pooled(witness.coefficients))
+        witness = replace(witness, _coefficients=padding.crop_pooled(witness._coefficients))
         points = padding.crop_pooled(points, dimension)
+    if witness._radii is not None:
+        witness = replace(
+            witness, _coefficients=crop(witness._coefficients, len(points) + dimension)
+        )
     return replace(
         witness,
         _offsets=crop(points, len(points), dimension),
@@ -144,14 +176,15 @@ def crop_witness(witness: Witness, padding: Padding, rank: int | None) -> Witnes
     )
 
 
-def make_witness(kernel: Kernel, points: Array, coefficients: Array, samples: Samples) -> Witness:
+def make_witness(kernel: Kernel, expansion: Expansion, samples: Samples) -> Witness:
     """The witness, in the user's coordinates, of an expansion in those of `samples`."""
+    points, coefficients, radii = expansion
     origin: Any = np.zeros((2, points.shape[1]), points.dtype)
     if isinstance(kernel, Radial) and samples.origin is not None:
         origin = samples.origin
-    return Witness(kernel, coefficients, points, origin, samples.columns)
+    return Witness(kernel, coefficients, points, origin, samples.columns, radii)
 
 
 def as_witness(embedding: Embedding, parameters: Array, samples: Samples) -> Witness:
     """The one function of a single column of parameters."""
-    return make_witness(embedding.kernel, *embedding.expand(parameters[:, 0]), samples)
+    return make_witness(embedding.kernel, embedding.expand(parameters[:, 0]), samples)

@@ -20,6 +20,7 @@ from kms_jax._boundary.programs import Program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.api import check_witnesses
+from kms_jax._estimate.beyond import allow_for_rest
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import cluster_sums
 from kms_jax._estimate.folds import NUM_FOLDS, assign_folds
@@ -28,14 +29,13 @@ from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.result import Estimate, with_sizes
 from kms_jax._estimate.witnesses import search_folds
 from kms_jax._kernels.arguments import kernel_and_samples
-from kms_jax._kernels.embedding import choose_rank
+from kms_jax._kernels.bandwidth import with_bandwidth
+from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_rank
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, ignores_zero_columns
 from kms_jax._numerics.arithmetic import no_derivative
 
 # Beyond so many pooled rows, the work around the searches repays a slower compile.
 _MOST_LIGHT_ROWS = 4096
-# Beyond so many, bins are quicker than sorts, by more than their programs take to compile.
-_MOST_WHOLE_ROWS = 2**15
 
 _constant = no_derivative(
     "estimate has no derivative: train on kms.distance. To report an estimate from within a loss, "
@@ -69,8 +69,9 @@ def estimate(
         y: [m, d] the other sample.
         key: Splits the rows into folds, and draws the starting points and landmarks.
         alpha: The interval should miss the distance at most this often.
-        kernel: By default Gaussian, with the median distance between the pooled rows. Estimates
-            can be compared only under one kernel: pass on the `kernel` of the first.
+        kernel: By default Gaussian, with the median distance between the rows of `x`, by their
+            weights; or 1 if those are all equal. So estimates that share a reference as `x` can
+            be compared.
         rank: The number of landmarks of a low-rank kernel, as in `distance`.
         clusters: A label for each row of `x` and of `y`, where rows with one label are not
             independent, such as a patient's visits. A label may be in both samples, and each
@@ -82,7 +83,7 @@ def estimate(
         y_weights: [m] likewise.
         proved: Whether `lower` and `lowers` are bounds that are proved at every sample size. They
             are lower than the default ones, whose coverage is measured. It takes independent rows
-            without weights, and the default bandwidth then comes from a fifth of them.
+            without weights, and the default bandwidth then comes from a fifth of `x`.
 
     Warns:
         UserWarning: If rows look copied, a few weights dominate, or under an unbounded kernel one
@@ -105,7 +106,8 @@ def estimate(
     codes, units = cluster_codes(clusters, (n, m))
     check_units(samples, codes, units)
 
-    options: dict = {"rank": choose_rank(n + m, rank), "count": count, "proved": bool(proved)}
+    rank = choose_rank(n + m, rank, kernel, samples.x.shape[1])
+    options: dict = {"rank": rank, "count": count, "proved": bool(proved)}
     found, bracket = padded_estimate(samples, kernel, alpha, codes, key, **options)
     warn_of_heavy_tails(kernel, bracket.heaviest, units)
     return with_sizes(found, n, m)
@@ -167,8 +169,10 @@ def padded_estimate(
 ) -> tuple[Estimate, Bracket]:
     """The work of `estimate`, with results for the padded rows. Bad values give NaN."""
     given, kernel, alpha = _constant((given, kernel, alpha))
-    is_plain = count == 1 and not proved and isinstance(kernel, Radial)
-    in_chunks = rank is not None and is_plain and sum(given.sizes) > _MOST_WHOLE_ROWS
+    if not proved:
+        kernel = with_bandwidth(kernel, given.x, given.x_weights)
+    is_many = rank is not None and sum(given.sizes) > MAX_DENSE_ROWS
+    in_chunks = is_many and not proved and isinstance(kernel, Radial)
     # Several directions under the linear kernel would reach into added columns.
     pads_columns = ignores_zero_columns(kernel) and not (count > 1 and isinstance(kernel, Linear))
     padding = Padding(
@@ -178,12 +182,17 @@ def padded_estimate(
     )
     clusters = padding.pad_codes(clusters)
     samples, of_rows, keys, is_valid = _split(_weights_of(padding.samples), clusters, key)
-    if rank is not None and in_chunks:
-        found = search_in_chunks(given, samples, kernel, of_rows, keys, rank)
+    if in_chunks and rank is not None and isinstance(kernel, Radial):
+        found = search_in_chunks(given, samples, kernel, of_rows, keys, rank, count)
     else:
-        inputs = padding.samples, kernel, of_rows, keys, alpha if proved else None
+        inputs: tuple = padding.samples, kernel, of_rows, keys[:3], alpha if proved else None
         found = search_folds(*inputs, rank=rank, count=count)
-    return _conclude(samples, found, clusters, of_rows, alpha, is_valid, num_witnesses=count)
+    inputs = samples, found._replace(source=None), clusters, of_rows, alpha, is_valid
+    results, residuals = _conclude(*inputs, num_witnesses=count)
+    if found.source is None or rank is None:
+        return results
+    rows = given if in_chunks else padding.samples
+    return allow_for_rest(found.source, rows, samples, residuals, keys[3], alpha, results, rank)
 
 
 def _weights_of(samples: Samples) -> Samples:
@@ -199,7 +208,7 @@ def _weights_of(samples: Samples) -> Samples:
 @functools.partial(Program, level=0, many_rows=_MOST_LIGHT_ROWS)
 def _split(samples: Samples, clusters: Array, key: Array) -> tuple[Samples, Array, list, Array]:
     """Normalised weights, each row's fold, the searches' keys, and whether all was good."""
-    (samples, is_valid), keys, (n, m) = samples.sanitized(), jax.random.split(key, 4), samples.sizes
+    (samples, is_valid), keys, (n, m) = samples.sanitized(), jax.random.split(key, 5), samples.sizes
     weights = jnp.stack([jnp.pad(samples.weights[0], (0, m)), jnp.pad(samples.weights[1], (n, 0))])
     is_valid &= jnp.count_nonzero(cluster_sums(weights, clusters), axis=1).min() >= NUM_FOLDS
     return samples, assign_folds(keys[0], samples, clusters), list(keys[1:]), is_valid

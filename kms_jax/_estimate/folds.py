@@ -12,7 +12,7 @@ from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.orthonormal import Complement
-from kms_jax._distance.starts import draw_starts, extreme_axes, outlier
+from kms_jax._distance.starts import draw_starts, informed_starts, outlier
 from kms_jax._kernels.embedding import Embedding, Functions
 from kms_jax._numerics.ordering import random_order, unsort
 from kms_jax.transport._line import match_counts
@@ -60,11 +60,11 @@ def fit(
     With them come [rows, count] coefficients that start a search near them. Rows without weight
     play no part.
     """
-    furthest = outlier(embedding, objective)
+    furthest = outlier(embedding, objective.weights.mean(axis=0))
 
     def search(space: Any, key: Array) -> tuple[Functions, Array]:
-        mean, random = draw_starts(key, objective, 2, sizes)[..., 0]
-        starts = jnp.vstack([mean, furthest, extreme_axes(space, objective, random)])
+        random = draw_starts(key, objective, 2, sizes)[1, :, 0]
+        starts = informed_starts(space, objective, random, furthest)
         best = climb(space, objective, starts[..., None], _SHORT_SEARCH)
         return embedding.normalized(embedding.balanced(best.best_parameters)), best.residual_sum
 

@@ -29,8 +29,8 @@ _BATCH_ROWS = 2**21
 def _measure(samples: Samples, kept: Array, values: Array, errors: Array) -> tuple[Array, ...]:
     """What [rows, k] `values` show on the `kept` rows. Every result has a last axis over them.
 
-    These are the distances, without and with what rounding could have added; the potentials, as
-    they are and above their mean on the other sample; and Kantorovich's scores.
+    These are the distances, less what rounding could have added; and the potentials, as they are
+    and above their mean on the other sample.
     """
     objective, n = folds.objective_on(samples, kept), len(samples.x)
 
@@ -41,7 +41,7 @@ def _measure(samples: Samples, kept: Array, values: Array, errors: Array) -> tup
         heights = potential(objective, values, residuals) * (resolved > 0)
         x_mean, y_mean = matmul(objective.weights, heights)
         parts = jnp.concatenate([heights[:n] - y_mean, x_mean - heights[n:]])
-        return resolved, distance, heights, parts, kantorovich(objective, values)[1]
+        return resolved, heights, parts
 
     return jax.vmap(along, -1, -1)(values, errors)
 
@@ -76,27 +76,33 @@ def estimate_between(
     is_valid: Array,
     *,
     num_witnesses: int,
-) -> tuple[Estimate, Bracket]:
+) -> tuple[tuple[Estimate, Bracket], Array]:
     """The estimate, and what it takes to compare it with another. It needs no columns of the rows.
+
+    With them come the [rows, k] residuals of the witnesses of all rows.
 
     `clusters` has a code for each pooled row, which is below their number, and `of_rows` its fold.
     """
     n, count, alpha = len(samples.x), found.errors.shape[1], jnp.asarray(alpha, samples.x.dtype)
-    distances, on_all, potentials, parts, influences = map_batches(
+    distances, potentials, parts = map_batches(
         lambda own: _measure(samples, of_rows != own[0], *own[1:]),
-        (jnp.arange(folds.NUM_FOLDS + 1), found.values, found.errors),
+        (jnp.arange(folds.NUM_FOLDS), found.values[:-1], found.errors[:-1]),
         max(_BATCH_ROWS // len(of_rows), 1),
     )
-    held, distances = (of_rows, jnp.arange(len(of_rows))), distances[:-1]
-    parts, weights = parts[held], folds.objective_on(samples, True).weights
+    objective = folds.objective_on(samples, True)
+    on_all, influences, residuals = jax.vmap(
+        lambda values: (*kantorovich(objective, values), objective(values)[1]), 1, -1
+    )(found.values[-1])
+    held = of_rows, jnp.arange(len(of_rows))
+    parts, weights = parts[held], objective.weights
     scores = parts[:, 0] if found.scores is None else found.scores
     columns = _held_out_scores(potentials[held], distances, of_rows, weights)
-    fitted, distance = distances.mean(axis=0), length(on_all[-1])
+    fitted, distance = distances.mean(axis=0), length(on_all)
     if count > 1:
         columns = jnp.column_stack([matmul(columns, safe_divide(fitted, length(fitted))), columns])
     held_out = matmul(weights[0] - weights[1], columns)
     # The last error is that of the squared distance between all rows.
-    columns = jnp.column_stack([columns, influences[-1].sum(axis=1)])
+    columns = jnp.column_stack([columns, influences.sum(axis=1)])
     errors = jax.vmap(error_of_difference, (1, None, None))(columns, weights, clusters)
     errors, error = (jax.tree.map(lambda part, at=at: part[at], errors) for at in (slice(-1), -1))
     # Centring each fold has used up a degree of freedom.
@@ -128,4 +134,4 @@ def estimate_between(
         result = replace(result, _values=spare(values), _lowers=spare(each), _parts=both)
     bounds = in_units(bracket(held_out[0], found.squared_mmd, distance, error, spread), found.unit)
     is_valid &= found.is_valid & (alpha > 0) & (alpha < 1) & jnp.isfinite(value)
-    return nan_unless(is_valid, (result, bounds))
+    return nan_unless(is_valid, (result, bounds)), residuals

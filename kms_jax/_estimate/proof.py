@@ -18,7 +18,8 @@ from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._distance.ascent import assess
 from kms_jax._distance.objective import Objective
 from kms_jax._estimate import folds
-from kms_jax._kernels.embedding import Embedding, choose_landmarks, embed
+from kms_jax._kernels.bandwidth import with_bandwidth
+from kms_jax._kernels.embedding import Embedding, embed_rows
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._numerics.arithmetic import safe_divide, safe_root
 
@@ -33,11 +34,11 @@ def embed_from_first_fold(
     samples: Samples, kernel: Kernel, of_rows: Array, key: Array, rank: int | None
 ) -> Embedding:
     """The first fold is never scored, so it alone may choose the bandwidth and the landmarks."""
-    rows, is_first = samples.pooled, (jnp.concatenate(samples.weights) > 0) & (of_rows == 0)
-    if rank is None:
-        return embed(kernel.fit(rows, is_first).kernel, rows, None, included_rows(samples))
-    landmarks = choose_landmarks(key, samples.sizes, rank, is_first)
-    return embed(kernel, rows, jnp.where(is_first[landmarks], landmarks, landmarks[0]), is_first)
+    rows, weights = samples.pooled, jnp.concatenate(samples.weights)
+    is_first, n = (weights > 0) & (of_rows == 0), len(samples.x)
+    kernel = with_bandwidth(kernel, samples.x, is_first[:n])
+    included = included_rows(samples) if rank is None else is_first
+    return embed_rows(kernel, rows, key, rank, samples.sizes, weights, included)[0]
 
 
 def dual_pair(objective: Objective, values: Array, shrinkage: Array) -> tuple[Array, Array]:

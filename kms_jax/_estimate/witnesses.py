@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._arrays.samples import Samples
+from kms_jax._arrays.samples import Samples, has_weight
 from kms_jax._boundary.programs import program
-from kms_jax._distance.ascent import Stage, assess, climb
+from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.effort import schedule
-from kms_jax._distance.objective import Objective
 from kms_jax._distance.starts import draw_starts
 from kms_jax._estimate import folds
 from kms_jax._estimate.bracket import squared_mmd
-from kms_jax._estimate.potential import local_contrast
 from kms_jax._estimate.proof import embed_from_first_fold, proved_lower
-from kms_jax._kernels.embedding import Embedding, Functions, LowRank, embed_samples, variance
+from kms_jax._estimate.scores import scores_without_fold
+from kms_jax._kernels.embedding import Embedding, Functions, embed_samples, variance
 from kms_jax._kernels.kernels import Kernel
+from kms_jax._kernels.nystrom import FeatureMap
+from kms_jax._kernels.span import Span
 from kms_jax._numerics.arithmetic import safe_divide
 
 # The search on all rows starts from the folds' witnesses too, and so needs few steps.
@@ -31,6 +32,8 @@ class Witnesses(NamedTuple):
     """All that an estimate takes from the kernel and the rows."""
 
     kernel: Kernel
+    # The functions that were searched, unless they are all.
+    source: FeatureMap | Span | None
     unit: Array | float
     # [folds + 1, rows, k] the witnesses without each fold, then those of all rows; and [folds + 1,
     # k] the rounding of these values.
@@ -58,21 +61,6 @@ def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Arr
     return variance(embedding, present.astype(rows.dtype) / present.sum()), marks, present
 
 
-def _scores(
-    embedding: Embedding, objective: Objective, functions: Functions, key: Array, n: int, m: int
-) -> Array:
-    """[rows] one score from several witnesses.
-
-    A sum of potentials would hide a row that is typical along most of them. Their span shows a
-    faint difference best, and the whole space one that is too small to get a witness.
-    """
-    values = functions.values * (assess(embedding, objective, functions)[0] > 0)
-    span = LowRank(embedding.kernel, values, unit=jnp.ones(()), errors=jnp.zeros(values.shape[1]))
-    signs = jnp.where(jnp.arange(n + m) < n, 1, -1)
-    each = (signs * local_contrast(own, objective, key, (n, m)) for own in (span, embedding))
-    return jnp.maximum(*each)
-
-
 @program
 def search_folds(
     samples: Samples,
@@ -87,7 +75,7 @@ def search_folds(
     """`of_rows` has each pooled row's fold. With `alpha`, lower bounds are proved too."""
     (samples, is_valid), (embed_key, key, all_key) = samples.sanitized(), keys
     if alpha is None:
-        embedding, _ = embed_samples(samples, kernel, embed_key, rank, outliers=True)
+        embedding, _ = embed_samples(samples, kernel, embed_key, rank)
     else:
         embedding = embed_from_first_fold(samples, kernel, of_rows, embed_key, rank)
     count, sizes, each = min(count, embedding.dimension), samples.sizes, jnp.arange(folds.NUM_FOLDS)
@@ -95,7 +83,9 @@ def search_folds(
     def without(fold: Array) -> tuple[Functions, Array, Array | None]:
         objective = folds.objective_on(samples, of_rows != fold, rough=True)
         functions, residuals = folds.fit(embedding, objective, key, sizes, count)
-        scores = _scores(embedding, objective, functions, key, *sizes) if count > 1 else None
+        scores = (
+            scores_without_fold(embedding, objective, functions, key, *sizes) if count > 1 else None
+        )
         return functions, residuals, scores
 
     fitted, starts, scores = jax.vmap(without)(each)
@@ -114,11 +104,14 @@ def search_folds(
         lowers = proved_lower(embedding, samples, of_rows, key, tails, count)
     return Witnesses(
         embedding.kernel,
+        embedding.source,
         embedding.unit,
         values,
         jax.vmap(embedding.value_error)(parameters),
         squared_mmd(embedding.squared_norm, contrasts),
-        spread_terms(embedding, samples.pooled, jnp.concatenate(samples.weights) > 0),
+        spread_terms(
+            embedding, samples.pooled, jnp.concatenate([*map(has_weight, samples.weights)])
+        ),
         is_valid & kernel.is_valid(),
         None if scores is None else scores[of_rows, jnp.arange(len(of_rows))],
         lowers,

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
@@ -21,7 +20,8 @@ from kms_jax._estimate.api import check_units, cluster_codes, padded_estimate, w
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import student_quantile, student_tail
 from kms_jax._estimate.result import Estimate, with_sizes
-from kms_jax._kernels.arguments import as_kernel, for_rows, with_bandwidth
+from kms_jax._kernels.arguments import as_kernel, for_rows
+from kms_jax._kernels.bandwidth import with_bandwidth
 from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel, KernelLike, Radial
 from kms_jax._numerics.arithmetic import length, nan_unless, safe_divide
@@ -126,14 +126,14 @@ def measure_models(
     _, (reference, *models), origin, _ = store(samples, recentre=kernel.ignores_origin)
     n, sizes = len(reference), list(map(len, models))
     codes, units = cluster_codes(clusters, (n, *sizes))
-    kernel = with_bandwidth(for_rows(kernel, reference, *models), reference, np.arange(n))
+    kernel = with_bandwidth(for_rows(kernel, reference, *models), reference)
     # A low rank sees a little less, so all models take it or none does.
-    rank, start = choose_rank(n + max(sizes), rank), n
+    rank, start = choose_rank(n + max(sizes), rank, kernel, reference.shape[1]), n
     for name, rows, m in zip(names, models, sizes, strict=True):
         pair = Samples(reference, rows, origin=origin)
         (own, common), start = _renumbered(codes, n=n, start=start, stop=start + m), start + m
         check_units(pair, own, units, (owner, name))
-        own_rank = choose_rank(n + m, rank)
+        own_rank = choose_rank(n + m, rank, kernel, reference.shape[1])
         found, bracket = padded_estimate(pair, kernel, alpha, own, key, rank=own_rank)
         warn_of_heavy_tails(kernel, bracket.heaviest, units)
         yield Measured(

@@ -10,7 +10,7 @@ from jax import Array
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.inputs import Data, as_samples
-from kms_jax._boundary.padding import pad_rows, take
+from kms_jax._boundary.padding import take
 from kms_jax._boundary.programs import light_program
 from kms_jax._boundary.tracing import when_known
 from kms_jax._kernels.kernels import (
@@ -28,8 +28,6 @@ from kms_jax._numerics.arithmetic import epsilon, length
 
 # So many rows of each sample check a kernel, at a cost that does not grow with the samples.
 _CHECKED_ROWS = 64
-# Their half a million pairs settle a median.
-_BANDWIDTH_ROWS = 1024
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:
@@ -71,18 +69,6 @@ def for_rows(kernel: Kernel, *samples: Any) -> Kernel:
             "not how far apart: for a Euclidean distance d, take exp(-d / bandwidth)."
         )
     return replace(kernel, _is_definite=is_definite) if isinstance(kernel, Custom) else kernel
-
-
-_fit = light_program(lambda kernel, rows, included: kernel.fit(rows, included).kernel)
-
-
-def with_bandwidth(kernel: Kernel, rows: Any, order: np.ndarray) -> Kernel:
-    """The kernel with its default bandwidth from rows spread evenly over this `order`."""
-    if not isinstance(kernel, Radial) or kernel.bandwidth is not None:
-        return kernel
-    places = order[:: -(-len(rows) // _BANDWIDTH_ROWS)].astype(np.int32)
-    some = pad_rows(take(rows, places))
-    return _fit(kernel, some, np.arange(len(some)) < len(places))
 
 
 def kernel_and_samples(

@@ -5,7 +5,7 @@ Either form turns a vector `c` over the rows, which sums to 0, into the function
 coordinates along the features. Values on the rows are always up to a constant.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,12 @@ from jax import Array
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
 from kms_jax._boundary.checks import check_count
+from kms_jax._kernels import landmarks
+from kms_jax._kernels.bandwidth import Representatives, is_open, representatives
 from kms_jax._kernels.geometry import distances, frame
-from kms_jax._kernels.kernels import Kernel, Linear, Radial, with_width
-from kms_jax._kernels.nystrom import (
-    FeatureMap,
-    feature_map,
-    place_landmarks,
-    remoteness,
-    with_outliers,
-)
+from kms_jax._kernels.kernels import Kernel, Linear, Radial
+from kms_jax._kernels.nystrom import FeatureMap, feature_map
+from kms_jax._kernels.span import Span, fit_span
 from kms_jax._numerics import rounding
 from kms_jax._numerics.arithmetic import (
     epsilon,
@@ -33,8 +30,8 @@ from kms_jax._numerics.arithmetic import (
     safe_root,
 )
 
-# The Gram matrix of so many rows takes 100 MB. Beyond, the features take 2 KB a row.
-MAX_DENSE_ROWS, DEFAULT_RANK = 5000, 512
+# The Gram matrix of so many rows takes 100 MB.
+MAX_DENSE_ROWS = 5000
 
 
 class Functions(NamedTuple):
@@ -42,6 +39,14 @@ class Functions(NamedTuple):
 
     parameters: Array
     values: Array
+
+
+class Expansion(NamedTuple):
+    """`sum_i coefficients[i] * kernel(., points[i])`, or with `radii` a mix of a span's terms."""
+
+    points: Array
+    coefficients: Array
+    radii: Array | None = None
 
 
 @pytree_dataclass
@@ -54,6 +59,7 @@ class Dense:
     noise: rounding.Noise
 
     unit: ClassVar[float] = 1.0
+    source: ClassVar[None] = None
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -99,9 +105,8 @@ class Dense:
         scale = safe_divide(1, safe_root(squared))
         return Functions(scale * parameters, scale * values)
 
-    def expand(self, parameters: Array) -> tuple[Array, Array]:
-        """The points and coefficients of `sum_i coefficients[i] * kernel(., points[i])`."""
-        return self.rows, parameters
+    def expand(self, parameters: Array) -> Expansion:
+        return Expansion(self.rows, parameters)
 
     def balanced(self, parameters: Array) -> Array:
         """Rounding lets the sum drift from 0, which would only lengthen the function."""
@@ -131,7 +136,7 @@ class LowRank:
     unit: Array
     # [k] the typical rounding error of each feature.
     errors: Array
-    source: FeatureMap | None = None
+    source: FeatureMap | Span | None = None
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -170,13 +175,16 @@ class LowRank:
     def normalized(self, parameters: Array) -> Functions:
         return evaluate(self, safe_divide(parameters, length(parameters, axis=0)))
 
-    def expand(self, parameters: Array) -> tuple[Array, Array]:
+    def expand(self, parameters: Array) -> Expansion:
+        if isinstance(self.source, Span):
+            points, radii = self.source.landmarks
+            return Expansion(points, self.source.coefficients(parameters), radii)
         if self.source is not None:
-            return self.source.landmarks, matmul(self.source.basis, parameters)
+            return Expansion(self.source.landmarks, matmul(self.source.basis, parameters))
         # Each function's one point is its direction.
         directions = jnp.atleast_2d(parameters.T)
         identity = jnp.eye(len(directions), dtype=self.dtype)
-        return directions, identity.reshape(-1, *parameters.shape[1:])
+        return Expansion(directions, identity.reshape(-1, *parameters.shape[1:]))
 
     def balanced(self, parameters: Array) -> Array:
         return parameters
@@ -213,10 +221,17 @@ def unit_functions(embedding: Embedding, coefficients: Array) -> Functions:
     return to_sphere(embedding, evaluate(embedding, parameters))
 
 
-def choose_rank(num_rows: int, rank: int | None) -> int | None:
+def default_rank(kernel: Kernel, num_columns: int) -> int:
+    """In few columns the landmarks do the work, but in many a radial kernel's derivatives do."""
+    if not isinstance(kernel, Radial) or num_columns <= 64:
+        return 512
+    return 256 if num_columns <= 256 else 128
+
+
+def choose_rank(num_rows: int, rank: int | None, kernel: Kernel, num_columns: int) -> int | None:
     """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
     if rank is None:
-        return None if num_rows <= MAX_DENSE_ROWS else DEFAULT_RANK
+        return None if num_rows <= MAX_DENSE_ROWS else default_rank(kernel, num_columns)
     return int(rank) if check_count("rank", rank) < num_rows else None
 
 
@@ -230,31 +245,70 @@ def choose_landmarks(
     return jax.lax.top_k(scores if included is None else scores + included, rank)[1]
 
 
-def embed(
-    kernel: Kernel, rows: Array, landmark_indices: Array | None, included: Array | None = None
-) -> Embedding:
-    """Embeds `rows`, choosing the kernel's open settings from the `included` ones."""
+def embed(kernel: Kernel, rows: Array, included: Array | None = None) -> Embedding:
+    """Embeds `rows` exactly, choosing the kernel's open settings from the `included` ones."""
     if isinstance(kernel, Linear):
         centre, unit = frame(rows)
         features = (rows - centre) / unit
         errors = epsilon(features) * length(features, axis=0) / len(features) ** 0.5
         return LowRank(kernel, features, unit, jax.lax.stop_gradient(errors))
-    if landmark_indices is None:
-        kernel, gram, noise = kernel.fit(rows, included)
-        return Dense(kernel, rows, gram, noise)
-    source = feature_map(*place_landmarks(kernel, rows, landmark_indices, included))
-    errors = jax.lax.stop_gradient(source.errors(rows))
-    return LowRank(source.kernel, source(rows), jnp.ones((), rows.dtype), errors, source)
+    kernel, gram, noise = kernel.fit(rows, included)
+    return Dense(kernel, rows, gram, noise)
+
+
+class Placement(NamedTuple):
+    """The choices among the rows that placed the landmarks, which a derivative holds fixed."""
+
+    # The places of the landmarks, or with `cells` those of their pool.
+    places: Array
+    cells: landmarks.Cells | None = None
+    for_bandwidth: Representatives | None = None
+
+    def fit(self, kernel: Kernel, rows: Array) -> Any:
+        if self.for_bandwidth is None:
+            return kernel
+        return kernel.fit(rows[self.for_bandwidth.places], self.for_bandwidth.weights).kernel
+
+
+def embed_in_span(span: Span, rows: Array) -> LowRank:
+    features = span(rows)
+    return LowRank(span.kernel, features, jnp.ones((), rows.dtype), span.errors(features), span)
+
+
+def embed_rows(
+    kernel: Kernel,
+    rows: Array,
+    key: Array,
+    rank: int | None,
+    sizes: tuple[int, ...],
+    weights: Array,
+    included: Array | None,
+) -> tuple[Embedding, Placement | None]:
+    """Embeds pooled rows. Any landmarks come from the `included` ones, by their `weights`."""
+    if rank is None or isinstance(kernel, Linear):
+        return embed(kernel, rows, included), None
+    included = weights > 0 if included is None else included
+    if not isinstance(kernel, Radial):
+        # Another kernel need not be defined between the rows.
+        places = landmarks.draw_by_weight(key, sizes, weights * included, rank)
+        source = feature_map(kernel, rows[places := jnp.where(included[places], places, places[0])])
+        unit = jnp.ones((), rows.dtype)
+        return LowRank(kernel, source(rows), unit, source.errors(rows), source), Placement(places)
+    drawn = landmarks.draw_pool(key, sizes, weights * included, rank)
+    gaps = landmarks.remoteness(rows, rows[jnp.where(included[drawn], drawn, drawn[0])])
+    places, present = landmarks.with_remote(drawn, gaps, included, rank)
+    placement = Placement(
+        places, None, representatives(rows, included) if is_open(kernel) else None
+    )
+    radial = placement.fit(kernel, rows)
+    cells = landmarks.choose_cells(radial, rows[places], present, rank)
+    span = fit_span(radial, landmarks.place(radial, rows[places], cells))
+    return embed_in_span(span, rows), placement._replace(cells=cells)
 
 
 def embed_samples(
-    samples: Samples, kernel: Kernel, key: Array, rank: int | None, *, outliers: bool = False
-) -> tuple[Embedding, Array | None]:
-    """The embedding, and the rows that seeded its landmarks, if it has any."""
-    key, included = jax.random.fold_in(key, 1), included_rows(samples)
-    landmarks = None if rank is None else choose_landmarks(key, samples.sizes, rank, included)
-    if outliers and landmarks is not None and isinstance(kernel, Radial):
-        seeds, counted = samples.pooled[landmarks], jnp.concatenate(samples.weights) > 0
-        kernel = with_width(kernel, seeds, counted[landmarks])
-        landmarks = with_outliers(landmarks, remoteness(samples.pooled, seeds) * counted)
-    return embed(kernel, samples.pooled, landmarks, included), landmarks
+    samples: Samples, kernel: Kernel, key: Array, rank: int | None
+) -> tuple[Embedding, Placement | None]:
+    key, weights = jax.random.fold_in(key, 1), jnp.concatenate(samples.weights)
+    included = included_rows(samples)
+    return embed_rows(kernel, samples.pooled, key, rank, samples.sizes, weights, included)

@@ -101,7 +101,7 @@ def _fit(rows: Array, kernel: Kernel, key: Array | None, *, count: int) -> tuple
         kernel, landmarks = kernel.fit(rows).kernel, rows
     else:
         seeds = choose_landmarks(jax.random.key(0) if key is None else key, (len(rows),), count)
-        kernel, landmarks = place_landmarks(kernel, rows, seeds, None)
+        kernel, landmarks = place_landmarks(kernel, rows, seeds)
 
     source = feature_map(*lax.stop_gradient((kernel, landmarks)))
     values = source(lax.stop_gradient(rows))

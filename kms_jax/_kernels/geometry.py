@@ -1,7 +1,7 @@
 """Euclidean distances between rows, and their median. `docs/numerics.md` has the error model."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,13 +116,18 @@ def _subtract_again(
 
 
 def measure_pairs(
-    rows: Array, others: Array | None = None, included: Array | None = None, *, rough: bool = False
+    rows: Array,
+    others: Array | None = None,
+    included: Array | None = None,
+    *,
+    rough: bool = False,
+    rough_within: Any = None,
 ) -> Pairwise:
     """[k, d] and [l, d] -> [k, l] distances; among `rows` if there are no `others`.
 
     Equal rows are exactly 0 apart, and there the gradient is 0. Among `rows`, that holds only for
     the `included` ones, as padding repeats rows. If `rough`, close pairs keep their rounding,
-    which halves the time and the code.
+    which halves the time and the code. So do those that are `rough_within` of the rows' centre.
     """
     is_square, others = others is None, rows if others is None else others
     centre, unit = frame(others)
@@ -150,8 +155,10 @@ def measure_pairs(
     if rough:
         return Pairwise(unit * safe_root(squared), error)
     doubtful = cancelled & ~jnp.eye(len(rows), dtype=bool) if is_square else cancelled
+    if rough_within is not None:
+        doubtful &= norms > (rough_within / unit) ** 2
     if included is not None:
-        doubtful &= included[:, None] & included
+        doubtful &= (included[:, None] > 0) & (included > 0)
     found = lax.cond(
         largest_in_batch(doubtful.any()),
         lambda: unit * safe_root(_subtract_again(squared, doubtful, rows, others, unit)),
@@ -185,7 +192,6 @@ def _each_pair_once(pairwise: Array) -> Array:
     return jnp.stack([pairwise[:half, half:], jnp.where(below == 0, jnp.inf, within)])
 
 
-@jax.custom_jvp
 def _middle_pair(pairs: Array, total: Array) -> Array:
     """The two middle ones of the `total` finite entries, less the zeros if those are most."""
     # XLA would otherwise fold the matrix anew for each use.
@@ -201,12 +207,41 @@ def _middle_pair(pairs: Array, total: Array) -> Array:
     return jnp.where(zeros == total, 1, jnp.stack([lower, upper]))
 
 
-@_middle_pair.defjvp
-def _middle_pair_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    middle = _middle_pair(*primals)
-    chosen = [primals[0] == entry for entry in middle]
+def _weighted_middle_pair(pairs: Array, weights: Array) -> Array:
+    """The same by the product of two rows' weights, which fixes a bit of the answer at a time."""
+    weights /= weights.max()
+    mass = jnp.where(pairs < jnp.inf, _each_pair_once(weights[:, None] * weights), 0)
+    mass = jnp.where(2 * jnp.sum(mass * (pairs == 0)) > mass.sum(), mass * (pairs > 0), mass)
+    largest = jnp.max(jnp.where(mass > 0, pairs, 0))
+    unit = 1 if pairs.dtype == jnp.float32 else largest
+    bits, half = (pairs / unit).astype(jnp.float32).view(jnp.int32), mass.sum() / 2
+
+    def fix_bit(index: Array, found: Array) -> Array:
+        tried = found + (2**30 >> index).astype(jnp.int32)
+        return jnp.where(jnp.where(bits < tried, mass, 0).sum() < half, tried, found)
+
+    found = lax.fori_loop(0, 31, fix_bit, jnp.int32(0))
+    lower, following = (
+        jnp.where((bits >= least) & (mass > 0), pairs, largest).min()
+        for least in (found, found + 1)
+    )
+    upper = jnp.where(jnp.where(bits <= found, mass, 0).sum() > half, lower, following)
+    return jnp.where(largest > 0, jnp.stack([lower, upper]), 1)
+
+
+@jax.custom_jvp
+def _following(middle: Array, pairs: Array) -> Array:
+    """The `middle` entries of `pairs`, with their derivatives."""
+    return middle
+
+
+@_following.defjvp
+def _following_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    middle, pairs = primals
+    chosen = [pairs == entry for entry in middle]
     counts = jnp.stack([jnp.maximum(count_true(mask), 1) for mask in chosen]).astype(middle.dtype)
-    return middle, jnp.stack([jnp.where(mask, tangents[0], 0).sum() for mask in chosen]) / counts
+    changes = jnp.stack([jnp.where(mask, tangents[1], 0).sum() for mask in chosen]) / counts
+    return _following(middle, pairs), changes
 
 
 def median_distance(pairwise: Array, included: Array | None = None) -> Array:
@@ -216,16 +251,21 @@ def median_distance(pairwise: Array, included: Array | None = None) -> Array:
 
     Args:
         pairwise: Symmetric distances.
-        included: [n] which rows count; all by default.
+        included: [n] which rows count, or as floats how much; all by default.
     """
     stride = math.ceil(len(pairwise) / _MAX_MEDIAN_ROWS)
     pairwise = pairwise[::stride, ::stride]
     count = jnp.array(len(pairwise))
     if included is not None:
-        included = included[::stride]
-        pairwise = jnp.where(included[:, None] & included, pairwise, jnp.inf)
-        count = included.sum()
-    return jnp.sum(_middle_pair(_each_pair_once(pairwise), count * (count - 1) // 2) / 2)
+        included = lax.stop_gradient(included[::stride])
+        pairwise = jnp.where((included[:, None] > 0) & (included > 0), pairwise, jnp.inf)
+        count = jnp.count_nonzero(included)
+    fixed = lax.stop_gradient(pairs := _each_pair_once(pairwise))
+    if included is None or included.dtype == bool:
+        middle = _middle_pair(fixed, count * (count - 1) // 2)
+    else:
+        middle = _weighted_middle_pair(fixed, included)
+    return jnp.sum(_following(middle, pairs) / 2)
 
 
 def neighbour_distance(pairwise: Array, k: int, included: Array) -> Array:

@@ -20,15 +20,11 @@ from kms_jax._boundary.programs import program
 from kms_jax._kernels.geometry import (
     Pairwise,
     distances,
-    frame,
     measure_pairs,
     median_distance,
 )
-from kms_jax._numerics.arithmetic import exp, expm1, largest_in_batch, map_blocks, matmul, rescale
+from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
-
-# Within so many bandwidths of the centre, a product rounds `r**2` by less than a thousandth.
-_ROUGH_REACH = 64
 
 
 class Gram(NamedTuple):
@@ -71,7 +67,10 @@ class Kernel(abc.ABC):
         return (self.level() + self.variation(rows, others)).astype(rows.dtype)
 
     def fit(self, rows: Array, included: Array | None = None) -> Gram:
-        """This kernel with its open settings chosen from the `included` rows, and its matrix."""
+        """This kernel with its open settings chosen from the `included` rows, and its matrix.
+
+        In place of booleans, `included` may have the rows' weights.
+        """
         matrix = self.variation(rows, rows)
         error = 2 * product_error(rows.shape[1]) + own_error(self, matrix)
         return Gram(self, matrix, gram_noise(jax.lax.stop_gradient(matrix), error))
@@ -112,29 +111,30 @@ class Radial(Kernel):
     def level(self) -> float:
         return 1.0
 
-    def _weigh(self, rows: Array) -> Array:
+    def weigh(self, rows: Array) -> Array:
         return rows if self.column_weights is None else rows * self.column_weights
 
-    def _scaled(self, pairwise: Array) -> Array:
+    def scaled(self, pairwise: Array) -> Array:
+        """Distances or offsets, in bandwidths."""
         if self.bandwidth is None:
             raise ValueError("bandwidth is not set: give one, or use a result's witness.kernel.")
         # A quotient's derivative has the divisor's square, which overflows unless that is near 1.
         width, unit = rescale(jnp.asarray(self.bandwidth, pairwise.dtype))
         # The cap keeps `r**2` finite for a far outlier.
-        return jnp.minimum(pairwise / unit, 1e15) / width
+        return jnp.clip(pairwise / unit, -1e15, 1e15) / width
 
     def at_distances(self, pairwise: Array) -> Array:
         """The variation between rows that are this far apart."""
-        return self.fall(self._scaled(pairwise))
+        return self.fall(self.scaled(pairwise))
 
     def variation(self, rows: Array, others: Array) -> Array:
-        return self.at_distances(distances(self._weigh(rows), self._weigh(others)))
+        return self.at_distances(distances(self.weigh(rows), self.weigh(others)))
 
     def cross(self, rows: Array, others: Array) -> Array:
-        return self.profile(self._scaled(distances(self._weigh(rows), self._weigh(others))))
+        return self.profile(self.scaled(distances(self.weigh(rows), self.weigh(others))))
 
     def fit(self, rows: Array, included: Array | None = None) -> Gram:
-        return self.fit_pairs(measure_pairs(self._weigh(rows), None, included), included)
+        return self.fit_pairs(measure_pairs(self.weigh(rows), None, included), included)
 
     def fit_pairs(self, pairs: Pairwise, included: Array | None = None) -> Gram:
         """`fit`, given the distances among the rows."""
@@ -151,23 +151,6 @@ class Radial(Kernel):
     def is_valid(self) -> Array:
         bandwidth = jnp.asarray(1.0 if self.bandwidth is None else self.bandwidth)
         return jnp.isfinite(bandwidth) & (bandwidth > 0)
-
-
-def rough_variation(kernel: Any, rows: Array, others: Array, less: Array) -> Array:
-    """A radial kernel's `variation - less` in one fused pass, to about three digits."""
-    rows, others = kernel._weigh(rows), kernel._weigh(others)
-
-    def at(*, rough: bool) -> Callable[[], Array]:
-        return lambda: kernel.at_distances(distances(rows, others, rough=rough)) - less
-
-    reach = distances(rows, frame(others)[0][None]).max() / kernel.bandwidth
-    return jax.lax.cond(largest_in_batch(reach > _ROUGH_REACH), at(rough=False), at(rough=True))
-
-
-def with_width(kernel: Kernel, rows: Array, included: Array | None) -> Kernel:
-    """The kernel with its open setting, if it has one, chosen from the `included` rows."""
-    is_open = isinstance(kernel, Radial) and kernel.bandwidth is None
-    return kernel.fit(rows, included).kernel if is_open else kernel
 
 
 @pytree_dataclass

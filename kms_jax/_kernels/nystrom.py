@@ -3,21 +3,21 @@
 phi(z) = k(z, L) @ B,    with B.T @ k(L, L) @ B = I        (Williams and Seeger, 2001)
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._kernels.geometry import distances
-from kms_jax._kernels.kernels import Kernel, Radial, with_width
+from kms_jax._kernels.kernels import Kernel, Radial
 from kms_jax._numerics import linalg, rounding
 from kms_jax._numerics.arithmetic import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 from kms_jax._numerics.segments import sum_by
 
 # A block's kernel values with 512 landmarks take 4 MiB.
 BLOCK_ROWS = 2048
-# One landmark in so many goes to an outlier, and twice as many show where the other rows lie.
-_OUTLIER_STRIDE = 16
 
 
 @pytree_dataclass
@@ -57,14 +57,18 @@ class FeatureMap:
 
 
 def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
+    kernel, gram, noise = kernel.fit(landmarks)
+    return FeatureMap(kernel, landmarks, orthonormal_basis(gram, kernel.level(), noise), noise)
+
+
+def orthonormal_basis(gram: Array, level: Any, gram_noise: rounding.Noise) -> Array:
     """The landmarks' kernel mean, and then the principal components of what is orthogonal to it.
 
     Under a wide kernel the mean is nearly constant and far longer than the rest, which one
     eigendecomposition of all would lose in its rounding.
     """
-    kernel, gram, gram_noise = kernel.fit(landmarks)
     noise = gram_noise.spectral
-    count, level = len(landmarks), jnp.asarray(kernel.level(), gram.dtype)
+    count, level = len(gram), jnp.asarray(level, gram.dtype)
     means = gram.mean(axis=1)
     squared_mean = jnp.maximum(level + means.mean(), 0) + noise
     overlaps = means - means.mean()
@@ -79,11 +83,10 @@ def feature_map(kernel: Kernel, landmarks: Array) -> FeatureMap:
     vectors -= matmul(shares, vectors) / count
     scaled = vectors * safe_divide(1, safe_root(jnp.maximum(eigenvalues, 0) + noise))
     mean = jnp.full(count, safe_divide(1 / count, safe_root(squared_mean)))
-    basis = jnp.column_stack([mean, scaled])
-    return FeatureMap(kernel, landmarks, basis, gram_noise)
+    return jnp.column_stack([mean, scaled])
 
 
-def centroid_sums(rows: Array, seeds: Array, included: Array | None) -> tuple[Array, Array]:
+def _centroid_sums(rows: Array, seeds: Array) -> tuple[Array, Array]:
     """For each seed, the sum of the offsets of the rows that are nearest to it, and their count."""
     fixed_rows, fixed_seeds = jax.lax.stop_gradient((rows, seeds))
 
@@ -95,34 +98,16 @@ def centroid_sums(rows: Array, seeds: Array, included: Array | None) -> tuple[Ar
         return jnp.where(is_least, places, len(seeds) - 1).min(axis=1).astype(jnp.int32)
 
     nearest = map_blocks(nearest_seed, fixed_rows, BLOCK_ROWS)
-    counted = jnp.ones(len(rows), rows.dtype) if included is None else included.astype(rows.dtype)
-    sums = sum_by(counted[:, None] * (rows - seeds[nearest]), nearest, len(seeds))
-    return sums, sum_by(counted[:, None], nearest, len(seeds))
+    sums = sum_by(rows - seeds[nearest], nearest, len(seeds))
+    return sums, sum_by(jnp.ones((len(rows), 1), rows.dtype), nearest, len(seeds))
 
 
-def remoteness(rows: Array, seeds: Array) -> Array:
-    """Each row's distance from the nearest of a few seeds."""
-    some = seeds[: 2 * (len(seeds) // _OUTLIER_STRIDE) + 1]
-    return map_blocks(lambda block: distances(block, some).min(axis=1), rows, BLOCK_ROWS)
-
-
-def with_outliers(indices: Array, gaps: Array) -> Array:
-    """These random rows, of which those with the largest `remoteness` replace a few.
-
-    Random landmarks often miss a few far rows, which can make the whole distance.
-    """
-    count = len(indices) // _OUTLIER_STRIDE
-    return jnp.concatenate([indices[: len(indices) - count], jax.lax.top_k(gaps, count)[1]])
-
-
-def place_landmarks(
-    kernel: Kernel, rows: Array, indices: Array, included: Array | None
-) -> tuple[Kernel, Array]:
+def place_landmarks(kernel: Kernel, rows: Array, indices: Array) -> tuple[Kernel, Array]:
     """The kernel with its open settings chosen from the rows at `indices`, and its landmarks."""
     seeds = rows[indices]
-    kernel = with_width(kernel, seeds, None if included is None else included[indices])
     # Another kernel need not be defined between the rows.
     if not isinstance(kernel, Radial):
         return kernel, seeds
+    kernel = kernel.fit(seeds).kernel if kernel.bandwidth is None else kernel
     # One step of k-means. A centroid has less noise than a row, so far fewer landmarks are needed.
-    return kernel, seeds + safe_divide(*centroid_sums(rows, seeds, included))
+    return kernel, seeds + safe_divide(*_centroid_sums(rows, seeds))

@@ -30,7 +30,7 @@ def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
 @heavy_program
 def _mmd(kernel: Kernel, samples: Samples) -> Array:
     samples, valid = samples.sanitized()
-    embedding = embed(kernel, samples.pooled, None)
+    embedding = embed(kernel, samples.pooled)
     x_weights, y_weights = samples.weights
     contrast = jnp.concatenate([x_weights, -y_weights])
     value = embedding.unit * safe_root(embedding.squared_norm(contrast))
@@ -56,7 +56,7 @@ def _test(
     samples: Samples, key: Array, permutations: Permutations, kernel: Kernel
 ) -> TwoSampleResult:
     pool = pool_samples(key, samples, permutations)
-    embedding = embed(kernel, pool.rows, None)
+    embedding = embed(kernel, pool.rows)
     squares = pool.map(lambda labels: embedding.squared_norm(pool.contrast(labels)))
     function = embedding.normalized(embedding.parameters(pool.contrast(pool.design.observed)))
     witness = as_witness(embedding, function.parameters[:, None], samples)

@@ -14,6 +14,7 @@ from kms_jax._boundary.inputs import Data, as_samples
 from kms_jax._boundary.programs import heavy_program
 from kms_jax._distance.api import distance
 from kms_jax._distance.witness import make_witness
+from kms_jax._kernels.embedding import Expansion
 from kms_jax._kernels.geometry import distances, frame
 from kms_jax._kernels.kernels import Linear
 from kms_jax._numerics.arithmetic import length, matmul, nan_unless, normal, normalize
@@ -166,5 +167,5 @@ def _split_test(
     directions = random_directions(direction_key, count, training.x)
     best = directions[jnp.argmax(_slice_distances(training, directions, slicer, p))][None]
     pool = pool_samples(test_key, held_out, permutations)
-    witness = make_witness(Linear(), best, jnp.ones(1, best.dtype), samples)
+    witness = make_witness(Linear(), Expansion(best, jnp.ones(1, best.dtype)), samples)
     return from_statistics(pool.distances_along(slicer(pool.rows, best)[0], p), witness)

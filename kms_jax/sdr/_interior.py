@@ -51,11 +51,12 @@ def _solve_on_host(max_steps: int, *arrays: np.ndarray) -> tuple[np.ndarray, ...
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
             program.solve(static_regularization_constant=ridge, **options)
             break
+    found: tuple
     if matrix.value is None or g.value is None:
         warnings.warn("The interior point method failed, so its bounds are wide.", stacklevel=1)
         found, num_steps = (np.eye(x.shape[1]), 0 * columns, np.outer(rows, columns)), 0
     else:
-        found = matrix.value, scale**2 * g.value[0], feasible.dual_value
+        found = matrix.value, scale**2 * np.asarray(g.value)[0], feasible.dual_value
         num_steps = program.solver_stats.num_iters or 0
     return *(np.asarray(array, dtype) for array in found), np.array(num_steps, np.int32)
 

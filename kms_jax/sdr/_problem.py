@@ -169,7 +169,7 @@ def build(samples: Samples, kernel: Kernel, rank: int | None = None) -> Problem:
             f"x and y have {count:,} rows together, and the relaxation takes at most {MAX_ROWS:,}, "
             "as its time grows with their cube. Take a subsample, or use the distance alone."
         )
-    embedding = embed(kernel, samples.pooled, None, included_rows(samples))
+    embedding = embed(kernel, samples.pooled, included_rows(samples))
     weights = jnp.concatenate(samples.weights) / 2
     gram, entry_errors = verified_gram(embedding, samples)
     width = len(weights) if isinstance(embedding, Dense) else min(samples.pooled.shape)

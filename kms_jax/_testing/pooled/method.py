@@ -26,6 +26,7 @@ from kms_jax._boundary.programs import Program, light_program, program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import Witness, make_witness
 from kms_jax._kernels.arguments import for_rows
+from kms_jax._kernels.embedding import Expansion
 from kms_jax._kernels.kernels import Kernel, Radial, ignores_zero_columns
 from kms_jax._numerics.segments import add_by, sum_by
 from kms_jax._testing.permutation.arrangement import arrange
@@ -228,4 +229,4 @@ def _as_witness(padded: tuple[Kernel, Array, Array], samples: Samples, count: in
     if isinstance(kernel, Radial) and kernel.column_weights is not None:
         kernel = replace(kernel, column_weights=crop(kernel.column_weights, dimension))
     points, coefficients = crop(points, count, dimension), crop(coefficients, count)
-    return make_witness(kernel, points, coefficients, samples)
+    return make_witness(kernel, Expansion(points, coefficients), samples)

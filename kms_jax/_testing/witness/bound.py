@@ -1,5 +1,7 @@
 """The test of the paper's Theorem 3.2, which compares the distance with a critical value."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,9 +13,11 @@ from kms_jax._boundary.checks import (
     check_positive,
     check_probability,
 )
+from kms_jax._boundary.tracing import when_known
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.search import search
 from kms_jax._kernels.embedding import embed_samples
+from kms_jax._kernels.kernels import Radial
 from kms_jax._numerics.arithmetic import nan_unless, safe_divide, safe_root
 from kms_jax._testing.result import TwoSampleResult
 from kms_jax._testing.settings import Settings
@@ -50,6 +54,22 @@ def critical_value(
     deviation = (constant + 4 * jnp.sqrt(jnp.log(2 / alpha))) / jnp.sqrt(n)
     valid = (n >= 1) & (alpha > 0) & (alpha < 1) & (constant >= 1) & (bound > 0)
     return nan_unless(valid, 4 * bound * deviation ** (1 / check_order(p)))
+
+
+def check_can_reject(sizes: tuple[int, int], settings: Settings) -> None:
+    """No two samples are further apart than `2 A`, or under a radial kernel `sqrt(2)`."""
+    p, farthest = settings.p, 2**0.5 if isinstance(settings.kernel, Radial) else 2
+
+    def check(alpha: float, constant: float) -> None:
+        scale = 4 * (constant + 4 * math.sqrt(math.log(2 / alpha))) ** (1 / p) / farthest
+        if scale * sum(size ** (-0.5 / p) for size in sizes) / 2 >= 1:
+            raise ValueError(
+                f'method="bound" cannot reject with {sizes[0]:,} and {sizes[1]:,} rows, however '
+                f"far apart they are: it needs {math.ceil(scale ** (2 * p)):,} in each sample. "
+                "Take the default method."
+            )
+
+    when_known(check, settings.alpha, settings.constant)
 
 
 def bound_test(samples: Samples, settings: Settings) -> TwoSampleResult:

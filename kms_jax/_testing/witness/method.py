@@ -15,13 +15,13 @@ from kms_jax._boundary.programs import heavy_program, program
 from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import crop_witness
 from kms_jax._kernels.arguments import kernel_and_samples
-from kms_jax._kernels.embedding import DEFAULT_RANK, choose_rank
+from kms_jax._kernels.embedding import choose_rank, default_rank
 from kms_jax._kernels.kernels import ignores_zero_columns
 from kms_jax._testing.permutation.design import Grouping, check_grouping
 from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import Outcome, TwoSampleResult, conclude, from_statistics
 from kms_jax._testing.settings import Settings
-from kms_jax._testing.witness.bound import bound_test
+from kms_jax._testing.witness.bound import bound_test, check_can_reject
 from kms_jax._testing.witness.refit import refit_test
 from kms_jax._testing.witness.split import split_samples, split_test
 
@@ -34,19 +34,22 @@ def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Setting
     grouping = check_grouping(*samples.sizes, clusters, strata)
     if clusters is None:
         warn_of_copies(samples)
-    if grouping is not None and settings.method == "bound":
-        raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+    if settings.method == "bound":
+        if grouping is not None:
+            raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+        check_can_reject(samples.sizes, settings)
 
     # The witness is fitted on the first part. Independent rows are split before they are padded.
     parts, key, rank, count = [samples], settings.key, settings.rank, sum(samples.sizes)
+    width = samples.x.shape[1]
     if settings.method == "split" and grouping is None:
         split_key, key = jax.random.split(key)
         parts = list(split_samples(split_key, samples))
         count = sum(parts[0].sizes)
     elif settings.method == "split":
         # Each sample is all the rows, with weights, of which half are 0.
-        count, rank = 2 * count, rank or min(count // 2, DEFAULT_RANK)
-    rank = rank if settings.relaxes else choose_rank(count, rank)
+        count, rank = 2 * count, rank or min(count // 2, default_rank(kernel, width))
+    rank = rank if settings.relaxes else choose_rank(count, rank, kernel, width)
     settings = replace(settings, kernel=kernel, key=key, rank=rank)
 
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.

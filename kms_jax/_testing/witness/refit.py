@@ -15,16 +15,22 @@ from kms_jax._arrays.samples import Samples
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.effort import effort, schedule
 from kms_jax._distance.search import measure
-from kms_jax._distance.starts import changed_axis, draw_starts, leading_mix
+from kms_jax._distance.starts import (
+    draw_starts,
+    informed_starts,
+    leading_mix,
+    outlier,
+    with_informed,
+)
 from kms_jax._distance.witness import Witness, as_witness
-from kms_jax._kernels.embedding import Dense, Embedding, choose_landmarks, embed
+from kms_jax._kernels.embedding import Dense, Embedding, embed_rows
 from kms_jax._numerics.arithmetic import normal
 from kms_jax._numerics.segments import sum_by
 from kms_jax._testing.permutation.pool import Pool
 from kms_jax._testing.settings import Settings
 
 # Near the null a longer search finds only more noise. The last step only measures.
-_SHORT_SEARCH = [Stage((2.0, 1.0, 0.7, 0.4, 0.0))]
+_SHORT_SEARCH, _AXIS_STEPS = [Stage((2.0,)), Stage((1.0, 0.7, 0.4, 0.0), 2)], 4
 # The values of a batch's searches should fit a CPU's cache.
 _CPU_CELLS, _LARGEST_CPU_BATCH = 2**17, 64
 
@@ -43,19 +49,19 @@ def _prepare(
         return embedding, lambda labels: fit(*pool.as_samples(samples, labels))[:, None]
 
     landmark_key, key = jax.random.split(key)
-    landmarks = None if rank is None else choose_landmarks(landmark_key, size, rank, pool.present)
-    embedding = embed(kernel, pool.rows, landmarks, pool.present)
     weights = (pool.present / pool.present.sum()).astype(pool.rows.dtype)
+    embedding, _ = embed_rows(kernel, pool.rows, landmark_key, rank, size, weights, pool.present)
     mix = leading_mix(embedding, weights, normal(key, size, weights.dtype))
+    furthest = outlier(embedding, weights)
 
     def search(labels: Array) -> Array:
         objective = pool.objective(labels, settings.p, rough=solver is None)
         if solver is None:
-            # From the change of the mean, and from the leading axis of the covariance's change.
-            starts = jnp.stack([objective.contrast, changed_axis(embedding, objective, mix)])
+            starts = informed_starts(embedding, objective, mix, furthest, _AXIS_STEPS)
             return climb(embedding, objective, starts[..., None], _SHORT_SEARCH).best_parameters
         num_starts, num_steps = effort(solver, samples.sizes)
         starts = draw_starts(key, objective, num_starts, size)
+        starts = with_informed(starts, informed_starts(embedding, objective, mix, furthest))
         stages = schedule(starts, num_steps, samples.sizes)
         return climb(embedding, objective, starts, stages).best_parameters
 

@@ -9,7 +9,10 @@ import numpy as np
 from absl.flags import FlagValues
 
 import kms_jax as kms
+from kms_jax._boundary.inputs import as_sample
 from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._kernels.arguments import as_kernel
+from kms_jax._kernels.bandwidth import with_bandwidth
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite, read_samples
 from kms_jax._tools.cli.fields import Prepared, as_arrays, describe, reading_fields, witness_fields
@@ -31,7 +34,11 @@ def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> 
     _warn_of_dominating_values(dataset)
     prepared = as_arrays(dataset, values.standardize)
     (x, y), labels = prepared.samples, dataset.labels
-    options: dict = {"kernel": flags.kernel(values), "key": jax.random.key(values.seed)}
+    # The first sample is the reference, and one kernel serves all numbers.
+    kernel = with_bandwidth(
+        as_kernel(flags.kernel(values)), as_sample(labels[0], x, recentre=True)[0]
+    )
+    options: dict = {"kernel": kernel, "key": jax.random.key(values.seed)}
     search = options | {"rank": values.rank, "num_witnesses": values.witnesses}
     with progress("Computing"):
         found = (
@@ -113,7 +120,7 @@ def _estimate(
 
 
 def _measure(x: np.ndarray, y: np.ndarray, p: float, options: dict) -> _Found:
-    found = kms.distance(x, y, p=p, **options)
+    found = kms.distance(x, y, p=p, ordered=True, **options)
     value, along = finite(found.value), np.asarray(found.values).tolist()
     fields = {"value": value, "values": along, "p": p, "converged": bool(found.converged)}
     line = f"KMS distance of these rows (p = {p:g}): {value:.4g}, chance included."

@@ -29,7 +29,8 @@ class Prepared(NamedTuple):
 
 def as_arrays(dataset: Dataset, standardize: bool) -> Prepared:
     standardize = standardize and not dataset.has_array
-    return Prepared(dataset, encoding.plain(dataset, standardize=standardize), standardize)
+    encoded = encoding.plain(dataset, standardize=standardize, reference=slice(dataset.n))
+    return Prepared(dataset, encoded, standardize)
 
 
 def _categories(dataset: Dataset) -> dict[str, list[str]]:

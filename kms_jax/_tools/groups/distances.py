@@ -19,7 +19,8 @@ from kms_jax._boundary.programs import program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.api import padded_estimate
 from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._kernels.arguments import for_rows, with_bandwidth
+from kms_jax._kernels.arguments import for_rows
+from kms_jax._kernels.bandwidth import with_bandwidth
 from kms_jax._kernels.embedding import choose_rank
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._testing.settings import Settings
@@ -49,7 +50,8 @@ def _estimate(
         samples, clusters, key_data = inputs
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
         size = len(clusters)
-        low_rank = choose_rank(size, rank or (_RANK if size > _MOST_EXACT else size))
+        wanted = rank or (_RANK if size > _MOST_EXACT else size)
+        low_rank = choose_rank(size, wanted, kernel, samples.x.shape[1])
         found, _ = padded_estimate(samples, kernel, alpha, clusters, key, rank=low_rank)
         return jnp.stack([found.value, found.lower, found.upper])
 
@@ -128,7 +130,7 @@ def estimate_all(
 ) -> tuple[dict[Comparison, np.ndarray], Kernel]:
     """Each comparison's value, lower and upper end, and the kernel of them all."""
     rows = as_sample("the table", encoded, recentre=settings.kernel.ignores_origin)[0]
-    kernel = with_bandwidth(for_rows(settings.kernel, rows), rows, grouped.order)
+    kernel = with_bandwidth(for_rows(settings.kernel, rows), rows)
 
     shapes = _shapes([_taken(*map(len, _sides(grouped, pair))) for pair in comparisons])
     each = zip(progress_of(comparisons, "Estimating"), shapes, strict=True)

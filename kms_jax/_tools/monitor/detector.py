@@ -11,7 +11,7 @@ from jax import Array
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
 from kms_jax._boundary.frames import column_names, is_frame
-from kms_jax._boundary.inputs import as_rows
+from kms_jax._boundary.inputs import as_numbers, as_rows, is_list_of_tables, refuse_batches
 from kms_jax._boundary.placement import beside
 from kms_jax._boundary.tracing import has_tracers
 from kms_jax._tools.monitor import storage
@@ -201,6 +201,8 @@ def calibrate(
     rates = run_length, false_alarm_rate
     plan = check_plan(window, rates, statistic, block_size, num_alarms, wandering)
     selection = select(columns, exclude, categorical, numeric, na_values, stream=True)
+    if getattr(reference, "ndim", 0) == 3 or is_list_of_tables(reference):
+        refuse_batches("reference", as_numbers("reference", reference).shape, reference)
     if (rows := _as_array(reference, selection, plan)) is not None:
         encoder = Encoder.for_array(rows.shape, column_names(reference))
     else:

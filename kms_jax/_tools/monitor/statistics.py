@@ -51,7 +51,7 @@ class _KernelStatistic:
         is_seen = np.arange(len(reference)) % period < stretch
         seen = reference[is_seen]
         seeds = jnp.asarray(np.linspace(0, len(seen) - 1, min(self.rank, len(seen))).astype(int))
-        kernel, landmarks = place_landmarks(as_kernel(self.kernel), seen, seeds, None)
+        kernel, landmarks = place_landmarks(as_kernel(self.kernel), seen, seeds)
         return feature_map(kernel, landmarks), reference[~is_seen]
 
     def embed(self, fitted: FeatureMap, rows: Array) -> Array:

@@ -61,9 +61,8 @@ def plot_witnesses(
     x_key, y_key, search_key = jax.random.split(check_key(key), 3)
     x_fit, x_shown = random_halves(x_key, as_rows("x", x))
     y_fit, y_shown = random_halves(y_key, as_rows("y", y, column_names(x)))
-    found = distance(
-        x_fit, y_fit, kernel=kernel, p=p, key=search_key, rank=rank, num_witnesses=count
-    )
+    options: dict = {"kernel": kernel, "p": p, "rank": rank, "num_witnesses": count}
+    found = distance(x_fit, y_fit, key=search_key, ordered=True, **options)
     points = [np.asarray(found.witnesses(rows))[:, :2] for rows in (x_shown, y_shown)]
     check_overflow(found.value)
     along = (float(wasserstein_1d(points[0][:, j], points[1][:, j], p=p)) for j in (0, 1))

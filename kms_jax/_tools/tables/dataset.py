@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kms_jax._boundary.inputs import refuse_batches
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tools.tables import grouping
@@ -155,6 +156,9 @@ def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
     """Takes two tables, one that `selection.group_by` splits, or a stream's reference."""
     dataset = Dataset([t.path for t in tables], [t.row_numbers for t in tables], [])
     dataset.has_array = any(table.array is not None for table in tables)
+    for table in tables:
+        if table.array is not None:
+            refuse_batches(table.path, table.array.shape)
     dataset.arrays = _whole_arrays(tables, selection)
     if dataset.arrays:
         # The command line counts columns from 1, and Python from 0.

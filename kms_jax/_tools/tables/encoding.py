@@ -167,8 +167,11 @@ def ranked(dataset: Dataset) -> Encoded:
     return _encode(dataset, block_of, np.float32)
 
 
-def plain(dataset: Dataset, *, standardize: bool) -> Encoded:
-    """Numbers as they are or standardised, and flags. A missing number is the median and a flag."""
+def plain(dataset: Dataset, *, standardize: bool, reference: slice = slice(None)) -> Encoded:
+    """Numbers as they are or standardised, and flags. A missing number is the median and a flag.
+
+    The `reference` rows set each number's scale, unless it is constant among them.
+    """
 
     def block_of(variable: Variable) -> tuple[np.ndarray, int]:
         if variable.vectors is not None:
@@ -179,7 +182,9 @@ def plain(dataset: Dataset, *, standardize: bool) -> Encoded:
             return fit_field(variable, flags).encode(variable.values), 0
         field, values = fit_field(variable), variable.values.astype(float)
         if standardize:
-            field = field.standardized(np.where(np.isnan(values), field.fill, values))
+            filled = np.where(np.isnan(values), field.fill, values)
+            varies = filled[reference].min() < filled[reference].max()
+            field = field.standardized(filled[reference] if varies else filled)
         return field.encode(values), 1
 
     return _encode(dataset, block_of, float)
