@@ -1,7 +1,10 @@
-"""The KMS distance in float64 NumPy and SciPy. It shares nothing with the package."""
+"""The KMS distance in float64 NumPy and SciPy. It shares no mathematics with the package."""
 
+import jax
 import numpy as np
 from scipy.spatial.distance import cdist
+
+from kms_jax._arrays.pytree import replace
 
 # Each kernel less its value at 0. A constant changes no distance, and would cost digits.
 FALLS = {
@@ -55,16 +58,31 @@ def bracket(x, y):
     return lower.max(), upper.min()
 
 
+def expansion(name, witness):
+    """The points, less the witness's origin, their coefficients, and their inner products."""
+    with jax.enable_x64():
+        exact = jax.tree.map(lambda leaf: np.asarray(leaf, float), witness)
+        exact = replace(exact, _origin=0 * exact._origin)
+        points, weights = np.asarray(exact.points), np.asarray(exact.coefficients)
+    if name == "Linear":
+        return points, weights, weights.T @ points @ points.T @ weights
+    # A radius lies in a column of its own, which is another for either side.
+    left = right = points
+    if points.shape[1] > witness._offsets.shape[1]:
+        left, right = np.insert(points, -1, 0, axis=1), np.pad(points, ((0, 0), (0, 1)))
+    among, sums = gram(name, witness.kernel.bandwidth, left, right), weights.sum(axis=0)
+    return points, weights, weights.T @ among @ weights + np.multiply.outer(sums, sums)
+
+
 def judge_witness(name, witness, x, y):
     """The witness's norm, and the distance along it, from its points and coefficients alone."""
     origin = np.asarray(witness._origin, float).sum(axis=0)
-    points, weights = np.asarray(witness._offsets, float), np.asarray(witness.coefficients, float)
+    points, weights, squared = expansion(name, witness)
     if name == "Linear":
         centre = np.median(x, axis=0)
         return np.linalg.norm(points), wasserstein(
             *((z - centre) @ points[0] * weights for z in (x, y))
         )
-    width = witness.kernel.bandwidth
-    squared = weights @ gram(name, width, points, points) @ weights + weights.sum() ** 2
-    values = (gram(name, width, z - origin, points) @ weights for z in (x, y))
+    rows = (np.pad(z - origin, ((0, 0), (0, points.shape[1] - z.shape[1]))) for z in (x, y))
+    values = (gram(name, witness.kernel.bandwidth, z, points) @ weights for z in rows)
     return np.sqrt(max(squared, 0)), wasserstein(*values)

@@ -52,8 +52,11 @@ def test_nearby_sizes_compile_nothing_and_keep_their_shapes():
 @pytest.mark.parametrize("method", ["split", slow("refit"), slow("bound")])
 def test_the_other_methods_pad_too_and_agree_with_jit(method):
     test = functools.partial(kms.two_sample_test, key=KEY, method=method, num_permutations=19)
-    test(*pair(shift=1))
-    x, y = (own.astype(np.float32) for own in pair(shift=1, n=19, m=27))
+    more = 0
+    if method == "bound":
+        test, more = functools.partial(test, p=1), 700
+    test(*pair(shift=1, n=more + 24, m=more + 18))
+    x, y = (own.astype(np.float32) for own in pair(shift=1, n=more + 19, m=more + 27))
     with no_compiling():
         padded = test(x, y)
     plain = jax.jit(test)(x, y)

@@ -192,7 +192,7 @@ def test_new_data_does_not_compile(caplog):
         ({"y": np.full((2, D), 1e300)}, "too large for float32"),
         ({"x": np.zeros((0, D))}, "x is empty"),
         ({"y": np.zeros((4, 2))}, "same dimension"),
-        ({"x": np.zeros((4, 2, 3)), "y": np.zeros((4, 3, 2))}, "same dimension"),
+        ({"x": np.zeros((7, 2, 3)), "y": np.zeros((7, 3, 2))}, "same dimension"),
         ({"x": [["a", "b", "c"]]}, "x must hold real numbers"),
         ({"x": [[1, 2, 3], [1]]}, "x must be a rectangular array"),
         ({"x": np.ones((2, D), complex)}, "x must hold real numbers"),
@@ -217,7 +217,7 @@ def test_low_rank_witness_is_a_true_unit_function_close_to_the_dense_one():
     x, y = pair(shift=0.8, n=1300, m=900)
     low = kms.distance(x, y, rank=64)
     dense = kms.distance(x, y, kernel=low.witness.kernel)
-    assert low.witness.points.shape == (64, D)
+    assert low.witness.points.shape == (64 + 2, D)
     gram = helpers.gaussian_gram(*[low.witness.points] * 2, low.witness.kernel.bandwidth)
     coefficients = np.asarray(low.witness.coefficients, float)
     assert 0.98 < coefficients @ gram @ coefficients <= 1 + 1e-4

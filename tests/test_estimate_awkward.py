@@ -59,14 +59,16 @@ def test_the_ends_are_finite_in_order_and_within_reach(options, seed, kinds, n):
 
 @pytest.mark.parametrize("sizes", [(64, 64), (5, 64), slow((100, 100))])
 def test_all_ones_against_all_zeros(sizes):
+    # A constant x has no scale, so the bandwidth is 1.
+    apart = np.sqrt(2 - 2 * np.exp(-3 / 2))
     for seed in range(10):
         found = kms.estimate(
             np.ones((sizes[0], 3)), np.zeros((sizes[1], 3)), key=jax.random.key(seed)
         )
-        assert found.value == approx(APART, rel=1e-3)
+        assert found.value == approx(apart, rel=1e-3)
         # Either sample may have missed a few rows like the other's, or further off.
-        assert 0.3 < found.lower < APART * np.sqrt(0.05 ** (1 / sizes[0]))
-        assert APART + 0.01 < found.upper < 2**0.5
+        assert 0.3 < found.lower < apart * np.sqrt(0.05 ** (1 / sizes[0]))
+        assert apart + 0.01 < found.upper <= np.float32(2**0.5)
 
 
 def test_refit_tells_two_constants_apart():

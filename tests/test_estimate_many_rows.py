@@ -1,5 +1,6 @@
 """`estimate` in chunks and bins, against closed forms and against the search that sorts."""
 
+import functools
 import io
 import itertools
 
@@ -12,8 +13,9 @@ from hypothesis import strategies as st
 import kms_jax as kms
 from kms_jax._arrays.samples import Samples, match_ranks
 from kms_jax._boundary import chunks, progress
-from kms_jax._estimate import api, chunked
+from kms_jax._estimate import api
 from kms_jax.transport._line import match_counts
+from tests.helpers import slow
 
 KEY, N, M, COLUMNS = jax.random.key(0), 3000, 2300, 10
 OPTIONS = {"key": KEY, "kernel": kms.Gaussian(4.0), "rank": 64}
@@ -21,7 +23,7 @@ OPTIONS = {"key": KEY, "kernel": kms.Gaussian(4.0), "rank": 64}
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(api, "_MOST_WHOLE_ROWS", 0)
+    monkeypatch.setattr(api, "MAX_DENSE_ROWS", 0)
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 1024)
 
 
@@ -47,12 +49,12 @@ def ends(found):
 
 
 @pytest.mark.parametrize("change", ["none", "shift", "narrower", "junk", "sentinel", "ties"])
-@pytest.mark.parametrize("most_kept", [0, 2**26])
+@pytest.mark.parametrize("most_kept", [0, 2**19])
 def test_bins_find_what_sorting_finds(change, most_kept, monkeypatch):
-    monkeypatch.setattr(chunked, "_MOST_KEPT", most_kept)
+    monkeypatch.setattr(chunks, "MOST_KEPT_BYTES", most_kept)
     x, y = draw(change)
     binned = kms.estimate(x, y, **OPTIONS)
-    monkeypatch.setattr(api, "_MOST_WHOLE_ROWS", N + M)
+    monkeypatch.setattr(api, "MAX_DENSE_ROWS", N + M)
     sorting = kms.estimate(x, y, **OPTIONS)
     width = sorting.upper - sorting.lower
     np.testing.assert_allclose(ends(binned), ends(sorting), atol=width / 6)
@@ -60,6 +62,27 @@ def test_bins_find_what_sorting_finds(change, most_kept, monkeypatch):
     assert (binned.x_scores.shape, binned.y_scores.shape) == ((N,), (M,))
     if change == "junk":
         assert set(np.argsort(-binned.y_scores)[:12].tolist()) == set(range(12))
+
+
+def test_several_witnesses_in_bins_are_those_that_sorting_finds(monkeypatch):
+    x, y = draw("shift")
+    y[:, 3] *= 0.5
+    y[:12] += 8
+    binned = kms.estimate(x, y, num_witnesses=5, **OPTIONS)
+    monkeypatch.setattr(api, "MAX_DENSE_ROWS", N + M)
+    sorting = kms.estimate(x, y, num_witnesses=5, **OPTIONS)
+    np.testing.assert_allclose(binned.values[:3], sorting.values[:3], rtol=0.1)
+    np.testing.assert_allclose(ends(binned), ends(sorting), rtol=0.05)
+    assert (binned.lowers[:2] > 0).all()
+    assert set(np.argsort(-binned.y_scores)[:12].tolist()) == set(range(12))
+    assert np.corrcoef(binned.x_scores, sorting.x_scores)[0, 1] > 0.8
+
+
+def test_witnesses_beyond_the_rows_own_are_zero():
+    x, y = np.zeros((N, COLUMNS), np.float32), np.ones((M, COLUMNS), np.float32)
+    found = kms.estimate(x, y, num_witnesses=5, **OPTIONS)
+    assert found.values[0] == pytest.approx(np.sqrt(2 - 2 * np.exp(-COLUMNS / 32)), rel=1e-3)
+    assert found.values[1:].max() < 1e-3
 
 
 def test_two_points_are_as_far_apart_as_the_kernel_says():
@@ -78,10 +101,13 @@ def test_rows_without_weight_play_no_part():
     np.testing.assert_allclose(*map(ends, found), rtol=2e-3)
 
 
-def test_jit_agrees_and_gives_nan_for_a_bad_row():
+@pytest.mark.parametrize("count", [1, slow(2)])
+def test_jit_agrees_and_gives_nan_for_a_bad_row(count):
     x, y = draw("shift")
-    traced = jax.jit(lambda x, y: kms.estimate(x, y, **OPTIONS))
-    np.testing.assert_allclose(ends(traced(x, y)), ends(kms.estimate(x, y, **OPTIONS)), rtol=2e-3)
+    y[:, 3] *= 0.7
+    estimate = functools.partial(kms.estimate, key=KEY, rank=64, num_witnesses=count)
+    traced = jax.jit(estimate)
+    np.testing.assert_allclose(ends(traced(x, y)), ends(estimate(x, y)), rtol=2e-3)
     y[-1, -1] = np.inf
     assert np.isnan(ends(traced(x, y))).all()
 
@@ -91,7 +117,7 @@ def test_jit_agrees_and_gives_nan_for_a_bad_row():
 def test_a_traced_sum_counts_each_row_once(count, transform):
     def total(x):
         rows = chunks.Chunks.of(Samples(x, x), (count, count), np.ones(2 * count, np.float32))
-        return rows.sum(1, lambda rows, weights: weights @ rows)
+        return rows.sum(lambda rows, weights: weights @ rows) / 2
 
     x = np.arange(count, dtype=np.float32)[:, None]
     assert transform(total)(x) == count * (count - 1) / 2
@@ -103,7 +129,7 @@ def test_a_long_call_shows_its_progress_and_clears_it(monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setattr(progress.time, "monotonic", itertools.count(step=5).__next__)
     kms.estimate(*draw("shift"), **OPTIONS)
-    assert "Searching... 57%" in terminal.getvalue()
+    assert "Searching... 50%" in terminal.getvalue()
     assert terminal.getvalue().endswith(" \r")
 
 

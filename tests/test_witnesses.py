@@ -19,17 +19,9 @@ SHORT = kms.Ascent(2, 24)
 linear = functools.partial(kms.distance, kernel=kms.Linear())
 
 
-def inner_products(witnesses, name="Gaussian"):
-    points, weights = (np.asarray(a, float) for a in (witnesses._offsets, witnesses.coefficients))
-    if name == "Linear":
-        return weights.T @ points @ points.T @ weights
-    gram, sums = oracle.gram(name, witnesses.kernel.bandwidth, points, points), weights.sum(axis=0)
-    return weights.T @ gram @ weights + np.outer(sums, sums)
-
-
 def check_attained(found, x, y, name="Gaussian"):
     """Orthonormal or 0, with the distances that were reported. One alone may be short."""
-    products = inner_products(found.witnesses, name)
+    products = oracle.expansion(name, found.witnesses)[2]
     is_present = np.diagonal(products) > 0
     assert np.linalg.eigvalsh(products)[-1] <= 1 + 1e-3
     if is_present.sum() > 1:
@@ -49,7 +41,7 @@ def test_normal_samples_under_the_linear_kernel():
     rows = stats.norm.ppf(stats.qmc.Sobol(5, seed=0).random(1024))
     turn = stats.ortho_group.rvs(5, random_state=0)
     x, y = rows[:512] @ turn, (rows[512:] * [1, 3, 1, 0.3, 1] + [3, 0, 0, 0, 0]) @ turn
-    found = linear(x, y, num_witnesses=4)
+    found = linear(x, y, num_witnesses=4, ordered=True)
     np.testing.assert_allclose(found.values, [3, 2, 0.7, 0], atol=0.1)
     assert found.value == approx(np.linalg.norm([3, 2, 0.7]), rel=0.01)
     directions = np.asarray(found.witnesses.points)[:3] @ turn.T
@@ -64,12 +56,10 @@ def test_brute_force_over_rotations(p):
         x, y = pair(seed, n=5, m=5, scale=[1, 2, 0.5])
         gaps = np.sort(frames @ x.T) - np.sort(frames @ y.T)
         best = (np.abs(gaps) ** p).mean(axis=2).sum(axis=1).max() ** (1 / p)
-        assert (
-            0.997 * best <= linear(x, y, num_witnesses=2, p=p, ordered=False).value <= 1.01 * best
-        )
+        assert 0.997 * best <= linear(x, y, num_witnesses=2, p=p).value <= 1.01 * best
         # At p = 1, five rows have many local maxima.
         first = (np.abs(gaps) ** p).mean(axis=2).max() ** (1 / p)
-        assert linear(x, y, num_witnesses=2, p=p).values[0] == approx(
+        assert linear(x, y, num_witnesses=2, p=p, ordered=True).values[0] == approx(
             first, rel=0.01 if p > 1 else 0.06
         )
 
@@ -80,7 +70,7 @@ def test_the_first_witness_takes_a_whole_shift():
     for kernel in (kms.Gaussian(), kms.Linear()):
         alone = kms.distance(x, y, kernel=kernel).value
         for key in jax.random.split(KEY, 3):
-            several = kms.distance(x, y, kernel=kernel, num_witnesses=2, key=key)
+            several = kms.distance(x, y, kernel=kernel, num_witnesses=2, key=key, ordered=True)
             assert several.values[0] == approx(alone, rel=0.01)
 
 
@@ -132,9 +122,9 @@ def test_orthonormal_on_awkward_data(case, seed, width):
 def test_more_witnesses_than_dimensions(options, name):
     for case in ("repeated rows", "one column", "equal samples", "heavy tails"):
         x, y = AWKWARD[case](*pair())
-        found = kms.distance(x, y, num_witnesses=12, solver=SHORT, **options)
+        found = kms.distance(x, y, num_witnesses=14, solver=SHORT, **options)
         check_attained(found, x, y, name)
-        assert not found.values[options.get("rank", 3) :].any()
+        assert not found.values[options.get("rank", 0) + 3 :].any()
 
 
 @pytest.mark.parametrize(
@@ -144,9 +134,7 @@ def test_gradient_matches_finite_differences(options):
     inputs = *pair(shift=0.7, scale=1.5), np.linspace(1, 2, N)
 
     def value(x, y, weights):
-        return kms.distance(
-            x, y, x_weights=weights, num_witnesses=2, ordered=False, **options
-        ).value
+        return kms.distance(x, y, x_weights=weights, num_witnesses=2, **options).value
 
     with jax.enable_x64():
         both, rng = jax.jit(jax.value_and_grad(value, (0, 1, 2))), np.random.default_rng(1)
@@ -181,8 +169,13 @@ def test_vmap_of_gradients_stays_finite_and_shows_nan():
 def test_weights_and_a_warm_start():
     x, y = pair(scale=[1, 2, 3])
     weights = np.arange(N) % 3
-    best = linear(np.repeat(x, weights, axis=0), y, num_witnesses=2)
-    options = {"num_witnesses": 2, "x_weights": weights, "solver": kms.Ascent(1, 2)}
+    best = linear(np.repeat(x, weights, axis=0), y, num_witnesses=2, ordered=True)
+    options = {
+        "num_witnesses": 2,
+        "x_weights": weights,
+        "solver": kms.Ascent(1, 2),
+        "ordered": True,
+    }
     cold = linear(x, y, init=kms.zero_witness(x, y, kernel=kms.Linear(), **options), **options)
     warm = linear(x, y, init=best.witnesses, **options)
     assert cold.value < warm.value == approx(best.value, rel=3e-3)

@@ -1,5 +1,6 @@
 """The speed benchmark's table of waits: first calls and large inputs, each beside a yardstick."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -89,8 +90,8 @@ def _shifted(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def _beside_fid(run: Run, rows: int) -> Iterable[Row]:
-    x, y = _shifted(rows, 768)
+def _beside_fid(run: Run, rows: int, columns: int) -> Iterable[Row]:
+    x, y = _shifted(rows, columns)
 
     def seconds(call: Callable[[], object]) -> float:
         # BLAS threads spin for a while after a call, which would slow the next.
@@ -100,7 +101,8 @@ def _beside_fid(run: Run, rows: int) -> Iterable[Row]:
     calls = lambda: kms.estimate(x, y, key=run.key()), lambda: numpy_fid(x, y)
     first, *later = ([seconds(call) for call in calls] for _ in range(run["repeats"] + 1))
     ours, theirs = np.median(later, axis=0)
-    yield {"first_seconds": first[0]} | _row(f"estimate, {rows:,} x 768", ours, "FID", theirs)
+    task = f"estimate, {rows:,} x {columns:,}"
+    yield {"first_seconds": first[0]} | _row(task, ours, "FID", theirs)
 
 
 def _large_estimate(rows: int) -> Row:
@@ -127,7 +129,8 @@ WAITS: dict[str, Callable[[Run, int], Iterable[Row]]] = {
     "one call": _one_call,
     "groups command": _groups_command,
     "new sizes": _new_sizes,
-    "FID": _beside_fid,
+    "FID": functools.partial(_beside_fid, columns=768),
+    "wide FID": functools.partial(_beside_fid, columns=2048),
     "many rows": _many_rows,
     "screen": _screen,
 }

@@ -35,7 +35,7 @@ from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 Data = Any
 """An array, nested list or DataFrame with one observation per row."""
 
-_JOIN_BATCHES = "If these are batches or chains of rows, join them: np.concatenate({name})."
+JOIN_BATCHES = "If these are batches or chains of rows, join them: np.concatenate({name})."
 
 
 def is_list_of_tables(data: Data) -> bool:
@@ -50,7 +50,7 @@ def refuse_batches(name: str, shape: tuple[int, ...], data: Data = None) -> None
     if is_list_of_tables(data) or not (count >= height * width or count >= height == width):
         raise ValueError(
             f"{name} has shape {shape}, which may be {count * height:,} rows of {width:,} columns "
-            f"or {count:,} rows of {height * width:,}. {_JOIN_BATCHES.format(name=name)} If each "
+            f"or {count:,} rows of {height * width:,}. {JOIN_BATCHES.format(name=name)} If each "
             f"is one observation, flatten them: np.reshape({name}, ({count}, -1))."
         )
 
@@ -74,7 +74,7 @@ def _read(name: str, data: Data) -> tuple[Any, list[np.dtype] | None]:
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        hint = _JOIN_BATCHES.format(name=name) if is_list_of_tables(data) else USE_COMPARE
+        hint = JOIN_BATCHES.format(name=name) if is_list_of_tables(data) else USE_COMPARE
         raise ValueError(
             f"{name} must be a rectangular array of numbers: {error}. {hint}"
         ) from None

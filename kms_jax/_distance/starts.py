@@ -132,4 +132,4 @@ def with_informed(starts: Array, informed: Array) -> Array:
         return starts.at[: len(turns)].set(informed[: len(turns), :, None])
     # An informed start may be the function 0, from which there is no way up.
     chosen = safe_divide(informed, length(informed, axis=1)[:, None])[turns].mT
-    return starts.at[: len(turns), :, :count].set(chosen + 1e-3 * starts[: len(turns), :, :count])
+    return starts.at[: len(turns), :, :count].set(chosen + 1e-4 * starts[: len(turns), :, :count])

@@ -55,7 +55,7 @@ def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, ...]:
 @heavy_program
 def _remoteness(rows: Array, _: Array, __: Array, beacons: Array) -> Array:
     """NaN for a row that is not finite."""
-    return landmarks.remoteness(rows, beacons) + 0 * rows.sum(axis=1)
+    return landmarks.remoteness(rows, beacons) + (0 * rows).sum(axis=1)
 
 
 @light_program
@@ -76,13 +76,8 @@ def _fit_space(kernel: Radial, rows: Array, present: Array, *, rank: int) -> Spa
     embedding = LowRank(kernel, features, jnp.ones(()), span.errors(features), span)
     is_random = jnp.arange(len(rows)) < len(rows) - landmarks.num_remote(rank)
     at_landmarks = jnp.hstack(term_products(kernel, span.landmarks)[:2]) - mean
-    return Space(
-        span,
-        mean[:rank],
-        at_landmarks,
-        embedding,
-        spread_terms(embedding, rows, present & is_random),
-    )
+    spread = spread_terms(embedding, rows, present & is_random)
+    return Space(span, mean[:rank], at_landmarks, embedding, spread)
 
 
 @heavy_program

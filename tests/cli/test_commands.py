@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 import kms_jax as kms
 from kms_jax._tools.cli import cache
@@ -16,6 +17,8 @@ from kms_jax._tools.cli.terminal import progress
 from tests.helpers import KEY, D, M, N, approx, pair
 
 NAMES = ["$x_1$ & <b>", "_温度\x1b[2J", "$\\frac{"]
+
+OF_A = kms.Gaussian(float(np.median(pdist(pair()[0]))))
 
 
 @pytest.fixture
@@ -49,7 +52,9 @@ def test_json_is_the_librarys_result(run):
 @pytest.mark.slow
 def test_several_witnesses(run, tmp_path):
     status, output, _ = run("distance a.npy b.npy --witnesses 2 --plot p.svg --json")
-    expected = kms.distance(*pair(shift=[3, 0, 0]), key=KEY, num_witnesses=2)
+    expected = kms.distance(
+        *pair(shift=[3, 0, 0]), key=KEY, kernel=OF_A, num_witnesses=2, ordered=True
+    )
     assert status == 0
     np.testing.assert_allclose(strict(output)["values"], expected.values, rtol=1e-4)
     found, drawn = strict(output)["estimate"], (tmp_path / "p.svg").read_text()
@@ -126,7 +131,9 @@ def test_distance_and_its_certificate(run):
     plain, certified = (
         strict(run(f"distance a.npy b.npy --json {flag}")[1]) for flag in ("", "--certify")
     )
-    assert plain["value"] == approx(kms.distance(*pair(shift=[3, 0, 0])).value, rel=1e-4)
+    assert plain["value"] == approx(
+        kms.distance(*pair(shift=[3, 0, 0]), kernel=OF_A).value, rel=1e-4
+    )
     assert "upper" not in plain
     assert (
         plain["value"] * 0.999 <= certified["value"] <= certified["upper"] <= 1.011 * plain["value"]

@@ -224,12 +224,15 @@ PROGRAMS = {
     "distance_grad_weights": gradient(weighted),
     "distance_grad_low_rank": gradient(value(rank=300), (401, 333, 11)),
     "distance_grad_own_kernel": gradient(value(kernel=lambda a, b: jnp.exp(a @ b / 9))),
-    "distance_linear": jitted(value(kernel=kms.Linear(), num_witnesses=3, ordered=False)),
+    "distance_linear": jitted(value(kernel=kms.Linear(), num_witnesses=3, ordered=True)),
     "distance_float64": in_float64(value(rank=16)),
     "estimate": jitted(call(kms.estimate), LARGE),
     "estimate_plain": plain(call(kms.estimate)),
     "estimate_many": jitted(call(kms.estimate, rank=16), (20_000, 20_001, 11)),
     "estimate_many_plain": plain(call(kms.estimate, rank=16), (20_000, 20_001, 11)),
+    "estimate_many_witnesses": plain(
+        call(kms.estimate, rank=16, num_witnesses=2), (2601, 2603, 11)
+    ),
     "estimate_vmap": vmapped(call(kms.estimate)),
     "estimate_clusters": jitted(grouped(kms.estimate, "clusters", rank=16)),
     "estimate_witnesses": jitted(call(kms.estimate, num_witnesses=4), LARGE),
@@ -259,7 +262,8 @@ PROGRAMS = {
     "refit_clusters": jitted(grouped(kms.two_sample_test, "clusters", method="refit")),
     "refit_mesh": jitted(test(method="refit"), on_mesh=True),
     "bound": jitted(
-        lambda x, y, key: (test(method="bound")(x, y, key), kms.critical_value(x[0, 0]))
+        lambda x, y, key: (test(method="bound", p=1)(x, y, key), kms.critical_value(x[0, 0])),
+        (701, 650, 11),
     ),
     "mirror_49": jitted(mirror(num_permutations=49, batch_size=500), PAPER, may_scatter=True),
     "mirror_499": jitted(mirror(batch_size=500), PAPER, may_scatter=True),

@@ -243,3 +243,10 @@ def test_the_usual_judges_of_models():
     )
     for test in (judges.data_copying, judges.nearest_share):
         assert test(x, a, x + 0.01) < 1e-6 < 0.01 < test(x, a, b)
+
+
+def test_landmarks_keep_a_shift_among_far_clusters(outputs):
+    found = outputs("benchmarks.many_rows")
+    (trial,) = found["results.csv"].itertuples()
+    assert trial.covers and trial.truth > 0.05
+    assert found["shares.md"]["of the exact kernel's estimate"].item() == approx(1, abs=0.03)

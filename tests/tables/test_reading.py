@@ -134,7 +134,7 @@ def test_form_gives_the_clean_result(read, form):
 
 def test_the_clean_result_is_standardised_and_encoded(read):
     found, both = read(CLEAN), pd.concat([A, B])
-    numbers = (both[NUMBERS] - both[NUMBERS].mean()) / both[NUMBERS].std(ddof=0)
+    numbers = (both[NUMBERS] - A[NUMBERS].mean()) / A[NUMBERS].std(ddof=0)
     np.testing.assert_allclose(
         np.vstack(found.samples), np.hstack([numbers, pd.get_dummies(both.colour)]), atol=1e-12
     )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kms_jax._boundary.frames import frame_columns, from_torch, is_arrow, is_frame
+from kms_jax._boundary.inputs import JOIN_BATCHES, is_list_of_tables, refuse_batches
 from kms_jax._tools.tables.reading.cells import spell_cell
 from kms_jax._tools.tables.reading.table import EXACT, TEXT, Column, Kind, Table, check_size
 
@@ -161,7 +162,10 @@ def _as_array(label: str, data: Any) -> np.ndarray:
     try:
         array = np.asarray(from_torch(data))
     except ValueError as error:
-        raise ValueError(f"{label} must have rows of one length: {error}") from None
+        hint = f" {JOIN_BATCHES.format(name=label)}" * is_list_of_tables(data)
+        raise ValueError(f"{label} must have rows of one length: {error}{hint}") from None
+    if is_list_of_tables(data):
+        refuse_batches(label, array.shape, data)
     if array.ndim == 0:
         hint = " To compare files, use the kms-jax command." if isinstance(data, str) else ""
         raise ValueError(
