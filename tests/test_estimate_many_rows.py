@@ -129,7 +129,7 @@ def test_a_long_call_shows_its_progress_and_clears_it(monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal)
     monkeypatch.setattr(progress.time, "monotonic", itertools.count(step=5).__next__)
     kms.estimate(*draw("shift"), **OPTIONS)
-    assert "Searching... 50%" in terminal.getvalue()
+    assert "Preparing... 50%" in terminal.getvalue()
     assert terminal.getvalue().endswith(" \r")
 
 

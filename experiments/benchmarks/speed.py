@@ -106,6 +106,7 @@ EXPERIMENT = Experiment(
                 ["groups command", 3000],
                 ["new sizes", 40],
                 ["FID", 50_000],
+                ["wide FID", 50_000],
                 ["many rows", 1_000_000],
                 ["screen", 0],
             ],

@@ -108,9 +108,10 @@ class Chunks:
         def read(index: Any) -> Any:
             return _gather(samples.x, samples.y, take(order, index))
 
-        def labels_of(index: Any) -> list:
-            return [take(own, index) for own in stacked]
+        def labels_at(index: Any) -> list:
+            return [as_jax(take(own, index)) for own in stacked]
 
+        labels_of = labels_at if is_traced else functools.cache(labels_at)
         return cls(samples, sizes, count, read, labels_of, positions, is_traced)
 
     def labelled(self, *labels: Any) -> "Chunks":

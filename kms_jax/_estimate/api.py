@@ -166,8 +166,12 @@ def padded_estimate(
     rank: int | None,
     count: int = 1,
     proved: bool = False,
+    num_scoring: int = 0,
 ) -> tuple[Estimate, Bracket]:
-    """The work of `estimate`, with results for the padded rows. Bad values give NaN."""
+    """The work of `estimate`, with results for the padded rows. Bad values give NaN.
+
+    With `num_scoring`, the rows' scores are those of so many witnesses, which are more than `count`.
+    """
     given, kernel, alpha = _constant((given, kernel, alpha))
     if not proved:
         kernel = with_bandwidth(kernel, given.x, given.x_weights)
@@ -183,10 +187,16 @@ def padded_estimate(
     clusters = padding.pad_codes(clusters)
     samples, of_rows, keys, is_valid = _split(_weights_of(padding.samples), clusters, key)
     if in_chunks and rank is not None and isinstance(kernel, Radial):
-        found = search_in_chunks(given, samples, kernel, of_rows, keys, rank, count)
+        found = search_in_chunks(given, samples, kernel, of_rows, keys, rank, num_scoring or count)
+        values, errors = (crop(own, *own.shape[:-1], count) for own in (found.values, found.errors))
+        found = found._replace(values=values, errors=errors)
     else:
         inputs: tuple = padding.samples, kernel, of_rows, keys[:3], alpha if proved else None
         found = search_folds(*inputs, rank=rank, count=count)
+        if num_scoring:
+            found = found._replace(
+                scores=search_folds(*inputs, rank=rank, count=num_scoring).scores
+            )
     inputs = samples, found._replace(source=None), clusters, of_rows, alpha, is_valid
     results, residuals = _conclude(*inputs, num_witnesses=count)
     if found.source is None or rank is None:

@@ -13,11 +13,11 @@ from jax import Array
 from kms_jax._arrays.samples import Samples, has_weight
 from kms_jax._boundary.chunks import Chunks, take_pooled
 from kms_jax._boundary.programs import heavy_program, light_program, program
-from kms_jax._estimate.witnesses import spread_terms
+from kms_jax._estimate.interval import spread_terms
 from kms_jax._kernels import landmarks
 from kms_jax._kernels.embedding import LowRank
 from kms_jax._kernels.kernels import Radial
-from kms_jax._kernels.span import Span, fit_span, term_products, terms
+from kms_jax._kernels.span import Span, fit_span, terms
 
 
 class Pool(NamedTuple):
@@ -42,7 +42,7 @@ class Space(NamedTuple):
     spread: tuple[Array, Array, Array]
 
 
-@program
+@light_program
 def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, ...]:
     """The pooled weights, which are negative in y; which count; the beacons; and the pool."""
     x_weights, y_weights = samples.weights
@@ -75,7 +75,7 @@ def _fit_space(kernel: Radial, rows: Array, present: Array, *, rank: int) -> Spa
     features = span.from_terms(values - mean)
     embedding = LowRank(kernel, features, jnp.ones(()), span.errors(features), span)
     is_random = jnp.arange(len(rows)) < len(rows) - landmarks.num_remote(rank)
-    at_landmarks = jnp.hstack(term_products(kernel, span.landmarks)[:2]) - mean
+    at_landmarks = jnp.hstack([span.gram, span.overlaps]) - mean
     spread = spread_terms(embedding, rows, present & is_random)
     return Space(span, mean[:rank], at_landmarks, embedding, spread)
 

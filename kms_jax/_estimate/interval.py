@@ -7,9 +7,11 @@ three (Hanley and Lippman-Hand, 1983). So a variance of 0 is no certainty.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kms_jax._estimate.errors import Error, cluster_sums
+from kms_jax._kernels.embedding import Embedding, variance
 from kms_jax._kernels.kernels import Kernel, Radial
 from kms_jax._numerics.arithmetic import safe_divide, safe_root
 from kms_jax._numerics.ordering import sort
@@ -36,16 +38,24 @@ class Spread(NamedTuple):
     ties: Array
 
 
-def spread_of(kernel: Kernel, variance: Array, marks: Array, present: Array) -> Spread:
-    """From the `variance` of the `present` rows in the embedding. Equal rows have equal `marks`."""
+def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Array, Array, Array]:
+    # Along a random direction, rows that differ seldom share a mark.
+    marks = jnp.sum(
+        rows * np.random.default_rng(0).normal(size=rows.shape[1]).astype(rows.dtype), 1
+    )
+    return variance(embedding, present.astype(rows.dtype) / present.sum()), marks, present
+
+
+def spread_of(kernel: Kernel, total: Array, marks: Array, present: Array) -> Spread:
+    """From the `total` variance of the `present` rows in the embedding. Equal rows have equal `marks`."""
     marks, order = sort(marks)
     runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
-    count = present.sum().astype(variance.dtype)
+    count = present.sum().astype(total.dtype)
     shares = cluster_sums(present[order].astype(jnp.int32), runs) / count
     unequal = jnp.sum(shares * (1 - shares))
     # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
     unknown = 1 if isinstance(kernel, Radial) else jnp.inf
-    radius = jnp.where(unequal > 0, safe_divide(variance, unequal), unknown)
+    radius = jnp.where(unequal > 0, safe_divide(total, unequal), unknown)
     return Spread(radius, jnp.maximum(1 - unequal / (1 - 1 / count), 0))
 
 

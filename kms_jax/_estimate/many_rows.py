@@ -24,15 +24,16 @@ from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.scores import scores_in_chunks
 from kms_jax._estimate.witnesses import Witnesses
 from kms_jax._kernels.kernels import Radial
-from kms_jax._numerics.arithmetic import length, matmul, normal, safe_divide, select
+from kms_jax._numerics.arithmetic import length, matmul, normal, safe_divide
 
-# All starts take long steps: up to so many, over so many chunks in all, and at least one. Where the
-# rows are many, a start has little noise to shed.
-_LONG_STEPS, _LONG_CHUNKS = np.geomspace(3, 0.7, 6), 40
-# The leaders then go on. A smooth distance settles at once, but ties give it kinks.
-_FURTHER_STEPS = np.geomspace(2, 0.05, 28)
-# Settled is within this share of `reach / sqrt(rows)`: about a quarter of a standard error.
-_TOLERANCE = 0.1
+# All starts take up to so many steps, over so many chunks in all, and at least one. Where the rows
+# are many, a start has little noise to shed. Each fold's leader then goes on until it settles.
+_SHARED_STEPS, _SHARED_CHUNKS, _MOST_STEPS = 6, 20, 24
+# A step of rate 1 replaces a function by its gradient.
+_FIRST_RATE, _LEAST_RATE, _MOST_RATE = 0.6, 0.01, 2
+# A gain counts from this share of `reach / sqrt(rows)`: about a quarter of a standard error. A
+# search has settled if its slope promises none, or if so many steps in a row have brought none.
+_TOLERANCE, _PATIENCE = 0.1, 3
 # A step toward an axis takes a quarter of the chunks, and so many at least.
 _FEWEST_CHUNKS = 6
 # Up to so many witnesses share their programs.
@@ -47,14 +48,22 @@ class _Moments(NamedTuple):
     skewed: Array
 
 
+class _Step(NamedTuple):
+    """The last one of each search: where it began, and the gradient's part across the sphere."""
+
+    origin: Array
+    slope: Array
+
+
 class _Search(NamedTuple):
     directions: Array
     functions: bins.Binned
     residuals: Array
-    # What the slope before the last step could add, as a share.
-    slack: Array
-    # The best directions so far, and their distances.
-    best: tuple[Array, Array]
+    last: _Step
+    # The best directions so far, their distances, and the steps since a gain.
+    best: Array
+    distances: Array
+    idle: Array
 
 
 def _unit(directions: Array, taken: Array) -> Array:
@@ -115,35 +124,53 @@ def _as_binned(space: Space, directions: Array) -> bins.Binned:
     return bins.Binned(space.span.coefficients(directions), middle, reach)
 
 
+def _gradients(space: Space, sums: Array, like: Array, taken: Array) -> Array:
+    return _unit(space.span.from_terms(sums).T.reshape(like.shape), taken)
+
+
 @light_program
-def _turn(
-    space: Space, directions: Array, sums: Array, taken: Array, size: Array
-) -> tuple[Array, Array]:
-    """The directions after a step, and the share of the distance that their slope could add."""
-    gradients = _unit(space.span.from_terms(sums).T.reshape(directions.shape), taken)
-    slack = jnp.sum((gradients - directions) ** 2, axis=0) / 2
-    return _unit(directions + size * gradients, taken), slack * (size > 0)
+def _turn_axes(space: Space, axes: Array, sums: Array, taken: Array) -> Array:
+    return _unit(axes + _gradients(space, sums, axes, taken), taken)
+
+
+@light_program
+def _turn(space: Space, search: _Search, sums: Array, taken: Array) -> tuple[Array, _Step]:
+    """A step at the rate of Barzilai and Borwein (1988), which follows the curvature.
+
+    Each search stops on its own, so that a fold's held-out rows have no say in its witness.
+    """
+    directions, gradients = search.directions, _gradients(space, sums, search.directions, taken)
+    slope = gradients - directions * jnp.sum(gradients * directions, axis=0)
+    move, fall = directions - search.last.origin, search.last.slope - slope
+    rate = safe_divide(jnp.sum(move * fall, axis=0), jnp.sum(fall**2, axis=0))
+    rate = jnp.where(rate > 0, jnp.clip(rate, _LEAST_RATE, _MOST_RATE), _FIRST_RATE)
+    rate *= search.idle < _PATIENCE
+    return _unit(directions + rate * slope, taken), _Step(directions, slope)
+
+
+@light_program
+def _judge(search: _Search, distances: Array, count: int) -> _Search:
+    """The search, once the `distances` along its new directions are known."""
+    least = _TOLERANCE * search.functions.reach / count**0.5
+    idle = jnp.where(distances > search.distances + least, 0, search.idle + 1)
+    is_flat = distances * jnp.sum(search.last.slope**2, axis=0) / 2 <= least
+    is_better = (distances > search.distances) & (search.idle < _PATIENCE)
+    return search._replace(
+        best=jnp.where(is_better, search.directions, search.best),
+        distances=jnp.where(is_better, distances, search.distances),
+        idle=jnp.where(is_flat | (search.idle >= _PATIENCE), _PATIENCE, idle),
+    )
 
 
 _side_by_side = light_program(lambda *starts: jnp.concatenate(starts, axis=2))
-_better = light_program(lambda new, old: select(new[1] > old[1], new, old))
+_goes_on = light_program(lambda idle: idle.min() < _PATIENCE)
 
 
 @light_program
 def _leaders(search: _Search) -> _Search:
     """Each fold's best search."""
-    folds, best = np.arange(NUM_FOLDS + 1)[:, None], jnp.argmax(search.best[1], axis=1)[:, None]
+    folds, best = np.arange(NUM_FOLDS + 1)[:, None], jnp.argmax(search.distances, axis=1)[:, None]
     return jax.tree.map(lambda leaf: leaf[..., folds, best], search)
-
-
-@light_program
-def _if_unsettled(search: _Search, count: int, size: Array) -> tuple[Array, Array]:
-    """[folds + 1, 1] `size`, or 0 where the search is settled, and whether any is not.
-
-    Each fold stops on its own, so that its held-out rows have no say in its witness.
-    """
-    is_open = search.slack * search.best[1] > _TOLERANCE * search.functions.reach / count**0.5
-    return size * is_open, is_open.any()
 
 
 _put = light_program(lambda taken, index, found: taken.at[:, :, index].set(found[:, :, 0]))
@@ -164,30 +191,28 @@ def _finish(kernel: Radial, values: Array, is_finite: Array) -> tuple[Array, Arr
 
 def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> Array:
     """[features, folds + 1, 1] the best directions that searches from these starts reach."""
-    dtype, fewest = starts.dtype, min(terms.samples.sizes)
 
-    def measured(directions: Array, slack: Array, best: tuple[Array, Array]) -> _Search:
-        functions = _as_binned(space, directions)
+    def measured(search: _Search) -> _Search:
+        functions = _as_binned(space, search.directions)
         distances, residuals = bins.plan(terms.sum(bins.count, functions), functions.reach)
-        return _Search(
-            directions, functions, residuals, slack, _better((directions, distances), best)
-        )
+        search = search._replace(functions=functions, residuals=residuals)
+        return _judge(search, distances, min(terms.samples.sizes))
 
-    def step(search: _Search, size: Array) -> _Search:
+    def step(search: _Search, _: int) -> _Search:
         sums = terms.sum(bins.gradient, search.functions, search.residuals)
-        return measured(*_turn(space, search.directions, sums, taken, size), search.best)
+        directions, last = _turn(space, search, sums, taken)
+        return measured(search._replace(directions=directions, last=last))
 
-    def settle(search: _Search, size: Array) -> _Search:
-        return step(search, _if_unsettled(search, fewest, size)[0])
-
-    def goes_on(search: _Search) -> Array:
-        return _if_unsettled(search, fewest, np.ones((), dtype))[1]
-
-    zeros: Any = np.zeros(starts.shape[1:], dtype)
-    sizes = _LONG_STEPS[: max(_LONG_CHUNKS // terms.count, 1)].astype(dtype)
-    search = iterate(step, measured(starts, zeros, (starts, zeros)), sizes, "Searching")
-    further = _FURTHER_STEPS.astype(dtype)
-    return iterate(settle, _leaders(search), further, "Settling", goes_on).best[0]
+    zeros: Any = np.zeros(starts.shape[1:], starts.dtype)
+    unknown: Any = None
+    idle = zeros.astype(np.int32)
+    search = measured(_Search(starts, unknown, unknown, _Step(starts, starts), starts, zeros, idle))
+    shared = np.arange(np.clip(_SHARED_CHUNKS // terms.count, 1, _SHARED_STEPS))
+    # A start may gain little at first, and still win.
+    search = iterate(lambda own, _: step(own._replace(idle=idle), _), search, shared, "Searching")
+    search = _leaders(search)
+    further = np.arange(_MOST_STEPS)
+    return iterate(step, search, further, "Settling", lambda own: _goes_on(own.idle)).best
 
 
 def search_in_chunks(
@@ -211,7 +236,7 @@ def search_in_chunks(
         def toward_extremes(axes: Array, first: Array) -> Array:
             fitted = _as_axes(space, axes, moments)
             sums = terms.sum(bins.covariance_change, *fitted, part=(first, part))
-            return _turn(space, axes, sums, taken, np.ones((), dtype))[0]
+            return _turn_axes(space, axes, sums, taken)
 
         starts, axes = _starts(space, pool, moments, taken, keys[1], index)
         axes = iterate(toward_extremes, axes, part * np.arange(AXIS_STEPS), "Preparing")
@@ -222,5 +247,5 @@ def search_in_chunks(
     taken = iterate(add_witness, taken, np.arange(count, dtype=np.int32))
     coefficients, errors = _as_witnesses(space, taken, count=count)
     values, is_valid = _finish(kernel, terms.map(bins.evaluate, coefficients), is_finite)
-    scores = scores_in_chunks(kernel, rows, pool, values, of_rows) if count > 1 else None
+    scores = scores_in_chunks(space, pool, rows, values, of_rows) if count > 1 else None
     return Witnesses(kernel, space.span, 1.0, values, errors, mmd, space.spread, is_valid, scores)

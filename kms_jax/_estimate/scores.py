@@ -5,8 +5,6 @@ hide a row that is typical along most witnesses. Their span shows a faint differ
 kernel's whole space one that is too small to get a witness, so a row has the larger of two scores.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,10 +13,12 @@ from kms_jax._boundary.chunks import Chunks
 from kms_jax._boundary.programs import heavy_program, light_program
 from kms_jax._distance.ascent import assess
 from kms_jax._distance.objective import Objective
+from kms_jax._estimate.chunked import Pool, Space
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._kernels.embedding import Embedding, Functions, LowRank, choose_landmarks, variance
 from kms_jax._kernels.kernels import Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
+from kms_jax._kernels.span import scaled_distances
 from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide
 
 # So many rows of either sample stand for its density, which keeps the cost linear in the rows.
@@ -62,12 +62,12 @@ def scores_without_fold(
 
 
 @light_program
-def _anchors(pool: Any, values: Array, of_rows: Array) -> tuple[Array, tuple]:
+def _anchors(pool: Pool, values: Array, of_rows: Array) -> tuple[Array, tuple]:
     """Each row's values without its own fold, and what `_of_chunk` takes of the pool's first rows.
 
     Those were drawn by weight, and so count alike.
     """
-    pool = type(pool)(*(own[: 2 * _ANCHORS] for own in pool))
+    pool = Pool(*(own[: 2 * _ANCHORS] for own in pool))
     is_seen = pool.present & (pool.folds != jnp.arange(NUM_FOLDS)[:, None])
     masses = jnp.stack([is_seen & (pool.sides > 0), is_seen & (pool.sides < 0)]).astype(
         values.dtype
@@ -78,12 +78,6 @@ def _anchors(pool: Any, values: Array, of_rows: Array) -> tuple[Array, tuple]:
     along = values[:, pool.places]
     spreads = jnp.sum(shares * along**2, axis=(1, 2))
     return values[of_rows, jnp.arange(len(of_rows))], (pool.rows, masses, along, spreads)
-
-
-@heavy_program
-def _spread(kernel: Radial, anchors: Array, masses: Array) -> Array:
-    shares = masses.mean(axis=(0, 1))
-    return -jnp.sum(shares * matmul(kernel.variation(anchors, anchors), shares))
 
 
 @heavy_program
@@ -104,15 +98,16 @@ def _of_chunk(
 
     return jnp.maximum(
         contrast(jnp.maximum(in_span, 0), spreads[of_rows, None]),
-        contrast(-2 * kernel.variation(rows, anchors), spread),
+        contrast(-2 * kernel.fall(scaled_distances(kernel, rows, anchors)), spread),
     )
 
 
 def scores_in_chunks(
-    kernel: Radial, rows: Chunks, pool: Any, values: Array, of_rows: Array
+    space: Space, pool: Pool, rows: Chunks, values: Array, of_rows: Array
 ) -> Array:
     """[rows] from the [folds + 1, rows, k] `values` of each fold's witnesses."""
     own, fitted = _anchors(pool, values, of_rows)
     sides = np.repeat(np.array([1, -1], values.dtype), rows.sizes)
-    spread = _spread(kernel, *fitted[:2])
-    return rows.labelled(sides, of_rows, own).map(_of_chunk, kernel, *fitted, spread)
+    return rows.labelled(sides, of_rows, own).map(
+        _of_chunk, space.span.kernel, *fitted, space.spread[0]
+    )

@@ -14,9 +14,10 @@ from kms_jax._distance.effort import schedule
 from kms_jax._distance.starts import draw_starts
 from kms_jax._estimate import folds
 from kms_jax._estimate.bracket import squared_mmd
+from kms_jax._estimate.interval import spread_terms
 from kms_jax._estimate.proof import embed_from_first_fold, proved_lower
 from kms_jax._estimate.scores import scores_without_fold
-from kms_jax._kernels.embedding import Embedding, Functions, embed_samples, variance
+from kms_jax._kernels.embedding import Functions, embed_samples
 from kms_jax._kernels.kernels import Kernel
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._kernels.span import Span
@@ -51,14 +52,6 @@ class Witnesses(NamedTuple):
 def tails_of(alpha: Array, count: int) -> Array:
     """A lower bound's chance of failing: along all witnesses, and if several, along each."""
     return jnp.stack([alpha / 2, *[alpha / 2 / count] * (count if count > 1 else 0)])
-
-
-def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Array, Array, Array]:
-    # Along a random direction, rows that differ seldom share a mark.
-    marks = jnp.sum(
-        rows * np.random.default_rng(0).normal(size=rows.shape[1]).astype(rows.dtype), 1
-    )
-    return variance(embedding, present.astype(rows.dtype) / present.sum()), marks, present
 
 
 @program

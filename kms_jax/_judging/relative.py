@@ -119,6 +119,7 @@ def measure_models(
     kernel: KernelLike,
     rank: int | None,
     clusters: Any = None,
+    num_scoring: int = 0,
 ) -> Iterator[Measured]:
     """The distance from the first sample to each other one, under one kernel."""
     kernel, key, (owner, *names) = as_kernel(kernel), check_key(key), samples
@@ -134,7 +135,8 @@ def measure_models(
         (own, common), start = _renumbered(codes, n=n, start=start, stop=start + m), start + m
         check_units(pair, own, units, (owner, name))
         own_rank = choose_rank(n + m, rank, kernel, reference.shape[1])
-        found, bracket = padded_estimate(pair, kernel, alpha, own, key, rank=own_rank)
+        options: dict = {"rank": own_rank, "num_scoring": num_scoring}
+        found, bracket = padded_estimate(pair, kernel, alpha, own, key, **options)
         warn_of_heavy_tails(kernel, bracket.heaviest, units)
         yield Measured(
             with_sizes(found, n, m), bracket, stack_padded([common], bracket.added.shape)

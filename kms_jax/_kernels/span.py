@@ -63,16 +63,20 @@ def _terms(kernel: Radial, landmarks: Landmarks, rows: Array, r: Array) -> tuple
     return kernel.fall(r), slopes * kernel.scaled(kernel.weigh(rows - landmarks.points[0]))
 
 
+def scaled_distances(kernel: Radial, rows: Array, others: Array) -> Array:
+    reach = _ROUGH_REACH * jnp.asarray(kernel.bandwidth)
+    pairs = measure_pairs(kernel.weigh(rows), kernel.weigh(others), rough_within=reach)
+    return kernel.scaled(pairs.distances)
+
+
 def terms(kernel: Radial, landmarks: Landmarks, rows: Array, less: Any = 0) -> Array:
     """[n, d] -> [n, r + d] each up to a constant. `less` is taken from the bells."""
-    reach = _ROUGH_REACH * jnp.asarray(kernel.bandwidth)
-    pairs = measure_pairs(kernel.weigh(rows), kernel.weigh(landmarks.points), rough_within=reach)
-    r = kernel.scaled(pairs.distances)
+    r = scaled_distances(kernel, rows, landmarks.points)
     bells, linear = _terms(kernel, landmarks, rows, _blur(kernel, r, landmarks.radii))
     return jnp.hstack([bells - less, linear])
 
 
-def term_products(kernel: Radial, landmarks: Landmarks) -> tuple[Array, Array, Array]:
+def _term_products(kernel: Radial, landmarks: Landmarks) -> tuple[Array, Array, Array]:
     """The bells' inner products with each other, less the level, and with the derivatives.
 
     With them comes the relative error of the first.
@@ -85,7 +89,7 @@ def term_products(kernel: Radial, landmarks: Landmarks) -> tuple[Array, Array, A
 
 def inner_products(kernel: Radial, landmarks: Landmarks, coefficients: Array) -> Array:
     """[k, k] between the mixes of the terms in the columns of `coefficients`."""
-    gram, overlaps, _ = term_products(kernel, landmarks)
+    gram, overlaps, _ = _term_products(kernel, landmarks)
     bells, linear = jnp.split(coefficients, [len(gram)])
     spanned, sums = matmul(overlaps.T, bells), bells.sum(axis=0)
     rest = matmul(bells.T, matmul(gram, bells)) - matmul(spanned.T, spanned)
@@ -117,6 +121,8 @@ class Span:
     radii: Array
     # [r, d] the bells' inner products with the derivatives.
     overlaps: Array
+    # [r, r] and those with each other, less the level.
+    gram: Array
 
     @property
     def kernel(self) -> Radial:
@@ -160,9 +166,9 @@ class Span:
 
 
 def fit_span(kernel: Radial, landmarks: Landmarks) -> Span:
-    gram, overlaps, error = term_products(kernel, landmarks)
+    gram, overlaps, error = _term_products(kernel, landmarks)
     noise, spanned = rounding.gram_noise(gram, error), matmul(overlaps, overlaps.T)
     # The derivatives share the rounding of their norm, which therefore does not average out.
     noise = noise._replace(spectral=noise.spectral + 2 * epsilon(gram) * length(spanned))
     basis = orthonormal_basis(gram - spanned, kernel.level(), noise)
-    return Span(FeatureMap(kernel, landmarks.points, basis, noise), landmarks.radii, overlaps)
+    return Span(FeatureMap(kernel, landmarks.points, basis, noise), landmarks.radii, overlaps, gram)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -43,7 +42,9 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
     rows = dict(zip(files, store(rows, recentre=True, min_rows=NUM_FOLDS).given, strict=True))
     numbers = {own.labels[0]: own.row_numbers[0] for own in datasets}
     key, alpha, compared = jax.random.key(values.seed), values.alpha, {p: rows[p] for p in paths}
-    measuring = measure_models(compared, key, alpha, flags.kernel(values), values.rank)
+    measuring = measure_models(
+        compared, key, alpha, flags.kernel(values), values.rank, None, _WITNESSES
+    )
 
     def listed(path: str, scores: Any, are_first: Any = 0) -> list[dict[str, Any]]:
         order = np.argsort(-np.asarray(scores, float) - 2 * are_first, kind="stable")
@@ -55,14 +56,10 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
         measured[name] = next(measuring)
         found = measured[name].estimate
         ends = {"lower": float(found.lower), "upper": float(found.upper)}
-        return {"name": name, "size": len(rows[name]), "value": finite(found.value)} | ends
-
-    def unusual_rows(name: str) -> dict[str, Any]:
-        options = {"key": key, "kernel": measured[name].estimate.kernel, "rank": values.rank}
-        # `distance` has given the same warnings, with the files' names.
-        with warnings.catch_warnings(action="ignore"):
-            found = kms.estimate(rows[real], rows[name], num_witnesses=_WITNESSES, **options)
-        return {"junk": listed(name, found.y_scores), "uncovered": listed(real, found.x_scores)}
+        unusual = {"junk": listed(name, found.y_scores), "uncovered": listed(real, found.x_scores)}
+        return (
+            {"name": name, "size": len(rows[name]), "value": finite(found.value)} | ends | unusual
+        )
 
     def copies(name: str) -> dict[str, Any]:
         if train is None:
@@ -82,7 +79,7 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
 
     measured: dict[str, Measured] = {}
     judged: dict[str, dict[str, Any]] = {name: {} for name in names}
-    steps = list(itertools.product(names, (distance, unusual_rows, copies)))
+    steps = list(itertools.product(names, (distance, copies)))
     for name, step in progress_of(steps, "Judging"):
         judged[name] |= step(name)
     ranking = sorted(judged.values(), key=lambda model: (model["value"], model["upper"]))
