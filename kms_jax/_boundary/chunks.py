@@ -136,7 +136,8 @@ class Chunks:
     def _pass(self, function: Callable[..., _T], indices: Any, *fitted: Any) -> Iterator[_T]:
         """Each result comes once the next is under way, so that the host's work overlaps it."""
         started: Any = (function(self.read(i), *self.labels(i), *fitted) for i in indices)
-        for index, (result, _) in zip(indices, pairwise(chain(started, [None])), strict=True):
+        ends: list[Any] = [None]
+        for index, (result, _) in zip(indices, pairwise(chain(started, ends)), strict=True):
             # Without this wait, new chunks would pile up in memory ahead of the work.
             yield result if index < self.num_kept else jax.block_until_ready(result)
 

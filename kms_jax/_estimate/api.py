@@ -170,7 +170,7 @@ def padded_estimate(
 ) -> tuple[Estimate, Bracket]:
     """The work of `estimate`, with results for the padded rows. Bad values give NaN.
 
-    With `num_scoring`, the rows' scores are those of so many witnesses, which are more than `count`.
+    With `num_scoring`, the rows' scores are those of so many witnesses, which exceeds `count`.
     """
     given, kernel, alpha = _constant((given, kernel, alpha))
     if not proved:

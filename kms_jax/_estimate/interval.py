@@ -47,7 +47,7 @@ def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Arr
 
 
 def spread_of(kernel: Kernel, total: Array, marks: Array, present: Array) -> Spread:
-    """From the `total` variance of the `present` rows in the embedding. Equal rows have equal `marks`."""
+    """From the `total` variance of the `present` rows. Equal rows have equal `marks`."""
     marks, order = sort(marks)
     runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
     count = present.sum().astype(total.dtype)

@@ -69,9 +69,7 @@ def _anchors(pool: Pool, values: Array, of_rows: Array) -> tuple[Array, tuple]:
     """
     pool = Pool(*(own[: 2 * _ANCHORS] for own in pool))
     is_seen = pool.present & (pool.folds != jnp.arange(NUM_FOLDS)[:, None])
-    masses = jnp.stack([is_seen & (pool.sides > 0), is_seen & (pool.sides < 0)]).astype(
-        values.dtype
-    )
+    masses = is_seen * jnp.stack([pool.sides > 0, pool.sides < 0])[:, None].astype(values.dtype)
     masses = safe_divide(masses, masses.sum(axis=2, keepdims=True))
     shares = masses.mean(axis=0)[..., None]
     values = values[:-1] - jnp.sum(shares * values[:-1, pool.places], axis=1, keepdims=True)
@@ -87,7 +85,7 @@ def _of_chunk(
     anchors, masses, along, spreads, spread = fitted
     is_own = (of_rows[:, None] == jnp.arange(NUM_FOLDS)).astype(rows.dtype)
     # With zeros for the other folds, one product compares each row under its own fold's witnesses.
-    left = is_own[..., None] * jnp.column_stack([-2 * values, 1 + 0 * sides])[:, None]
+    left = is_own[..., None] * jnp.column_stack([-2 * values, jnp.ones_like(sides)])[:, None]
     right = jnp.concatenate([along, jnp.sum(along**2, axis=2, keepdims=True)], axis=2)
     in_span = jnp.sum(values**2, axis=1, keepdims=True) + jnp.einsum("rfk,fak->ra", left, right)
 
@@ -108,6 +106,5 @@ def scores_in_chunks(
     """[rows] from the [folds + 1, rows, k] `values` of each fold's witnesses."""
     own, fitted = _anchors(pool, values, of_rows)
     sides = np.repeat(np.array([1, -1], values.dtype), rows.sizes)
-    return rows.labelled(sides, of_rows, own).map(
-        _of_chunk, space.span.kernel, *fitted, space.spread[0]
-    )
+    chunks = rows.labelled(sides, of_rows, own)
+    return chunks.map(_of_chunk, space.span.kernel, *fitted, space.spread[0])
