@@ -29,6 +29,9 @@ from kms_jax._numerics.arithmetic import length, matmul, normal, safe_divide
 # All starts take up to so many steps, over so many chunks in all, and at least one. Where the rows
 # are many, a start has little noise to shed. Each fold's leader then goes on until it settles.
 _SHARED_STEPS, _SHARED_CHUNKS, _MOST_STEPS = 6, 20, 24
+# In few columns, clusters give the distance many local maxima. So there, each fold has random
+# starts of its own, and all starts take so many times as many steps.
+_FEW_COLUMNS, _RANDOM_STARTS, _MORE_STEPS = 64, 5, 3
 # A step of rate 1 replaces a function by its gradient.
 _FIRST_RATE, _LEAST_RATE, _MOST_RATE = 0.6, 0.01, 2
 # A gain counts from this share of `reach / sqrt(rows)`: about a quarter of a standard error. A
@@ -102,11 +105,14 @@ def _starts(
     squares = jnp.sum(features**2, axis=1, keepdims=True) - 2 * matmul(features, centres)
     is_seen = bins.kept(pool.present, pool.folds)[:, 0].T > 0
     furthest = jnp.argmax(jnp.where(is_seen, squares - jnp.sum(along**2, axis=2), -jnp.inf), axis=0)
-    draws = normal(jax.random.fold_in(key, index), (len(features), 1), features.dtype)
-    random = matmul(features.T, draws * is_seen)
+    is_narrow = pool.rows.shape[1] <= _FEW_COLUMNS
+    shape = len(features), NUM_FOLDS + 1, 1 + _RANDOM_STARTS * is_narrow
+    draws = normal(jax.random.fold_in(key, index), shape, features.dtype)
+    random = bins.times(features.T, (draws - draws.mean(axis=0)) * is_seen[..., None])
     bells = features[furthest].T - centres, moments.skewed.T - centres
-    starts = _unit(jnp.stack([(means[0] - means[1]).T, *bells, random, random], axis=2), taken)
-    return starts[..., :3], starts[..., 3:]
+    informed = jnp.stack([(means[0] - means[1]).T, *bells], axis=2)
+    starts = _unit(jnp.concatenate([informed, random, random[..., -1:]], axis=2), taken)
+    return starts[..., :-2], starts[..., -2:]
 
 
 @light_program
@@ -173,7 +179,15 @@ def _leaders(search: _Search) -> _Search:
     return jax.tree.map(lambda leaf: leaf[..., folds, best], search)
 
 
-_put = light_program(lambda taken, index, found: taken.at[:, :, index].set(found[:, :, 0]))
+_none = light_program(lambda folds: jnp.full_like(folds, -1))
+
+
+@light_program
+def _put(taken: Array, index: Array, found: Array, distances: Array) -> Array:
+    """A fold may have found a higher maximum than the search on all rows, which then takes it."""
+    # A later witness of a fold is orthogonal to that fold's own earlier ones alone.
+    of_all = found[:, None, jnp.where(index == 0, jnp.argmax(distances), -1)]
+    return taken.at[:, :, index].set(jnp.hstack([found[:, :-1], of_all])[:, :, 0])
 
 
 @light_program
@@ -189,8 +203,8 @@ def _finish(kernel: Radial, values: Array, is_finite: Array) -> tuple[Array, Arr
     return by_fold, is_finite & kernel.is_valid()
 
 
-def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> Array:
-    """[features, folds + 1, 1] the best directions that searches from these starts reach."""
+def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> tuple[Array, Array]:
+    """[features, folds + 1, 1] the best directions found, and their distances on all rows."""
 
     def measured(search: _Search) -> _Search:
         functions = _as_binned(space, search.directions)
@@ -207,12 +221,16 @@ def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> Array:
     unknown: Any = None
     idle = zeros.astype(np.int32)
     search = measured(_Search(starts, unknown, unknown, _Step(starts, starts), starts, zeros, idle))
-    shared = np.arange(np.clip(_SHARED_CHUNKS // terms.count, 1, _SHARED_STEPS))
+    chunks = _SHARED_CHUNKS * (_MORE_STEPS if terms.samples.x.shape[1] <= _FEW_COLUMNS else 1)
+    shared = np.arange(np.clip(chunks // terms.count, 1, _SHARED_STEPS))
     # A start may gain little at first, and still win.
     search = iterate(lambda own, _: step(own._replace(idle=idle), _), search, shared, "Searching")
     search = _leaders(search)
     further = np.arange(_MOST_STEPS)
-    return iterate(step, search, further, "Settling", lambda own: _goes_on(own.idle)).best
+    best = iterate(step, search, further, "Settling", lambda own: _goes_on(own.idle)).best
+    functions = _as_binned(space, best)
+    counts = terms.sum(lambda rows, weights, folds: bins.count(rows, weights, _none(folds), functions))
+    return best, bins.plan(counts, functions.reach)[0]
 
 
 def search_in_chunks(
@@ -240,7 +258,7 @@ def search_in_chunks(
 
         starts, axes = _starts(space, pool, moments, taken, keys[1], index)
         axes = iterate(toward_extremes, axes, part * np.arange(AXIS_STEPS), "Preparing")
-        return _put(taken, index, _climb(space, terms, _side_by_side(starts, axes), taken))
+        return _put(taken, index, *_climb(space, terms, _side_by_side(starts, axes), taken))
 
     shape = space.embedding.dimension, NUM_FOLDS + 1, padded_size(count, _FEWEST_SLOTS)
     taken: Any = np.zeros(shape, dtype)
