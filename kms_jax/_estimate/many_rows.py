@@ -179,7 +179,7 @@ def _leaders(search: _Search) -> _Search:
     return jax.tree.map(lambda leaf: leaf[..., folds, best], search)
 
 
-_none = light_program(lambda folds: jnp.full_like(folds, -1))
+_no_fold = light_program(lambda folds: jnp.full_like(folds, -1))
 
 
 @light_program
@@ -229,7 +229,7 @@ def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> tuple[Ar
     further = np.arange(_MOST_STEPS)
     best = iterate(step, search, further, "Settling", lambda own: _goes_on(own.idle)).best
     functions = _as_binned(space, best)
-    counts = terms.sum(lambda rows, weights, folds: bins.count(rows, weights, _none(folds), functions))
+    counts = terms.sum(lambda rows, mass, own: bins.count(rows, mass, _no_fold(own), functions))
     return best, bins.plan(counts, functions.reach)[0]
 
 

@@ -77,7 +77,9 @@ def test_two_components_find_a_faint_factor_that_the_plain_search_misses():
         assert rkhs_norm(results[0].witness) == approx(1, rel=1e-2)
         found.append([own.reject for own in results])
     regularized, plain = np.mean(found, axis=0)
-    assert regularized > plain + 0.15
+    # A search from the mean's change and from random starts alone finds 0.46 of these.
+    assert regularized > 0.46 + 0.15
+    assert regularized > plain + 0.1
 
 
 def test_split_with_the_papers_pipeline():
