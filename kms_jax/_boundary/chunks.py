@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 # With 512 columns they take 8 MiB. Larger arrays would be paged in anew each time.
 CHUNK_ROWS = 4096
 # Chunks beyond this are computed anew in each pass.
-MOST_KEPT_BYTES = 2**29
+MOST_KEPT_BYTES = 384 * 2**20
 
 _add = tiny_program(lambda total, part: jax.tree.map(operator.add, total, part))
 

@@ -76,7 +76,7 @@ def test_text_plot_and_progress(run, rows, monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert main(["models", "real.npy", "far.npy"]) == 0
     output, errors = capsys.readouterr()
-    assert re.search(r"Judging... 33% +\[#{10} {20}\]", errors)
+    assert re.search(r"Judging... 50% +\[#{15} {15}\]", errors)
     assert "closer" not in output.lower() and "cop" not in output
 
 
