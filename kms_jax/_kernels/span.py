@@ -141,7 +141,8 @@ class Span:
     def coefficients(self, directions: Array) -> Array:
         """[r + d, ...] mixes of the functions, as mixes of the terms."""
         rest, linear = jnp.split(directions.reshape(len(directions), -1), [len(self.radii)])
-        bells = matmul(self.bells.basis, rest)
+        # A GPU's compiler fails if it fuses this product with the slice before it.
+        bells = matmul(self.bells.basis, jax.lax.optimization_barrier(rest))
         mixes = jnp.vstack([bells, linear - matmul(self.overlaps.T, bells)])
         return mixes.reshape(directions.shape)
 
