@@ -1,11 +1,11 @@
 """Data and independent answers. Most tests use one shape, so that they share compiled programs."""
 
+import importlib
 import json
 from pathlib import Path
 
 import jax
 import numpy as np
-import ot
 import pytest
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
@@ -18,6 +18,23 @@ SEEDS = st.integers(0, 2**31)
 
 # `sqrt_sdr` is from an interior point method, and `best_known_kms2` the best of 2,000 ascents.
 REFERENCE = json.loads((Path(__file__).parent / "data" / "small_problems.json").read_text())
+
+
+class Late:
+    """A package that loads on first use, so that only the tests that use it need it."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self._name), name)
+
+
+cvxpy, nbclient, nbformat, openpyxl, ot, pl = map(
+    Late, ["cvxpy", "nbclient", "nbformat", "openpyxl", "ot", "polars"]
+)
 
 
 def slow(*values, **options):
@@ -52,8 +69,18 @@ def mmd(x, y, bandwidth):
 
 
 def line_distance(x, y, p=2, a=None, b=None):
-    a, b = (None if w is None else np.asarray(w, float) / np.sum(w) for w in (a, b))
-    return ot.wasserstein_1d(np.asarray(x, float), np.asarray(y, float), a, b, p=p) ** (1 / p)
+    """From the two quantile functions. `test_line.py` holds it against POT."""
+    samples = [np.asarray(own, float) for own in (x, y)]
+    weights = [
+        np.ones(len(z)) if w is None else np.float64(w)
+        for z, w in zip(samples, (a, b), strict=True)
+    ]
+    ends = [np.cumsum(w[np.argsort(z)]) / w.sum() for z, w in zip(samples, weights, strict=True)]
+    cuts = np.unique(np.minimum(np.concatenate([[0], *ends]), min(own[-1] for own in ends)))
+    x, y = (
+        np.sort(z)[np.searchsorted(own, cuts[1:])] for z, own in zip(samples, ends, strict=True)
+    )
+    return (np.diff(cuts) @ np.abs(x - y) ** p) ** (1 / p)
 
 
 def rkhs_norm(witness):

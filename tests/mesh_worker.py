@@ -97,6 +97,7 @@ def run(name, mesh):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
     if len(sys.argv) > 3:
         # Gloo would listen on whatever the host's name resolves to, and JAX has no option for it.

@@ -112,5 +112,6 @@ def report():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     json.dump(report(), sys.stdout)

@@ -2,14 +2,13 @@ import functools
 
 import jax
 import numpy as np
-import ot
 import pytest
 from scipy.spatial.distance import cdist
 
 from kms_jax import baselines
 from kms_jax.baselines._sliced import random_directions
 from tests import helpers
-from tests.helpers import KEY, approx, line_distance, pair
+from tests.helpers import KEY, approx, line_distance, ot, pair
 
 X, Y = pair(shift=0.5, scale=1.5)
 DIRECTIONS = np.asarray(random_directions(KEY, 100, jax.numpy.asarray(X)), float)

@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import ot
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +10,7 @@ from kms_jax._boundary.inputs import as_samples
 from kms_jax._distance.objective import Objective
 from kms_jax._estimate import errors, folds
 from kms_jax._estimate.potential import kantorovich, potential
-from tests.helpers import KEY, SEEDS, D, M, N, approx, line_distance, pair
+from tests.helpers import KEY, SEEDS, D, M, N, approx, line_distance, ot, pair
 
 LINEAR = kms.Linear()
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

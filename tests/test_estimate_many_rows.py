@@ -24,7 +24,7 @@ OPTIONS = {"key": KEY, "kernel": kms.Gaussian(4.0), "rank": 64}
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(api, "MAX_DENSE_ROWS", 0)
-    monkeypatch.setattr(chunks, "CHUNK_ROWS", 1024)
+    monkeypatch.setattr(chunks, "PART_ROWS", 1024)
 
 
 def draw(change):

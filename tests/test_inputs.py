@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given
 
 import kms_jax as kms
 from kms_jax._boundary.inputs import as_samples
-from tests.helpers import KEY, SEEDS, M, N, approx, pair
+from tests.helpers import KEY, SEEDS, M, N, approx, pair, pl
 
 X, Y = pair(shift=[2, 0, 0])
 NAMED = dict(zip("abc", X.T, strict=True))
@@ -65,14 +64,14 @@ def test_default_labels_in_another_order_are_names():
     np.testing.assert_array_equal(as_samples(X, y[[2, 1, 0]]).y, as_samples(X, Y[:, ::-1]).y)
 
 
-@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("table", [pd.DataFrame, lambda own: pl.DataFrame(own), pa.table])
 def test_tables_of_numbers_are_matched_by_name(table):
     samples = as_samples(table(NAMED), table(dict(reversed(NAMED.items()))))
     np.testing.assert_array_equal(samples.x, samples.y)
     np.testing.assert_allclose(samples.x + samples.origin.sum(axis=0), X, atol=1e-6)
 
 
-@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("table", [pd.DataFrame, lambda own: pl.DataFrame(own), pa.table])
 @pytest.mark.parametrize(
     "column",
     [

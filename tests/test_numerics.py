@@ -5,7 +5,6 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,7 +14,7 @@ import kms_jax as kms
 from kms_jax._kernels import geometry
 from kms_jax._numerics.ordering import argsort, kth_smallest
 from tests import helpers, oracle
-from tests.helpers import KEY, SEEDS, approx, pair, slow
+from tests.helpers import KEY, SEEDS, approx, ot, pair, slow
 
 SHAPE = {"n": 100, "m": 100, "d": 12}
 select = jax.jit(jax.vmap(kth_smallest, (None, 0, None)))

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import numpy as np
-import ot
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -13,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import kms_jax as kms
 from tests import oracle
-from tests.helpers import KEY, SEEDS, M, N, approx, line_distance, median_bandwidth, pair, slow
+from tests.helpers import KEY, SEEDS, M, N, approx, line_distance, median_bandwidth, ot, pair, slow
 
 SHORT = kms.Ascent(2, 24)
 linear = functools.partial(kms.distance, kernel=kms.Linear())

@@ -27,6 +27,7 @@ from absl import app, flags, logging
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+import kms_jax as kms
 from experiments.common import datasets
 from experiments.common.files import write_atomically
 
@@ -46,7 +47,7 @@ _SHARD = flags.DEFINE_bool("shard", False, "Share the trials among all of JAX's 
 _PLOT_ONLY = flags.DEFINE_bool("plot_only", False, "Redraw from the saved numbers.")
 _OVERWRITE = flags.DEFINE_bool("overwrite", False, "Discard the folder's earlier results.")
 
-_PACKAGES = ("kms-jax", "jax", "jaxlib", "numpy", "optax", "ott-jax")
+_PACKAGES = ("jax", "jaxlib", "numpy", "optax", "ott-jax")
 
 
 class UsageError(Exception):
@@ -60,6 +61,7 @@ class Run:
     settings: Mapping[str, Any]
     seed: int
     data: datasets.Store
+    folder: Path
     mesh: jax.sharding.Mesh | None = None
 
     def __getitem__(self, name: str) -> Any:
@@ -89,6 +91,7 @@ class Experiment:
         cells: The units of work.
         compute: The rows of one cell. The cell's own entries are added to each.
         draw: Figures and tables, by name, from the saved numbers alone.
+        device: The name of the device that does the work.
     """
 
     name: str
@@ -96,9 +99,13 @@ class Experiment:
     cells: Callable[[Run], Sequence[Cell]]
     compute: Callable[[Run, Cell], Iterable[Row]]
     draw: Callable[[Mapping[str, pd.DataFrame]], Outputs]
+    device: Callable[[], str] = lambda: jax.devices()[0].device_kind
 
-    def main(self) -> None:
-        """Runs it as an absl binary."""
+    def main(self, preset: str = "quick") -> None:
+        """Runs it as an absl binary, by default with this preset."""
+        # JAX would take three quarters of a GPU at once, and leave none for child processes.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        flags.FLAGS.set_default("preset", preset)
 
         def guarded(arguments: list[str]) -> int:
             try:
@@ -146,12 +153,20 @@ def _settings(experiment: Experiment) -> dict[str, Any]:
     return settings
 
 
-def _claim(folder: Path, run: Run) -> None:
+def _versions() -> dict[str, str]:
+    """Of those that are installed, which the checkout itself need not be."""
+    found = {
+        name: next(iter(importlib.metadata.distributions(name=name)), None) for name in _PACKAGES
+    }
+    return {"kms-jax": kms.__version__} | {name: own.version for name, own in found.items() if own}
+
+
+def _claim(folder: Path, run: Run, device: str) -> None:
     """Makes sure that the folder holds only results of this very run."""
     record = {
         "flags": {"seed": run.seed, "data_dir": str(run.data.folder.resolve()), **run.settings},
-        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
-        "machine": f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores",
+        "versions": _versions(),
+        "machine": f"{device}, {platform.machine()}, {os.cpu_count()} cores",
     }
     path = folder / "run.json"
     if path.exists() and _OVERWRITE.value:
@@ -170,8 +185,8 @@ def _claim(folder: Path, run: Run) -> None:
 def _compute(experiment: Experiment, folder: Path) -> None:
     store = datasets.Store(Path(_DATA_DIR.value), _DOWNLOAD.value)
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("trials",)) if _SHARD.value else None
-    run = Run(_settings(experiment), _SEED.value, store, mesh)
-    _claim(folder, run)
+    run = Run(_settings(experiment), _SEED.value, store, folder, mesh)
+    _claim(folder, run, experiment.device())
     tables: dict[str, list[Row]] = {}
     for cell in tqdm(experiment.cells(run), experiment.name, unit="cell", disable=None):
         label = re.sub(r"[^\w.]+", "_", "_".join(map(str, cell.values())))

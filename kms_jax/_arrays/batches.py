@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-_T = TypeVar("_T")
+from kms_jax._numerics import memory
 
-# A quarter of the smallest accelerator in use, a TPU v2. That leaves room for the user's arrays.
-_DEVICE_BYTES = 2 * 2**30
+_T = TypeVar("_T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,21 +62,12 @@ class Batching(NamedTuple):
         A CPU is fastest with batches that fit its cache, of about `cpu_size`. An accelerator is
         fastest with the fewest, so it takes as many entries as fit its memory.
         """
-        indices, traced = jnp.arange(count), jax.jit(function)
-
-        def in_batches_of(size: int) -> Callable[[], _T]:
-            return lambda: map_batches(traced, indices, size, self.devices)
-
-        if self.size is not None:
-            return in_batches_of(self.size)()
-        fitting = _DEVICE_BYTES // max(peak_bytes(traced.trace(indices[0]).jaxpr), 1)
-        share = -(-count // (self.devices.size if self.devices else 1))
-        device_size = min(max(fitting, 1), share)
-        if device_size == min(cpu_size, count):
-            return in_batches_of(cpu_size)()
-        return lax.platform_dependent(
-            cpu=in_batches_of(cpu_size), default=in_batches_of(device_size)
-        )
+        indices, traced, size = jnp.arange(count), jax.jit(function), self.size
+        if size is None and (device := memory.accelerator()):
+            fitting = device.work_bytes // max(peak_bytes(traced.trace(indices[0]).jaxpr), 1)
+            share = -(-count // (self.devices.size if self.devices else 1))
+            size = min(max(fitting, 1), share)
+        return map_batches(traced, indices, size or cpu_size, self.devices)
 
 
 def peak_bytes(program: Any) -> int:

@@ -1,6 +1,7 @@
 """Hands the pooled rows to the test a block at a time, from wherever they are."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._arrays.sizes import padded_width
+from kms_jax._arrays.sizes import padded_size, padded_width
 from kms_jax._boundary.inputs import (
     Data,
     as_samples,
@@ -22,13 +23,14 @@ from kms_jax._boundary.inputs import (
 from kms_jax._boundary.padding import aligned_empty
 from kms_jax._boundary.placement import is_on_host, together, whole_like
 from kms_jax._boundary.precision import as_type, coarser_type, float_type, round_like
-from kms_jax._boundary.programs import tiny_program
+from kms_jax._boundary.programs import Program, tiny_program
 from kms_jax._boundary.progress import progress_of
 from kms_jax._boundary.tracing import is_inside_trace, is_traced, is_under_jit
+from kms_jax._numerics import memory
 
 _T = TypeVar("_T")
 
-AddBlock = Callable[[_T | None, Any, Any, Any], _T]
+AddBlock = Callable[[_T, Any, Any, Any], _T]
 """Takes the sums so far, what was fitted, a block of rows and their units; gives the new sums."""
 
 
@@ -64,6 +66,13 @@ class Blocks(NamedTuple):
     def after(self, count: int) -> "Blocks":
         return self._replace(starts=self.starts[count:])
 
+    def shape_for(self, num_rows: int, row_bytes: int) -> tuple[int, int]:
+        """How many blocks take so many rows, and their size. An accelerator joins several."""
+        step = self.starts.step
+        needed = max(-(-num_rows // step), 1)
+        count = -(-needed // memory.blocks_at_once(step * row_bytes))
+        return count, -(-needed // count) * step
+
 
 class TracedRows:
     """Under the user's own `jit` or `vmap`."""
@@ -85,12 +94,26 @@ class TracedRows:
     def accumulate(self, add: AddBlock[_T], sums: _T, fitted: Any, blocks: Blocks) -> _T:
         if not (starts := blocks.starts):
             return sums
-        span = slice(starts.start, starts[-1] + starts.step)
+        span, pooled = slice(starts.start, starts[-1] + starts.step), self._pooled
+        count, size = blocks.shape_for(span.stop - span.start, pooled.nbytes // len(pooled))
+
+        def stacked(array: Array, filler: int) -> Array:
+            spare = 0, count * size - len(array[span])
+            return jnp.pad(array[span], spare, constant_values=filler).reshape(count, size)
+
         return lax.scan(
             lambda sums, block: (add(sums, fitted, self.take(block[0]), block[1]), None),
             sums,
-            [array[span].reshape(len(starts), -1) for array in (blocks.order, blocks.units)],
+            (stacked(blocks.order, 0), stacked(blocks.units, blocks.num_units)),
         )[0]
+
+
+@functools.partial(Program, level=None, donates="sums")
+def _add_blocks(
+    sums: _T, fitted: Any, rows: Array, units: Array, *, add: AddBlock[_T], size: int
+) -> _T:
+    stacked = rows.reshape(-1, size, rows.shape[1]), units.reshape(-1, size)
+    return lax.scan(lambda sums, block: (add(sums, fitted, *block), None), sums, stacked)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,21 +197,29 @@ class HeldRows:
             return sums
         order, units = (np.asarray(array)[starts.start : starts.stop] for array in blocks[:2])
         shares, size = self._shares(order), starts.step
+        longest = max(map(len, shares.values()), default=0)
+        if accelerator := memory.accelerator():
+            # One program adds as many blocks as fit. A gather holds two copies of them.
+            row_bytes = self.width * np.dtype(self.dtype).itemsize
+            fitting = accelerator.held_bytes // (2 * row_bytes)
+            count, each = blocks.shape_for(min(padded_size(longest, 1), fitting), row_bytes)
+            add, size = functools.partial(_add_blocks, add=add, size=each), count * each
         copies = {own: fitted if own is None else jax.device_put(fitted, own) for own in shares}
-        totals: dict[Any, Any] = {None: sums}
-        rounds = range(0, max(map(len, shares.values()), default=0), size)
-        for start in progress_of(rounds, "Testing"):
+        zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), sums)
+        totals = {None: sums} | {own: jax.device_put(zeros, own) for own in shares if own}
+        for start in progress_of(range(0, longest, size), "Testing"):
             parts = {own: rows[start:][:size] for own, rows in shares.items() if start < len(rows)}
             gathered = {
                 device: jax.device_put(self._gather(order[places], size), device)
                 for device, places in parts.items()
             }
-            # Without this wait, blocks would pile up in memory ahead of the work.
-            jax.block_until_ready(list(totals.values()))
+            if start:
+                # Without this wait, blocks would pile up in memory ahead of the work.
+                jax.block_until_ready(list(totals.values()))
             for device, places in parts.items():
                 padded = np.full(size, blocks.num_units, units.dtype)
                 padded[: len(places)] = units[places]
-                totals[device] = add(totals.get(device), copies[device], gathered[device], padded)
+                totals[device] = add(totals[device], copies[device], gathered[device], padded)
 
         if set(shares) == {None}:
             return totals[None]

@@ -20,7 +20,7 @@ from kms_jax._boundary.frames import (
 )
 from kms_jax._boundary.meshes import replicated
 from kms_jax._boundary.padding import stack_padded
-from kms_jax._boundary.placement import is_on_host, together
+from kms_jax._boundary.placement import is_on_host, together, uploaded
 from kms_jax._boundary.precision import (
     as_type,
     find_origin,
@@ -198,8 +198,11 @@ def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> 
                 f"{shapes[0]} and {shapes[1]}."
             )
     dtype, given = float_type(*(sample.array for sample in read.values())), []
-    for name, own in read.items():
-        check_finite(name, rows := flatten_rows(own.array), own.names)
+    flat = [flatten_rows(own.array) for own in read.values()]
+    # Rows that need no rounding are checked sooner on the device.
+    flat = uploaded(flat) if all(rows.dtype == dtype for rows in flat) else flat
+    for (name, own), rows in zip(read.items(), flat, strict=True):
+        check_finite(name, rows, own.names)
         for other in read.values():
             rows = share_precision(rows, own.types, other.types)
         given.append(rows)
@@ -208,7 +211,7 @@ def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> 
     for (name, own), rows, rounded in zip(read.items(), given, stored, strict=True):
         if rows.dtype != dtype:
             check_finite(name, rounded, own.names, f"a value too large for {dtype}")
-    return Stored(given, stored, origin, read[owner].names)
+    return Stored(given, uploaded(stored), origin, read[owner].names)
 
 
 def as_sample(name: str, data: Data, *, recentre: bool) -> tuple[Any, np.ndarray, Columns]:

@@ -82,6 +82,8 @@ def _slice(array: Array, start: Array, *, shape: tuple[int, ...]) -> Array:
 def window(array: Any, start: int, size: int) -> Any:
     if is_on_host(array):
         return np.asarray(array)[start : start + size]
+    if start == 0 and size >= len(array):
+        return array
     return _slice(array, np.int32(start), shape=(min(size, len(array) - start),))
 
 

@@ -5,9 +5,13 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from kms_jax._boundary.tracing import is_traced
+from kms_jax._boundary.tracing import is_inside_trace, is_traced
+from kms_jax._numerics import memory
 
 _T = TypeVar("_T")
+
+# Fewer pooled rows go into a program whole, and the host pads them without compiling anything.
+_FEWEST_UPLOADED = 1025
 
 
 def is_on_host(*values: Any) -> bool:
@@ -57,6 +61,15 @@ def together(arrays: _T, mesh: Mesh | None = None) -> _T:
         return jax.device_put(leaf, home)
 
     return jax.tree.map(move, arrays)
+
+
+def uploaded(samples: list[Any]) -> list[Any]:
+    """Many rows go to an accelerator once and for all passes, if they fit."""
+    device = memory.accelerator()
+    if device is None or sum(map(len, samples)) < _FEWEST_UPLOADED or is_inside_trace(samples):
+        return samples
+    fits = sum(rows.nbytes for rows in samples if is_on_host(rows)) <= device.held_bytes
+    return list(map(as_jax, samples)) if fits else samples
 
 
 def as_jax(array: Any) -> jax.Array:

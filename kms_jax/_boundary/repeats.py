@@ -8,6 +8,7 @@ import numpy as np
 
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.padding import crop, take, window
+from kms_jax._boundary.placement import is_on_host
 from kms_jax._boundary.programs import in_place
 from kms_jax._boundary.tracing import is_inside_trace
 
@@ -30,7 +31,8 @@ def _of_block(rows: Any, factors: Any) -> Any:
 
 def _fingerprints(rows: Any) -> np.ndarray:
     factors = 2 * np.random.default_rng(0).integers(2**31, size=rows.shape[1], dtype=np.uint32) + 1
-    size = max(_BLOCK_CELLS // rows.shape[1], 1)
+    # A device reads all in one fused operation.
+    size = max(_BLOCK_CELLS // rows.shape[1], 1) if is_on_host(rows) else len(rows)
     blocks = (window(rows, start, size) for start in range(0, len(rows), size))
     with np.errstate(over="ignore"):
         return np.concatenate([np.asarray(_of_block(block, factors)) for block in blocks])

@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 _T = TypeVar("_T")
-
-_zero = jax.jit(lambda: np.int32(0))
 
 
 def is_traced(value: Any) -> bool:
@@ -23,7 +22,8 @@ def has_tracers(*trees: Any) -> bool:
 
 def is_under_jit() -> bool:
     """Whether this runs under `jit` or in a loop's body, where constants give tracers too."""
-    return is_traced(_zero())
+    # Outside a trace, this operation alone runs nothing on the device.
+    return is_traced(checkpoint_name(np.int32(0), "probe"))
 
 
 def is_inside_trace(*values: Any) -> bool:

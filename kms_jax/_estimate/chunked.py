@@ -4,11 +4,11 @@ Chunks hold the span's *terms*. Its basis is applied to each function instead, w
 as large as the kernel's own.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from kms_jax._arrays.samples import Samples, has_weight
 from kms_jax._boundary.chunks import Chunks, take_pooled
@@ -98,5 +98,5 @@ def embed_in_chunks(
     places, present, *labels, is_finite = _pool(drawn, gaps, included, weights, of_rows, rank=rank)
     pool = Pool(places, present, take_pooled(given, samples.sizes, places), *labels)
     space = _fit_space(kernel, pool.rows, present, rank=rank)
-    values = rows.through(functools.partial(_terms, space.span, space.mean))
+    values = rows.through(Partial(_terms, space.span, space.mean))
     return space, pool, rows, values, is_finite

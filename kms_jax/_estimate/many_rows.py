@@ -26,9 +26,9 @@ from kms_jax._estimate.witnesses import Witnesses
 from kms_jax._kernels.kernels import Radial
 from kms_jax._numerics.arithmetic import length, matmul, normal, safe_divide
 
-# All starts take up to so many steps, over so many chunks in all, and at least one. Where the rows
+# All starts take up to so many steps, over so many parts in all, and at least one. Where the rows
 # are many, a start has little noise to shed. Each fold's leader then goes on until it settles.
-_SHARED_STEPS, _SHARED_CHUNKS, _MOST_STEPS = 6, 20, 24
+_SHARED_STEPS, _SHARED_PARTS, _MOST_STEPS = 6, 20, 24
 # In few columns, clusters give the distance many local maxima. So there, each fold has random
 # starts of its own, and all starts take so many times as many steps.
 _FEW_COLUMNS, _RANDOM_STARTS, _MORE_STEPS = 64, 5, 3
@@ -37,8 +37,8 @@ _FIRST_RATE, _LEAST_RATE, _MOST_RATE = 0.6, 0.01, 2
 # A gain counts from this share of `reach / sqrt(rows)`: about a quarter of a standard error. A
 # search has settled if its slope promises none, or if so many steps in a row have brought none.
 _TOLERANCE, _PATIENCE = 0.1, 3
-# A step toward an axis takes a quarter of the chunks, and so many at least.
-_FEWEST_CHUNKS = 6
+# A step toward an axis takes a quarter of the parts, and so many at least.
+_FEWEST_PARTS = 6
 # Up to so many witnesses share their programs.
 _FEWEST_SLOTS = 4
 
@@ -49,6 +49,15 @@ class _Moments(NamedTuple):
     means: Array
     # [folds + 1, features] the landmark's bell whose third moment differs most.
     skewed: Array
+
+
+class _Effort(NamedTuple):
+    """What follows the exact sizes. Programs take these as numbers, and so serve many sizes."""
+
+    shared_steps: Any
+    axis_parts: Any
+    # Of the smaller sample.
+    num_rows: Any
 
 
 class _Step(NamedTuple):
@@ -155,7 +164,7 @@ def _turn(space: Space, search: _Search, sums: Array, taken: Array) -> tuple[Arr
 
 
 @light_program
-def _judge(search: _Search, distances: Array, count: int) -> _Search:
+def _judge(search: _Search, distances: Array, count: Array) -> _Search:
     """The search, once the `distances` along its new directions are known."""
     least = _TOLERANCE * search.functions.reach / count**0.5
     idle = jnp.where(distances > search.distances + least, 0, search.idle + 1)
@@ -203,14 +212,16 @@ def _finish(kernel: Radial, values: Array, is_finite: Array) -> tuple[Array, Arr
     return by_fold, is_finite & kernel.is_valid()
 
 
-def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> tuple[Array, Array]:
+def _climb(
+    space: Space, terms: Chunks, starts: Array, taken: Array, effort: _Effort
+) -> tuple[Array, Array]:
     """[features, folds + 1, 1] the best directions found, and their distances on all rows."""
 
     def measured(search: _Search) -> _Search:
         functions = _as_binned(space, search.directions)
         distances, residuals = bins.plan(terms.sum(bins.count, functions), functions.reach)
         search = search._replace(functions=functions, residuals=residuals)
-        return _judge(search, distances, min(terms.samples.sizes))
+        return _judge(search, distances, effort.num_rows)
 
     def step(search: _Search, _: int) -> _Search:
         sums = terms.sum(bins.gradient, search.functions, search.residuals)
@@ -221,16 +232,37 @@ def _climb(space: Space, terms: Chunks, starts: Array, taken: Array) -> tuple[Ar
     unknown: Any = None
     idle = zeros.astype(np.int32)
     search = measured(_Search(starts, unknown, unknown, _Step(starts, starts), starts, zeros, idle))
-    chunks = _SHARED_CHUNKS * (_MORE_STEPS if terms.samples.x.shape[1] <= _FEW_COLUMNS else 1)
-    shared = np.arange(np.clip(chunks // terms.count, 1, _SHARED_STEPS))
+    shared = effort.shared_steps
     # A start may gain little at first, and still win.
     search = iterate(lambda own, _: step(own._replace(idle=idle), _), search, shared, "Searching")
     search = _leaders(search)
-    further = np.arange(_MOST_STEPS)
-    best = iterate(step, search, further, "Settling", lambda own: _goes_on(own.idle)).best
+    best = iterate(step, search, _MOST_STEPS, "Settling", lambda own: _goes_on(own.idle)).best
     functions = _as_binned(space, best)
     counts = terms.sum(lambda rows, mass, own: bins.count(rows, mass, _no_fold(own), functions))
     return best, bins.plan(counts, functions.reach)[0]
+
+
+def _search(
+    terms: Chunks, space: Space, pool: Pool, effort: _Effort, key: Array, *, count: int
+) -> tuple[Array, Array, Array]:
+    """[rows, (folds + 1) * count] the witnesses' values, their errors, and the squared MMD."""
+    sums = terms.sum(functools.partial(bins.fold_sums, rank=len(space.mean)))
+    moments, mmd = _moments(space, *sums)
+
+    def add_witness(taken: Array, index: Array) -> Array:
+        def toward_extremes(axes: Array, step: Array) -> Array:
+            span = step * effort.axis_parts, effort.axis_parts
+            sums = terms.sum(bins.covariance_change, *_as_axes(space, axes, moments), span=span)
+            return _turn_axes(space, axes, sums, taken)
+
+        starts, axes = _starts(space, pool, moments, taken, key, index)
+        starts = _side_by_side(starts, iterate(toward_extremes, axes, AXIS_STEPS, "Preparing"))
+        return _put(taken, index, *_climb(space, terms, starts, taken, effort))
+
+    shape = space.embedding.dimension, NUM_FOLDS + 1, padded_size(count, _FEWEST_SLOTS)
+    taken: Any = np.zeros(shape, space.mean.dtype)
+    coefficients, errors = _as_witnesses(space, iterate(add_witness, taken, count), count=count)
+    return terms.map(bins.evaluate, coefficients), errors, mmd
 
 
 def search_in_chunks(
@@ -246,24 +278,14 @@ def search_in_chunks(
     space, pool, rows, terms, is_finite = embed_in_chunks(
         given, samples, kernel, of_rows, keys[0], rank
     )
-    moments, mmd = _moments(space, *terms.sum(functools.partial(bins.fold_sums, rank=rank)))
-    dtype, count = given.x.dtype, min(count, space.embedding.dimension)
-    part = min(max(terms.count // 4, _FEWEST_CHUNKS), terms.count)
-
-    def add_witness(taken: Array, index: Array) -> Array:
-        def toward_extremes(axes: Array, first: Array) -> Array:
-            fitted = _as_axes(space, axes, moments)
-            sums = terms.sum(bins.covariance_change, *fitted, part=(first, part))
-            return _turn_axes(space, axes, sums, taken)
-
-        starts, axes = _starts(space, pool, moments, taken, keys[1], index)
-        axes = iterate(toward_extremes, axes, part * np.arange(AXIS_STEPS), "Preparing")
-        return _put(taken, index, *_climb(space, terms, _side_by_side(starts, axes), taken))
-
-    shape = space.embedding.dimension, NUM_FOLDS + 1, padded_size(count, _FEWEST_SLOTS)
-    taken: Any = np.zeros(shape, dtype)
-    taken = iterate(add_witness, taken, np.arange(count, dtype=np.int32))
-    coefficients, errors = _as_witnesses(space, taken, count=count)
-    values, is_valid = _finish(kernel, terms.map(bins.evaluate, coefficients), is_finite)
-    scores = scores_in_chunks(space, pool, rows, values, of_rows) if count > 1 else None
+    count, parts = min(count, space.embedding.dimension), rows.num_parts
+    shared = _SHARED_PARTS * (_MORE_STEPS if given.x.shape[1] <= _FEW_COLUMNS else 1)
+    steps = np.clip(shared // parts, 1, _SHARED_STEPS)
+    axis_parts = min(max(parts // 4, _FEWEST_PARTS), parts)
+    effort = _Effort(*np.array([steps, axis_parts, min(given.sizes)], np.int32))
+    values, errors, mmd = terms.run(_search, space, pool, effort, keys[1], count=count)
+    values, is_valid = _finish(kernel, values, is_finite)
+    scores = None
+    if count > 1:
+        scores = scores_in_chunks(space, pool, rows, values, of_rows, samples.sizes)
     return Witnesses(kernel, space.span, 1.0, values, errors, mmd, space.spread, is_valid, scores)

@@ -101,10 +101,10 @@ def _of_chunk(
 
 
 def scores_in_chunks(
-    space: Space, pool: Pool, rows: Chunks, values: Array, of_rows: Array
+    space: Space, pool: Pool, rows: Chunks, values: Array, of_rows: Array, sizes: tuple[int, int]
 ) -> Array:
     """[rows] from the [folds + 1, rows, k] `values` of each fold's witnesses."""
     own, fitted = _anchors(pool, values, of_rows)
-    sides = np.repeat(np.array([1, -1], values.dtype), rows.sizes)
+    sides = np.repeat(np.array([1, -1], values.dtype), sizes)
     chunks = rows.labelled(sides, of_rows, own)
     return chunks.map(_of_chunk, space.span.kernel, *fitted, space.spread[0])

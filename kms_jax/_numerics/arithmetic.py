@@ -1,6 +1,7 @@
 """Small array operations that are safe in float32 and on accelerators."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from kms_jax._numerics import memory
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
@@ -156,9 +159,12 @@ def nan_unless(valid: Array, tree: _T) -> _T:
 def map_blocks(function: Callable[[_T], _U], rows: _T, block_size: int) -> _U:
     """Applies a row-wise function to one block of rows at a time, to bound its memory.
 
-    `rows` and the result are arrays, or pytrees of arrays of one length.
+    `rows` and the result are arrays, or pytrees of arrays of one length. `block_size` is a CPU's.
     """
-    count = len(jax.tree.leaves(rows)[0])
+    count, first = len(jax.tree.leaves(rows)[0]), jax.tree.leaves(rows)[0]
+    block_size *= memory.blocks_at_once(
+        block_size * math.prod(first.shape[1:]) * first.dtype.itemsize
+    )
     if count <= block_size:
         return function(rows)
     num_blocks = -(-count // block_size)

@@ -63,7 +63,7 @@ def two_sample_test(
             ascent, which the split test regularises.
         batch_size: The most permutations under one `vmap`. The observed one counts, so
             `num_permutations + 1` runs all at once. By default a CPU takes what suits its cache,
-            and an accelerator what fits about 2 GiB. Only rounding depends on it.
+            and an accelerator what fits an eighth of its memory. Only rounding depends on it.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.

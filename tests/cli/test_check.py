@@ -1,9 +1,10 @@
 import json
+import threading
 
 import pytest
 
 import kms_jax as kms
-from kms_jax._tools.cli.check_jobs import JOBS
+from kms_jax._tools.cli.check_jobs import JOBS, Measure
 from kms_jax._tools.cli.main import main
 from tests.devices.imitation import as_on
 
@@ -41,6 +42,27 @@ def test_it_finds_a_liberal_test_and_goes_on_after_a_crash(capsys, monkeypatch):
     assert status == 1
     assert "certify: MISS, RuntimeError: out of memory" in text
     assert "MISS level at 0.05" in text
+
+
+def test_json_has_each_job_before_the_run_is_cut_short(capsys, monkeypatch):
+    def cut_short(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(JOBS, "certify", cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        main(["check", "--json", "--jobs=kernels,certify"])
+    job = json.loads(capsys.readouterr().out.splitlines()[1].rstrip(","))
+    assert (job["name"], job["passed"]) == ("kernels", True)
+
+
+def test_an_accelerators_jobs_run_side_by_side(capsys, monkeypatch):
+    meeting = threading.Barrier(2, timeout=60)
+    for name in ("kernels", "certify"):
+        monkeypatch.setitem(JOBS, name, lambda *_: [Measure("others", meeting.wait() // 2, 0)])
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    status, text = check(capsys, "--jobs=kernels,certify", "--json")
+    assert (status, len(json.loads(text)["jobs"])) == (0, 2)
 
 
 @pytest.mark.parametrize(

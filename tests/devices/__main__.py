@@ -76,12 +76,13 @@ def without_network():
 def work(name, target):
     import jax
 
-    from tests.devices import compilers
+    from tests.devices import compilers, imitation
     from tests.devices.programs import PROGRAMS
 
     chips = compilers.four_chips(target)
     jax.config.update("jax_default_device", jax.devices("cpu")[0])
-    found = [compilers.measure(job, chips) for job in PROGRAMS[name]()]
+    with imitation.with_sizes_of(imitation.DEVICES["cuda" if target == "a100" else "tpu"]):
+        found = [compilers.measure(job, chips) for job in PROGRAMS[name]()]
     total = {column: sum(own[column] for own in found) for column in COLUMNS}
     total["scratch_mb"] = max(own["scratch_mb"] for own in found)
     print(json.dumps(total | {"flaws": sorted({flaw for own in found for flaw in own["flaws"]})}))

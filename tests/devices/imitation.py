@@ -12,6 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kms_jax._boundary import placement
+from kms_jax._numerics import memory
+
+# JAX takes three quarters of an 80 GB card, and all of a v5e.
+DEVICES = {
+    "cpu": None,
+    "cuda": memory.Accelerator("gpu", 60 * 10**9),
+    "tpu": memory.Accelerator("tpu", 16 * 2**30),
+}
+
 
 def jacobi(matrix):
     """XLA's own Jacobi method, with the settings that JAX gives it on a TPU."""
@@ -37,8 +47,25 @@ def inexact(function, units):
 
 
 @contextlib.contextmanager
+def _patched(patches):
+    with contextlib.ExitStack() as stack:
+        # What was traced for another device must not be used again.
+        jax.clear_caches()
+        stack.callback(jax.clear_caches)
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield
+
+
+def with_sizes_of(device):
+    """Blocks and batches follow this device's memory, and NumPy keeps off all JAX arrays."""
+    patches = [(memory, "accelerator", lambda: device)]
+    return _patched(patches + [(placement, "_has_device", lambda _: True)] * bool(device))
+
+
+@contextlib.contextmanager
 def as_on(platform, *, with_errors_of=None):
-    """Takes the forks of `platform`. A TPU also has the errors that JAX's documents give."""
+    """Takes the forks and sizes of `platform`. A TPU also has its documented errors."""
 
     def choose(*arguments, default=None, **ways):
         return ways.get(platform, default)(*arguments)
@@ -48,12 +75,7 @@ def as_on(platform, *, with_errors_of=None):
         patches.append((jnp.linalg, "eigh", jacobi))
         for name, units in (("exp", 116), ("tanh", 1365), ("expm1", 1772)):
             patches += [(own, name, inexact(getattr(own, name), units)) for own in (jnp, lax)]
-    with contextlib.ExitStack() as stack:
-        # What was traced with the other side's forks must not be used again.
-        jax.clear_caches()
-        stack.callback(jax.clear_caches)
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
+    with _patched(patches), with_sizes_of(DEVICES[platform]):
         yield
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import kms_jax as kms
+from experiments.benchmarks.device_jobs import plain_mmd
 from kms_jax import baselines, sdr, transport
 from kms_jax._boundary import programs
 from kms_jax._boundary.tracing import is_inside_trace
@@ -88,19 +89,6 @@ def plain(function, sizes=SMALL):
         return list(found.values())
 
     return jobs
-
-
-def plain_mmd(x, y, key):
-    """The yardstick: the least that a permutation test of MMD must compile."""
-    rows = jnp.concatenate([x, y])
-    product = functools.partial(jnp.matmul, precision="highest")
-    norms = jnp.sum(rows**2, axis=1)
-    squares = norms[:, None] + norms - 2 * product(rows, rows.T)
-    observed = jnp.where(jnp.arange(len(rows)) < len(x), 1 / len(x), -1 / len(y))
-    shuffled = jax.vmap(jax.random.permutation, (0, None))(jax.random.split(key, 499), observed)
-    contrasts = jnp.vstack([observed, shuffled])
-    statistics = jnp.sum(product(contrasts, jnp.exp(-squares / squares.mean())) * contrasts, axis=1)
-    return jnp.mean(statistics >= statistics[0])
 
 
 def call(function, **options):

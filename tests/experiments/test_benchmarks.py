@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
-from experiments.benchmarks import start
+from experiments.benchmarks import device, start
+from experiments.benchmarks.device_jobs import plain_fid, plain_mmd, plain_sliced
 from experiments.benchmarks.speed import numpy_mmd_pvalue
 from experiments.benchmarks.waits import numpy_fid
 from experiments.common import judges
 from experiments.common.ablation import ALL, ablate, summarize
-from tests.helpers import KEY, approx, median_bandwidth, pair
+from experiments.common.harness import UsageError
+from tests.helpers import KEY, approx, line_distance, median_bandwidth, mmd, pair
 
 pytestmark = pytest.mark.slow
 
@@ -250,3 +252,33 @@ def test_landmarks_keep_a_shift_among_far_clusters(outputs):
     (trial,) = found["results.csv"].itertuples()
     assert trial.covers and trial.truth > 0.05
     assert found["shares.md"]["of the exact kernel's estimate"].item() == approx(1, abs=0.03)
+
+
+def test_the_device_report_has_ratios_rates_and_errors(execute):
+    found = pd.read_csv(execute(device.EXPERIMENT) / "results.csv")
+    assert found.job.tolist()[:3] == ["FID", "copy_test", "product"]
+    yardsticks = found.groupby("family").seconds.transform("first")
+    np.testing.assert_allclose(found.ratio, found.seconds / yardsticks)
+    assert found.rate.notna().tolist() == [False] * 2 + [True] * 3
+    assert (found.error[:3] > 0).all() and (found.error < 1e-3).all()
+
+
+def test_a_device_job_that_dies_or_is_late_is_named_and_the_rest_is_kept(execute, tmp_path):
+    with pytest.raises(UsageError, match=r"These failed: copies\. The rest"):
+        execute(device.EXPERIMENT, "--set=copies=[-1, 4]")
+    assert pd.read_csv(tmp_path / "benchmark_device/results.csv").error.notna().sum() == 3
+    with pytest.raises(UsageError, match="These failed: copies; matrix"):
+        execute(device.EXPERIMENT, "--set=minutes=0")
+
+
+def test_the_devices_yardsticks_are_what_they_are_called():
+    x, y = pair(shift=0.5, scale=2, m=24)
+    assert plain_fid(x, y) == approx(judges.frechet_distance(x, y), rel=1e-4)
+    assert plain_sliced(x, y, 3 * np.eye(3))[1] == approx(
+        line_distance(x[:, 1], y[:, 1]) ** 2, rel=1e-4
+    )
+    statistics, pvalue = plain_mmd(x, y, KEY)
+    assert statistics[0] == approx(
+        mmd(x, y, np.vstack([x, y]).var(axis=0).sum() ** 0.5) ** 2, rel=1e-4
+    )
+    assert pvalue < 0.05

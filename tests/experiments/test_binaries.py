@@ -30,7 +30,11 @@ def test_every_binary_has_a_test_of_its_numbers():
         if "EXPERIMENT = " in path.read_text()
     }
     tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
-    assert binaries == set(re.findall(r'= outputs\(\s*"([\w.]+)"', tests))
+    # The device report has empty cells, which `outputs` refuses.
+    tested = {*re.findall(r'= outputs\(\s*"([\w.]+)"', tests)}
+    assert binaries == tested | {
+        f"benchmarks.{name}" for name in re.findall(r"execute\((device)\.", tests)
+    }
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("benchmark_*.py")), ids=lambda path: path.stem)

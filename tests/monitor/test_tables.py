@@ -2,11 +2,11 @@ import re
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import sparse
 
 from kms_jax import monitor
+from tests.helpers import pl
 from tests.monitor.streams import calibrate, normal, table, table_detector
 
 

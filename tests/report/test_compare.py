@@ -6,7 +6,6 @@ from html.parser import HTMLParser
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -15,7 +14,7 @@ from scipy import sparse, stats
 
 import kms_jax as kms
 from kms_jax._tools.changes.findings import step_down
-from tests.helpers import KEY, SEEDS, approx
+from tests.helpers import KEY, SEEDS, approx, pl
 
 ROWS = 250
 
@@ -110,7 +109,7 @@ def test_the_effect_and_the_unusual_rows_when_a_known_share_differs():
 @pytest.mark.parametrize(
     "convert",
     [
-        pl.from_pandas,
+        lambda own: pl.from_pandas(own),
         pa.Table.from_pandas,
         lambda own: own.to_dict("list"),
         lambda own: own.to_dict("records"),

@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from scipy.signal import lfilter
@@ -21,7 +20,7 @@ from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.dependence import serial_notes
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Selection
-from tests.helpers import KEY, slow
+from tests.helpers import KEY, pl, slow
 from tests.report.test_groups import compare, table
 from tests.tables.test_dates import holders
 from tests.tables.test_typing import typed

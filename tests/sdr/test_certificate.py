@@ -1,6 +1,5 @@
 import re
 
-import cvxpy
 import jax
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from tests.helpers import (
     M,
     N,
     approx,
+    cvxpy,
     line_distance,
     pair,
     reference_kernel,

@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -19,6 +18,7 @@ from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.reading.table import ReadOptions, Table
 from kms_jax._tools.tables.selection import Selection
+from tests.helpers import pl
 
 DAYS = pd.date_range("2023-12-20", "2024-04-10")
 ZONES = ["UTC", "Asia/Tokyo", "America/Los_Angeles", "Europe/Berlin", "Asia/Kolkata", "Etc/GMT-14"]

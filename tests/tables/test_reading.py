@@ -56,7 +56,7 @@ def read(tmp_path):
     def read(content, first=None, selection=None, **options):
         paths = [
             write(tmp_path / "a", A.to_csv(index=False) if first is None else first),
-            write(tmp_path / "b", content),
+            write(tmp_path / "b", content() if callable(content) else content),
         ]
         return load(paths, [ReadOptions(**options)] * 2, **selection or {})
 
@@ -82,8 +82,8 @@ FORMS = {
     "spaces": text(sep=" "),
     "pipes": text(sep="|"),
     "gzip": gzip.compress(CLEAN.encode()),
-    "xlsx": binary(B.to_excel, index=False),
-    "xlsx with margins and index": binary(B.to_excel, startrow=2, startcol=1),
+    "xlsx": lambda: binary(B.to_excel, index=False),
+    "xlsx with margins and index": lambda: binary(B.to_excel, startrow=2, startcol=1),
     "parquet": binary(B.to_parquet),
     "parquet with index": binary(B.set_axis(np.arange(30) ** 2).to_parquet),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -242,7 +242,7 @@ def test_an_ambiguous_form_names_the_flag_that_settles_it(read, content, message
         (binary(np.save, np.eye(40))[:-9], "cut short"),
         (binary(np.savez, p=[1], q=[2]), "--array"),
         (FORMS["gzip"][:-20], "Cannot read"),
-        (FORMS["xlsx"][:-200], "Cannot read"),
+        (lambda: FORMS["xlsx"]()[:-200], "Cannot read"),
         (FORMS["parquet"][:-20], "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "is not text"),
     ],

@@ -5,9 +5,7 @@ import io
 
 import jax.numpy as jnp
 import numpy as np
-import openpyxl
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -22,7 +20,7 @@ from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.stream import fit_encoder
 from kms_jax._tools.tables.ties import without_rounding
-from tests.helpers import SEEDS
+from tests.helpers import SEEDS, openpyxl, pl
 
 
 def typed(*tables, **choices):
@@ -278,15 +276,15 @@ LISTS = [*VECTORS[:-1].tolist(), None]
     [
         {"v": LISTS},
         pd.DataFrame({"v": [*VECTORS[:-1], np.nan]}),
-        pl.DataFrame({"v": LISTS}),
-        pl.DataFrame({"v": LISTS}, {"v": pl.Array(pl.Float64, 3)}),
+        lambda: pl.DataFrame({"v": LISTS}),
+        lambda: pl.DataFrame({"v": LISTS}, {"v": pl.Array(pl.Float64, 3)}),
         pa.table({"v": LISTS}),
         {"v": [*map(str, LISTS[:-1]), ""]},
         {"v": np.vstack([VECTORS[:-1], [1, np.nan, 2]])},
     ],
 )
 def test_vectors_are_one_variable_however_they_are_held(table):
-    (variable,) = typed(table, {"v": VECTORS}).variables
+    (variable,) = typed(table() if callable(table) else table, {"v": VECTORS}).variables
     np.testing.assert_array_equal(variable.vectors, [*VECTORS[:-1], [0, 0, 0], *VECTORS])
     assert np.flatnonzero(np.isnan(variable.values)).tolist() == [39]
 

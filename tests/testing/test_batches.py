@@ -10,6 +10,7 @@ import pytest
 
 import kms_jax as kms
 from kms_jax._arrays.batches import peak_bytes
+from tests.devices.imitation import DEVICES, with_sizes_of
 from tests.helpers import KEY, pair, slow
 
 
@@ -42,7 +43,9 @@ def test_the_p_value_does_not_depend_on_it(name):
 def batch_of(statistic, rows, platform, **options):
     """The leading axis of the permutations that the program sorts."""
     x = jax.ShapeDtypeStruct((rows, 4), np.float32)
-    traced = jax.jit(lambda x: kms.permutation_test(statistic, x, x, key=KEY, **options)).trace(x)
+    test = jax.jit(lambda x: kms.permutation_test(statistic, x, x, key=KEY, **options))
+    with with_sizes_of(DEVICES[platform]):
+        traced = test.trace(x)
     module = traced.lower(lowering_platforms=(platform,)).as_text()
     return max(map(int, re.findall(rf"tensor<(\d+)x{2 * rows}x4xf32>", module)), default=1)
 
@@ -54,8 +57,9 @@ def test_none_chooses_by_platform_and_memory():
     assert batch_of(mean_gap, 1500, "cpu") == 1
     assert batch_of(mean_gap, 1500, "cpu", batch_size=100) == 100
     assert batch_of(mean_gap, 1500, "tpu") == batch_of(mean_gap, 1500, "cuda") == 500
-    # A permutation holds two arrays of 36 MB, and 2 GiB are allowed.
+    # A permutation holds two arrays of 36 MB, and an eighth of the memory is allowed.
     assert 20 <= batch_of(all_pairs, 1500, "tpu") <= 30
+    assert 80 <= batch_of(all_pairs, 1500, "cuda") <= 104
 
 
 def test_peak_bytes_counts_what_is_held_at_once_in_loops_too():

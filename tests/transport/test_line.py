@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import wasserstein_distance
 
 from kms_jax.transport import wasserstein_1d
-from tests.helpers import SEEDS, approx, line_distance
+from tests.helpers import SEEDS, approx, line_distance, ot
 
 
 @pytest.mark.parametrize(("p", "n", "m"), [(1, 7, 7), (2, 12, 8), (3.5, 1, 5)])
@@ -15,7 +15,9 @@ def test_against_pot(p, n, m, seed, weighted, tied):
     x, y = (rng.normal(size=size).round(0 if tied else 9) for size in (n, m))
     a, b = (rng.random(size) + 0.01 if weighted else None for size in (n, m))
     found = wasserstein_1d(x, y, p=p, x_weights=a, y_weights=b)
-    assert found == approx(line_distance(x, y, p, a, b), rel=1e-4, abs=1e-6)
+    expected = ot.wasserstein_1d(x, y, *(w / w.sum() if weighted else w for w in (a, b)), p=p)
+    assert found == approx(expected ** (1 / p), rel=1e-4, abs=1e-6)
+    assert line_distance(x, y, p, a, b) == approx(expected ** (1 / p), rel=1e-6)
 
 
 def test_against_scipy_with_weights_on_one_side():

@@ -1,12 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 from hypothesis import given
 
 from kms_jax import transport
-from tests.helpers import SEEDS
+from tests.helpers import SEEDS, ot
 
 
 def random_problem(seed, n, m, weighted):

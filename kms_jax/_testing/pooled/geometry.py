@@ -14,7 +14,7 @@ from jax import Array, lax
 from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._kernels.geometry import distances, frame, median_distance, neighbour_distance
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
-from kms_jax._numerics import linalg
+from kms_jax._numerics import linalg, memory
 from kms_jax._numerics.arithmetic import expm1, matmul, safe_divide, safe_root
 from kms_jax._numerics.rounding import is_resolved
 from kms_jax._numerics.scaler import Scaler, fit_scaler
@@ -30,8 +30,10 @@ _SAMPLE_CELLS, _FEWEST_SAMPLE_ROWS = 2**20, 256
 
 
 def as_tiles(rows: Array) -> Array:
-    """[tiles, rows each, ...], to loop over."""
-    return rows.reshape(-1, math.gcd(len(rows), _TILE_ROWS), *rows.shape[1:])
+    """[tiles, rows each, ...], to loop over. A GPU would idle between tiles, so it takes one."""
+    is_gpu = (device := memory.accelerator()) and device.platform == "gpu"
+    size = len(rows) if is_gpu else math.gcd(len(rows), _TILE_ROWS)
+    return rows.reshape(-1, size, *rows.shape[1:])
 
 
 def map_tiles(function: Callable[[Any], _T], rows: Any) -> _T:

@@ -93,11 +93,8 @@ def pooled_test(
         features = _features(model, *block[:-1])
         return features if rows_are_units else add(sums, features, block[-1]), features
 
-    def add_later(sums: Features | None, model: Model, block: Array, units: Array) -> Features:
-        return add(sums, describe(model, block, start=len(block)), units)
-
     sums, (first, *_) = scan_blocks(add_head, head)
-    sums = rows.accumulate(add_later, sums, model, blocks.after(len(head)))
+    sums = rows.accumulate(_add_later, sums, model, blocks.after(len(head)))
 
     # Settings that the program does not use must not make it compile anew.
     settings = replace(settings, kernel=None, constant=None, p=None, rank=None)
@@ -155,6 +152,11 @@ def describe(model: Model, rows: Array, start: int) -> Features:
     return _features(model, rows, to_landmarks, np.int32(start))
 
 
+def _add_later(sums: Features, model: Model, block: Array, units: Array) -> Features:
+    num_units = len(jax.tree.leaves(sums)[0])
+    return _add(sums, describe(model, block, start=len(block)), units, num_units=num_units)
+
+
 _fit_factor = light_program(lambda moments: Factor.fit(moments))
 _refine = program(refine_axes)
 
@@ -173,10 +175,9 @@ def _fit(
 
 
 @program
-def _add_moments(sums: Array | None, fitted: tuple, rows: Array, units: Array) -> Array:
+def _add_moments(sums: Array, fitted: tuple, rows: Array, units: Array) -> Array:
     geometry, num_units = fitted
-    moments = second_moments(geometry, rows, units < num_units)
-    return moments if sums is None else sums + moments
+    return sums + second_moments(geometry, rows, units < num_units)
 
 
 @program

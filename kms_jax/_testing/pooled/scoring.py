@@ -35,7 +35,8 @@ from kms_jax._testing.pooled.recipe import Recipe
 
 _T = TypeVar("_T")
 
-# A permutation takes microseconds, so larger batches would only lengthen a TPU's compiling.
+# A permutation takes microseconds, so larger batches would only lengthen a TPU's compiling, and
+# take the memory that a `vmap` over many tests needs.
 _BATCH_SIZE = 128
 # An ingredient with nothing to test still has a finite score.
 _LEAST_ODDS = 1e-12

@@ -1,8 +1,11 @@
 """`kms-jax check`: runs the main jobs on the default device, and says whether they are right."""
 
+import json
+import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -11,7 +14,11 @@ from absl import flags
 
 from kms_jax import __version__
 from kms_jax._tools.cli.check_jobs import JOBS, Measure
-from kms_jax._tools.cli.terminal import progress, write, write_json
+from kms_jax._tools.cli.terminal import progress, write
+from kms_jax._tools.spelling import for_json
+
+# Tracing holds Python's lock, so more threads would gain nothing.
+_MOST_THREADS = 8
 
 
 def _run(name: str, seed: int) -> dict[str, Any]:
@@ -23,7 +30,7 @@ def _run(name: str, seed: int) -> dict[str, Any]:
             runs.append(list(JOBS[name](np.random.default_rng(seed), jax.random.key(seed))))
         except (RuntimeError, ValueError) as error:
             # What a device cannot compile or run is a finding, and the other jobs may still work.
-            return {"passed": False, "error": f"{type(error).__name__}: {error}"}
+            return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
         seconds.append(time.perf_counter() - start)
     changed = sum(first.value != second.value for first, second in zip(*runs, strict=True))
     measures = [
@@ -31,7 +38,22 @@ def _run(name: str, seed: int) -> dict[str, Any]:
         for label, v, limit in [*runs[0], Measure("changes in a second run", changed, 0)]
     ]
     times = {"first_seconds": seconds[0], "seconds": seconds[1]}
-    return {"passed": all(measure["passed"] for measure in measures), **times, "measures": measures}
+    passed = all(measure["passed"] for measure in measures)
+    return {"name": name, "passed": passed, **times, "measures": measures}
+
+
+def _as_they_end(names: Sequence[str], seed: int) -> Iterator[dict[str, Any]]:
+    """Compiling for an accelerator takes most of the time, so the host's cores share it."""
+    count = 1 if jax.default_backend() == "cpu" else min(os.cpu_count() or 1, _MOST_THREADS)
+    threads = ThreadPoolExecutor(count)
+    try:
+        ends = as_completed([threads.submit(_run, name, seed) for name in names])
+        for number in range(len(names)):
+            with progress(f"Checking, {number} of {len(names)} done"):
+                job = next(ends).result()
+            yield job
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _lines(job: dict[str, Any]) -> Iterator[str]:
@@ -50,19 +72,19 @@ def check(values: flags.FlagValues) -> int:
         raise ValueError(f"--jobs must be among {', '.join(JOBS)}, but has {unknown[0]!r}.")
     device, jobs = jax.devices()[0].device_kind, []
 
-    def say(*lines: str) -> None:
-        for line in () if values.json else lines:
+    def say(lines: Iterable[str], as_json: str) -> None:
+        for line in [as_json] if values.json else lines:
             write(line, sys.stdout)
         sys.stdout.flush()
 
-    say(f"kms-jax {__version__} with JAX {jax.__version__}, on {device}.")
-    for name in values.jobs or JOBS:
-        with progress(f"Checking {name}"):
-            jobs.append({"name": name} | _run(name, values.seed))
-        say(*_lines(jobs[-1]))
+    # The JSON is one object with a job to a line, so a run that is cut short keeps what it has.
+    about = json.dumps({"device": device, "jax": jax.__version__, "seed": values.seed})
+    title = f"kms-jax {__version__} with JAX {jax.__version__}, on {device}."
+    say([title], f'{about.removesuffix("}")}, "jobs": [')
+    for job in _as_they_end(names := values.jobs or list(JOBS), values.seed):
+        jobs.append(job)
+        say(_lines(job), json.dumps(for_json(job)) + "," * (len(jobs) < len(names)))
     missed = [job["name"] for job in jobs if not job["passed"]]
-    say(f"These jobs missed: {', '.join(missed)}." if missed else "All jobs passed.")
-    if values.json:
-        about = {"device": device, "jax": jax.__version__, "seed": values.seed}
-        write_json({"passed": not missed, "jobs": jobs} | about)
+    verdict = f"These jobs missed: {', '.join(missed)}." if missed else "All jobs passed."
+    say([verdict], f'], "passed": {json.dumps(not missed)}}}')
     return int(bool(missed))

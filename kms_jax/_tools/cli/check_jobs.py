@@ -46,16 +46,16 @@ def _shifted(rng: Generator, count: int = 60) -> Any:
     return _on_device(x, x + _SHIFT)
 
 
-def _in_float64(witness: Any, x: Array, y: Array) -> tuple[float, float]:
-    """The norm of a witness under the Gaussian kernel, and the distance along it."""
+def _in_float64(witness: Any, x: Array, y: Array) -> tuple[Any, Any]:
+    """The inner products of witnesses under the Gaussian kernel, and the distances along them."""
     points, weights = np.asarray(witness.points, float), np.asarray(witness.coefficients, float)
 
     def values(rows: Any) -> np.ndarray:
         squares = cdist(np.asarray(rows, float), points, "sqeuclidean")
         return np.exp(-squares / (2 * float(witness.kernel.bandwidth) ** 2)) @ weights
 
-    gaps = np.sort(values(x)) - np.sort(values(y))
-    return float(np.sqrt(weights @ values(points))), float(np.sqrt(np.mean(gaps**2)))
+    gaps = np.sort(values(x), axis=0) - np.sort(values(y), axis=0)
+    return weights.T @ values(points), np.sqrt(np.mean(gaps**2, axis=0))
 
 
 def kernels(rng: Generator, key: Array) -> Iterator[Measure]:
@@ -83,8 +83,8 @@ def distance(rng: Generator, key: Array) -> Iterator[Measure]:
     ):
         x, y = _on_device(rows, others)
         found = kms.distance(x, y, key=key, rank=rank)
-        length, along = _in_float64(found.witness, x, y)
-        yield Measure(f"witness's norm, {name}", length, 1 + _ROUNDING)
+        square, along = _in_float64(found.witness, x, y)
+        yield Measure(f"witness's norm, {name}", np.sqrt(square), 1 + _ROUNDING)
         # The allowance for rounding may take a little from the distance, but never adds to it.
         yield Measure(f"value over float64's, {name}", float(found.value) / along, 1 + _ROUNDING)
         yield Measure(f"error, {name}", _error(found.value, along), 0.01)
@@ -115,6 +115,75 @@ def estimate(rng: Generator, key: Array) -> Iterator[Measure]:
     lower, value, upper = np.transpose(ends)
     yield Measure("intervals that miss", np.mean(~((lower <= 5) & (upper >= 5))), _MOST_MISSES)
     yield Measure("error of the mean estimate", _error(value.mean(), 5), 0.02)
+
+
+def _bells(gap: float, bandwidth: float) -> float:
+    """The distance between two points under the Gaussian kernel."""
+    return float(np.sqrt(2 - 2 * np.exp(-(gap**2) / (2 * bandwidth**2))))
+
+
+def many_rows(rng: Generator, key: Array) -> Iterator[Measure]:
+    # A quarter of y has moved by 5, so the distance is half of that between two points.
+    x, y = np.zeros((2, 20_000, len(_SHIFT)))
+    y[rng.permutation(len(y))[: len(y) // 4]] = _SHIFT
+    x, y = (rows + 1e-3 * rng.normal(size=rows.shape) for rows in (x, y))
+    options: dict[str, Any] = {"key": key, "kernel": kms.Gaussian(4.0), "rank": 32}
+    found, truth = kms.estimate(*_on_device(x, y), **options), _bells(5, 4) / 2
+    yield Measure("error of the estimate", _error(found.value, truth), 0.01)
+    yield Measure("lower over the truth", float(found.lower) / truth, 1)
+    yield Measure("the truth over upper", truth / float(found.upper), 1)
+    from_host = kms.estimate(np.float32(x), np.float32(y), **options)
+    yield Measure("from NumPy, off the device's", _error(from_host.value, found.value), 1e-3)
+    # The first blocks of rows alone would miss this.
+    x, y = rng.normal(size=(2, 20_000, len(_SHIFT)))
+    test = kms.two_sample_test(*_on_device(x, y + 0.016 * _SHIFT), key=key, rank=32)
+    yield Measure("p-value of a faint shift", float(test.pvalue), 0.01)
+
+
+def witnesses(rng: Generator, key: Array) -> Iterator[Measure]:
+    x, y = rng.normal(size=(2, 60, len(_SHIFT)))
+    x, y = _on_device(x, 1.5 * y + _SHIFT)
+    found = kms.distance(x, y, key=key, num_witnesses=3)
+    products, along = _in_float64(found.witnesses, x, y)
+    yield Measure("error of three witnesses' products", _error(products, np.eye(3)), 0.01)
+    yield Measure("error of their distances", _error(found.values, along), 0.01)
+
+
+def relative(rng: Generator, key: Array) -> Iterator[Measure]:
+    real, a, b = rng.normal(size=(3, 400, len(_SHIFT)))
+    samples = _on_device(real, a + _SHIFT, b + 2 * _SHIFT)
+    found = kms.relative_test(*samples, key=key, kernel=kms.Linear())
+    # Its standard error is 0.07, or 0.014 of the difference.
+    yield Measure("error of the difference", _error(found.difference, 5), 0.07)
+    yield Measure("p-value of a plain lead", float(found.pvalue), _CHANCE)
+
+
+def copies(rng: Generator, key: Array) -> Iterator[Measure]:
+    train, held_out, made = rng.normal(size=(3, 300, len(_SHIFT)))
+    made[:30] = train[100:130] + 1e-3 * rng.normal(size=(30, len(_SHIFT)))
+    found = jax.device_get(kms.copy_test(*_on_device(train, held_out, made), key=key))
+    gaps = cdist(made, train)
+    yield Measure(
+        "error of the nearest rows", _error(gaps[range(300), found.nearest], gaps.min(1)), _ROUNDING
+    )
+    yield Measure("p-value of 30 copies", found.pvalue, 0.01)
+    yield Measure("copies that are not named", np.sum(~found.is_copy[:30]), 0)
+
+
+def compare(rng: Generator, key: Array) -> Iterator[Measure]:
+    def table(shift: float) -> dict[str, np.ndarray]:
+        numbers = {"moved": rng.normal(shift, 1, 400), "still": rng.normal(size=400)}
+        return numbers | {"kind": rng.choice(["a", "b", "c"], 400)}
+
+    found = kms.compare(table(0), table(2), key=key)
+    yield Measure("p-value of a plain shift", found.pvalue, 0.01)
+    yield Measure(
+        "columns named before the moved one", [c.name for c in found.columns].index("moved"), 0
+    )
+    # Two normal distributions at this gap differ in a share of 0.68.
+    yield Measure(
+        "error of the share that differs", _error(found.effect.value, 2 * norm.cdf(1) - 1), 0.2
+    )
 
 
 def level_and_power(method: str, rng: Generator, key: Array) -> Iterator[Measure]:
@@ -178,6 +247,11 @@ JOBS: dict[str, Callable[[Generator, Array], Iterator[Measure]]] = {
     "gradient": gradient,
     "certify": certify,
     "estimate": estimate,
+    "many_rows": many_rows,
+    "witnesses": witnesses,
+    "relative": relative,
+    "copies": copies,
+    "compare": compare,
     "pooled": functools.partial(level_and_power, "pooled"),
     "large_test": large_test,
     "split": functools.partial(level_and_power, "split"),

@@ -23,6 +23,7 @@ from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import program
 from kms_jax._kernels.arguments import for_rows
 from kms_jax._kernels.kernels import ignores_zero_columns
+from kms_jax._numerics import memory
 from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import Permutations, pvalue
@@ -76,7 +77,9 @@ class SharedTest:
             self._kept[len(leading) :][span] = features
 
     def _describe(self, places: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        size = self._block_rows
+        size, rows = self._block_rows, self._model.rows
+        most = size * memory.blocks_at_once(size * rows.nbytes // len(rows))
+        size = min(max(1 << (len(places) - 1).bit_length(), size), most)
         for start in range(0, len(places), size):
             some = places[span := slice(start, start + size)]
             features = describe(self._model, self._rows.take(np.resize(some, size)), size)

@@ -158,8 +158,8 @@ class Runner:
         size, parts = self._chunk_rows, []
         for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
             state, part, _ = self._take_chunk(state, window(rows, start, size))
-            parts.append(np.asarray(part))
-        table: Any = np.concatenate(parts)[: len(rows)]
+            parts.append(part)
+        table: Any = np.concatenate(jax.device_get(parts))[: len(rows)]
         flags = table[:, 1:] > 0
         standing = flags[:, 2:].reshape(len(rows), 2, self.detector.dimension)
         return state, (Trace(table[:, 0], flags[:, 0], flags[:, 1]), standing)
