@@ -19,8 +19,9 @@ from kms_jax._numerics.segments import sum_by
 from kms_jax.transport._line import gap_norm, match_weighted_ranks
 
 # Bins are even in `z / (1 + |z|)`, where the pool's rows have `z` from -1 to 1. So they hold any
-# value, and in the middle are about 0.007 standard deviations wide.
-_BINS = 1024
+# value, and in the middle are about 0.007 standard deviations wide. Their number is odd, so that
+# neither end of the pool lies on an edge, where rounding would choose its bin.
+_BINS = 1023
 _CENTRES = (lambda t: t / (1 - abs(t)))((2 * np.arange(_BINS) + 1) / _BINS - 1)
 
 
