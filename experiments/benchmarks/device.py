@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmarks.device_jobs import FAMILIES, Inputs
-from experiments.common.files import write_atomically
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, UsageError, timed
 from experiments.common.processes import in_new_process, worker
+from kms_jax.files import write_atomically
 
 # The share of a device's memory that each process may need, on average.
 _BYTES_EACH = 7 * 10**9

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from experiments.common.files import write_atomically
+from kms_jax.files import write_atomically
 
 
 class DataError(Exception):
@@ -98,5 +98,6 @@ def fetch(sources: list[Source], folder: Path) -> None:
             raise DataError(
                 f"Could not fetch {source.url}: {error} Try again, or put its files in {folder}."
             ) from None
+    folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         write_atomically(folder / name, content)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pooch
 
-from experiments.common.files import write_atomically
+from kms_jax.files import write_atomically
 
 IMAGE_MODEL, SENTENCE_MODEL = "facebook/dinov2-small", "sentence-transformers/all-MiniLM-L6-v2"
 WIDE_IMAGE_MODEL = "microsoft/resnet-50"
@@ -33,6 +33,7 @@ def _embed(
         with torch.inference_mode():
             starts = range(0, len(inputs), _BATCH)
             np.save(saved, torch.cat([forward(model, inputs[i : i + _BATCH]) for i in starts]))
+        path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, saved.getvalue())
     return np.load(path)
 

@@ -29,7 +29,7 @@ from tqdm import tqdm
 
 import kms_jax as kms
 from experiments.common import datasets
-from experiments.common.files import write_atomically
+from kms_jax.files import write_atomically
 
 _T = TypeVar("_T")
 

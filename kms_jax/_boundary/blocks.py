@@ -1,5 +1,6 @@
 """Hands the pooled rows to the test a block at a time, from wherever they are."""
 
+import copy
 import dataclasses
 import functools
 import operator
@@ -88,6 +89,12 @@ class TracedRows:
     def take(self, places: Any) -> Array:
         return self._pooled[places]
 
+    def without(self, columns: Any) -> "TracedRows":
+        """With zeros in the columns that [d] flags mark."""
+        rows, spare = copy.copy(self), self._pooled.shape[1] - len(columns)
+        rows._pooled = self._pooled * ~jnp.pad(columns, (0, spare))
+        return rows
+
     def bring_home(self, results: _T) -> _T:
         return results
 
@@ -172,6 +179,13 @@ class HeldRows:
         if self.is_shared:
             return jax.device_put(sum_over_processes(block))
         return jax.device_put(block, self.pieces[0].device)
+
+    def without(self, columns: np.ndarray) -> "HeldRows":
+        """With zeros in the columns that [d] flags mark."""
+        if not columns.any():
+            return self
+        pieces = [dataclasses.replace(own, rows=own.rows * ~columns) for own in self.pieces]
+        return dataclasses.replace(self, pieces=pieces)
 
     def bring_home(self, results: _T) -> _T:
         """Puts results on all devices that hold rows."""

@@ -13,6 +13,20 @@ import numpy as np
 from kms_jax._boundary.tracing import is_traced, refuse_traced
 
 _THREEFRY = "threefry2x32"
+# Beyond these, work would run out of memory or never end. Other counts must fit an int32.
+LIMITS = {
+    "num_permutations": 1_000_000,
+    "rank": 16_384,
+    "num_witnesses": 1024,
+    "num_starts": 4096,
+    "num_draws": 100_000,
+    "num_steps": 1_000_000,
+    "num_directions": 100_000,
+    "num_locations": 1024,
+    "num_rows": 16_384,
+    "degree": 64,
+    "window": 100_000,
+}
 
 
 def check_number(name: str, value: Any, accepts: Callable[[float], bool], expected: str) -> None:
@@ -43,12 +57,20 @@ def _check_static(name: str, value: Any) -> None:
     refuse_traced(f"{name} cannot be traced: close over it, or list it in static_argnames.", value)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Returns `value` as a Python integer of at least `minimum`."""
+def check_count(name: str, value: Any, minimum: int = 1, *, is_limited: bool = True) -> int:
+    """Returns `value` as a Python integer of at least `minimum`, and within its limit."""
     _check_static(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
+    if is_limited and int(value) > (limit := LIMITS.get(name, 2**31 - 1)):
+        raise ValueError(f"{name} must be at most {limit:,}, but is {value:,}.")
     return int(value)
+
+
+def check_rank(rank: Any, num_rows: int) -> int:
+    """A rank beyond the number of rows asks for no more than all of them."""
+    rank = check_count("rank", rank, is_limited=False)
+    return check_count("rank", rank) if num_rows > LIMITS["rank"] else min(rank, num_rows)
 
 
 def check_batch_size(batch_size: Any) -> int | None:

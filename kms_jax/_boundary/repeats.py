@@ -1,19 +1,19 @@
-"""Warns of rows that were copied, which make any two samples look different."""
+"""Finds rows that were copied, which would make any two samples look different."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.padding import crop, take, window
 from kms_jax._boundary.placement import is_on_host
 from kms_jax._boundary.programs import in_place
-from kms_jax._boundary.tracing import is_inside_trace
 
 # Fewer repeated rows, or a smaller share of copies, hardly change a standard error.
 _FEWEST_REPEATED, _LEAST_SHARE = 5, 0.05
+# A row that comes more often than both of these is a value that its source favours, as a default
+# or a collapsed mode is.
+_MOST_COPIES, _MOST_SHARE = 10, 1 / 30
 # Enough rows to see how coarse each column's values are.
 _MOST_EXAMINED = 512
 _FEW_COLUMNS = 16
@@ -54,35 +54,26 @@ def _log_chance_of_a_tie(distinct: np.ndarray) -> float:
     return log_chance
 
 
-def warn_of_copies(samples: Samples, names: Sequence[str] = "xy") -> None:
-    """Copies repeat within one sample only, and more often than their columns' values explain."""
-    if is_inside_trace(samples.x, samples.y):
-        return
-    rows = dict(zip(names, (samples.x, samples.y), strict=True))
+def find_copies(samples: Sequence[Any]) -> np.ndarray | None:
+    """For each pooled row the place of its first copy, or None if repeats are only chance.
+
+    Copies repeat within one sample only, and more often than their columns' values explain.
+    """
     # Rows that a few of their columns tell apart need no more reading.
-    if all(
-        _num_repeated(crop(own, len(own), _FEW_COLUMNS)) < _FEWEST_REPEATED for own in rows.values()
-    ):
-        return
-    marks = {name: _fingerprints(own) for name, own in rows.items()}
-    for name, other in (names, names[::-1]):
-        distinct, first, counts = np.unique(marks[name], return_index=True, return_counts=True)
-        if np.sum(counts > 1) < _FEWEST_REPEATED:
-            continue
-        is_shared, size = np.isin(distinct, marks[other]), len(marks[name])
-        repeats = counts[(counts > 1) & ~is_shared] - 1
-        # If one distribution gave both samples, it would give most repeated rows to both.
-        if (
-            len(repeats) < _FEWEST_REPEATED + 2 * is_shared.sum()
-            or repeats.sum() < _LEAST_SHARE * size
-        ):
-            continue
-        examined = np.asarray(take(rows[name], first[:_MOST_EXAMINED].astype(np.int32)))
-        if len(repeats) > size**2 * np.exp(_log_chance_of_a_tie(examined)):
-            warnings.warn(
-                f"{repeats.sum():,} of the {size:,} rows of {name} are copies of others. They "
-                "count as independent, so the samples seem to differ more than they do. Remove "
-                "the copies, or pass clusters= with one label for a row and its copies.",
-                stacklevel=4,
-            )
-            return
+    if all(_num_repeated(crop(own, len(own), _FEW_COLUMNS)) < _FEWEST_REPEATED for own in samples):
+        return None
+    options: dict = {"return_index": True, "return_inverse": True, "return_counts": True}
+    found = [np.unique(_fingerprints(rows), **options) for rows in samples]
+    marks, holders = np.unique(np.concatenate([own[0] for own in found]), return_counts=True)
+    codes, start, are_copied = [], 0, False
+    for rows, (distinct, first, inverse, counts) in zip(samples, found, strict=True):
+        size, is_shared = len(rows), holders[np.searchsorted(marks, distinct)] > 1
+        is_copied = (counts > 1) & (counts <= max(_MOST_COPIES, _MOST_SHARE * size)) & ~is_shared
+        codes.append(start + np.where(is_copied[inverse], first[inverse], np.arange(size)))
+        start, repeats = start + size, counts[is_copied] - 1
+        # If one distribution gave all samples, it would give most repeated rows to several.
+        are_many = len(repeats) >= _FEWEST_REPEATED + 2 * np.sum(is_shared & (counts > 1))
+        if are_many and repeats.sum() >= _LEAST_SHARE * size and not are_copied:
+            examined = np.asarray(take(rows, first[:_MOST_EXAMINED].astype(np.int32)))
+            are_copied = len(repeats) > size**2 * np.exp(_log_chance_of_a_tie(examined))
+    return np.concatenate(codes).astype(np.int32) if are_copied else None

@@ -30,6 +30,11 @@ def is_inside_trace(*values: Any) -> bool:
     return has_tracers(values) or is_under_jit()
 
 
+def are_known(*values: Any) -> bool:
+    """Whether the host can see them, and all that is computed from them."""
+    return not is_inside_trace(*values)
+
+
 def when_known(function: Callable[..., _T], *values: Any) -> _T | None:
     """`function` of host copies of small values, such as a check. None if they are traced."""
     return None if has_tracers(values) else function(*jax.device_get(values))

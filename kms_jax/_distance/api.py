@@ -25,8 +25,6 @@ from kms_jax._kernels.embedding import choose_rank, embed_samples
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, ignores_zero_columns
 from kms_jax._numerics.arithmetic import nan_unless
 
-# A step takes cubic time in their number.
-MAX_WITNESSES = 1024
 # Beyond this many pooled rows, the passes over the kernel's matrix repay a slower compile.
 _MANY_ROWS = 2048
 _ORDERED_DERIVATIVE = (
@@ -95,7 +93,10 @@ def distance(
         raise ValueError(
             f"init must have dimension {samples.x.shape[1]}, but has points {init._offsets.shape}."
         )
-    key, count = None if key is None else check_key(key), check_witnesses(num_witnesses)
+    key, count = (
+        None if key is None else check_key(key),
+        check_count("num_witnesses", num_witnesses),
+    )
     rank = choose_rank(sum(samples.sizes), rank, kernel, samples.x.shape[1])
     solve = functools.partial(
         _distance,
@@ -114,13 +115,6 @@ def distance(
     found = solve(padding.samples, kernel, key, init and init._padded())
     witnesses = found._witnesses and crop_witness(found._witnesses, padding, rank)
     return replace(found, witness=crop_witness(found.witness, padding, rank), _witnesses=witnesses)
-
-
-def check_witnesses(num_witnesses: Any) -> int:
-    count = check_count("num_witnesses", num_witnesses)
-    if count > MAX_WITNESSES:
-        raise ValueError(f"num_witnesses must be at most {MAX_WITNESSES:,}, but is {count:,}.")
-    return count
 
 
 def zero_witness(x: Data, y: Data, **options: Any) -> Witness:

@@ -12,14 +12,13 @@ from jax import Array
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_key, check_probability
+from kms_jax._boundary.checks import check_count, check_key, check_probability
+from kms_jax._boundary.dependence import Dependence, Rows, check_block_size, find_dependence
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.padding import Padding, crop
 from kms_jax._boundary.programs import Program
-from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._boundary.tracing import when_known
-from kms_jax._distance.api import check_witnesses
 from kms_jax._estimate.beyond import allow_for_rest
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import cluster_sums
@@ -56,6 +55,7 @@ def estimate(
     x_weights: Data | None = None,
     y_weights: Data | None = None,
     proved: bool = False,
+    block_size: int | None = None,
 ) -> Estimate:
     """Estimates the KMS distance of order 2 between the distributions that two samples came from.
 
@@ -84,13 +84,16 @@ def estimate(
         proved: Whether `lower` and `lowers` are bounds that are proved at every sample size. They
             are lower than the default ones, whose coverage is measured. It takes independent rows
             without weights, and the default bandwidth then comes from a fifth of `x`.
+        block_size: How many consecutive rows belong together, as in a time series. None looks
+            whether neighbours are alike or rows were copied, and 1 takes the rows as independent.
 
     Warns:
-        UserWarning: If rows look copied, a few weights dominate, or under an unbounded kernel one
-            row carries most of the variance.
+        UserWarning: If a few weights dominate, or under an unbounded kernel one row carries
+            most of the variance.
 
     Raises:
-        ValueError: On bad input. Under `jit`, bad values give NaN instead.
+        ValueError: On bad input, or rows that change too slowly for any verdict. Under `jit`,
+            these give NaN instead.
 
     >>> import jax, numpy as np, kms_jax as kms
     >>> x, y = np.random.default_rng(0).normal(size=(2, 500, 3))
@@ -100,29 +103,53 @@ def estimate(
     """
     kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights)
     check_probability("alpha", alpha)
-    key, count, (n, m) = check_key(key), check_witnesses(num_witnesses), samples.sizes
-    if proved and not all(given is None for given in (clusters, x_weights, y_weights)):
-        raise ValueError("proved=True needs independent rows, without clusters or weights.")
-    codes, units = cluster_codes(clusters, (n, m))
+    key, count, (n, m) = check_key(key), check_count("num_witnesses", num_witnesses), samples.sizes
+    dependence = unknown_dependence(samples, clusters, block_size)
+    found_codes, is_sound = dependence.clusters((n, m)), dependence.is_sound
+    if proved:
+        is_independent = dependence.block_size + dependence.num_copies == 1
+        is_given = any(given is not None for given in (clusters, x_weights, y_weights))
+        if is_given or when_known(np.logical_not, is_independent):
+            raise ValueError(
+                "proved=True needs independent rows: no clusters, weights, copies or neighbours "
+                "that are alike."
+            )
+        is_sound &= is_independent
+    codes, units = cluster_codes(clusters, (n, m), found_codes)
     check_units(samples, codes, units)
 
     rank = choose_rank(n + m, rank, kernel, samples.x.shape[1])
     options: dict = {"rank": rank, "count": count, "proved": bool(proved)}
-    found, bracket = padded_estimate(samples, kernel, alpha, codes, key, **options)
+    found, bracket = padded_estimate(
+        samples, kernel, alpha_if(is_sound, alpha), codes, key, **options
+    )
     warn_of_heavy_tails(kernel, bracket.heaviest, units)
-    return with_sizes(found, n, m)
+    return replace(with_sizes(found, n, m), **dependence.fields)
 
 
-def cluster_codes(clusters: Any, sizes: tuple[int, ...]) -> tuple[Any, str]:
+def unknown_dependence(samples: Samples, clusters: Any, block_size: int | None) -> Dependence:
+    """What the rows show, unless the user has given their clusters."""
+    block_size = check_block_size(block_size, clusters)
+    if clusters is not None:
+        return Dependence()
+    return find_dependence(Rows.of(samples), block_size, fewest=NUM_FOLDS)
+
+
+def alpha_if(is_sound: Any, alpha: Any) -> Any:
+    """A level of 0 makes every result NaN."""
+    return alpha if is_sound is True else alpha * is_sound
+
+
+def cluster_codes(clusters: Any, sizes: tuple[int, ...], found: Any = None) -> tuple[Any, str]:
     """A code for each pooled row's independent unit, and what those are called."""
-    if clusters is None:
-        return np.arange(sum(sizes), dtype=np.int32), "rows"
-    return label_codes("clusters", clusters, sizes), "clusters"
+    if clusters is not None:
+        return label_codes("clusters", clusters, sizes), "clusters"
+    if found is not None:
+        return found, "independent units"
+    return np.arange(sum(sizes), dtype=np.int32), "rows"
 
 
 def check_units(samples: Samples, codes: Any, units: str, names: Sequence[str] = "xy") -> None:
-    if units == "rows":
-        warn_of_copies(samples, names)
     _check_enough(names[0], codes[: len(samples.x)], samples.x_weights, units)
     _check_enough(names[1], codes[len(samples.x) :], samples.y_weights, units)
 

@@ -1,6 +1,7 @@
 """The result type of `estimate`."""
 
 import dataclasses
+from typing import Any
 
 from jax import Array
 
@@ -28,6 +29,8 @@ class Estimate:
         x_parts: [n, num_witnesses] how unlike `y` each row of `x` is along each witness. A
             typical row of `y` would have 0.
         y_parts: [m, num_witnesses] likewise.
+        block_size: How many consecutive rows of the smaller sample were kept together, or 1.
+        num_copies: How many rows were found to be copies, and kept with their originals.
     """
 
     value: Array
@@ -36,6 +39,8 @@ class Estimate:
     x_scores: Array
     y_scores: Array
     kernel: Kernel
+    block_size: Any = 1
+    num_copies: Any = 0
     _values: Array | None = dataclasses.field(default=None, repr=False)
     _lowers: Array | None = dataclasses.field(default=None, repr=False)
     _parts: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)

@@ -9,7 +9,7 @@ from kms_jax._kernels.geometry import distances
 from kms_jax._numerics.arithmetic import map_blocks, safe_divide
 
 # The real rows are dealt into so many random parts. The fourth of the parts' nearest rows is the
-# yardstick: it is still local, and three repeats of an original do not move it.
+# yardstick: it is still local, and a few rows that lie close together do not move it.
 NUM_PARTS, _YARDSTICK = 16, 4
 # 16 MiB in float32.
 _TILE_ENTRIES = 2**22
@@ -30,7 +30,7 @@ def _first_of_least(gaps: Array, ranks: Array) -> tuple[Array, Array]:
 def nearest(generated: Array, real: Array, among: Array) -> Neighbour:
     """[masks, generated] the nearest of the `real` rows that each [masks, real] mask marks.
 
-    The real rows come in random order, and the first mask marks all that are not padding. Of
+    The real rows come in random order, and the first mask marks one row of each original. Of
     equally near ones the first counts, so that ties favour no sample.
     """
     ranks = jnp.arange(len(real), dtype=jnp.int32).reshape(-1, NUM_PARTS).T
@@ -45,6 +45,6 @@ def nearest(generated: Array, real: Array, among: Array) -> Neighbour:
         return map_blocks(of_block, generated, max(_TILE_ENTRIES // len(part), 1))
 
     gaps, places = (found.T for found in lax.map(within, ranks))
-    usual = jnp.sort(gaps[0])[:, jnp.minimum(among[0].sum(), _YARDSTICK) - 1]
+    usual = jnp.sort(gaps[0])[:, jnp.minimum(among[0][ranks].any(axis=1).sum(), _YARDSTICK) - 1]
     least, place = _first_of_least(gaps, places)
     return Neighbour(place, (least < usual) * (1 - safe_divide(least, usual)))

@@ -10,13 +10,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._arrays.pytree import pytree_dataclass
+from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_key, check_probability
 from kms_jax._boundary.inputs import Data, store
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import in_place, light_program
-from kms_jax._estimate.api import check_units, cluster_codes, padded_estimate, warn_of_heavy_tails
+from kms_jax._estimate.api import (
+    alpha_if,
+    check_units,
+    cluster_codes,
+    padded_estimate,
+    unknown_dependence,
+    warn_of_heavy_tails,
+)
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import student_quantile, student_tail
 from kms_jax._estimate.result import Estimate, with_sizes
@@ -66,6 +73,7 @@ def relative_test(
     kernel: KernelLike = None,
     rank: int | None = None,
     clusters: tuple[Data, Data, Data] | None = None,
+    block_size: int | None = None,
 ) -> RelativeResult:
     """Tests whether the source of `a` or that of `b` is closer to the source of `reference`.
 
@@ -82,6 +90,7 @@ def relative_test(
         rank: The number of landmarks of a low-rank kernel, as in `distance`.
         clusters: A label for each row of the three samples, where rows with one label are not
             independent, such as both models' answers to one prompt.
+        block_size: As in `estimate`.
 
     Raises:
         ValueError: On bad input. Under `jit`, bad values give NaN instead.
@@ -93,7 +102,7 @@ def relative_test(
     (True, True)
     """
     samples = {"reference": reference, "a": a, "b": b}
-    first, second = measure_models(samples, key, alpha, kernel, rank, clusters)
+    first, second = measure_models(samples, key, alpha, kernel, rank, clusters, block_size)
     return contrast(first, second, alpha)
 
 
@@ -112,6 +121,19 @@ def _renumbered(codes: Any, *, n: int, start: int, stop: int) -> tuple[Any, Any]
     return xp.searchsorted(xp.sort(own), own).astype("int32"), xp.sort(own)
 
 
+@in_place
+def _joined(codes: list[Any], *, n: int) -> Any:
+    """The codes of all samples, from those of each pair. The reference takes its coarsest."""
+    xp, start = codes[0].__array_namespace__(), n
+    of_reference = xp.stack([own[:n] for own in codes])
+    counts = (xp.diff(xp.sort(of_reference), axis=1) != 0).sum(axis=1)
+    parts = [of_reference[xp.argmin(counts)]]
+    for own in codes:
+        parts.append(own[n:] + start)
+        start += len(own)
+    return xp.concatenate(parts)
+
+
 def measure_models(
     samples: Mapping[str, Data],
     key: Array,
@@ -119,6 +141,7 @@ def measure_models(
     kernel: KernelLike,
     rank: int | None,
     clusters: Any = None,
+    block_size: int | None = None,
     num_scoring: int = 0,
 ) -> Iterator[Measured]:
     """The distance from the first sample to each other one, under one kernel."""
@@ -126,20 +149,32 @@ def measure_models(
     check_probability("alpha", alpha)
     _, (reference, *models), origin, _ = store(samples, recentre=kernel.ignores_origin)
     n, sizes = len(reference), list(map(len, models))
-    codes, units = cluster_codes(clusters, (n, *sizes))
+    pairs = [Samples(reference, rows, origin=origin) for rows in models]
+    shown = [unknown_dependence(pair, clusters, block_size) for pair in pairs]
+    of_pairs = [own.clusters(pair.sizes) for own, pair in zip(shown, pairs, strict=True)]
+    joined = None
+    if any(own is not None for own in of_pairs):
+        filled = [
+            cluster_codes(None, (n, m), own)[0] for m, own in zip(sizes, of_pairs, strict=True)
+        ]
+        joined = _joined(filled, n=n)
+    codes, units = cluster_codes(clusters, (n, *sizes), joined)
     kernel = with_bandwidth(for_rows(kernel, reference, *models), reference)
     # A low rank sees a little less, so all models take it or none does.
     rank, start = choose_rank(n + max(sizes), rank, kernel, reference.shape[1]), n
-    for name, rows, m in zip(names, models, sizes, strict=True):
-        pair = Samples(reference, rows, origin=origin)
+    for name, pair, m, dependence in zip(names, pairs, sizes, shown, strict=True):
         (own, common), start = _renumbered(codes, n=n, start=start, stop=start + m), start + m
         check_units(pair, own, units, (owner, name))
         own_rank = choose_rank(n + m, rank, kernel, reference.shape[1])
         options: dict = {"rank": own_rank, "num_scoring": num_scoring}
-        found, bracket = padded_estimate(pair, kernel, alpha, own, key, **options)
+        found, bracket = padded_estimate(
+            pair, kernel, alpha_if(dependence.is_sound, alpha), own, key, **options
+        )
         warn_of_heavy_tails(kernel, bracket.heaviest, units)
         yield Measured(
-            with_sizes(found, n, m), bracket, stack_padded([common], bracket.added.shape)
+            replace(with_sizes(found, n, m), **dependence.fields),
+            bracket,
+            stack_padded([common], bracket.added.shape),
         )
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.checks import check_rank
 from kms_jax._kernels import landmarks
 from kms_jax._kernels.bandwidth import Representatives, is_open, representatives
 from kms_jax._kernels.geometry import distances, frame
@@ -232,7 +232,7 @@ def choose_rank(num_rows: int, rank: int | None, kernel: Kernel, num_columns: in
     """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
     if rank is None:
         return None if num_rows <= MAX_DENSE_ROWS else default_rank(kernel, num_columns)
-    return int(rank) if check_count("rank", rank) < num_rows else None
+    return int(rank) if check_rank(rank, num_rows) < num_rows else None
 
 
 def choose_landmarks(

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._arrays.samples import Columns
-from kms_jax._boundary.checks import check_count, check_key
+from kms_jax._boundary.checks import check_key, check_rank
 from kms_jax._boundary.inputs import Data, as_new_rows, as_sample
 from kms_jax._boundary.padding import crop, pad_rows
 from kms_jax._boundary.programs import program
@@ -72,7 +72,7 @@ def features(
     """
     kernel = as_kernel(kernel)
     array, origin, columns = as_sample("rows", rows, recentre=isinstance(kernel, Radial))
-    count = len(array) if rank is None else min(check_count("rank", rank), len(array))
+    count = len(array) if rank is None else check_rank(rank, len(array))
     if (
         rank is None
         and min(count, array.shape[1] if isinstance(kernel, Linear) else count) > MAX_DENSE_ROWS

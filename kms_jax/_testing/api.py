@@ -7,6 +7,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from kms_jax._arrays.pytree import replace
+from kms_jax._boundary.dependence import check_block_size
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.tracing import without_derivative
 from kms_jax._kernels.kernels import KernelLike
@@ -33,6 +35,7 @@ def two_sample_test(
     strata: tuple[Data, Data] | None = None,
     solver: Any = None,
     batch_size: int | None = None,
+    block_size: int | None = None,
 ) -> TwoSampleResult:
     """Tests whether two samples come from one distribution.
 
@@ -64,9 +67,12 @@ def two_sample_test(
         batch_size: The most permutations under one `vmap`. The observed one counts, so
             `num_permutations + 1` runs all at once. By default a CPU takes what suits its cache,
             and an accelerator what fits an eighth of its memory. Only rounding depends on it.
+        block_size: How many consecutive rows belong together, as in a time series. None looks
+            whether neighbours are alike or rows were copied, and 1 takes the rows as independent.
 
     Raises:
-        ValueError: On bad input. Under `jit`, bad values give NaN and `reject=False` instead.
+        ValueError: On bad input, or rows that change too slowly for any verdict. Under `jit`,
+            these give NaN and `reject=False` instead.
 
     >>> import jax, numpy as np, kms_jax as kms
     >>> x, y = np.random.default_rng(0).normal(size=(2, 40, 3))
@@ -76,6 +82,7 @@ def two_sample_test(
     settings = check_test(
         key, method, kernel, p, num_permutations, alpha, rank, mesh, constant, solver, batch_size
     )
+    settings = replace(settings, block_size=check_block_size(block_size, clusters))
     reason = "A test has no derivative: train on kms.distance."
     return without_derivative(reason, method_of(settings), x, y, clusters, strata, settings).result
 

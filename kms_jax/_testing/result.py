@@ -31,6 +31,10 @@ class TwoSampleResult:
         scores: The evidence, by name, of the pooled test's ingredients or of the entries of your
             own statistic; otherwise empty. `statistic` is their log-sum-exp.
         null_scores: [num_permutations] the same under random labels.
+        block_size: How many consecutive rows of the smaller sample were kept together, or 1.
+        num_copies: How many rows were found to be copies, and kept with their originals.
+        slow_columns: [d] those that the default test left out, as they change too slowly for so
+            few rows. It may be None if there are none.
     """
 
     statistic: Array
@@ -40,6 +44,9 @@ class TwoSampleResult:
     witness: Witness | None
     scores: dict[str, Array] = dataclasses.field(default_factory=dict)
     null_scores: dict[str, Array] = dataclasses.field(default_factory=dict)
+    block_size: Any = 1
+    num_copies: Any = 0
+    slow_columns: Any = None
 
     @property
     def ingredient(self) -> str | None:

@@ -43,6 +43,8 @@ class Settings:
     mesh: Mesh | None = dataclasses.field(metadata=STATIC)
     solver: Any = dataclasses.field(metadata=STATIC)
     batch_size: int | None = dataclasses.field(metadata=STATIC)
+    # Tables settle their rows' dependence before they are tested.
+    block_size: int | None = dataclasses.field(default=1, metadata=STATIC)
 
     @property
     def relaxes(self) -> bool:
@@ -84,7 +86,7 @@ def check_test(
         method,
         check_order(p),
         0 if method == "bound" else check_permutations(num_permutations, alpha),
-        None if rank is None else check_count("rank", rank, 2),
+        None if rank is None else check_count("rank", rank, 2, is_limited=False),
         check_mesh(mesh),
         solver,
         check_batch_size(batch_size),

@@ -17,7 +17,7 @@ from kms_jax._tools.report.samples import page
 from kms_jax._tools.report.samples.text import SampleReport
 from kms_jax._tools.report.text import printable
 from kms_jax._tools.spelling import for_json
-from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.design import two_samples
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Names, select
 
@@ -52,8 +52,11 @@ class Comparison(Verdict):
         x_scores[x_rows], y_scores[y_rows] = np.split(scores, [dataset.n])
         return x_scores, y_scores
 
-    def to_dict(self) -> dict[str, Any]:
-        """Everything but the test's arrays and the rows' scores, as values that `json` takes."""
+    def to_dict(self, *, show_rows: bool = False) -> dict[str, Any]:
+        """Everything but the test's arrays and the rows' scores, as values that `json` takes.
+
+        `show_rows` adds the cells of the unusual rows.
+        """
         dataset = self._evidence.dataset
         fields = {
             "pvalue": self.pvalue,
@@ -65,14 +68,22 @@ class Comparison(Verdict):
             "findings": self.columns,
             "effect": self.effect,
             "unusual_rows": self.unusual_rows,
+            "block_size": self.test.block_size,
+            "num_copies": self.test.num_copies,
             "left_out": self.left_out,
             "notes": self.notes,
         }
+        if show_rows:
+            fields["unusual_cells"] = SampleReport(self).unusual_cells()
         return for_json(fields)
 
-    def to_html(self) -> str:
-        """One self-contained page, which loads nothing and runs no script."""
-        return markup.document(" and ".join(self._evidence.dataset.labels), self._repr_html_())
+    def to_html(self, *, show_rows: bool = False) -> str:
+        """One self-contained page, which loads nothing and runs no script.
+
+        `show_rows` adds the cells of the unusual rows.
+        """
+        content = page.fragment(SampleReport(self), show_rows)
+        return markup.document(" and ".join(self._evidence.dataset.labels), content)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the leading columns, and of all rows' scores."""
@@ -129,6 +140,8 @@ def compare(
             Several names are combined. A pair of vectors gives the labels directly.
         strata: Likewise, the column within whose values to compare, such as a site or a pair.
         block_size: Instead of `clusters`, for time series: keep so many consecutive rows together.
+            None looks for neighbours that are alike, an identifier that repeats and copied rows,
+            and 1 takes the rows as independent.
         categorical: Take these columns as categories.
         numeric: Take these as numbers. Cells that hold none are missing.
         missing: `"keep"` makes missing a value like any other, `"drop"` drops such rows, and
@@ -157,5 +170,5 @@ def compare(
     tables = [read_frame("before", before), read_frame("after", after)]
     if standardize is None:
         standardize = all(table.array is None or table.array.ndim <= 2 for table in tables)
-    verdict, _ = analyse(prepare(tables, selection), selection, settings, standardize)
+    verdict, _ = analyse(two_samples(tables, selection), settings, standardize)
     return Comparison(**vars(verdict))

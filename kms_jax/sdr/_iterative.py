@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from kms_jax._boundary.checks import check_count
 from kms_jax._boundary.programs import jitted
 from kms_jax._numerics.arithmetic import select
 from kms_jax.sdr._problem import Problem, Solution
@@ -69,6 +70,7 @@ class Iterative(abc.ABC):
         self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
     ) -> Solution:
         """See `Solver.solve`."""
+        check_count("max_steps", getattr(self, "max_steps", 1))
         state = lax.while_loop(
             lambda state: ~state.done,
             lambda state: self.step(problem, state, key=key)[0],

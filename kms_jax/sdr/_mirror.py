@@ -80,7 +80,8 @@ class MirrorAscent(Iterative):
 
     def __post_init__(self) -> None:
         check_solver("transport", self.transport, "kms.transport.Exact()")
-        check_count("max_steps", self.max_steps)
+        # The theorem asks for more steps than `solve` could count.
+        check_count("max_steps", self.max_steps, is_limited=False)
         check_positive("step_scale", self.step_scale)
         for name in ("step_size", "accuracy"):
             if getattr(self, name) is not None:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._arrays.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.checks import check_rank
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.programs import jitted, program
 from kms_jax._kernels.arguments import kernel_and_samples
@@ -221,7 +221,9 @@ def relax(
     that size. The other arguments are those of `distance`.
     """
     kernel, samples = kernel_and_samples(kernel, x, y, x_weights, y_weights, keep_residues=True)
-    return _relax(samples, kernel, rank=None if rank is None else check_count("rank", rank))
+    return _relax(
+        samples, kernel, rank=None if rank is None else check_rank(rank, sum(samples.sizes))
+    )
 
 
 @program

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from kms_jax._tools.tables.dependence import serial_notes
 from scipy.signal import lfilter
 
 import kms_jax as kms
@@ -17,7 +18,6 @@ from kms_jax._tools.cli.main import main
 from kms_jax._tools.groups import distances, tests
 from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.tables.dataset import prepare
-from kms_jax._tools.tables.dependence import serial_notes
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Selection
 from tests.helpers import KEY, pl, slow

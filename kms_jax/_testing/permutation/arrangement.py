@@ -5,10 +5,11 @@ procedure depends on the order of the rows.
 
 Many independent rows go into *bins* of equal size, which are then the units (Domingo-Enrich,
 Dwivedi and Mackey, 2025, "Cheap permutation testing"). That costs almost no power, and the work
-after the rows are summed no longer grows with their number.
+after the rows are summed no longer grows with their number. Where neighbours are alike, each bin
+comes from one block of consecutive rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax import Array
 from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.padding import stack_padded
 from kms_jax._boundary.programs import light_program
+from kms_jax._numerics.arithmetic import select
 from kms_jax._numerics.ordering import random_order
 from kms_jax._testing.permutation.design import Design, Grouping, find_units, of_equal_sizes
 
@@ -56,14 +58,30 @@ def choose_bins(n: int, m: int) -> Bins:
 
 
 @light_program
-def _in_bins(key: Array, counts: Array, *, size: int, num_units: int) -> Arrangement:
+def _in_bins(
+    key: Array, counts: Array, blocks: tuple | None, *, size: int, num_units: int
+) -> Arrangement:
     n, m, rows_each, x_bins, y_bins = counts
-    places, count = jnp.arange(size, dtype=jnp.int32), x_bins + y_bins
-    row_key, bin_key = jax.random.split(key)
+    places, (row_key, bin_key) = jnp.arange(size, dtype=jnp.int32), jax.random.split(key)
     rows = random_order(row_key, (places >= n).astype(jnp.int32) + (places >= n + m), 3)
+    x_span = y_span = rows_each
+    if blocks is not None:
+        # Counts of 0 leave all as it is.
+        counts, stride = blocks
+        most, (x_count, y_count) = rows_each * (x_bins + y_bins), jnp.maximum(counts, 1)
+        spans = n // x_count, m // y_count
+        in_x = jnp.minimum(rows // spans[0], x_count - 1)
+        in_y = x_count + jnp.minimum((rows - n) // spans[1], y_count - 1)
+        ranks = 2 * jnp.where(rows < n, in_x, in_y) + (rows % stride > 0)
+        rows = rows[jnp.argsort(jnp.where(rows < n + m, ranks, 2 * size))]
+        each = jnp.clip(jnp.minimum(*spans) // stride, 1, most // (x_count + y_count))
+        x_span, y_span, rows_each, x_bins, y_bins = select(
+            counts[0] > 0, (*spans, each, *counts), (x_span, y_span, rows_each, x_bins, y_bins)
+        )
+    count = x_bins + y_bins
     present = jnp.arange(num_units) < count
     bins = random_order(bin_key, ~present, 2)
-    starts = jnp.where(bins < x_bins, bins * rows_each, n + (bins - x_bins) * rows_each)
+    starts = jnp.where(bins < x_bins, bins * x_span, n + (bins - x_bins) * y_span)
     # Every bin's first row comes first, so that the rows used for fitting favour no bin.
     units, member = places % count, places // count
     order = rows[starts[units] + member % rows_each]
@@ -99,9 +117,12 @@ def _in_groups(
 
 
 def arrange(
-    key: Array, n: int, m: int, grouping: Grouping | None, block_rows: int
+    key: Array, n: int, m: int, grouping: Grouping | None, block_rows: int, blocks: Any = None
 ) -> tuple[Arrangement, int]:
-    """The arrangement, whose size is a multiple of `block_rows`, and the most rows that it uses."""
+    """The arrangement, whose size is a multiple of `block_rows`, and the most rows that it uses.
+
+    `blocks` has a `Dependence`'s blocks and stride.
+    """
     is_one_block = n + m <= block_rows
     size = -(-padded_size(n + m, 1) // block_rows) * block_rows
     if grouping is not None:
@@ -110,5 +131,5 @@ def arrange(
         return _in_groups(key, np.int32([n, m]), *codes, num_units=num_units), n + m  # type: ignore[arg-type]
     bins = Bins(1, n, m) if is_one_block else choose_bins(n, m)
     num_units = block_rows if is_one_block else padded_size(bins.x + bins.y, _BINS)
-    found = _in_bins(key, np.int32([n, m, *bins]), size=size, num_units=num_units)  # type: ignore[arg-type]
+    found = _in_bins(key, np.int32([n, m, *bins]), blocks, size=size, num_units=num_units)  # type: ignore[arg-type]
     return found, bins.rows_each * (bins.x + bins.y)

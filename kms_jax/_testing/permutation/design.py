@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kms_jax._boundary.dependence import Dependence, Rows, find_dependence
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.tracing import when_known
 from kms_jax._numerics.arithmetic import safe_divide
@@ -31,12 +32,15 @@ class Grouping(NamedTuple):
     clusters: Any
     strata: Any
     num_units: int
+    # Whether a stratum holds more than a pair, so that it can show a difference of its own.
+    has_strata: bool = False
 
 
 def check_grouping(n: int, m: int, clusters: Any, strata: Any) -> Grouping | None:
     """Reads users' labels. Given one kind, it fills in the other, so one program serves both."""
     if clusters is None and strata is None:
         return None
+    is_given = strata is not None
     clusters, strata = (
         default if given is None else label_codes(name, given, (n, m))
         for name, given, default in (
@@ -45,7 +49,27 @@ def check_grouping(n: int, m: int, clusters: Any, strata: Any) -> Grouping | Non
         )
     )
     count = when_known(functools.partial(_count_units, n), clusters, strata)
-    return Grouping(clusters, strata, count or n + m)
+    has_strata = is_given and when_known(are_roomy, strata) is not False
+    return Grouping(clusters, strata, count or n + m, has_strata)
+
+
+def are_roomy(strata: np.ndarray | None) -> bool:
+    """Whether there are several strata, and they are more than pairs."""
+    return strata is not None and 1 < len(np.unique(strata)) < len(strata) / 2
+
+
+def group_rows(
+    rows: Rows, clusters: Any, strata: Any, block_size: int | None
+) -> tuple[Grouping | None, Dependence]:
+    """The user's labels, with any clusters that the rows show. Blocks may be left to the caller."""
+    n, m = map(len, rows.places)
+    grouping = check_grouping(n, m, clusters, strata)
+    if clusters is not None:
+        return grouping, Dependence()
+    found = find_dependence(rows, block_size, grouping and grouping.strata)
+    if found.codes is not None:
+        grouping = check_grouping(n, m, np.split(found.codes, [n]), strata)
+    return grouping, found
 
 
 def _count_units(n: int, clusters: np.ndarray, strata: np.ndarray) -> int:

@@ -20,17 +20,18 @@ from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import padded_size
 from kms_jax._boundary.blocks import Blocks, PooledRows, pool_rows, scan_blocks
+from kms_jax._boundary.checks import check_rank
+from kms_jax._boundary.dependence import Rows
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import crop, window
 from kms_jax._boundary.programs import Program, light_program, program
-from kms_jax._boundary.repeats import warn_of_copies
 from kms_jax._distance.witness import Witness, make_witness
 from kms_jax._kernels.arguments import for_rows
 from kms_jax._kernels.embedding import Expansion
 from kms_jax._kernels.kernels import Kernel, Radial, ignores_zero_columns
 from kms_jax._numerics.segments import add_by, sum_by
 from kms_jax._testing.permutation.arrangement import arrange
-from kms_jax._testing.permutation.design import Design, check_grouping
+from kms_jax._testing.permutation.design import Design, group_rows
 from kms_jax._testing.pooled.geometry import (
     Geometry,
     compare_rows,
@@ -41,6 +42,7 @@ from kms_jax._testing.pooled.geometry import (
 )
 from kms_jax._testing.pooled.ingredients.factor import Factor, moments_size, second_moments
 from kms_jax._testing.pooled.ingredients.protocol import Features, Ingredients, by_source
+from kms_jax._testing.pooled.ingredients.strata import Strata
 from kms_jax._testing.pooled.recipe import FOR_ARRAYS, Recipe
 from kms_jax._testing.pooled.scoring import score_permutations, transform
 from kms_jax._testing.pooled.witness import fit_witness
@@ -79,15 +81,23 @@ def pooled_test(
     n, m, kernel = rows.n, rows.m, for_rows(kernel, samples.x, samples.y)
 
     block_rows, num_landmarks = block_shapes(n + m, settings.rank)
-    grouping = check_grouping(n, m, clusters, strata)
-    if clusters is None:
-        warn_of_copies(samples)
-    (order, units, design, count, is_sound), most_rows = arrange(key, n, m, grouping, block_rows)
+    seen = Rows.of(samples)
+    if samples.sizes != (n, m):
+        # Shards have only stand-ins for samples.
+        seen = Rows(rows.take, seen.width, (range(n), range(n, n + m)), None)
+    grouping, dependence = group_rows(seen, clusters, strata, settings.block_size)
+    in_blocks = None if dependence.blocks is None else (dependence.blocks, dependence.stride)
+    arrangement, most_rows = arrange(key, n, m, grouping, block_rows, in_blocks)
+    # A kernel of the user's own may not be defined without a column.
+    is_slow = dependence.is_slow if pads else None
+    rows = rows if is_slow is None else rows.without(is_slow)
+    order, units, design, count, is_sound = arrangement
     blocks = Blocks(order, units, len(design.sizes), range(0, most_rows, block_rows))
     model, head = fit(rows, blocks, count, kernel, recipe, num_landmarks)
+    model = with_strata(model) if grouping and grouping.has_strata else model
 
     add = functools.partial(_add, num_units=blocks.num_units)
-    rows_are_units = grouping is None and n + m <= block_rows
+    rows_are_units = grouping is None and in_blocks is None and n + m <= block_rows
 
     def add_head(sums: Features | None, block: tuple) -> tuple[Features, Features]:
         features = _features(model, *block[:-1])
@@ -97,18 +107,19 @@ def pooled_test(
     sums = rows.accumulate(_add_later, sums, model, blocks.after(len(head)))
 
     # Settings that the program does not use must not make it compile anew.
-    settings = replace(settings, kernel=None, constant=None, p=None, rank=None)
-    landmarks, valid = (head[0][1], first), (rows.is_finite, is_sound)
+    settings = replace(settings, kernel=None, constant=None, p=None, rank=None, block_size=1)
+    landmarks, valid = (head[0][1], first), (rows.is_finite, is_sound, dependence.is_sound)
     outcome = _decide(model, recipe, sums, landmarks, design, settings, valid, mesh=mesh)
     result, details = outcome if mesh else rows.bring_home(outcome)
     if result is not None:
-        result = replace(result, witness=_as_witness(result.witness, samples, n + m))
+        witness = _as_witness(result.witness, samples, n + m, is_slow)
+        result = replace(result, witness=witness, slow_columns=is_slow, **dependence.fields)
     return Outcome(result, details)
 
 
 def block_shapes(count: int, rank: int | None) -> tuple[int, int]:
     """The rows of a block, and the landmarks."""
-    size = padded_size(count, _FEWEST_ROWS)
+    size, rank = padded_size(count, _FEWEST_ROWS), rank and check_rank(rank, count)
     if _MOST_EXACT < size <= _MOST_SMALL:
         size = _MOST_EXACT if count <= _MOST_EXACT else _MOST_SMALL
     if rank is None and count > _MOST_EXACT:
@@ -143,6 +154,13 @@ def fit(
     units = (window(blocks.units, start, size) for start in starts)
     measured = list(zip(head, apart, map(np.int32, starts), units, strict=True))
     return Model(geometry, ingredients, head[0]), measured
+
+
+def with_strata(model: Model) -> Model:
+    """It has the features of the components, so a model without those goes without it."""
+    if Strata.source not in by_source(model.ingredients):
+        return model
+    return model._replace(ingredients=model.ingredients | {"strata": Strata()})
 
 
 def describe(model: Model, rows: Array, start: int) -> Features:
@@ -224,10 +242,19 @@ def _decide(
     return recipe.wanted(Outcome(conclude(result, settings.alpha, is_valid), details), ingredients)
 
 
-def _as_witness(padded: tuple[Kernel, Array, Array], samples: Samples, count: int) -> Witness:
+def _as_witness(
+    padded: tuple[Kernel, Array, Array], samples: Samples, count: int, is_slow: Any
+) -> Witness:
     """The witness without padding, in the coordinates of the user's rows."""
     (kernel, points, coefficients), dimension = padded, samples.x.shape[1]
     if isinstance(kernel, Radial) and kernel.column_weights is not None:
         kernel = replace(kernel, column_weights=crop(kernel.column_weights, dimension))
+    if isinstance(kernel, Radial) and is_slow is not None:
+        weights = (
+            jnp.ones(dimension, points.dtype)
+            if kernel.column_weights is None
+            else kernel.column_weights
+        )
+        kernel = replace(kernel, column_weights=weights * ~is_slow)
     points, coefficients = crop(points, count, dimension), crop(coefficients, count)
     return make_witness(kernel, Expansion(points, coefficients), samples)

@@ -86,6 +86,10 @@ def _columns(whole: _T, span: slice) -> _T:
     return jax.tree.map(lambda array: array[span], whole)
 
 
+def _part(differences: Differences, span: slice) -> Differences:
+    return differences._replace(means=differences.means[span], z=differences.z[span])
+
+
 def _as_matrix(vectors: list[tuple[slice, Array]], length: int) -> Array:
     """[length, vectors] with each vector in its span, and 0 elsewhere."""
     padded = [jnp.pad(vector, (span.start, length - span.stop)) for span, vector in vectors]
@@ -104,7 +108,7 @@ def _fitted_odds(statistics: Array, plan: _Plan) -> Array:
 
 
 def _targets(observed: Differences, plan: _Plan, num_landmarks: int) -> WitnessTarget:
-    targets = [tests.target(_columns(observed, span)) for span, tests in plan]
+    targets = [tests.target(_part(observed, span)) for span, tests in plan]
     shapes = (num_landmarks,), (), (FOCUS_COLUMNS,), (FOCUS_COLUMNS,)
     stacked = (
         jnp.stack([jnp.broadcast_to(entry, shape) for entry in field])
@@ -143,8 +147,10 @@ def score_permutations(
 
     def plan_for(ingredient: Ingredient) -> tuple[slice, Tests]:
         span, of_landmarks = spans[ingredient.source], landmarks[ingredient.source]
-        context = Context(geometry, _columns(moments, span), of_landmarks, *scale[:2])
-        return span, ingredient.tests(context)
+        shared = *scale[:2], design, {name: features[:, own] for name, own in spans.items()}
+        return span, ingredient.tests(
+            Context(geometry, _columns(moments, span), of_landmarks, *shared)
+        )
 
     plan = list(map(plan_for, ingredients.values()))
     nothing = slice(0, 0), jnp.zeros(0, features.dtype)
@@ -162,7 +168,7 @@ def score_permutations(
     def differences_under(signed: Array) -> Differences:
         # The barriers keep a TPU from compiling other work into this largest product.
         means = lax.optimization_barrier(matmul(lax.optimization_barrier(signed), features))
-        return Differences(means, means * moments.factors)
+        return Differences(means, means * moments.factors, signed)
 
     def evaluate(labels: Array) -> tuple[Array, Array, dict[str, Array]]:
         signed = design.contrast(labels, x_shares)
@@ -171,7 +177,7 @@ def score_permutations(
         odds, details = matmul(as_odds(evidence), singles), dict[str, Array]()
         to_fit = [matmul(differences.means**2, weights) - matmul(signed**2, self_terms)]
         for index, (span, tests) in enumerate(plan):
-            part = _columns(differences, span)
+            part = _part(differences, span)
             for other in tests.others:
                 if other.is_evidence:
                     odds = odds.at[index].add(matmul(as_odds(other.function(part)), other.odds))

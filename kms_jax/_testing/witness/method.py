@@ -3,21 +3,23 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from kms_jax._arrays.batches import Devices
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import snug_size
+from kms_jax._boundary.dependence import Rows
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.padding import Padding
 from kms_jax._boundary.programs import heavy_program, program
-from kms_jax._boundary.repeats import warn_of_copies
+from kms_jax._boundary.tracing import are_known
 from kms_jax._distance.witness import crop_witness
 from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import choose_rank, default_rank
 from kms_jax._kernels.kernels import ignores_zero_columns
-from kms_jax._testing.permutation.design import Grouping, check_grouping
+from kms_jax._testing.permutation.design import Grouping, check_grouping, group_rows
 from kms_jax._testing.permutation.pool import pool_samples
 from kms_jax._testing.result import Outcome, TwoSampleResult, conclude, from_statistics
 from kms_jax._testing.settings import Settings
@@ -31,12 +33,19 @@ _FEWEST_ROWS = 32
 
 def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Settings) -> Outcome:
     kernel, samples = kernel_and_samples(settings.kernel, x, y, min_rows=2)
-    grouping = check_grouping(*samples.sizes, clusters, strata)
-    if clusters is None:
-        warn_of_copies(samples)
+    # Clusters take another program, so only rows that are known can be found to have any.
+    is_known = are_known(samples)
+    block_size = settings.block_size or (None if is_known else 1)
+    grouping, dependence = group_rows(Rows.of(samples), clusters, strata, block_size)
+    if dependence.blocks is not None:
+        codes = np.split(dependence.clusters(samples.sizes), [len(samples.x)])
+        grouping = check_grouping(*samples.sizes, codes, None)
     if settings.method == "bound":
         if grouping is not None:
-            raise ValueError('method="bound" needs independent rows, without clusters or strata.')
+            raise ValueError(
+                'method="bound" needs independent rows: no clusters, strata, copies or neighbours '
+                "that are alike."
+            )
         check_can_reject(samples.sizes, settings)
 
     # The witness is fitted on the first part. Independent rows are split before they are padded.
@@ -50,7 +59,7 @@ def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Setting
         # Each sample is all the rows, with weights, of which half are 0.
         count, rank = 2 * count, rank or min(count // 2, default_rank(kernel, width))
     rank = rank if settings.relaxes else choose_rank(count, rank, kernel, width)
-    settings = replace(settings, kernel=kernel, key=key, rank=rank)
+    settings = replace(settings, kernel=kernel, key=key, rank=rank, block_size=1)
 
     # The relaxation's work grows with the cube of the rows, and rank reduction takes no weights.
     pads = {"rows": not (grouping or settings.relaxes), "columns": ignores_zero_columns(kernel)}
@@ -61,7 +70,8 @@ def witness_test(x: Data, y: Data, clusters: Any, strata: Any, settings: Setting
     padded, labels = [padding.samples for padding in paddings], grouping and grouping[:2]
     result = run(padded, labels, settings, num_rows=num_rows, mesh=settings.mesh)
     assert result.witness is not None
-    return Outcome(replace(result, witness=crop_witness(result.witness, paddings[0], rank)), {})
+    witness = crop_witness(result.witness, paddings[0], rank)
+    return Outcome(replace(result, witness=witness, **dependence.fields), {})
 
 
 def _test(

@@ -22,8 +22,6 @@ from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.changes.verdict import Evidence, Verdict
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
-from kms_jax._tools.tables.dependence import serial_notes
-from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.variables import Variable
 
 # For the columns' p-values, where the verdict comes from a bound and takes none.
@@ -44,6 +42,7 @@ _KINDS = {
     "whitened": "a combination of columns has shifted",
     "column": "many columns have changed a little",
     "relation": "the columns predict each other better in one table",
+    "strata": "the strata have changed in different ways",
     "value": "some values have become more or less common",
 }
 
@@ -76,27 +75,37 @@ def check_overflow(result: Any) -> None:
 
 
 def analyse(
-    dataset: Dataset, selection: Selection, settings: Settings, standardize: bool
+    dataset: Dataset, settings: Settings, standardize: bool
 ) -> tuple[Verdict, encoding.Encoded]:
     """`compare`, once the tables are read, and the rows that its test saw."""
     for label, size in zip(dataset.labels, dataset.sizes, strict=True):
         if size < 2:
             raise ValueError(f"{label} is too small: a test needs 2 rows, but it has {size}.")
     n, alpha = dataset.n, float(settings.alpha)  # type: ignore[arg-type]
-    clusters, strata = dataset.design(*dataset.rows_by_sample())
+    # Rows of unlike memories are tested so far apart that they have none.
+    stride = int(dataset.dependence.stride)
+    x_rows, y_rows = (rows[:: min(stride, len(rows) // 2)] for rows in dataset.rows_by_sample())
+    clusters, strata = dataset.design(x_rows, y_rows)
     table = RankedTable.of(dataset)
     dataset, tested, ranked = table.dataset, table.encoded, table.encoded
-    on_ranks = functools.partial(pooled_test, ranked.rows[:n], ranked.rows[n:], clusters, strata)
+
+    def thinned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (x, y) if stride == 1 else (x[x_rows], y[y_rows - n])
+
+    on_ranks = functools.partial(
+        pooled_test, *thinned(*np.split(ranked.rows, [n])), clusters, strata
+    )
     if standardize and settings.method == "pooled" and is_adaptive(settings.kernel):
         test, details = on_ranks(settings, table.recipe(TableRecipe))
     else:
         tested = encoding.plain(dataset, standardize=standardize)
         x, y = dataset.arrays if dataset.arrays and not standardize else np.split(tested.rows, [n])
-        test, _ = method_of(settings)(x, y, clusters, strata, settings)
+        test, _ = method_of(settings)(*thinned(x, y), clusters, strata, settings)
         count = settings.num_permutations or _PERMUTATIONS
         default = replace(settings, kernel=Gaussian(), num_permutations=count)
         _, details = on_ranks(default, table.recipe(ColumnsRecipe))
     check_overflow(test.pvalue)
+    test = replace(test, **dataset.dependence.fields)
     pvalue, reject = float(f"{float(test.pvalue):.6g}"), bool(test.reject)
 
     sides = Sides.of(n, len(ranked.rows), dataset.clusters, dataset.strata)
@@ -118,8 +127,7 @@ def analyse(
     evidence = Evidence(in_order, alpha, sides, log_odds, scores, (x_places, y_places), kind)
     numbers = np.concatenate(dataset.row_numbers)
     rows = numbers[x_places].tolist(), numbers[y_places].tolist()
-    notes = dataset.notes + serial_notes(dataset, ranked, dataset.rows_by_sample(), selection)
-    notes += sides.notes(alpha, reject)
+    notes = dataset.notes + sides.notes(alpha, reject)
     columns = [finding for _, finding in findings]
     found = pvalue, reject, test, columns, effect, rows, dataset.left_out, notes
     return Verdict(*found, evidence), tested

@@ -8,10 +8,10 @@ import numpy as np
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.spelling import numbers, percent, percents
 from kms_jax._tools.tables.value_cells import Cell, CellKind
-from kms_jax._tools.tables.variables import Variable
+from kms_jax._tools.tables.variables import RARE, Variable
 
 Aspect = Cell | str
-"""A cell, or "shift", "width" or "categories"."""
+"""A cell, or "shift", "width", "categories" or "strata"."""
 
 # A second aspect is worth mentioning from this evidence on.
 _STRONG = 8.0
@@ -62,7 +62,7 @@ def _value(variable: Variable, value: float, sides: Sides) -> Description:
     rows, spelled = variable.values == value, variable.spell(value)
     before, after = sides.means(rows)
     if before == 0:
-        return Description(f"new value {spelled}: {percent(after)}", after)
+        return Description(f"new value{f' {spelled}' * (spelled != RARE)}: {percent(after)}", after)
     return _shares(spelled if variable.spellings else f"value {spelled}:", rows, sides)
 
 
@@ -165,6 +165,8 @@ def describe(
     def spell(aspect: Aspect) -> Description:
         if isinstance(aspect, Cell):
             return _cell(variable, aspect, encoded, sides)
+        if aspect == "strata":
+            return Description("changed within strata, in different ways")
         if aspect == "categories":
             return _categories(variable, sides)
         return location if aspect == "shift" or variable.vectors is not None else _width(x, y)

@@ -21,6 +21,7 @@ from kms_jax._tools.tables.encoding import Encoded
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
 _ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}
+_STRATA_ODDS = 0.5
 # A relation is put down to the partner if the partner's evidence is this many times as large.
 _CLEARLY_MORE = 1.25
 
@@ -97,6 +98,11 @@ def _own_tests(details: dict[str, Any], table: RankedTable) -> tuple[_Tests, lis
         evidence = np.asarray(details[name])[:, kept] + np.log(_ODDS[name] / max(len(kept), 1))
         groups.append(_Tests(evidence, kept if name == "categories" else encoded.sources[kept]))
         aspects += [name] * len(kept)
+    if "strata" in details:
+        evidence = np.asarray(details["strata"])[:, : len(is_measured)]
+        kept = np.arange(evidence.shape[1])
+        groups.append(_Tests(evidence + np.log(_STRATA_ODDS / len(kept)), encoded.sources[kept]))
+        aspects += ["strata"] * len(kept)
     evidence = np.asarray(details["cell"])[:, : len(cells)] + np.log([c.weight for c in cells])
     groups += [_Tests(evidence, encoded.sources[columns]), _vector_tests(details, dataset, encoded)]
     aspects += [*cells, *["shift"] * len(groups[-1].sources)]

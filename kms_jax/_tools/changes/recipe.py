@@ -22,7 +22,7 @@ from kms_jax._tools.tables.value_cells import Cell, CellKind, choose_cells
 
 # Against their own odds, how much the ingredients count in a table. Its rows have no fine
 # structure to speak of, and its faults are mostly in single columns and their relations.
-_ODDS = {"mean": 5.0, "whitened": 1.5, "column": 3.0, "relation": 6.0, "value": 1.0}
+_ODDS = {"mean": 5.0, "whitened": 1.5, "column": 3.0, "relation": 6.0, "value": 1.0, "strata": 1.5}
 _OTHER_ODDS = 0.2
 
 

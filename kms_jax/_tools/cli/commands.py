@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,9 +10,11 @@ from absl.flags import FlagValues
 
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.terminal import progress
-from kms_jax._tools.tables.dataset import Dataset, prepare
+from kms_jax._tools.tables.dataset import Dataset
+from kms_jax._tools.tables.design import two_samples
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.selection import Selection
+from kms_jax.files import write_atomically
 
 
 @dataclasses.dataclass
@@ -23,6 +24,8 @@ class Report:
     fields: dict[str, Any]
     writers: dict[str, Callable[[str], Any]]
     failed: bool = False
+    # Bad input that ended the work early. What came before it is still reported and saved.
+    fault: str | None = None
 
 
 def finite(value: jax.Array) -> float:
@@ -31,13 +34,16 @@ def finite(value: jax.Array) -> float:
     return float(value)
 
 
-def read_samples(values: FlagValues, paths: Sequence[str], selection: Selection) -> Dataset:
+def read_samples(
+    values: FlagValues, paths: Sequence[str], selection: Selection, fewest: int = 2
+) -> Dataset:
+    """Each sample is cut into at least the `fewest` blocks, if it needs any."""
     with progress("Reading"):
         tables = list(map(read_file, paths, flags.read_options(values, len(paths))))
-        return prepare(tables, selection)
+        return two_samples(tables, selection, fewest)
 
 
-def writers_of(comparison: Any) -> dict[str, Callable[[str], Any]]:
+def writers_of(comparison: Any, **shown: bool) -> dict[str, Callable[[str], Any]]:
     """What writes `--plot` and `--html`, for the result of `compare` or `compare_groups`."""
 
     def plot(path: str) -> None:
@@ -45,4 +51,7 @@ def writers_of(comparison: Any) -> dict[str, Callable[[str], Any]]:
 
         plots.save(comparison.plot(), path)
 
-    return {"plot": plot, "html": lambda path: Path(path).write_text(comparison.to_html(), "utf-8")}
+    return {
+        "plot": plot,
+        "html": lambda path: write_atomically(path, comparison.to_html(**shown).encode()),
+    }

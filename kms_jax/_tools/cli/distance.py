@@ -1,6 +1,5 @@
 """`kms-jax distance`: the estimate for the two distributions, and the distance of these rows."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +17,6 @@ from kms_jax._tools.cli.commands import Report, finite, read_samples
 from kms_jax._tools.cli.fields import Prepared, as_arrays, describe, reading_fields, witness_fields
 from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.spelling import at_least, confidence, numbers
-from kms_jax._tools.tables import encoding
-from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.selection import Selection
 
 _SPOKEN_COLUMNS, _SPOKEN_WITNESSES = 5, 8  # About a line of each. The JSON has more.
@@ -30,8 +27,7 @@ _Found = tuple[list[str], dict[str, Any], kms.Witness]
 
 
 def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
-    dataset = read_samples(values, paths, selection)
-    _warn_of_dominating_values(dataset)
+    dataset = read_samples(values, paths, selection, NUM_FOLDS)
     prepared = as_arrays(dataset, values.standardize)
     (x, y), labels = prepared.samples, dataset.labels
     # The first sample is the reference, and one kernel serves all numbers.
@@ -76,21 +72,6 @@ def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> 
     return Report(lines + describe(prepared), fields, {"plot": plot})
 
 
-def _warn_of_dominating_values(dataset: Dataset) -> None:
-    variables = dataset.variables
-    if dataset.has_array:
-        # Arrays share one scale, which a nearly constant pixel does not set.
-        variables = [max(variables, key=lambda v: np.nanmax(np.abs(v.values.astype(float))))]
-    dominating = zip(variables, map(encoding.dominating_value, variables), strict=True)
-    if found := [f"{v.spell(value)} in {v.name!r}" for v, value in dominating if value is not None]:
-        named, more = ", ".join(found[:4]), f" and {len(found) - 4} more" * (len(found) > 4)
-        warnings.warn(
-            f"One value dominates its column's scale, and hides other changes there: {named}"
-            f"{more}. If it stands for missing, pass --na_values. kms-jax test is not affected.",
-            stacklevel=1,
-        )
-
-
 def _along_each(parts: list[str]) -> str:
     spoken = ", ".join(parts[:_SPOKEN_WITNESSES])
     return f"Along each: {spoken}{', ...' if len(parts) > _SPOKEN_WITNESSES else '.'}"
@@ -105,7 +86,7 @@ def _estimate(
     if min(counts) < NUM_FOLDS:
         units = "rows" if clusters is None else "clusters"
         return [f"No estimate for the two sources: it needs {NUM_FOLDS} {units} of each."], None
-    found = kms.estimate(x, y, alpha=values.alpha, clusters=clusters, **options)
+    found = kms.estimate(x, y, alpha=values.alpha, clusters=clusters, block_size=1, **options)
     about, least, most = numbers(finite(found.value), float(found.lower), float(found.upper))
     along = f" along {values.witnesses} witnesses" * (values.witnesses > 1)
     lines = [

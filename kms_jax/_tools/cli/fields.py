@@ -10,6 +10,7 @@ from kms_jax._tools.report.text import left_out_lines
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.reading.table import listing
+from kms_jax._tools.tables.variables import with_rare
 
 # A wide table would fill the output.
 _TOP_COLUMNS = 10
@@ -34,7 +35,7 @@ def as_arrays(dataset: Dataset, standardize: bool) -> Prepared:
 
 
 def _categories(dataset: Dataset) -> dict[str, list[str]]:
-    return {v.name: v.levels for v in dataset.variables if v.levels is not None}
+    return {v.name: v.common_levels() for v in dataset.variables if v.levels is not None}
 
 
 def _notes(dataset: Dataset) -> list[str]:
@@ -43,8 +44,8 @@ def _notes(dataset: Dataset) -> list[str]:
         if variable.levels is not None:
             x, y = (codes[~np.isnan(codes)] for codes in np.split(variable.values, [dataset.n]))
             for label, own in zip(dataset.labels, map(np.setdiff1d, (x, y), (y, x)), strict=True):
-                if alone := [variable.levels[int(code)] for code in own]:
-                    notes.append(f"In column {variable.name!r}, only {label} has {listing(alone)}.")
+                if alone := with_rare(variable.common_levels(own), len(own)):
+                    notes.append(f"In column {variable.name!r}, only {label} has {alone}.")
     return notes
 
 
@@ -84,8 +85,9 @@ def describe(prepared: Prepared) -> list[str]:
     dataset, (_, sources, is_number) = prepared.dataset, prepared.encoded
     lines = _notes(dataset) + left_out_lines(dataset.left_out)
     lines += [
-        f"Encoded {name!r} as {len(levels)} categories: {listing(levels)}."
-        for name, levels in _categories(dataset).items()
+        f"Encoded {v.name!r} as {count} categories: {with_rare(v.common_levels(), count)}."
+        for v in dataset.variables
+        if (count := len(v.levels or ()))
     ]
     filled = np.intersect1d(sources[is_number], sources[~is_number])
     if names := [dataset.variables[index].name for index in filled]:

@@ -7,7 +7,7 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
-from kms_jax._distance.api import MAX_WITNESSES
+from kms_jax._boundary.checks import LIMITS
 from kms_jax._testing.settings import METHODS
 from kms_jax._tools.groups.periods import PERIODS
 from kms_jax._tools.tables.reading.table import ReadOptions
@@ -65,13 +65,13 @@ def define(command: str) -> flags.FlagValues:
     if command != "monitor":
         integer("rank", None, "Landmarks of a low-rank kernel.")
         number("alpha", 0.05, "The largest chance of a false finding.")
+        integer("block_size", None, "Consecutive rows that belong together. Default: detect.", 1)
     if command in ("test", "distance", "groups"):
         names("clusters", None, "The column whose rows belong together.")
     if command in ("test", "groups"):
         integer("num_permutations", 499, "The number of permutations.")
         text("html", None, "Write the report to this .html file.")
         names("strata", None, "The column within whose values to compare.")
-        integer("block_size", None, "Consecutive rows that belong together.", 1)
     if command == "groups":
         text("by", None, "The column that holds each row's group.")
         text("control", None, "The group to compare each other with.")
@@ -81,10 +81,12 @@ def define(command: str) -> flags.FlagValues:
         choice("method", METHODS[0], METHODS, "The test.")
         choice("solver", None, ["ascent", "mirror"], "Finds the witness of split and refit.")
         text("scores", None, "Write every row's score to this .csv file.")
+        switch("show_rows", False, "Show the unusual rows' cells in --html and --json.")
         number("min_effect", 0, "Fail only if this share of rows differs.", 0, 1)
     if command == "distance":
         switch("certify", False, "Also print an upper bound (p = 2 only).")
-        integer("witnesses", 1, "How many differences to measure at once.", 1, MAX_WITNESSES)
+        most = LIMITS["num_witnesses"]
+        integer("witnesses", 1, "How many differences to measure at once.", 1, most)
     if command == "monitor":
         integer("window", 50, "The most rows to look back on.")
         number("run_length", None, "Rows between false alarms. Default: 1000.")

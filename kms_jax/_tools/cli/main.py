@@ -6,22 +6,23 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from absl.flags import Error, FlagValues
 
 from kms_jax import __version__
 from kms_jax._tools.cli import flags
-from kms_jax._tools.cli.cache import enable_cache
+from kms_jax._tools.cli.cache import enable_cache, mend_cache
 from kms_jax._tools.cli.terminal import progress, write, write_json
 
 # Each is the function of that name in the module of that name, which loads only if it is asked for.
 _COMMANDS = ("test", "distance", "models", "groups", "monitor", "check")
 # The flags that write a file, and the endings that each takes.
 _OUTPUTS = {
+    "save": (),
     "plot": (".png", ".pdf", ".svg"),
     "html": (".html", ".htm"),
     "scores": (".csv",),
-    "save": (),
 }
 _USAGE = """\
 Compares two samples with the kernel max-sliced Wasserstein distance.
@@ -71,6 +72,19 @@ def _check_count(command: str, count: int, values: FlagValues) -> None:
         raise ValueError(f"kms-jax {command} takes {wanted}, but got {count}.")
 
 
+def _write_outputs(report: Any, outputs: dict[str, str]) -> tuple[list[str], list[str]]:
+    """The files that were written, and what kept the others from it."""
+    written, faults = [], []
+    for flag, name in outputs.items():
+        try:
+            with progress("Writing"):
+                report.writers[flag](name)
+            written.append(name)
+        except OSError as error:
+            faults.append(f"Could not write {name}: {error.strerror}.")
+    return written, faults
+
+
 def _run(command: str, arguments: Sequence[str]) -> int:
     values = flags.define(command)
     if {"--help", "-h"} & set(arguments):
@@ -91,18 +105,23 @@ def _run(command: str, arguments: Sequence[str]) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         report = run(values, paths, selection)
-    cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    with progress("Drawing"):
-        for flag, name in outputs.items():
-            report.writers[flag](name)
-
-    for caution in cautions:
-        write(f"kms-jax: warning: {caution}", sys.stderr)
-    if values.json:
-        write_json(report.fields | {"warnings": cautions, "seed": values.seed})
-    else:
-        for line in [*report.lines, *(f"Wrote {name}." for name in outputs.values())]:
+    said = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    cautions = mend_cache(said)
+    try:
+        for caution in cautions:
+            write(f"kms-jax: warning: {caution}", sys.stderr)
+        if values.json:
+            write_json(report.fields | {"warnings": cautions, "seed": values.seed})
+        for line in () if values.json else report.lines:
             write(line, sys.stdout)
+        sys.stdout.flush()
+    finally:
+        # A closed pipe must not cost a monitor its state.
+        written, faults = _write_outputs(report, outputs)
+    for name in () if values.json else written:
+        write(f"Wrote {name}.", sys.stdout)
+    if faults := [*filter(None, [report.fault]), *faults]:
+        raise ValueError(" ".join(faults))
     return int(report.failed)
 
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from absl.flags import FlagValues
 
-import kms_jax as kms
 from kms_jax._boundary.inputs import store
 from kms_jax._boundary.progress import progress_of
 from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._judging.copies import look_for_copies
 from kms_jax._judging.relative import Measured, contrast, measure_models
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite
@@ -30,21 +30,33 @@ _LISTED = 20
 
 
 def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
-    (real, *names), train = paths, values.train
-    files = [*paths, *filter(None, [train])]
-    with progress("Reading"):
-        tables = list(map(read_file, files, flags.read_options(values, len(files))))
-        arrays, datasets = read_embeddings(tables, selection)
-    for first, second in itertools.combinations(files, 2):
-        if Path(first).samefile(second):
+    files = [*paths, *filter(None, [values.train])]
+    options = flags.read_options(values, len(files))
+    parts = [own.array or own.sheet for own in options]
+    for (first, a), (second, b) in itertools.combinations(zip(files, parts, strict=True), 2):
+        if (
+            a == b
+            and all(Path(own).exists() for own in (first, second))
+            and Path(first).samefile(second)
+        ):
             raise ValueError(f"{second} is given twice: each role needs rows of its own.")
-    rows = dict(zip(files, arrays, strict=True))
-    rows = dict(zip(files, store(rows, recentre=True, min_rows=NUM_FOLDS).given, strict=True))
+    with progress("Reading"):
+        tables = list(map(read_file, files, options))
+        for table, part in zip(tables, parts, strict=True):
+            table.path += f":{part}" * (files.count(table.path) > 1)
+        arrays, datasets = read_embeddings(tables, selection)
+    rows = dict(zip((table.path for table in tables), arrays, strict=True))
+    (real, *names), train = list(rows)[: len(paths)], values.train and tables[-1].path
+    if train:
+        # This only checks it. A coarser type there must not round the other files.
+        store({name: rows[name] for name in (real, train)}, recentre=True, min_rows=NUM_FOLDS)
+    compared = {name: rows[name] for name in (real, *names)}
+    rows |= zip(compared, store(compared, recentre=True, min_rows=NUM_FOLDS).given, strict=True)
     numbers = {own.labels[0]: own.row_numbers[0] for own in datasets}
-    key, alpha, compared = jax.random.key(values.seed), values.alpha, {p: rows[p] for p in paths}
-    measuring = measure_models(
-        compared, key, alpha, flags.kernel(values), values.rank, None, _WITNESSES
-    )
+    key, alpha = jax.random.key(values.seed), values.alpha
+    settings = flags.kernel(values), values.rank, None, values.block_size, _WITNESSES
+    measuring = measure_models({name: rows[name] for name in compared}, key, alpha, *settings)
+    notes = [note for own in datasets for note in own.notes]
 
     def listed(path: str, scores: Any, are_first: Any = 0) -> list[dict[str, Any]]:
         order = np.argsort(-np.asarray(scores, float) - 2 * are_first, kind="stable")
@@ -55,6 +67,14 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
     def distance(name: str) -> dict[str, Any]:
         measured[name] = next(measuring)
         found = measured[name].estimate
+        if found.block_size > 1 or found.num_copies:
+            cause = (
+                "Some rows only repeat others"
+                if found.num_copies
+                else "Neighbouring rows are alike"
+            )
+            said = f"{cause} in {name} or {real}, so those were kept together."
+            notes.extend([f"{said} --block_size=1 turns that off."] * (values.block_size is None))
         ends = {"lower": float(found.lower), "upper": float(found.upper)}
         unusual = {"junk": listed(name, found.y_scores), "uncovered": listed(real, found.x_scores)}
         return (
@@ -67,13 +87,15 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
         level, share = alpha / len(names), len(rows[train]) / (len(rows[train]) + len(rows[real]))
         # Enough for a p-value well below the level, if that takes no more than a minute or so.
         count = min(max(499, math.ceil(4 / level)), 99_999)
-        options: dict = {"key": key, "alpha": level, "num_permutations": count}
-        found = jax.device_get(kms.copy_test(rows[train], rows[real], rows[name], **options))
+        samples = rows[train], rows[real], rows[name]
+        found = jax.device_get(look_for_copies(*samples, key, level, count))
         count, nearest = int(found.is_copy.sum()), listed(name, found.scores, found.is_copy)
         for row in nearest:
             original = int(found.nearest[row["index"]])
             row |= {"original_index": original, "original_row": int(numbers[train][original])}
-        verdict = {"pvalue": min(len(names) * float(found.pvalue), 1), "reject": bool(found.reject)}
+        pvalue = float(np.minimum(len(names) * float(found.pvalue), 1))
+        verdict: dict[str, Any] = {"pvalue": pvalue, "reject": bool(found.reject)}
+        verdict |= {"reason": found.reason, "overlap": float(found.overlap)}
         fewest = math.ceil(math.log(level) / math.log(share))
         return {"copies": verdict | {"count": count, "fewest": fewest, "rows": nearest}}
 
@@ -94,7 +116,7 @@ def models(values: FlagValues, paths: Sequence[str], selection: Selection) -> Re
         "models": ranking,
         "gaps": _gaps({model["name"]: measured[model["name"]] for model in ranking}, alpha),
         "left_out": {name: why for own in datasets for name, why in own.left_out.items()},
-        "notes": [note for own in datasets for note in own.notes],
+        "notes": notes,
     }
     return Report(report.lines(fields), fields, {"plot": lambda path: report.plot(fields, path)})
 

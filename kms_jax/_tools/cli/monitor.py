@@ -1,7 +1,9 @@
 """`kms-jax monitor`: calibrates or loads a detector, and runs it over a file or standard input."""
 
 import bisect
+import contextlib
 import dataclasses
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -73,14 +75,16 @@ class _Stream:
         ended = None if episode.ended is None else self._number(episode.ended)
         return Episode(row, began, ended, episode.columns)
 
-    def take(self, table: Table) -> tuple[np.ndarray, Any, list[Alarm], list[Episode]]:
-        """The encoded rows, their trace and alarms, and each episode that begins or ends."""
+    def encode(self, table: Table) -> np.ndarray:
+        return self.encoder.encode(table.path, table, self._strict)
+
+    def take(self, table: Table, encoded: np.ndarray) -> tuple[Any, list[Alarm], list[Episode]]:
+        """The rows' trace and alarms, and each episode that begins or ends."""
         runner, start, before = self.runner, self.num_rows, self.watch.state
         offsets = table.row_numbers - start - np.arange(len(table.row_numbers))
         skips = np.flatnonzero(offsets != np.r_[self._offsets[-1:] or np.nan, offsets[:-1]])
         self._starts += (start + skips).tolist()
         self._offsets += offsets[skips].tolist()
-        encoded = self.encoder.encode(table.path, table, self._strict)
         rows = runner.shift(encoded)
         trace, events = take_rows(self.watch, rows)
         self.num_rows += len(rows)
@@ -88,16 +92,16 @@ class _Stream:
             Alarm(self._number(start + alarm.row), self._number(start + alarm.began), alarm.columns)
             for alarm in runner.alarms(before, rows, trace)
         ]
-        return encoded, trace, alarms, list(map(self.numbered, events))
+        return trace, alarms, list(map(self.numbered, events))
 
 
 def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     """In sentences, and for JSON."""
     detector, encoder = stream.detector, stream.encoder
-    categories = {field.name: list(field.keys) for field in encoder.fields if field.keys}
+    categories = [field for field in encoder.fields if field.keys]
     lines = [f"Without any change, expect one alarm in {detector.run_length:,.0f} rows."]
     lines += detector.notes + left_out_lines(detector.left_out)
-    lines += [f"Took {name!r} as {len(keys)} categories." for name, keys in categories.items()]
+    lines += [f"Took {field.name!r} as {len(field.keys)} categories." for field in categories]
     return lines, {
         "threshold": float(detector.threshold),
         "window": detector.window,
@@ -107,7 +111,7 @@ def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], 
         "dim": len(encoder.dimensions),
         "columns": [field.name for field in encoder.fields],
         "left_out": detector.left_out,
-        "encoded": categories,
+        "encoded": {field.name: field.common_keys for field in categories},
         "dropped_rows": [encoder.dropped_rows, 0],
         "standardized": stream.is_default or encoder.is_standardized,
         "notes": detector.notes,
@@ -117,7 +121,7 @@ def _about_reference(stream: _Stream, paths: Sequence[str]) -> tuple[list[str], 
 
 def _watch_file(stream: _Stream, table: Table, must_fill: bool) -> Report:
     detector, missing = stream.detector, int(stream.watch.state.missing)
-    encoded, trace, alarms, events = stream.take(table)
+    trace, alarms, events = stream.take(table, encoded := stream.encode(table))
     numbers, usable = table.row_numbers, int((~trace.skipped).sum())
     needed = 1 if stream.is_default else max(missing, 1)
     if must_fill and usable < needed and not alarms:
@@ -169,12 +173,29 @@ def _event_line(episode: Episode) -> str:
     return f"The change since about row {episode.began} ended at about row {episode.ended}."
 
 
-def _watch_input(stream: _Stream, tables: Iterator[Table], values: flags.FlagValues) -> Report:
-    """Reports each change as it begins and ends."""
-    num_alarms = 0
+@contextlib.contextmanager
+def _stopped_by_signals() -> Iterator[None]:
+    """A service manager or a closed terminal then stops the monitor as Ctrl-C does."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # Under nohup, a signal is meant to be ignored.
+    heeded = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in heeded:
+        signal.signal(number, signal.default_int_handler)
     try:
-        for table in tables:
-            _, trace, alarms, events = stream.take(table)
+        yield
+    finally:
+        for number in heeded:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _watch_input(
+    stream: _Stream, tables: Iterator[tuple[Table, np.ndarray]], values: flags.FlagValues
+) -> Report:
+    """Reports each change as it begins and ends."""
+    num_alarms, fault = 0, None
+    try:
+        for table, encoded in tables:
+            trace, alarms, events = stream.take(table, encoded)
             num_alarms += len(alarms)
             if skipped := table.row_numbers[trace.skipped].tolist():
                 write(_SKIPPED.format(listing(skipped)), sys.stderr)
@@ -186,13 +207,16 @@ def _watch_input(stream: _Stream, tables: Iterator[Table], values: flags.FlagVal
                     write(_event_line(episode), sys.stdout)
             sys.stdout.flush()
     except KeyboardInterrupt:
-        write("Stopped.", sys.stderr)
+        with contextlib.suppress(OSError):
+            write("Stopped.", sys.stderr)
+    except (ValueError, OSError) as error:
+        fault = str(error)
     episodes = stream.watch.episodes
     going_on = sum(episode.ended is None for episode in episodes)
     still = f", of which {going_on} still going on" * bool(going_on)
     verdict = f"{counted(len(episodes), 'change')} in {counted(stream.num_rows, 'row')}{still}."
     fields = {"num_alarms": num_alarms, "num_episodes": len(episodes)}
-    return Report([verdict], fields, {}, num_alarms > 0 or any(e.row >= 0 for e in episodes))
+    return Report([verdict], fields, {}, num_alarms > 0 or any(e.row >= 0 for e in episodes), fault)
 
 
 def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection) -> Report:
@@ -215,8 +239,10 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
         report = _watch_file(stream, table, must_fill=values.save is None)
     elif is_followed:
         widths = encoder.width, len(encoder.fields)
-        tables = follow("standard input", sys.stdin.buffer, options[1], encoder.names or (), widths)
-        report = _watch_input(stream, tables, values)
+        layout = options[1], encoder.names or (), widths
+        with _stopped_by_signals():
+            tables = follow("standard input", sys.stdin.buffer, *layout, stream.encode)
+            report = _watch_input(stream, tables, values)
     else:
         report = Report([f"Calibrated on {encoder.num_rows:,} rows."], {}, {})
     (lines, fields), saved, state = _about_reference(stream, paths), detector, stream.watch.state
@@ -232,4 +258,5 @@ def monitor(values: flags.FlagValues, paths: Sequence[str], selection: Selection
         fields | report.fields,
         report.writers | {"save": lambda path: saved.save(path, state)},
         report.failed and values.fail_on_reject,
+        report.fault,
     )

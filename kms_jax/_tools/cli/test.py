@@ -7,6 +7,7 @@ import numpy as np
 from absl.flags import FlagValues
 
 import kms_jax as kms
+from kms_jax import files
 from kms_jax._testing.settings import check_test
 from kms_jax._tools.changes.analysis import analyse
 from kms_jax._tools.cli import flags
@@ -28,7 +29,7 @@ def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Repo
     settings = check_test(key, values.method, flags.kernel(values), *options, None, solver=solver)
     standardize = values.standardize and not dataset.has_array
     with progress("Computing"):
-        verdict, encoded = analyse(dataset, selection, settings, standardize)
+        verdict, encoded = analyse(dataset, settings, standardize)
     comparison, report, result = Comparison(**vars(verdict)), SampleReport(verdict), verdict.test
     fields = {
         "ingredient": result.ingredient,
@@ -41,7 +42,7 @@ def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Repo
         assert result.witness is not None
         prepared = Prepared(dataset, encoded, standardize)
         fields |= reading_fields(prepared) | witness_fields(result.witness, prepared)
-        fields |= comparison.to_dict()
+        fields |= comparison.to_dict(show_rows=values.show_rows)
     # These ingredients' witnesses rescale the columns, so their bandwidth has no unit.
     if result.ingredient in ("column", "relation", "value"):
         fields["bandwidth"] = None
@@ -49,11 +50,12 @@ def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Repo
     def scores(path: str) -> None:
         samples = np.repeat([1, 2], dataset.sizes)
         table = np.c_[samples, np.concatenate(dataset.row_numbers), report.evidence.scores]
-        with open(path, "w") as file:
+        with files.replacing(path) as file:
             np.savetxt(file, table, "%d,%d,%.7g", header="sample,row,score", comments="")
 
     failed = verdict.reject and verdict.effect.lower >= values.min_effect
     if verdict.reject and not failed:
         report.summary.append(f"That may be less than --min_effect={values.min_effect:g}.")
-    lines, writers = report.lines("--html and --json"), writers_of(comparison) | {"scores": scores}
+    lines = report.lines("--html and --json")
+    writers = writers_of(comparison, show_rows=values.show_rows) | {"scores": scores}
     return Report(lines, fields, writers, failed and values.fail_on_reject)

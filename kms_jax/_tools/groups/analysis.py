@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.changes.analysis import host_generator
 from kms_jax._tools.changes.recipe import RankedTable
@@ -16,8 +17,7 @@ from kms_jax._tools.groups.result import Group, GroupVerdict, Setting
 from kms_jax._tools.groups.tests import column_level, run_tests
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset, prepare
-from kms_jax._tools.tables.dependence import serial_notes
-from kms_jax._tools.tables.grouping import block_codes
+from kms_jax._tools.tables.design import settle
 from kms_jax._tools.tables.reading.table import Table, counted, listing
 from kms_jax._tools.tables.selection import Selection
 
@@ -38,16 +38,17 @@ def _typed(table: Table, members: Members, selection: Selection) -> tuple[Datase
     steps = np.diff(members.codes[members.codes >= 0])
     is_by_time = members.period is not None and not steps.min() < 0 < steps.max()
     labels = {name: _given_labels(name, table, selection) for name in ("clusters", "strata")}
-    unblocked = dataclasses.replace(selection, block_size=None, is_by_time=is_by_time, **labels)
-    dataset = prepare([table], unblocked)
+    selection = dataclasses.replace(selection, is_by_time=is_by_time, **labels)
+    dataset = prepare([table], selection)
     codes = members.codes[np.searchsorted(table.row_numbers, dataset.row_numbers[0])]
     if lost := int(np.sum(codes < 0)):
         dataset.notes.append(f"Left out {counted(lost, 'row')} with no {members.by!r}.")
     if (is_reversed := members.period and steps.sum() < 0) or lost:
         kept = np.flatnonzero(codes >= 0)[:: -1 if is_reversed else 1]
         dataset, codes = dataset.take([kept]), codes[kept]
-    if selection.block_size is not None:
-        dataset.clusters = block_codes(codes, selection.block_size)
+    order = np.argsort(codes, kind="stable")
+    samples = np.split(order, 1 + np.flatnonzero(np.diff(codes[order])))
+    settle(dataset, samples, selection, NUM_FOLDS)
     dataset.notes += members.notes
     return dataset, codes
 
@@ -104,8 +105,7 @@ def analyse_groups(
     for a, b in pairs:
         matrix[a, b] = matrix[b, a] = estimates.get((a, b), [np.nan])[0]
 
-    samples = [np.flatnonzero(of_rows == code) for code in np.flatnonzero(sizes)]
-    notes = dataset.notes + serial_notes(dataset, ranked.encoded, samples, selection)
+    notes = list(dataset.notes)
     unknown = [f"{names[a]} against {names[b]}" for a, b in pairs if np.isnan(matrix[a, b])]
     if unknown := [group.name for group in groups.values() if np.isnan(group.value)] + unknown:
         cause = "too few rows share strata, or the kernel overflows"

@@ -28,7 +28,14 @@ from kms_jax._testing.permutation.arrangement import arrange
 from kms_jax._testing.permutation.design import Design, Grouping
 from kms_jax._testing.permutation.engine import Permutations, pvalue
 from kms_jax._testing.pooled.ingredients.protocol import Features
-from kms_jax._testing.pooled.method import BLOCK_ROWS, Model, block_shapes, describe, fit
+from kms_jax._testing.pooled.method import (
+    BLOCK_ROWS,
+    Model,
+    block_shapes,
+    describe,
+    fit,
+    with_strata,
+)
 from kms_jax._testing.pooled.recipe import Recipe
 from kms_jax._testing.pooled.scoring import score_permutations, transform
 from kms_jax._testing.result import Outcome
@@ -51,7 +58,13 @@ class Pair(NamedTuple):
 
 class SharedTest:
     def __init__(
-        self, rows: Any, fitted: np.ndarray, busiest: np.ndarray, settings: Settings, recipe: Recipe
+        self,
+        rows: Any,
+        fitted: np.ndarray,
+        busiest: np.ndarray,
+        has_strata: bool,
+        settings: Settings,
+        recipe: Recipe,
     ) -> None:
         """The `fitted` rows are in random order. The features of the first `busiest` are kept."""
         kernel, count, width = for_rows(settings.kernel, rows), len(fitted), rows.shape[1]
@@ -61,6 +74,7 @@ class SharedTest:
         order = np.resize(fitted, count + size)
         blocks = Blocks(order, np.zeros(len(order), np.int32), 1, range(0, count, size))
         self._model, _ = fit(self._rows, blocks, np.int32(count), kernel, recipe, rank)
+        self._model = with_strata(self._model) if has_strata else self._model
         self._recipe, self._mesh = recipe, settings.mesh
         self._block_rows = max(size, min(padded_size(len(rows), 1), BLOCK_ROWS))
 

@@ -13,7 +13,7 @@ from kms_jax._boundary.checks import check_probability
 from kms_jax._boundary.inputs import as_sample
 from kms_jax._boundary.progress import progress_of
 from kms_jax._kernels.kernels import Gaussian
-from kms_jax._testing.permutation.design import check_grouping
+from kms_jax._testing.permutation.design import are_roomy, check_grouping
 from kms_jax._testing.pooled.geometry import is_adaptive
 from kms_jax._testing.pooled.recipe import Recipe
 from kms_jax._testing.settings import Settings, check_test
@@ -60,18 +60,17 @@ def run_tests(
     settings: Settings,
     standardize: bool,
 ) -> dict[int, tuple[float, float, list[Finding]]]:
-    """Each group's p-value, that adjusted as by Benjamini and Hochberg (1995), and its columns."""
-    from scipy.stats import false_discovery_control
-
+    """Each group's p-value, that adjusted for the false discovery rate, and its columns."""
     alpha, notes = float(settings.alpha), grouped.dataset.notes  # type: ignore[arg-type]
     busiest = grouped.order[np.argsort(grouped.codes[grouped.order] != control, kind="stable")]
-    ranked = table.encoded.rows, grouped.fitted, busiest
+    shared = grouped.fitted, busiest, are_roomy(grouped.dataset.strata)
+    ranked = table.encoded.rows, *shared
     if standardize and is_adaptive(settings.kernel):
         for_test = for_columns = SharedTest(*ranked, settings, table.recipe(TableRecipe))
     else:
         plain = encoding.plain(grouped.dataset, standardize=standardize).rows
         plain = as_sample("the table", plain, recentre=settings.kernel.ignores_origin)[0]
-        for_test = SharedTest(plain, grouped.fitted, busiest, settings, Recipe())
+        for_test = SharedTest(plain, *shared, settings, Recipe())
         default = replace(settings, kernel=Gaussian())
         for_columns = SharedTest(*ranked, default, table.recipe(ColumnsRecipe))
 
@@ -102,7 +101,7 @@ def run_tests(
         pvalues[code] = pvalues.get(code) or _exact(pvalue, count)
 
     def adjusted() -> dict[int, float]:
-        found = false_discovery_control([pvalues[code] for code in codes])
+        found = _adjust(np.array([pvalues[code] for code in codes]), control is not None)
         return {code: float(f"{pvalue:.12g}") for code, pvalue in zip(codes, found, strict=True)}
 
     def held_back(count: int, level: float) -> list[int]:
@@ -121,6 +120,20 @@ def run_tests(
             "allow, but alpha is smaller."
         )
     return {code: (pvalues[code], pvalue, columns[code]) for code, pvalue in adjusted().items()}
+
+
+def _adjust(pvalues: np.ndarray, has_control: bool) -> np.ndarray:
+    """Tests that share a control agree more than independent ones, as Benjamini and Hochberg need.
+
+    Those against the rest may disagree, and Holm's (1979) method holds however they depend.
+    """
+    from scipy.stats import false_discovery_control
+
+    if has_control:
+        return false_discovery_control(pvalues)
+    order = np.argsort(pvalues)
+    rising = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(rising, 1)[np.argsort(order)]
 
 
 def _exact(pvalue: np.ndarray, num_permutations: int) -> float:

@@ -24,7 +24,13 @@ from kms_jax._tools.monitor.profile import fit_profile, is_measured
 from kms_jax._tools.monitor.replay import find_threshold, replay_windows
 from kms_jax._tools.monitor.scan import Scan, replay_features
 from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence, Statistic
-from kms_jax._tools.monitor.wandering import as_judged, find_wandering, increments, named_columns
+from kms_jax._tools.monitor.wandering import (
+    as_judged,
+    find_wandering,
+    increments,
+    named_columns,
+    shows_drift,
+)
 from kms_jax._tools.tables.reading.table import listing
 from kms_jax._tools.tables.selection import as_texts
 from kms_jax._tools.tables.stream import Encoder, only_counts
@@ -39,11 +45,11 @@ _MIN_WINDOWS = 4
 _MAX_SIMULATED_ROWS = 10**8
 _COUNTS = "The value of {} only counts up or down in the reference, so increments are watched."
 _WANDERS = (
-    "The level of {} wanders in the reference, so only steps and relations count there. The "
-    "option wandering overrides that."
+    "The level of {} wanders in the reference, so steps and relations count there, and a level "
+    "only 20 standard deviations out. The option wandering overrides that."
 )
 _FOLLOWS = (
-    "The reference is short and dependent, so a slow drift of up to 4 standard deviations is "
+    "The reference is short and drifts itself, so a slow drift of up to 4 standard deviations is "
     "taken as normal. A longer reference, or an empty option wandering, holds all levels fixed."
 )
 
@@ -120,9 +126,10 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
 
     is_given = plan.wandering is not None or not isinstance(statistic, Scan)
     named = named_columns(plan.wandering or (), encoder) & ~counts if is_given else None
-    wanders, judged, found, needed = _survey(rows, replace(plan, wandering=named))
+    wanders, judged, found, needed, drifts = _survey(rows, replace(plan, wandering=named))
     blocks = found.block_size if plan.block_size is None else np.int32(plan.block_size)
-    follows = (blocks > 1) & (len(rows) < needed) & (may_move and isinstance(statistic, Scan))
+    may_follow = may_move and isinstance(statistic, Scan)
+    follows = (blocks > 1) & (len(rows) < needed) & drifts & may_follow
     if not is_traced(needed):
         _warn(np.asarray(judged), found, names, plan.block_size, float(needed))
         listed = (_COUNTS, counts), (_WANDERS, np.asarray(wanders) & (not is_given))
@@ -136,14 +143,14 @@ def build(encoder: Encoder, rows: Any, plan: Plan, key: Array) -> dict[str, Any]
 
 
 @light_program
-def _survey(rows: Array, plan: Plan) -> tuple[Array, Array, Dependence, Array]:
-    """The wandering columns, the rows as they are judged, their dependence, and the rows needed."""
+def _survey(rows: Array, plan: Plan) -> tuple[Array, Array, Dependence, Array, Array]:
+    """The wandering columns, the rows as judged, their dependence, the rows needed, any drift."""
     wanders = find_wandering(rows) if plan.wandering is None else plan.wandering
     found = measure_dependence(judged := as_judged(rows, wanders), plan.window)
     # Shuffled rows form new windows, but shuffled blocks mostly repeat those that were seen.
     runs = jnp.where(found.correlation > 0, 4, 1 if isinstance(plan.statistic, Scan) else 0.5)
     needed = jnp.maximum(runs * plan.spacing, 40 * found.correlation / (1.001 - found.correlation))
-    return wanders, judged, found, jnp.maximum(needed, 10 * plan.window)
+    return wanders, judged, found, jnp.maximum(needed, 10 * plan.window), shows_drift(rows)
 
 
 def _warn(

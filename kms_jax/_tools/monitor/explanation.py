@@ -102,7 +102,8 @@ class Window:
         """[kinds, rows, d] the evidence, with any gross jump and any constant that moved."""
         signed = self.evidence[:, : len(self.rows)].copy()
         offsets = self.rows[::-1] - self.profile.quartiles[1]
-        gaps = np.abs(offsets - self.counters.baseline)
+        has_strayed = self.guard.wanders & (np.abs(offsets[0]) > self.guard.fences[1])
+        gaps = np.abs(offsets - self.counters.baseline * ~has_strayed)
         has_moved = self.profile.is_constant & (offsets != 0)
         has_moved |= self.counters.is_gross & (gaps > gaps[0] / 2)
         certain = max(_CERTAIN, 2 * np.abs(signed[:, 0]).max())
@@ -123,7 +124,10 @@ class Window:
             return _describe(kind, sign, values[-length:], usual)
         start = values[max(len(values) - length - 1, 0)]
         if self.counters.is_gross[index]:
-            start = usual[1] + field.scale * self.counters.baseline[index]
+            baseline = self.counters.baseline[index]
+            offset = self.rows[-1, index] - self.profile.quartiles[1, index]
+            has_jumped = abs(offset - baseline) > abs(offset) / 2
+            start = usual[1] + field.scale * baseline * has_jumped
         if kind == "level" and start != values[-1]:
             return "moved {} -> {}".format(*numbers(start, values[-1]))
         return _describe(kind if kind == "residual" else "wandering", sign, values[-length:], usual)

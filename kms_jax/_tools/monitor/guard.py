@@ -75,6 +75,8 @@ def least_guard(largest: Array, counts: Any = False) -> Guard:
 def count_row(guard: Guard, counters: Counters, offsets: Array, is_blank: Array) -> Counters:
     """Takes a row less the reference's median."""
     is_known, gaps = jnp.isfinite(offsets), offsets - counters.baseline
+    # A wandering column may get as far by small steps.
+    gaps = jnp.where(guard.wanders & (jnp.abs(offsets) > guard.fences[1]), offsets, gaps)
     is_very_far, is_far = jnp.abs(gaps) > guard.fences
     sides = jnp.sign(gaps) * is_far
     beyond = sides * (1 + (is_very_far | (sides * counters.beyond > 0)))

@@ -7,12 +7,9 @@ new `VERSION`, and a reader for each earlier one.
 import dataclasses
 import json
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,6 +29,7 @@ from kms_jax._tools.monitor.step import Detector, initial_state, take_row
 from kms_jax._tools.tables.encoding import Field
 from kms_jax._tools.tables.reading.files import read_npy
 from kms_jax._tools.tables.stream import Encoder
+from kms_jax.files import PathLike, replacing
 
 VERSION = 3
 # A small archive can unpack to any size.
@@ -44,8 +42,6 @@ _KINDS = (
 )
 # Before version 3, a scaler was called a ruler.
 _PARTS: dict[str, Any] = {kind.__name__: kind for kind in _KINDS} | {"Ruler": Scaler}
-
-PathLike = str | os.PathLike[str]
 
 
 def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -98,25 +94,16 @@ def write(path: PathLike, entries: Mapping[str, Any]) -> None:
     """Leaves either the whole new file, or whatever was there before."""
     arrays: list[np.ndarray] = []
     described = {name: _describe(entry, arrays) for name, entry in entries.items()}
-    target = Path(path).resolve()
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, partial)
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                header = {"format": _FORMAT, "version": VERSION}
-                archive.writestr(_DESCRIPTION, json.dumps(header | {"entries": described}))
-                for index, array in enumerate(arrays):
-                    with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+    # It holds categories and rows of the user's.
+    with (
+        replacing(path, private=True) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        header = {"format": _FORMAT, "version": VERSION}
+        archive.writestr(_DESCRIPTION, json.dumps(header | {"entries": described}))
+        for index, array in enumerate(arrays):
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def is_saved_monitor(path: PathLike) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from kms_jax._boundary.frames import column_key
+from kms_jax._numerics.arithmetic import safe_divide
 from kms_jax._tools.monitor.profile import REACH, clipped_scores, is_measured
 from kms_jax._tools.tables.reading.table import listing
 from kms_jax._tools.tables.stream import Encoder
@@ -19,14 +20,25 @@ from kms_jax._tools.tables.stream import Encoder
 # A column wanders if this share of its variance lies between the reference's quarters. The error
 # of its mean is then about 0.3 standard deviations. Independent rows give 3 over their number.
 _SHARE, _BEYOND_CHANCE = 0.25, 30
+# A level drifts if this share lies between the eighths: a memory of over a hundredth of the rows.
+_DRIFTING_SHARE = 0.2
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
+def _share_between(rows: Array, num_parts: int) -> Array:
+    """[d] of each measured column's variance, the share between so many parts of the rows."""
+    values = clipped_scores(rows, REACH)[: len(rows) // num_parts * num_parts]
+    between = values.reshape(num_parts, -1, rows.shape[1]).mean(axis=1).var(axis=0)
+    return is_measured(rows) * safe_divide(between, values.var(axis=0))
+
+
 def find_wandering(rows: Array) -> Array:
-    values = clipped_scores(rows, REACH)[: len(rows) // 4 * 4]
-    between = values.reshape(4, -1, rows.shape[1]).mean(axis=1).var(axis=0)
-    share = max(_SHARE, _BEYOND_CHANCE / len(rows))
-    return is_measured(rows) & (between > share * values.var(axis=0))
+    return _share_between(rows, 4) > max(_SHARE, _BEYOND_CHANCE / len(rows))
+
+
+def shows_drift(rows: Array) -> Array:
+    """Whether some level moves slowly. If none does, a drift in the stream is a change."""
+    return (_share_between(rows, 8) > _DRIFTING_SHARE).any()
 
 
 def named_columns(names: Sequence[str], encoder: Encoder) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kms_jax._tools.report.charts import BLUE, RED
 from kms_jax._tools.report.text import aligned, left_out_lines, remarks, shorten
-from kms_jax._tools.spelling import confidence, numbers
+from kms_jax._tools.spelling import confidence, numbers, percent
 from kms_jax._tools.tables.reading.table import counted
 
 _SPOKEN_ROWS = 5  # About a line.
@@ -40,10 +40,15 @@ def _details(fields: dict[str, Any], model: dict[str, Any]) -> Iterator[str]:
     yield f"  Covers least: rows {spoken(model['uncovered'])} of {fields['real']}."
     if copies := model["copies"]:
         pvalue = f"p = {copies['pvalue']:.2g}"
-        if copies["reject"]:
+        if copies["reason"]:
+            yield f"  No verdict on copies. {copies['reason']}"
+        elif copies["reject"]:
             yield f"  It {_copying(model)} ({pvalue}). That may flatter its distance."
         else:
             yield f"  No copying found ({pvalue}). It takes at least {copies['fewest']} copies."
+        if copies["overlap"] and not copies["reason"]:
+            share = percent(copies["overlap"])
+            yield f"  Copies of the {share} of rows that are in both real files cannot be seen."
         pairs = spoken(copies["rows"], "{row} of {original_row} ({score:.2f})")
         yield f"  Most like copies of {fields['train']}, where 1 is exact: rows {pairs}."
 

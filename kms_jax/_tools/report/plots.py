@@ -18,6 +18,7 @@ from matplotlib.text import Text
 
 from kms_jax._tools.report.charts import BLUE, COLOURS, GREY, ORANGE, RED
 from kms_jax._tools.report.text import shorten
+from kms_jax.files import write_atomically
 
 _FONT = "DejaVu Sans"  # It comes with matplotlib, so every machine has it.
 # Each text as it was before its characters without a font were spelled out.
@@ -164,4 +165,4 @@ def save(figure: Figure, path: str) -> None:
     drawn = io.BytesIO()
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings(action="ignore"):
         figure.savefig(drawn, format=kind, dpi=130)
-    Path(path).write_bytes(drawn.getvalue())
+    write_atomically(path, drawn.getvalue())

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from kms_jax._boundary.dependence import Dependence
 from kms_jax._boundary.inputs import refuse_batches
 from kms_jax._boundary.labels import label_codes
 from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tools.tables import grouping
 from kms_jax._tools.tables.matching import check_names, choose_columns
-from kms_jax._tools.tables.reading.table import Table, counted, listing
+from kms_jax._tools.tables.reading.table import Column, Table, counted, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.pooled import Typing
-from kms_jax._tools.tables.typing.roles import IDENTIFIERS
-from kms_jax._tools.tables.variables import Variable, make_variable, suspected_code
+from kms_jax._tools.tables.typing.roles import SORTED_NUMBERS
+from kms_jax._tools.tables.variables import Variable, make_variable, set_aside, suspected_code
 
 # A file of numbers with this many columns for each row may have been saved on its side.
 _WIDE = 3
+_FIRST_TIMES = 1000
+_BY_CHOICE = "excluded", "clusters", "strata", "empty"
 
 
 @dataclasses.dataclass
@@ -37,6 +40,11 @@ class Dataset:
     # Codes for the pooled rows.
     clusters: np.ndarray | None = None
     strata: np.ndarray | None = None
+    # What is kept of the columns that were left out, and whether one shows the rows to be in time.
+    set_aside: list[Variable] = dataclasses.field(default_factory=list)
+    is_in_time: bool = False
+    # What `design.settle` found.
+    dependence: Dependence = Dependence()  # noqa: RUF009
 
     @property
     def n(self) -> int:
@@ -60,6 +68,7 @@ class Dataset:
             self,
             row_numbers=[numbers[kept] for kept in rows],
             variables=[variable.take(both) for variable in self.variables],
+            set_aside=[variable.take(both) for variable in self.set_aside],
             arrays=None,
             clusters=None if self.clusters is None else self.clusters[both],
             strata=None if self.strata is None else self.strata[both],
@@ -89,6 +98,13 @@ def _array_variables(dataset: Dataset, arrays: list[np.ndarray], first: int) -> 
     return [Variable(f"column {index}", values) for index, values in enumerate(pooled.T, first)]
 
 
+def _is_sorted(times: Column) -> bool:
+    """By their first cells, as text or as numbers."""
+    cells = times.cells[:_FIRST_TIMES]
+    rises, falls = (cells[1:] > cells[:-1]).sum(), (cells[1:] < cells[:-1]).sum()
+    return bool(min(rises, falls) == 0 < max(rises, falls))
+
+
 def _with_typed_columns(dataset: Dataset, typing: Typing) -> Dataset:
     tables, selection, grouping_notes = typing.tables, typing.selection, list[str]()
     check_names(typing)
@@ -96,7 +112,10 @@ def _with_typed_columns(dataset: Dataset, typing: Typing) -> Dataset:
     dataset.clusters = grouping.column_codes(typing, "clusters", grouping_notes)
     dataset.strata = grouping.column_codes(typing, "strata", grouping_notes)
     chosen, left_out = choose_columns(typing)
-    dataset.left_out = {name: reason for name, (reason, _) in left_out.items()}
+    dataset.left_out = {
+        name: "row numbers" if reason == SORTED_NUMBERS else reason
+        for name, (reason, _) in left_out.items()
+    }
     dataset.notes = notes = [note for table in tables for note in table.notes]
     dataset.variables = [make_variable(typing.pool(parts), typing, notes) for parts in chosen]
     if len({table.is_named for table in tables}) == 2:
@@ -107,13 +126,14 @@ def _with_typed_columns(dataset: Dataset, typing: Typing) -> Dataset:
         notes.append("Each row was taken as one sample. If each column is one, pass --transpose.")
     notes += grouping_notes
 
-    rows = list(groups.values()) if groups else dataset.rows_by_sample()
-    has_design = selection.clusters is not None or selection.strata is not None
-    if selection.sparse_text and not (selection.stream or has_design):
-        for name, (reason, parts) in left_out.items():
-            if reason.startswith(IDENTIFIERS):
-                notes += grouping.dependence_notes(name, parts, typing, rows)
-    return dataclasses.replace(dataset.take(rows), labels=list(groups)) if groups else dataset
+    for name, (reason, parts) in () if selection.stream else left_out.items():
+        if reason not in _BY_CHOICE and len(parts) == len(tables):
+            dataset.set_aside.append(set_aside(name, typing.pool(parts), reason))
+        dataset.is_in_time |= reason == "timestamps" and all(map(_is_sorted, parts))
+    dataset.is_in_time |= selection.is_by_time
+    if not groups:
+        return dataset
+    return dataclasses.replace(dataset.take(list(groups.values())), labels=list(groups))
 
 
 def _drop_incomplete(dataset: Dataset, selection: Selection) -> Dataset:
@@ -169,14 +189,6 @@ def prepare(tables: Sequence[Table], selection: Selection) -> Dataset:
     for option in ("clusters", "strata"):
         if (labels := getattr(selection, option)) is not None and not selection.names_in(option):
             setattr(dataset, option, label_codes(option, labels, sizes))
-    if (block_size := selection.block_size) is not None:
-        if (least := min(sizes)) < block_size:
-            raise ValueError(
-                f"{dataset.labels[sizes.index(least)]} has {counted(least, 'row')}, which do not "
-                f"fill a block of {block_size:,}. Pass {selection.option('block_size', least)} if "
-                "rows that far apart are independent."
-            )
-        dataset.clusters = grouping.block_codes(np.repeat(range(len(sizes)), sizes), block_size)
     if dataset.arrays is None:
         if selection.missing == "drop":
             dataset = _drop_incomplete(dataset, selection)

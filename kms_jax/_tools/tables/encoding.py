@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kms_jax._tools.tables.dataset import Dataset
-from kms_jax._tools.tables.reading.table import check_size, listing
+from kms_jax._tools.tables.reading.table import check_size
+from kms_jax._tools.tables.typing.pooled import category_key
 from kms_jax._tools.tables.variables import Variable
 from kms_jax._tools.tables.vectors import centred, principal_axes, scaled
 
@@ -23,8 +24,9 @@ PLAIN_FLAGS, RANKED_FLAGS = 200, 64
 _FEW_ROWS, _FLAGS_IN_FEW_ROWS = 50_000, 128
 # The categories that keep a flag of their own, and the runs into which the others are cut.
 _COMMON_VALUES, _RUNS = 32, 4
-# One value dominates a column if the rest spread this many times less.
-_DOMINANCE = 5
+# Values so many spans of the middle 80% from its centre are far. They dominate a column if the rest
+# spread so many times less.
+_FAR, _DOMINANCE = 3, 2
 # Just off 0, a missing value falls in no cell that holds one middle value.
 _NEAR_ZERO = 2.0**-30
 # So many axes of a vector are tested as columns are. More would dilute the evidence of each.
@@ -65,6 +67,13 @@ class Field(NamedTuple):
             return np.column_stack([block, gaps])
         return np.where(gaps[:, None], np.nan, block) if gaps.any() else block
 
+    @property
+    def common_keys(self) -> list[str]:
+        """Those that a flag's label spells out."""
+        flags = zip(self.keys, self.flags, strict=True)
+        spelled = [category_key(label[1:-1]) for label in self.labels]
+        return [key for key, flag in flags if self.is_yes_or_no or key == spelled[flag]]
+
     def standardized(self, values: np.ndarray) -> "Field":
         """With the mean and the standard deviation of these values."""
         # In sorted order the sums cannot depend on the labels. Subtracting a value first makes a
@@ -84,8 +93,11 @@ def fit_field(variable: Variable, flags: np.ndarray | None = None) -> Field:
     field = field._replace(thousands=thousands, units=units)
     if flags is None:
         return field._replace(fill=0.0 if gaps.all() else float(np.median(variable.values[~gaps])))
-    spellings = np.array(variable.spellings, object)
-    labels = tuple(listing(spellings[flags == f].tolist(), 1) for f in range(flags.max() + 1))
+    members = (np.flatnonzero(flags == flag) for flag in range(flags.max() + 1))
+    labels = tuple(
+        "".join(map(variable.spell, own[:1])) + f" and {len(own) - 1} more" * (len(own) > 1)
+        for own in members
+    )
     keys = tuple(variable.levels or ())
     return field._replace(keys=keys, flags=tuple(flags.tolist()), labels=labels)
 
@@ -184,18 +196,19 @@ def plain(dataset: Dataset, *, standardize: bool, reference: slice = slice(None)
         if standardize:
             filled = np.where(np.isnan(values), field.fill, values)
             varies = filled[reference].min() < filled[reference].max()
-            field = field.standardized(filled[reference] if varies else filled)
+            field = field.standardized(without_far(filled[reference] if varies else filled))
         return field.encode(values), 1
 
     return _encode(dataset, block_of, float)
 
 
-def dominating_value(variable: Variable) -> float | None:
-    """The value that alone makes most of a numeric column's standard deviation, if one does."""
-    values = variable.values[~np.isnan(variable.values)].astype(float)
+def without_far(values: np.ndarray) -> np.ndarray:
+    """Far values that would make most of the standard deviation, and so hide any change, go."""
     distinct = np.unique(values)
-    if not variable.is_measurement or len(distinct) < 4:
-        return None
-    extreme = distinct[np.argmax(np.abs(distinct - np.median(distinct)))]
+    if len(distinct) < 4:
+        return values
+    outer = -(-len(distinct) // 10)
+    low, high = distinct[[outer, -1 - outer]] / 2
+    is_near = np.abs(values / 2 - (low + high) / 2) <= _FAR * (high - low)
     unit = values / np.abs(distinct).max()
-    return extreme if unit.std() > _DOMINANCE * unit[values != extreme].std() else None
+    return values[is_near] if unit.std() > _DOMINANCE * unit[is_near].std() > 0 else values

@@ -1,26 +1,11 @@
 """The columns that group rows: into the two samples, into clusters, or into strata."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from kms_jax._tools.tables.matching import find_parts
-from kms_jax._tools.tables.reading.table import EXACT, Column, counted, listing
-from kms_jax._tools.tables.typing.pooled import Categories, Pooled, Typing, category_key
-from kms_jax._tools.tables.typing.roles import NEARLY_ALL
+from kms_jax._tools.tables.reading.table import counted, listing
+from kms_jax._tools.tables.typing.pooled import Typing, category_key
 from kms_jax._tools.tables.variables import refuse_cell
-
-
-def _labels(column: Pooled) -> Categories:
-    """Its categories, but 1 and 1.00 are one label."""
-    found = column.categories
-    present = found.codes >= 0
-    # A label such as `none` has no value, and a long identifier has more digits than a float.
-    are_exact = (np.abs(column.values[present]) < EXACT).all()
-    if not (column.is_numeric and are_exact) or column.notation.units:
-        return found
-    _, first, inverse = np.unique(column.values, return_index=True, return_inverse=True)
-    return found._replace(codes=np.where(present, found.codes[first][inverse], -1))
 
 
 def split_rows(typing: Typing, notes: list[str]) -> dict[str, np.ndarray] | None:
@@ -28,7 +13,7 @@ def split_rows(typing: Typing, notes: list[str]) -> dict[str, np.ndarray] | None
     if (selection := typing.selection).group_by is None:
         return None
     pooled = typing.pool(find_parts(typing, selection.group_by, "--group_by"))
-    (codes, keys, spellings), name = _labels(pooled), pooled.parts[0].name
+    (codes, keys, spellings), name = pooled.labels, pooled.parts[0].name
     if selection.missing == "error" and (codes < 0).any():
         raise refuse_cell(typing.tables, pooled, int(np.argmax(codes < 0)), selection)
     present = [code for code in dict.fromkeys(codes.tolist()) if code >= 0]
@@ -61,7 +46,7 @@ def column_codes(typing: Typing, option: str, notes: list[str]) -> np.ndarray | 
     columns = []
     for name in typing.selection.names_in(option):
         parts = find_parts(typing, name, typing.selection.option(option))
-        columns.append(_labels(typing.pool(parts)).codes)
+        columns.append(typing.pool(parts).labels.codes)
         if gaps := int((columns[-1] < 0).sum()):
             notes.append(f"Kept together the {counted(gaps, 'row')} with no {name!r}.")
     return np.unique(columns, axis=1, return_inverse=True)[1].ravel() if columns else None
@@ -73,32 +58,3 @@ def ranks_within(codes: np.ndarray) -> np.ndarray:
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
     ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
     return ranks
-
-
-def block_codes(samples: np.ndarray, block_size: int) -> np.ndarray:
-    """Clusters of consecutive rows, given each row's sample. A remainder joins the last block."""
-    counts = np.maximum(np.bincount(samples) // block_size, 1)
-    places = np.minimum(ranks_within(samples) // block_size, counts[samples] - 1)
-    return (np.cumsum(counts) - counts)[samples] + places
-
-
-def dependence_notes(
-    name: str, parts: Sequence[Column], typing: Typing, rows: Sequence[np.ndarray]
-) -> list[str]:
-    """Says if a column of identifiers shows that the two samples' rows may not be independent."""
-    if sum(len(part.cells) for part in parts) <= np.concatenate(rows).max():
-        # One of the tables lacks it.
-        return []
-    codes, option = _labels(typing.pool(parts)).codes, typing.selection.option
-    x, y = (codes[kept][codes[kept] >= 0] for kept in rows)
-    if 2 < len(np.unique(x)) + len(np.unique(y)) < NEARLY_ALL * (len(x) + len(y)):
-        return [
-            f"{name!r} repeats, so the rows may not be independent, which makes p-values too "
-            f"small. {option('clusters', name)} keeps its rows together."
-        ]
-    if 2 * len(np.intersect1d(x, y)) > max(len(x), len(y)):
-        return [
-            f"Both samples have the same {name!r}. If the rows are pairs, "
-            f"{option('strata', name)} finds smaller differences."
-        ]
-    return []

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from kms_jax._boundary.checks import check_count
+from kms_jax._boundary.dependence import check_block_size
 
 MISSING = ("keep", "error", "drop")
 
@@ -44,8 +44,7 @@ class Selection:
     flags: bool = False
 
     def __post_init__(self) -> None:
-        if self.block_size is not None and self.clusters is not None:
-            raise ValueError("Give clusters or block_size, not both.")
+        check_block_size(self.block_size, self.clusters)
 
     @property
     def chooses_columns(self) -> bool:
@@ -91,8 +90,6 @@ def select(
         raise ValueError(f"missing must be one of {choices}, but is {selection.missing!r}.")
     if selection.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {selection.decimal!r}.")
-    if selection.block_size is not None:
-        check_count("block_size", selection.block_size)
     if selection.columns == []:
         raise ValueError("columns is empty: name some, or leave it as None for all.")
     return selection

@@ -202,14 +202,17 @@ def _fit_field(variable: Variable, standardize: bool) -> Field:
             # Its increments are watched. Dividing by a power of two rounds nothing.
             return field._replace(scale=2.0 ** math.frexp(np.abs(np.diff(values)).mean())[1])
         # A code such as -9999 would shrink every later change to nothing.
-        return field.standardized(values[values != encoding.dominating_value(variable)])
+        return field.standardized(encoding.without_far(values))
     is_yes_or_no = variable.levels is None
-    variable = dataclasses.replace(variable, levels=variable.levels or ["0", "1"])
+    answers, variable = (
+        variable,
+        dataclasses.replace(variable, levels=variable.levels or ["0", "1"]),
+    )
     shared = encoding.flag_codes(variable, RANKED_FLAGS)
     # Values that were seen once say how often to expect a new one (Good, 1953).
     is_rare = np.bincount(values.astype(int), minlength=len(shared)) < 2
     flags = np.unique(np.where(is_rare, RANKED_FLAGS, shared), return_inverse=True)[1]
-    field = encoding.fit_field(variable, flags)
+    field = encoding.fit_field(answers, flags)._replace(keys=tuple(variable.levels or ()))
     labels = *(field.labels[:-1] if is_rare.any() else field.labels), "rare or new values"
     return field._replace(labels=labels, is_yes_or_no=is_yes_or_no)
 

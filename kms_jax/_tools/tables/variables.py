@@ -5,20 +5,26 @@ import dataclasses
 import functools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from kms_jax._boundary.precision import coarser_type, round_like
 from kms_jax._tools.tables.matching import is_named
 from kms_jax._tools.tables.reading.cells import is_timestamp, read_number
-from kms_jax._tools.tables.reading.table import Kind, Table, check_size, counted, listing
+from kms_jax._tools.tables.reading.table import Distinct, Kind, Table, check_size, counted, listing
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._tools.tables.typing.dates import dates_of
 from kms_jax._tools.tables.typing.notation import Notation
 from kms_jax._tools.tables.typing.pooled import Pooled, Typing
+from kms_jax._tools.tables.typing.roles import IDENTIFIERS, SORTED_NUMBERS
 
 # The usual codes for a missing value: nines, and the limits of 16-bit and 32-bit integers.
 _CODE = re.compile(r"-?9{2,}[789]?(\.9*)?|-9(\.9+)?|-?(32767|32768|65535|2147483647|2147483648)")
+# A category of fewer rows could name a person, so no report spells it out.
+FEWEST_NAMED, RARE = 10, "a rare value"
+PRESENT = ["present"]
+_MARK = re.compile(r"-?inf|#.*|[\W_]*(\d{0,3}\.?\d{0,3})")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,11 +52,43 @@ class Variable:
         vectors = None if self.vectors is None else self.vectors[rows]
         return dataclasses.replace(self, values=self.values[rows], vectors=vectors)
 
+    @functools.cached_property
+    def is_rare(self) -> np.ndarray:
+        """For each category."""
+        codes = self.values[~np.isnan(self.values)].astype(int)
+        return np.bincount(codes, minlength=len(self.levels or ())) < FEWEST_NAMED
+
+    def common_levels(self, codes: Iterable[float] | None = None) -> list[str]:
+        """The keys of these categories, or of all, but for the rare ones.
+
+        Where many are rare, the others may be names too, so there is no list.
+        """
+        levels = self.levels or []
+        if self.is_rare.sum() >= FEWEST_NAMED:
+            return []
+        chosen = range(len(levels)) if codes is None else map(int, codes)
+        return [levels[code] for code in chosen if not self.is_rare[code]]
+
     def spell(self, value: float) -> str:
         """One value, as the user knows it."""
+        if self.levels is not None and self.is_rare[int(value)]:
+            return RARE
         if self.spellings is not None:
             return repr(self.spellings[int(value)])
         return f"{value:.0f}" if value == round(value) and abs(value) < 1e15 else f"{value:.7g}"
+
+
+def presence(name: str, gaps: np.ndarray) -> Variable:
+    """A column of which only the gaps are compared."""
+    return Variable(name, np.where(gaps, np.nan, 0), spellings=PRESENT)
+
+
+def with_rare(common: Sequence[str], count: int, most: int = 8) -> str:
+    """Lists the `common` ones of so many categories, and counts the rest."""
+    rare = count - len(common)
+    return " and ".join(
+        filter(None, [listing(common, most), counted(rare, "unnamed value") * bool(rare)])
+    )
 
 
 def _locate(tables: Sequence[Table], column: Pooled, row: int) -> tuple[str, str]:
@@ -115,7 +153,16 @@ def _as_days(name: str, column: Pooled) -> Variable | None:
         with warnings.catch_warnings(action="ignore"):  # That times with a zone become UTC.
             times = np.array(cells.tolist(), "datetime64[s]")
     except ValueError:
-        return None
+        texts, places = Distinct.of(cells.tolist())
+        if not (dates := dates_of([text for text in texts if text])):
+            return None
+        # Two readings that both fit would give two answers.
+        if any(other != dates[0] for other in dates):
+            raise ValueError(
+                f"The dates of {name!r} fit several formats: write the year first."
+            ) from None
+        each = iter(dates[0])
+        times = np.array([next(each) if text else None for text in texts], "datetime64[s]")[places]
     days = (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     return Variable(f"{name} (days since 1970)", days, is_date=True)
 
@@ -187,9 +234,11 @@ def _notes_on_numbers(name: str, column: Pooled, is_guess: bool, selection: Sele
     notes, infinite = [], column.values[np.isinf(column.values)]
     if unreadable := column.words + collections.Counter(map(str, infinite)):
         other_way = f" {selection.option('categorical', name)} takes them as categories."
+        # A mark such as `?` or `<5` names nobody.
+        said = [w for w, count in unreadable.items() if count >= FEWEST_NAMED or _MARK.fullmatch(w)]
         notes.append(
             f"In {name!r}, took {counted(unreadable.total(), 'cell')} without a finite number as "
-            f"missing: {listing(list(unreadable), 3)}.{other_way * is_guess}"
+            f"missing: {with_rare(said, len(unreadable), 3)}.{other_way * is_guess}"
         )
     if len(thousands := column.notation.thousands) != 1:
         meaning = "thousands" if thousands else "fractions"
@@ -222,3 +271,13 @@ def suspected_code(variable: Variable) -> float | None:
         if (is_usual or is_repeated) and value < 0 <= rest[0] and stands_apart:
             return value
     return None
+
+
+def set_aside(name: str, column: Pooled, reason: str) -> Variable:
+    """What must be kept of a column that is left out, for `bookkeeping.reconsider`."""
+    if reason.startswith(IDENTIFIERS):
+        codes, keys, spellings = column.labels
+        return Variable(name, np.where(codes < 0, np.nan, codes), keys, spellings)
+    if reason == SORTED_NUMBERS:
+        return _as_numbers(name, column)
+    return presence(name, column.gaps)

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kms_jax._testing.permutation.design import Design
 from kms_jax._testing.pooled.geometry import Block, Geometry
 
 # A witness can single out this many columns, which holds a column and all its predictors.
@@ -38,6 +39,9 @@ class Context(NamedTuple):
     # The number of units, and the share of x among them.
     num_units: Array
     x_share: Array
+    # The units, and by source the [units, k] centred features of all ingredients.
+    design: Design
+    features: dict[str, Array]
 
 
 class Differences(NamedTuple):
@@ -45,6 +49,8 @@ class Differences(NamedTuple):
 
     means: Array
     z: Array
+    # [units] the weights that make the differences.
+    contrast: Array
 
 
 class Form(NamedTuple):

@@ -1,7 +1,5 @@
 """The verdict on two samples as HTML with inline SVG."""
 
-import numpy as np
-
 from kms_jax._tools.report import markup
 from kms_jax._tools.report.charts import COLOURS, Bars, bars, score_bars
 from kms_jax._tools.report.markup import escape, shape
@@ -10,7 +8,7 @@ from kms_jax._tools.report.text import left_out_lines, smaller_pvalue
 from kms_jax._tools.spelling import numbers, percent
 
 # These keep the page small and readable, however many columns there are.
-_MOST_CHARTS, _MOST_LISTED, _ROW_COLUMNS = 11, 200, 4
+_MOST_CHARTS, _MOST_LISTED = 11, 200
 # In the SVG's units, in which text is 10 high: a chart, its histogram, and a named pair of bars.
 _WIDTH, _HEIGHT, _ROW = 280, 90, 20
 
@@ -65,14 +63,14 @@ def _cards(report: SampleReport) -> str:
     return f'<p>Share of rows in {" and ".join(keys)}</p><div class="cards">{cards}</div>'
 
 
-def _unusual_rows(report: SampleReport) -> str:
-    evidence, rows = report.evidence, []
-    shown = [v for v in report.dataset.variables if v.vectors is None][:_ROW_COLUMNS]
-    for side, label in enumerate(report.dataset.labels):
-        for row, i in zip(report.verdict.unusual_rows[side], evidence.unusual[side], strict=True):
-            cells = ("missing" if np.isnan(v.values[i]) else v.spell(v.values[i]) for v in shown)
-            rows.append([escape(cell, 100) for cell in (label, row, *cells)])
-    table = markup.table(["sample", "row", *(variable.name for variable in shown)], rows)
+def _unusual_rows(report: SampleReport, show_rows: bool) -> str:
+    rows, names = [], list[str]()
+    samples = report.dataset.labels, report.verdict.unusual_rows, report.unusual_cells()
+    for label, row_numbers, records in zip(*samples, strict=True):
+        for row, record in zip(row_numbers, records, strict=True):
+            names = list(record) * show_rows
+            rows.append([escape(cell, 100) for cell in (label, row, *map(record.get, names))])
+    table = markup.table(["sample", "row", *names], rows)
     return f"<h2>The rows least like the other sample</h2>{table}" if rows else ""
 
 
@@ -90,12 +88,12 @@ def _all_columns(report: SampleReport) -> str:
     )
 
 
-def fragment(report: SampleReport) -> str:
+def fragment(report: SampleReport, show_rows: bool = False) -> str:
     verdict, heading = report.verdict, report.columns_heading()
     parts = [
         f"<h2>{escape(heading)}</h2>" if heading else "",
         _cards(report),
-        _unusual_rows(report),
+        _unusual_rows(report, show_rows),
         markup.listed("Notes", left_out_lines(verdict.left_out) + verdict.notes),
         _all_columns(report),
     ]

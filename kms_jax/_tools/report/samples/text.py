@@ -1,5 +1,7 @@
 """The verdict on two samples in plain words."""
 
+import math
+
 from kms_jax._tools.changes.verdict import Verdict
 from kms_jax._tools.report import text
 from kms_jax._tools.report.text import printable, shorten, smaller_pvalue
@@ -7,6 +9,7 @@ from kms_jax._tools.spelling import confidence, percent
 from kms_jax._tools.tables.reading.table import counted, listing
 
 _MOST_COLUMNS = 8  # So that the verdict fits one screen.
+_ROW_COLUMNS = 4
 
 
 class SampleReport:
@@ -26,6 +29,8 @@ class SampleReport:
 
     def _effect(self) -> str:
         value, lower = self.verdict.effect.value, self.verdict.effect.lower
+        if self.verdict.test.ingredient == "strata" and lower == 0:
+            return "The strata differ in opposite ways, which cancel over all rows."
         if lower > 0:
             bound = f"at least {percent(lower)} with {confidence(self.evidence.alpha)} confidence"
             return f"About {percent(value)} of rows differ, and {bound}."
@@ -33,6 +38,18 @@ class SampleReport:
             doubt = "more rows would have to confirm it"
             return f"Perhaps {percent(value)} of rows differ, but {doubt}."
         return "The share of rows that differ is too small to measure on this many rows."
+
+    def unusual_cells(self) -> list[list[dict[str, str]]]:
+        """For either sample's unusual rows, the cells of the leading columns."""
+        shown = [v for v in self.dataset.variables if v.vectors is None][:_ROW_COLUMNS]
+
+        def cells(row: int) -> dict[str, str]:
+            values = ((variable, variable.values[row]) for variable in shown)
+            return {
+                v.name: "missing" if math.isnan(value) else v.spell(value) for v, value in values
+            }
+
+        return [list(map(cells, rows)) for rows in self.evidence.unusual]
 
     def columns_heading(self, aside: str = "") -> str:
         if self.changed:

@@ -4,6 +4,7 @@ import bz2
 import dataclasses
 import gzip
 import io
+import itertools
 import lzma
 import math
 import os
@@ -30,6 +31,7 @@ _UNPACKERS: dict[bytes, Any] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
 def read_file(path: str, options: ReadOptions) -> Table:
@@ -134,14 +136,28 @@ def _read_archive(path: str, data: bytes, options: ReadOptions) -> Table:
     limits.check_size(path, unpacked=sum(member.file_size for member in archive.infolist()))
     members = archive.namelist()
     if "xl/workbook.xml" in members:
-        return _read_workbook(path, data, options)
+        sheets = (archive.read(name) for name in members if name.startswith("xl/worksheets/"))
+        return _read_workbook(path, data, options, any(map(_FORMULA.search, sheets)))
     arrays = [name.removesuffix(".npy") for name in members if name.endswith(".npy")]
     if not arrays:
         raise ValueError(f"{path} is an archive, but neither xlsx nor .npz: unpack it first.")
     return _read_npy(path, archive.read(_choose(path, arrays, options.array, "array") + ".npy"))
 
 
-def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
+def _check_formulas(path: str, values: Any, formulas: Any) -> None:
+    """A program that writes a formula may store no value for it, which would read as a blank."""
+    for sheet in values, formulas:
+        sheet.reset_dimensions()
+    cells = (itertools.chain.from_iterable(sheet.iter_rows()) for sheet in (values, formulas))
+    for stored, written in zip(*cells, strict=True):
+        if written.data_type == "f" and stored.value is None and stored.data_type == "n":
+            raise ValueError(
+                f"{path}: the formula in {written.coordinate} has no stored value. Open the "
+                "workbook in a spreadsheet program, and save it again."
+            )
+
+
+def _read_workbook(path: str, data: bytes, options: ReadOptions, has_formulas: bool) -> Table:
     import openpyxl
 
     def rows(sheet: Any) -> Any:
@@ -157,7 +173,13 @@ def _read_workbook(path: str, data: bytes, options: ReadOptions) -> Table:
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             names = [sheet.title for sheet in book.worksheets if has_values(sheet)]
             cells, width = [], 0
-            for number, row in rows(book[_choose(path, names, options.sheet, "sheet")]):
+            sheet = book[
+                _choose(path, names or book.sheetnames * has_formulas, options.sheet, "sheet")
+            ]
+            if has_formulas:
+                formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+                _check_formulas(path, sheet, formulas[sheet.title])
+            for number, row in rows(sheet):
                 texts = ["" if cell is None else spell_cell(cell) for cell in row]
                 while texts and not texts[-1]:
                     texts.pop()

@@ -7,8 +7,8 @@ import codecs
 import csv
 import itertools
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from kms_jax._tools.tables.reading.records import flatten_record
 from kms_jax._tools.tables.reading.table import Column, ReadOptions, Table
 from kms_jax._tools.tables.reading.text import DELIMITERS, check_encoding, split_lines
 
+_T = TypeVar("_T")
+
 # These bound the memory that one read takes, and an input without line breaks.
 _CHUNK_BYTES, _LONGEST_ROW = 2**18, 2**24
 
@@ -26,13 +28,16 @@ _CHUNK_BYTES, _LONGEST_ROW = 2**18, 2**24
 def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Line]]:
     """The whole rows that have come so far, as numbered lines, without blanks and comments."""
     decoder = codecs.getincrementaldecoder(check_encoding(options.encoding or "utf-8-sig"))()
-    numbers, rest, is_open = itertools.count(1), "", True
+    numbers, rest, is_open, fault = itertools.count(1), "", True, None
     while is_open:
         is_open = bool(data := source.read1(_CHUNK_BYTES))
         try:
             text = rest + decoder.decode(data, not is_open) + "\n" * (not is_open)
         except UnicodeError as error:
-            raise ValueError(f"{label} cannot be decoded ({error}): pass --encoding.") from None
+            # The rows before it still count.
+            decoder.errors = "replace"
+            text = (rest + decoder.decode(data)).partition("\N{REPLACEMENT CHARACTER}")[0]
+            is_open, fault = False, f"{label} cannot be decoded ({error}): pass --encoding."
         *lines, rest = text.split("\n")
         if len(rest) > _LONGEST_ROW:
             raise ValueError(f"{label} has a row of more than {_LONGEST_ROW:,} characters.")
@@ -43,6 +48,8 @@ def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Li
             and line.strip()
             and not (options.tidy and line[:2] == "# ")
         ]
+    if fault:
+        raise ValueError(fault)
 
 
 def _records(label: str, lines: list[Line], names: Sequence[str]) -> Table:
@@ -78,24 +85,47 @@ def _layout(
     return delimiter, cells, is_header if options.header is None else options.header
 
 
+def _up_to_fault(read: Callable[[list[Line]], _T], lines: list[Line]) -> Iterator[_T]:
+    """`read(lines)`. If one of them is bad, all before it come first."""
+    try:
+        yield read(lines)
+    except (ValueError, csv.Error):
+        if len(lines) == 1:
+            raise
+        for half in lines[: len(lines) // 2], lines[len(lines) // 2 :]:
+            yield from _up_to_fault(read, half)
+
+
 def follow(
-    label: str, source: Any, options: ReadOptions, names: Sequence[str], widths: Sequence[int]
-) -> Iterator[Table]:
-    """Tables of the rows as they come, one to a line, given the names and widths to expect."""
+    label: str,
+    source: Any,
+    options: ReadOptions,
+    names: Sequence[str],
+    widths: Sequence[int],
+    encode: Callable[[Table], _T],
+) -> Iterator[tuple[Table, _T]]:
+    """Tables of the rows as they come, one to a line, each with what `encode` makes of it."""
     if options.transpose:
         raise ValueError(f"--transpose needs a file, and not {label}.")
     arrivals = filter(None, _arrivals(label, source, options))
     if not (start := next(arrivals, None)):
         return
-    if start[0][1].lstrip().startswith("{") and not options.delimiter:
-        yield from (_records(label, lines, names) for lines in itertools.chain([start], arrivals))
-        return
+    are_records = start[0][1].lstrip().startswith("{") and not options.delimiter
+
+    def read(lines: list[Line]) -> tuple[Table, _T]:
+        if are_records:
+            return (table := _records(label, lines, names)), encode(table)
+        rows = (next(split_lines([line], delimiter)) for line in lines)
+        grid, numbers = collect(label, rows, len(cells))
+        header = cells if is_header else None
+        table = Table(label, header, list(map(Column, grid.T)), numbers, delimiter=delimiter)
+        return table, encode(table)
+
     try:
-        delimiter, cells, is_header = _layout(start[0], options, names, widths)
-        for lines in filter(None, itertools.chain([start[is_header:]], arrivals)):
-            rows = (next(split_lines([line], delimiter)) for line in lines)
-            grid, numbers = collect(label, rows, len(cells))
-            header = cells if is_header else None
-            yield Table(label, header, list(map(Column, grid.T)), numbers, delimiter=delimiter)
+        if not are_records:
+            delimiter, cells, is_header = _layout(start[0], options, names, widths)
+            start = start[is_header:]
+        for lines in filter(None, itertools.chain([start], arrivals)):
+            yield from _up_to_fault(read, lines)
     except csv.Error as error:
         raise ValueError(f"{label} is not a well-formed table: {error}.") from None

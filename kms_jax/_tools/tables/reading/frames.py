@@ -36,8 +36,8 @@ def _as_vectors(cells: list[Any]) -> Column | None:
     for row, cell in enumerate(cells):
         try:
             vector = np.asarray([] if cell is None else from_torch(cell))
-            # A null among numbers makes objects of them.
-            vector = vector.astype(float) if vector.dtype == object else vector
+            # A null among numbers makes objects of them, and so does a list of lists.
+            vector = np.array(vector.tolist(), float) if vector.dtype == object else vector
         except (TypeError, ValueError):
             return None
         if not _holds_numbers(vector):

@@ -47,6 +47,9 @@ def day_part(cell: str) -> str:
 
 def _from_count(text: str, form: str) -> datetime.date:
     count = decimal.Decimal(text.replace(",", "."))
+    # Even nanoseconds have fewer digits. Spelling out a huge exponent would never end.
+    if not count.is_finite() or count.adjusted() > 20:
+        raise ValueError(text)
     if form == "excel":
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(count))
     # As seconds, that would be after the year 2286. So it is a finer unit.
@@ -101,3 +104,9 @@ def readings(days: Sequence[str]) -> dict[str, list[datetime.date]]:
         for form, pattern in COUNTS.items():
             found[form] = read_dates(itertools.takewhile(re.compile(pattern).fullmatch, days), form)
     return found
+
+
+def dates_of(cells: Sequence[str]) -> list[list[datetime.date]]:
+    """The cells' days, under each format that fits them all."""
+    found = readings(list(map(day_part, cells))).values() if cells else []
+    return [own for own in found if len(own) == len(cells) and min(own).year >= FIRST_YEAR]

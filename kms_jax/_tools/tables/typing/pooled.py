@@ -10,7 +10,7 @@ import numpy as np
 
 from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
-from kms_jax._tools.tables.reading.table import Column, Kind, Table
+from kms_jax._tools.tables.reading.table import EXACT, Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.column import named_column
 from kms_jax._tools.tables.typing.marks import Conventions
@@ -109,6 +109,29 @@ class Pooled:
             for key, text in sorted(spelling.items())
         ]
         return Categories(np.concatenate(codes), list(code_of), shown)
+
+    @property
+    def labels(self) -> Categories:
+        """Its categories, but 1 and 1.00 are one label."""
+        found = self.categories
+        present = found.codes >= 0
+        # A label such as `none` has no value, and a long identifier has more digits than a float.
+        are_exact = (np.abs(self.values[present]) < EXACT).all()
+        if not (self.is_numeric and are_exact) or self.notation.units:
+            return found
+        _, first, inverse = np.unique(self.values, return_index=True, return_inverse=True)
+        return found._replace(codes=np.where(present, found.codes[first][inverse], -1))
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The rows that hold neither a number nor a word."""
+        if not self.words:
+            return np.isnan(self.values)
+        blanks = (
+            np.array(list(map(is_missing_text, own.texts)))[own.places]
+            for own in (part.distinct for part in self.parts)
+        )
+        return np.concatenate(list(blanks))
 
     @functools.cached_property
     def vectors(self) -> list[np.ndarray | None] | None:

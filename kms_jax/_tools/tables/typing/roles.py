@@ -13,10 +13,12 @@ from kms_jax._boundary.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_timestamp
 from kms_jax._tools.tables.reading.table import Kind
 from kms_jax._tools.tables.selection import Selection
-from kms_jax._tools.tables.typing.dates import FIRST_YEAR, day_part, readings
+from kms_jax._tools.tables.typing.dates import FIRST_YEAR, dates_of
 from kms_jax._tools.tables.typing.pooled import Pooled
 
 IDENTIFIERS, DISTINCT_TEXT = "identifiers", "identifiers or free text"
+# These may be a measurement that the rows were sorted by. The samples decide.
+SORTED_NUMBERS = "serial numbers"
 
 _INDEX_NAME = re.compile(
     r"|#|index|idx|level_0|row|\.\.\.1|unnamed: ?\d+|__index_level_\d+__|rownames?"
@@ -27,10 +29,13 @@ _COUNTER_NAME = re.compile(r"obs|n[or]\.?|number|key")
 _KEY_NAME = re.compile(r".*[ _.-](n[or]\.?|number|key)")
 _ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid|guid)|id[ _.-].*"
-    r"|(record|user|customer|client|patient|subject|person|case|order|sample|item)id)"
+    r"|(record|user|customer|client|patient|subject|person|case|order|sample|item)id"
+    r"|patient|subject|participant|person|user|customer|client)"
     r"|.*[a-z](Id|ID)|[A-Z]ID"
 )
-_TIMESTAMP_NAME = re.compile(r"(.*[ _.-])?(time[ _]?stamp|date[ _]?time|date)|ts|.*ed_at")
+_TIMESTAMP_NAME = re.compile(
+    r"(.*[ _.-])?(time[ _]?stamp|date[ _]?time|date)|ts|.*ed_(at|on)|created|updated|modified"
+)
 _TIME_NAME = re.compile(r"t|time([ _(\[].*)?|epoch|frame|step")
 _DURATION_NAME = re.compile(r".*(dur|elapsed|length|lap|pace|wait|delay|latency|spent|taken).*")
 # Fewer rows rise or differ too often by chance.
@@ -41,6 +46,7 @@ _FIRST_ROWS, _SAMPLE_WORDS = 100, 2000
 NEARLY_ALL = 0.95
 # So few values, each of them repeated, are categories whatever their name.
 _MOST_KINDS, _LEAST_REPEATS = 10, 4
+_YEARS = 1900, 2100
 # In hours. Times of day lie mostly after the second.
 _DAY, _EARLY_MORNING = 24, 6
 
@@ -64,7 +70,7 @@ def bookkeeping_role(
     if _is_named(column, _TIMESTAMP_NAME) and (unmatched or _could_be_dates(column, selection)):
         return "timestamps"
     if column.is_numeric:
-        if _is_time_of_day(column, selection):
+        if _is_time_of_day(column, selection) or _are_days_in_digits(column):
             return "timestamps"
         return None if alone else _numeric_role(column, selection)
     return _text_role(column, selection.sparse_text)
@@ -124,8 +130,20 @@ def _are_dates(words: Mapping[str, int]) -> bool:
     sample = sorted(words)[:: -(-len(words) // _SAMPLE_WORDS) or 1]
     if 2 * sum(words[w] for w in sample if is_timestamp(w)) > sum(words[w] for w in sample):
         return True
-    found = readings(list(map(day_part, sample))).values() if sample else []
-    return any(len(dates) == len(sample) and min(dates).year >= FIRST_YEAR for dates in found)
+    return bool(dates_of(sample))
+
+
+def _are_days_in_digits(column: Pooled) -> bool:
+    """Such as 20240131 or 202401. Other numbers are hardly ever all dates of our times."""
+    first = column.values[:_FIRST_ROWS]
+    if not (100 * _YEARS[0] <= np.fmin.reduce(first)) or (first % 1 > 0).any():
+        return False
+    distinct = np.unique(_finite(column))
+    cells = [f"{value:.17g}" for value in distinct[:: -(-len(distinct) // _SAMPLE_WORDS)]]
+    # The year must come first and in full, or many counts would fit.
+    years = [int(cell[:4]) for cell in cells]
+    is_recent = _YEARS[0] <= min(years) and max(years) <= _YEARS[1] and len(cells) > 1
+    return is_recent and any([day.year for day in own] == years for own in dates_of(cells))
 
 
 def _text_role(column: Pooled, sparse_text: bool) -> str | None:
@@ -167,8 +185,9 @@ def _numeric_role(column: Pooled, selection: Selection) -> str | None:
     # A random part of a numbered table has gaps, but few.
     is_dense = np.ptp(values) < (4 if is_long else 1) * len(values)
     # Elsewhere it may be the measurement that the rows were sorted by.
-    leads = selection.is_by_time or any(part.position == 0 for part in column.parts)
-    leads |= _is_named(column, _KEY_NAME) and not selection.stream
-    is_numbering = (has_no_gaps and (is_sorted or is_long)) or (is_sorted and is_long and leads)
-    is_numbering |= is_index or (is_counter and (is_sorted or is_dense))
-    return "row numbers" if is_numbering else None
+    is_key = selection.is_by_time or (_is_named(column, _KEY_NAME) and not selection.stream)
+    leads = is_sorted and is_long and (is_key or any(part.position == 0 for part in column.parts))
+    is_numbering = (has_no_gaps and (is_sorted or is_long)) or (leads and (is_key or is_dense))
+    if is_numbering or is_index or (is_counter and (is_sorted or is_dense)):
+        return "row numbers"
+    return SORTED_NUMBERS if leads else None

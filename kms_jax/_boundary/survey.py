@@ -1,0 +1,123 @@
+"""Reads a few rows of each sample for signs of a time series, and then measures its memory."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kms_jax._boundary.padding import take
+from kms_jax._boundary.programs import in_place
+from kms_jax._boundary.serial import FAR, NEAR, Signs, find_signs, lagged_products, scores_of
+from kms_jax._boundary.tracing import has_tracers
+
+# Fewer rows could show nothing.
+FEWEST_ROWS = 20
+# Of each sample: about so many cells, within these numbers of rows.
+_CELLS, _ROWS = 2**17, (256, 4096)
+# Short samples are read in so many columns, and in their first and last few, where keys stand.
+_MOST_COLUMNS, _OUTER_COLUMNS = 128, 4
+# Samples are sorted alike if their rows at one place have this share of the neighbours' likeness.
+_ALIGNED = 0.25
+# A series of `n` rows with correlation `r` lasts `n (1 - r)` memories. With fewer than the first
+# number, blocks give too many false findings, and with fewer than the second they are useless.
+_SLOW, _HOPELESS = 30, 15
+# A slow column still counts if its mean moved by so many standard errors, or its spread by this
+# factor. Two random walks seldom do either.
+_PLAIN_SHIFT, _PLAIN_FACTOR = 6, 8
+# Correlations that differ by more are unlike. Rows are then thinned until theirs is no larger.
+_FAINT = 0.1
+
+
+class Serial(NamedTuple):
+    is_dependent: Any
+    # [samples] each one's longest memory, in rows.
+    memories: Any
+    # The slowest column, and its correlation between neighbours.
+    column: Any
+    correlation: Any
+    # Whether most columns are too slow for any verdict; or else [d] the few that are.
+    wanders: Any
+    is_slow: Any
+    # Above 1 where the samples' memories differ: rows so far apart are about independent.
+    stride: Any
+
+
+def _correlations(scores: Any) -> tuple[Any, Any]:
+    """[d] between neighbours, and the rate at which it fades, which noise does not lower."""
+    xp = scores.__array_namespace__()
+    steps, far = scores[1:] - scores[:-1], lagged_products(scores)[1].mean(axis=0)
+    near = xp.maximum((scores * scores).mean(axis=0) - (steps * steps).mean(axis=0) / 2, 0)
+    fade = xp.clip(far / xp.maximum(near, 1e-3), 0, 1) ** (2 / (NEAR + FAR - 2))
+    return near, xp.where(far > 3 / len(scores) ** 0.5, xp.maximum(fade, near), near)
+
+
+def _are_aligned(first: Any, second: Any, likeness: Any) -> Any:
+    count = min(len(first), len(second))
+    first, second = (own[np.arange(count) * len(own) // count] for own in (first, second))
+    total, noise = (shared := (first * second).sum(axis=1)).sum(), (shared * shared).sum() ** 0.5
+    return (total > _ALIGNED * likeness * count) & (total > 2 * noise)
+
+
+def _plainly_differ(first: Any, second: Any, worth: Any) -> Any:
+    xp = first.__array_namespace__()
+    parts = xp.split(scores_of(xp.concatenate([first, second])), [len(first)])
+    gap, (a, b) = parts[0].mean(axis=0) - parts[1].mean(axis=0), (own.var(axis=0) for own in parts)
+    is_moved = gap**2 * worth > _PLAIN_SHIFT**2 * 2 * (a + b)
+    return is_moved | (xp.maximum(a, b) > _PLAIN_FACTOR**2 * xp.minimum(a, b))
+
+
+@in_place
+def _measure(samples: list, signs: Signs, strides: Any) -> Serial:
+    """Each sample is rows from all over it, which lie its stride apart."""
+    xp, scores = samples[0].__array_namespace__(), list(map(scores_of, samples))
+    near, lasting = (
+        xp.stack([xp.stack(_correlations(own)) for own in scores], axis=1) * signs.counts
+    )
+    lengths, width = np.array([[len(own)] for own in samples]), signs.counts.any(axis=0).sum()
+    # Of two samples this takes the better, and of many a typical one.
+    worth = xp.sort(lengths * (1 - near), axis=0)[len(samples) // 2]
+    is_slow, are_alike, stride = signs.counts.all(axis=0) & (worth < _SLOW), signs.are_alike, 1
+    if len(samples) > 1:
+        are_alike &= ~_are_aligned(scores[0], scores[1], near[:2].sum() / 2)
+    is_dependent = are_alike | signs.runs_on
+    wanders = is_dependent & (2 * (is_slow & (worth < _HOPELESS)).sum() > width)
+    is_slow &= is_dependent & (2 * is_slow.sum() < width) & (len(samples) == 2)
+    if len(samples) == 2:
+        is_slow &= ~_plainly_differ(samples[0], samples[1], worth)
+        usual = xp.clip(near.sum(axis=1) / xp.maximum(width, 1), 1e-6, 1 - 1e-3)
+        gap = xp.abs(usual[0] - usual[1])
+        differ = (gap > _FAINT) & (gap**2 * width > 4 * (1 / lengths).sum())
+        stride = xp.where(differ, (strides * np.log(_FAINT) / xp.log(usual)).max(), 1)
+    memories = strides / xp.maximum(1 - lasting.max(axis=1), 1e-6)
+    column, stride = xp.argmin(worth), xp.ceil(stride * is_dependent).clip(1).astype("int32")
+    return Serial(is_dependent, memories, column, near[:, column].max(), wanders, is_slow, stride)
+
+
+_in_columns = in_place(lambda rows, columns: rows[:, columns])
+
+
+def survey(
+    rows_at: Callable[[Any], Any], samples: Sequence[Any], width: int, in_time: bool
+) -> Serial | None:
+    """Each sample lists the places of its rows, in order. None says that they are independent."""
+    columns, count = np.arange(width), max(_MOST_COLUMNS, *map(len, samples))
+    if count < width:
+        outer = np.arange(-_OUTER_COLUMNS, _OUTER_COLUMNS) % width
+        columns = np.union1d(outer, np.arange(count) * width // count)
+    most = int(np.clip(_CELLS // len(columns), *_ROWS))
+
+    def read(places: Any, stride: int = 1) -> Any:
+        rows = rows_at(np.array(places[::stride][:most], np.int32))
+        return rows if rows.shape[1] == len(columns) else _in_columns(rows, columns)
+
+    signs = find_signs(list(map(read, samples)), in_time=in_time)
+    if not (has_tracers(signs) or any(jax.device_get(signs[:2]))):
+        return None
+    strides = [max(len(own) // most, 1) for own in samples]
+    found = _measure(list(map(read, samples, strides)), signs, np.array(strides, np.float32))
+    if not (has_tracers(found) or (found := jax.device_get(found)).is_dependent):
+        return None
+    is_slow = found.is_slow[np.searchsorted(columns, np.arange(width)).clip(max=len(columns) - 1)]
+    is_slow &= np.isin(np.arange(width), columns)
+    return found._replace(column=take(columns, found.column), is_slow=is_slow)
