@@ -123,7 +123,8 @@ def json_keys():
                 contextlib.redirect_stdout(io.StringIO()) as output,
             ):
                 assert main([*command.split(), "--json"]) == 0
-            printed = list(map(json.loads, output.getvalue().splitlines()))
+            text = output.getvalue()
+            printed = list(map(json.loads, [text] if "check" in command else text.splitlines()))
             found[f"JSON of {name}"] = sorted(set(key_paths(printed)))
         found["header of --scores"] = Path("scores.csv").read_text().splitlines()[:1]
     return found

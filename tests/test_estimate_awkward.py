@@ -167,12 +167,12 @@ def test_dominant_weights_and_rows_are_warned_of():
 
 
 @pytest.mark.parametrize("function", [kms.estimate, kms.two_sample_test])
-def test_copied_rows_are_warned_of_and_discrete_ones_are_not(function):
+def test_copied_rows_are_kept_together_and_discrete_ones_are_not(function):
     rng, labels = np.random.default_rng(0), np.tile(np.arange(20), 3)
     for width in (1, 3):
         x, y = rng.normal(size=(2, 20, width))[:, labels]
-        assert "clusters=" in cautions(function, x, y)
-        assert not cautions(function, x, y, clusters=(labels, labels + 20))
+        assert function(x, y, key=KEY).num_copies == 80
+        assert function(x, y, key=KEY, clusters=(labels, labels + 20)).num_copies == 0
     for _ in range(10):
         for x, y in (
             rng.poisson(2, (2, 60, 3)),
@@ -182,4 +182,4 @@ def test_copied_rows_are_warned_of_and_discrete_ones_are_not(function):
             rng.normal(size=(15, 3))[rng.integers(15, size=(2, 60))],
             rng.zipf(1.5, (2, 60)),
         ):
-            assert not cautions(function, x, y)
+            assert function(x, y, key=KEY).num_copies == 0

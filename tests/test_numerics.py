@@ -101,8 +101,9 @@ def test_a_certificate_is_for_the_float64_rows_that_float32_merges():
     x, y = pair(**SHAPE)
     y[:25, 0] += 3
     far_quarter((x, y), 1e9)
-    with pytest.warns(UserWarning, match="column 0, float32 cannot tell apart"):
-        found = kms.certify(x, y, kernel=kms.Gaussian(5.0))
+    with pytest.raises(ValueError, match="column 0, float32 cannot tell apart"):
+        kms.distance(x, y)
+    found = kms.certify(x, y, kernel=kms.Gaussian(5.0))
     lower, upper = true_bracket(x, y, 5.0)
     assert found.lower <= upper
     assert lower <= found.upper

@@ -41,11 +41,11 @@ def mean_gap(x, y):
     return abs(x.mean() - y.mean())
 
 
-def test_digits_that_are_lost_without_an_origin_are_warned_of():
+def test_digits_that_are_lost_without_an_origin_are_refused():
     x = 1.7e9 + np.arange(20.0)
-    with pytest.warns(UserWarning, match="cannot tell apart"):
+    with pytest.raises(ValueError, match="cannot tell apart"):
         kms.permutation_test(mean_gap, x, x + 30, key=KEY)
-    with pytest.warns(UserWarning, match="cannot tell apart"):
+    with pytest.raises(ValueError, match="cannot tell apart"):
         kms.baselines.mmd(x, x + 30, kernel=kms.Polynomial(1))
     with warnings.catch_warnings(action="error"):
         whole = np.int64(x)

@@ -21,7 +21,7 @@ _FEWEST_BLOCKS, _MOST_BLOCKS = 5, 256
 # Memories within this factor count as alike.
 _ALIKE = 1.5
 # Of many samples or strata, the largest show enough.
-_MOST_SURVEYED = 16
+_MOST_SURVEYED = 64
 
 
 class Dependence(NamedTuple):
@@ -116,8 +116,9 @@ def _count_among_many(serial: Serial, segments: Sequence[Any], fewest: int) -> t
     """One length suits a typical segment. One of half its size still makes the `fewest`."""
     sizes = np.array(list(map(len, segments)))
     usual, memory = np.median(sizes), np.median(serial.memories)
-    # One more block leaves room for the number of tests.
-    count = np.clip(usual / (_MEMORIES * memory), _FEWEST_BLOCKS + 1, _MOST_BLOCKS)
+    # Each further block allows a p-value a quarter as large, and so four times as many tests.
+    least = _FEWEST_BLOCKS + int(np.log2(max(len(segments) - 1, 1))) // 2
+    count = np.clip(usual / (_MEMORIES * memory), least, _MOST_BLOCKS)
     length = max(int(usual / count), 1)
     return np.maximum(sizes // length, np.minimum(fewest, sizes) * (2 * sizes >= usual)), length
 
@@ -197,11 +198,13 @@ def find_dependence(
         return _of_copies(rows, strata)
     if not has_tracers(serial) and serial.wanders:
         _refuse_wandering(serial, rows, option)
+    # A slow column may have plainly moved in a segment that was not surveyed.
+    is_slow = serial.is_slow if len(long) == len(segments) else None
     if len(segments) != 2:
         counts, length = _count_among_many(serial, segments, fewest)
-        return Dependence(codes=cut_into_blocks(segments, counts), block_size=length)
+        return Dependence(None, cut_into_blocks(segments, counts), length, is_slow=is_slow)
     counts, length = _count_blocks(serial, sizes=sizes, fewest=fewest)
-    found = Dependence(counts, None, length, 0, ~serial.wanders, serial.is_slow, serial.stride)
+    found = Dependence(counts, None, length, 0, ~serial.wanders, is_slow, serial.stride)
     if isinstance(segments[0], range):
         return found
     return found._replace(blocks=None, codes=cut_into_blocks(segments, counts))

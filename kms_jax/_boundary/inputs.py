@@ -180,7 +180,9 @@ class Stored(NamedTuple):
     columns: Columns
 
 
-def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> Stored:
+def store(
+    samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1, may_merge: bool = False
+) -> Stored:
     """Checks samples by name. `recentre` says that moving them all does not change the result."""
     owner, columns = next((name, column_names(data)) for name, data in samples.items())
     read = {name: read_rows(name, data, columns, owner) for name, data in samples.items()}
@@ -206,7 +208,7 @@ def store(samples: Mapping[str, Data], *, recentre: bool, min_rows: int = 1) -> 
         for other in read.values():
             rows = share_precision(rows, own.types, other.types)
         given.append(rows)
-    origin = find_origin(given, dtype, may_move=recentre)
+    origin = find_origin(given, dtype, may_move=recentre, may_merge=may_merge)
     stored = [subtract_origin(rows, origin, alike=True) for rows in given]
     for (name, own), rows, rounded in zip(read.items(), given, stored, strict=True):
         if rows.dtype != dtype:
@@ -231,7 +233,9 @@ def as_samples(
     keep_residues: bool = False,
 ) -> Samples:
     """Checks two samples and their weights, as `store` does."""
-    given, (x, y), origin, columns = store({"x": x, "y": y}, recentre=recentre, min_rows=min_rows)
+    given, (x, y), origin, columns = store(
+        {"x": x, "y": y}, recentre=recentre, min_rows=min_rows, may_merge=keep_residues
+    )
     residues = None
     if keep_residues:
         lost = [residue(given[0], origin, x), residue(given[1], origin, y)]

@@ -1,6 +1,5 @@
 """Brings samples to one float type, in a way that cannot tell which sample a row came from."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from kms_jax._boundary.tracing import has_tracers, is_traced, when_known
 
 # So many rows give a rough quartile. Among fewer distinct values, it could be a missing code.
 _CHOSEN_ROWS, _MIN_DISTINCT = 31, 5
-# Rounding that moves rows by this share of their spread is worth a warning.
+# Rounding that moves rows by this share of their spread could change a result.
 _NOTICEABLE = 0.01
 
 
@@ -106,13 +105,19 @@ def _representatives(samples: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def find_origin(
-    samples: Sequence[Any], dtype: np.dtype, *, always: bool = False, may_move: bool = True
+    samples: Sequence[Any],
+    dtype: np.dtype,
+    *,
+    always: bool = False,
+    may_move: bool = True,
+    may_merge: bool = False,
 ) -> np.ndarray:
     """A point to subtract from finite samples before they are rounded to `dtype`.
 
     It is 0 if that rounding loses nothing, unless `always`. Each column's is among its smaller
     distinct values, so that no code for a missing value is chosen, however common. Samples that
-    may not move get 0 too, and like all others a warning if rounding merges their values.
+    may not move get 0 too, and like all others an error if rounding merges their values,
+    unless the caller keeps what it loses, and so they `may_merge`.
 
     Returns:
         [2, d] two terms in `dtype` that sum to the point, which one term could not hold.
@@ -143,12 +148,14 @@ def find_origin(
                     f"The values lie within {np.max(high - low):.1g} of each other, which is too "
                     f"small for {dtype}: rescale them."
                 )
-            _warn_of_merged_values(samples, centre, reach, _NOTICEABLE * spread, dtype)
+            _refuse_merged_values(
+                samples, centre, reach, _NOTICEABLE * spread * (not may_merge), dtype
+            )
         leading = centre.astype(dtype)
         return np.stack([leading, (centre - leading).astype(dtype)])
 
 
-def _warn_of_merged_values(
+def _refuse_merged_values(
     samples: Sequence[np.ndarray],
     centre: np.ndarray,
     reach: np.ndarray,
@@ -160,13 +167,11 @@ def _warn_of_merged_values(
         rounded = (values - centre[column]).astype(dtype)
         merged = (np.diff(rounded) == 0) & (np.diff(values) > gap)
         if merged.any():
-            warnings.warn(
+            raise ValueError(
                 f"In column {column}, {dtype} cannot tell apart the values near "
                 f"{values[np.argmax(merged)]:.3g}, which are large for their gaps. Centre them, or "
-                'enable float64 with jax.config.update("jax_enable_x64", True).',
-                stacklevel=5,
+                'enable float64 with jax.config.update("jax_enable_x64", True).'
             )
-            return
 
 
 def subtract_origin(rows: Any, origin: Any, *, alike: bool = False) -> Any:

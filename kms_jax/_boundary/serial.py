@@ -5,7 +5,7 @@ Sorted rows are alike too, and yet independent. So there are two signs that sort
 - The likeness *fades* within a few rows. In a long run of one class, it lasts.
 - The values *run on*: of three in a row, the second lies between the others too often.
 
-Rows that are known to be in order of time need only be alike, in all samples.
+Rows that are known to be in order of time need only be alike, in most samples.
 
 Each is sought in every column, and in all together. The code serves NumPy and JAX alike.
 """
@@ -18,6 +18,10 @@ from kms_jax._boundary.programs import in_place
 
 # Independent rows then give a sign about once in a thousand times.
 _CHANCE, _LEAST_Z = 1e-3, 3.4
+# A sample with this z-score takes part in a sign that all show together.
+_SOME_Z = 1.7
+# That sign takes no batches, and can refuse short samples, so it must be so much plainer.
+_CAUTION = 1.1
 # Neighbours must be so many times as alike as rows 5 to 12 apart. Runs of 27 rows or more are not.
 _FADE, NEAR, FAR = 1.4, 5, 12
 # Sums over so many rows count as one observation, so that a few jumps are no evidence.
@@ -82,36 +86,42 @@ def _with_total(terms: Any) -> Any:
     return xp.concatenate([terms, terms.sum(axis=1, keepdims=True)], axis=1)
 
 
-def _sums(rows: Any) -> tuple[Any, Any]:
-    """[7, d + 1] the sums that make the signs' z-scores, and [d] the columns that count."""
+def _sums(rows: Any, in_time: bool) -> tuple[Any, Any]:
+    """[5 or 7, d + 1] the sums that make the signs' z-scores, and [d] the columns that count."""
     xp, steps, scores = rows.__array_namespace__(), _steps(rows, 1), scores_of(rows)
     is_key, is_between, are_short = _sort_keys(steps)
     # Centring makes any two rows a little unlike.
     near, far = (_in_batches(own) + _BATCH / len(scores) for own in lagged_products(scores))
-    alike, fading = _with_total(near * ~is_key), _with_total((near - _FADE * far) * ~is_key)
-    fading = fading * ~are_short
+    fading = _with_total((near - _FADE * far) * (~is_key & ~are_short))
     # With ties too, this has mean 0 over the orders of any three values.
     first, second = steps[:-1], steps[1:]
     counts = ~(is_between[:-1] | is_between[1:])[:, None] & ~is_key
     running = (2 * first * second + _steps(rows, 2) * (first + second)) * counts
     running = _with_total(running.astype(scores.dtype)) / 3
     allowed = _JUMPS * _with_total(counts.sum(axis=0, keepdims=True))[0]
-    sums = (part.sum(axis=0) for own in (alike, fading, running) for part in (own, own * own))
-    return xp.stack([*sums, allowed.astype(scores.dtype)]), ~is_key
+    terms = [fading, running]
+    if in_time:
+        terms.append(_with_total((scores[1:] * scores[:-1] + 1 / len(scores)) * ~is_key))
+    sums = (part.sum(axis=0) for own in terms for part in (own, own * own))
+    return xp.stack([allowed.astype(scores.dtype), *sums]), ~is_key
 
 
 @in_place
 def find_signs(samples: list, *, in_time: bool) -> Signs:
     """Each sample is some consecutive rows."""
-    xp, (sums, counts) = samples[0].__array_namespace__(), zip(*map(_sums, samples), strict=True)
-    _, _, fading, fading_noise, running, running_noise, allowed = xp.stack(sums).sum(axis=0)
+    xp, (sums, counts) = (
+        samples[0].__array_namespace__(),
+        zip(*(_sums(own, in_time) for own in samples), strict=True),
+    )
+    allowed, fading, fading_noise, running, running_noise, *alike = xp.stack(sums).sum(axis=0)
     width = samples[0].shape[1]
     limits = np.append(np.full(width, np.sqrt(2 * np.log(width / _CHANCE))), _LEAST_Z)
     are_alike = (fading > limits * xp.sqrt(fading_noise)).any()
     if in_time and len(samples) > 1:
         # One change in the middle of one sample is a difference, and no memory.
-        each = xp.stack([own[0] > limits / 2**0.5 * xp.sqrt(own[1]) for own in sums])
-        are_alike |= (2 * each.sum(axis=0) > len(samples)).any()
+        each = xp.stack([own[-2] > _SOME_Z * xp.sqrt(own[-1]) for own in sums])
+        are_most = 2 * each.sum(axis=0) > len(samples)
+        are_alike |= (are_most & (alike[0] > _CAUTION * limits * xp.sqrt(alike[1]))).any()
     # Neighbouring triples share rows, which takes a fifth from the variance of their sum.
     runs_on = (xp.abs(running) - allowed > limits * xp.sqrt(0.8 * running_noise)).any()
     return Signs(are_alike, runs_on, xp.stack(counts))

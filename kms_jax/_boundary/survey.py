@@ -18,7 +18,8 @@ _CELLS, _ROWS = 2**17, (256, 4096)
 # Short samples are read in so many columns, and in their first and last few, where keys stand.
 _MOST_COLUMNS, _OUTER_COLUMNS = 128, 4
 # Samples are sorted alike if their rows at one place have this share of the neighbours' likeness.
-_ALIGNED = 0.25
+# In time it takes more, as only one series that was dealt out into samples would show it.
+_ALIGNED = {False: 0.25, True: 0.6}
 # A series of `n` rows with correlation `r` lasts `n (1 - r)` memories. With fewer than the first
 # number, blocks give too many false findings, and with fewer than the second they are useless.
 _SLOW, _HOPELESS = 30, 15
@@ -52,11 +53,12 @@ def _correlations(scores: Any) -> tuple[Any, Any]:
     return near, xp.where(far > 3 / len(scores) ** 0.5, xp.maximum(fade, near), near)
 
 
-def _are_aligned(first: Any, second: Any, likeness: Any) -> Any:
-    count = min(len(first), len(second))
-    first, second = (own[np.arange(count) * len(own) // count] for own in (first, second))
-    total, noise = (shared := (first * second).sum(axis=1)).sum(), (shared * shared).sum() ** 0.5
-    return (total > _ALIGNED * likeness * count) & (total > 2 * noise)
+def _are_aligned(scores: list, likeness: Any) -> Any:
+    """Whether rows at one place, in one sample and the next, are at least so alike."""
+    xp, count = scores[0].__array_namespace__(), min(map(len, scores))
+    stacked = xp.stack([own[np.arange(count) * len(own) // count] for own in scores])
+    shared = (stacked[1:] * stacked[:-1]).sum(axis=2)
+    return (shared.mean() > likeness) & (shared.sum() > 2 * (shared * shared).sum() ** 0.5)
 
 
 def _plainly_differ(first: Any, second: Any, worth: Any) -> Any:
@@ -68,7 +70,7 @@ def _plainly_differ(first: Any, second: Any, worth: Any) -> Any:
 
 
 @in_place
-def _measure(samples: list, signs: Signs, strides: Any) -> Serial:
+def _measure(samples: list, signs: Signs, strides: Any, *, in_time: bool) -> Serial:
     """Each sample is rows from all over it, which lie its stride apart."""
     xp, scores = samples[0].__array_namespace__(), list(map(scores_of, samples))
     near, lasting = (
@@ -79,12 +81,13 @@ def _measure(samples: list, signs: Signs, strides: Any) -> Serial:
     worth = xp.sort(lengths * (1 - near), axis=0)[len(samples) // 2]
     is_slow, are_alike, stride = signs.counts.all(axis=0) & (worth < _SLOW), signs.are_alike, 1
     if len(samples) > 1:
-        are_alike &= ~_are_aligned(scores[0], scores[1], near[:2].sum() / 2)
+        are_alike &= ~_are_aligned(scores, _ALIGNED[in_time] * near.sum() / len(samples))
     is_dependent = are_alike | signs.runs_on
     wanders = is_dependent & (2 * (is_slow & (worth < _HOPELESS)).sum() > width)
-    is_slow &= is_dependent & (2 * is_slow.sum() < width) & (len(samples) == 2)
+    is_slow &= is_dependent & (2 * is_slow.sum() < width)
+    for other in samples[1:]:
+        is_slow &= ~_plainly_differ(samples[0], other, worth)
     if len(samples) == 2:
-        is_slow &= ~_plainly_differ(samples[0], samples[1], worth)
         usual = xp.clip(near.sum(axis=1) / xp.maximum(width, 1), 1e-6, 1 - 1e-3)
         gap = xp.abs(usual[0] - usual[1])
         differ = (gap > _FAINT) & (gap**2 * width > 4 * (1 / lengths).sum())
@@ -115,7 +118,8 @@ def survey(
     if not (has_tracers(signs) or any(jax.device_get(signs[:2]))):
         return None
     strides = [max(len(own) // most, 1) for own in samples]
-    found = _measure(list(map(read, samples, strides)), signs, np.array(strides, np.float32))
+    spread = list(map(read, samples, strides))
+    found = _measure(spread, signs, np.array(strides, np.float32), in_time=in_time)
     if not (has_tracers(found) or (found := jax.device_get(found)).is_dependent):
         return None
     is_slow = found.is_slow[np.searchsorted(columns, np.arange(width)).clip(max=len(columns) - 1)]

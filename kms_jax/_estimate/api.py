@@ -16,7 +16,7 @@ from kms_jax._boundary.checks import check_count, check_key, check_probability
 from kms_jax._boundary.dependence import Dependence, Rows, check_block_size, find_dependence
 from kms_jax._boundary.inputs import Data
 from kms_jax._boundary.labels import label_codes
-from kms_jax._boundary.padding import Padding, crop
+from kms_jax._boundary.padding import Padding, crop, take
 from kms_jax._boundary.programs import Program
 from kms_jax._boundary.tracing import when_known
 from kms_jax._estimate.beyond import allow_for_rest
@@ -132,7 +132,20 @@ def unknown_dependence(samples: Samples, clusters: Any, block_size: int | None) 
     block_size = check_block_size(block_size, clusters)
     if clusters is not None:
         return Dependence()
-    return find_dependence(Rows.of(samples), block_size, fewest=NUM_FOLDS)
+    weights = zip((samples.x_weights, samples.y_weights), samples.sizes, strict=True)
+    kept = when_known(
+        lambda *own: own, *(np.ones(n, bool) if w is None else w > 0 for w, n in weights)
+    )
+    if kept is None or all(own.all() for own in kept):
+        return find_dependence(Rows.of(samples), block_size, fewest=NUM_FOLDS)
+    # Rows without weight play no part. Each joins the unit of a row before it.
+    x, y = map(take, (samples.x, samples.y), map(np.flatnonzero, kept))
+    found = find_dependence(Rows.of(replace(samples, x=x, y=y)), block_size, fewest=NUM_FOLDS)
+    if (codes := found.clusters((len(x), len(y)))) is None:
+        return found
+    return found._replace(
+        blocks=None, codes=take(codes, np.maximum(np.concatenate(kept).cumsum() - 1, 0))
+    )
 
 
 def alpha_if(is_sound: Any, alpha: Any) -> Any:

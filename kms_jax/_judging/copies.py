@@ -36,8 +36,10 @@ from kms_jax._testing.result import check_permutations, conclude, from_statistic
 _NAMING_ODDS = 5
 # So often, a random split is taken for none.
 _SPLIT_LEVEL = 0.01
-# With more of either set in the other, most copies would be no evidence.
-_MOST_OVERLAP = 0.5
+# With more of either set in the other, hardly any copy would be evidence.
+_MOST_OVERLAP = 0.9
+# Of either set, if clusters go into the check of the split. Its memory grows with their number.
+_MOST_CLUSTERED = 2048
 
 
 @pytree_dataclass
@@ -114,8 +116,8 @@ def copy_test(
         UserWarning: If `train` and `held_out` differ, which leaves no verdict.
 
     Raises:
-        ValueError: On bad input, or if most of one set is in the other. Under `jit`, these give
-            NaN instead.
+        ValueError: On bad input, or if nearly all of one set is in the other. Under `jit`,
+            these give NaN instead.
 
     >>> import jax, numpy as np, kms_jax as kms
     >>> train, held_out, generated = np.random.default_rng(0).normal(size=(3, 200, 20))
@@ -155,7 +157,9 @@ def look_for_copies(
     padded = stack_padded(real, (size, made.shape[1])), stack_padded([codes], (size,))
     counts, settings = np.array([n, n + m, len(made)], np.int32), {"batch": batch_size}
     found, originals = _test(pad_rows(made), *padded, counts, alpha, key, number=count, **settings)
-    found = _unless_unlike(found, _test_split(real, crop(originals, n + m), clusters, key))
+    found = _unless_unlike(
+        found, _test_split(real, crop(originals, n + m), clusters and (codes[:n], codes[n:]), key)
+    )
     by_row = {name: crop(getattr(found, name), len(made)) for name in _BY_ROW}
     return replace(found, **by_row)
 
@@ -172,6 +176,9 @@ def _test_split(real: list[Any], originals: Array, clusters: Any, key: Array) ->
         clusters = originals[:n], originals[n:]
     elif clusters is None and not is_original.all():
         real = list(map(take, real, map(np.flatnonzero, np.split(is_original, [n]))))
+    if clusters is not None:
+        some = [np.arange(0, len(rows), -(-len(rows) // _MOST_CLUSTERED)) for rows in real]
+        real, clusters = list(map(take, real, some)), list(map(take, clusters, some))
     if min(map(len, real)) < 2:
         return np.float32(1)
     return two_sample_test(*real, key=key, clusters=clusters, block_size=1).pvalue

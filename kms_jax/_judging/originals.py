@@ -24,7 +24,7 @@ _CHANCE, _MOST_SHARE = 0.01, 0.25
 
 def _reach(rows: Array, count: Array) -> Array:
     """Two neighbours' distances give the rows' own dimension, and so that of a chance one."""
-    gaps = jnp.where(jnp.arange(len(rows)) < count, distances(rows[:_PROBES], rows), jnp.inf)
+    gaps = jnp.where(jnp.arange(len(rows)) < count, distances(rows, rows[:_PROBES]).T, jnp.inf)
     nearest = lax.optimization_barrier(-lax.top_k(-gaps, min(4 * _NEIGHBOUR + 1, len(rows)))[0])
     rank = jnp.clip(count // 8, 1, _NEIGHBOUR)
     near, far = (jnp.median(nearest[:, jnp.minimum(own, count - 1)]) for own in (rank, 4 * rank))

@@ -104,11 +104,11 @@ def test_min_effect_lets_a_small_difference_pass(run):
     assert statuses == [1, 0]
 
 
-def test_distance_warns_of_a_dominating_value(run):
-    table = pd.read_csv("b.csv")
+def test_one_far_value_hides_no_distance(run):
+    table = pd.read_csv("a.csv")
     table.iloc[3, 1] = 2147483647
-    table.to_csv("b.csv", index=False)
-    assert "2147483647 in" in run("distance a.csv b.csv")[2]
+    table.to_csv("a.csv", index=False)
+    assert "So they differ" in run("distance a.csv b.csv")[1]
 
 
 def test_the_cache_keeps_its_newest_programs(tmp_path, monkeypatch):

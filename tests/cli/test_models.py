@@ -114,3 +114,59 @@ def test_bad_input_names_the_file(run, rows, command, message):
     np.save("holes", np.where(rows["far"] > 4, np.nan, rows["far"]))
     Path("words.csv").write_text("kind\n" + "cat\ndog\n" * 9)
     assert message in run(command)
+
+
+def parquet(columns):
+    return lambda path, rows: pd.DataFrame(columns(path, rows)).to_parquet(path)
+
+
+LABELS = np.random.default_rng(1).integers(1000, size=ROWS)
+LAYOUTS = {
+    "cells on two axes": parquet(lambda _, z: {"label": LABELS, "e": z[:, None].tolist()}),
+    "a label beside them": parquet(
+        lambda _, z: pd.DataFrame(z).add_prefix("v").assign(label=LABELS, score=LABELS / 7)
+    ),
+    "swapped vectors": parquet(
+        lambda path, z: dict(
+            [("image", z[:, :5].tolist()), ("text", z[:, 5:].tolist())][:: 1 - 2 * ("far" in path)]
+        )
+    ),
+    "a gap elsewhere": parquet(lambda _, z: {"caption": [None, "a", "b"] * 40, "e": z.tolist()}),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_embedding_is_found_by_name(layout, run, rows):
+    for name in "real", "far":
+        LAYOUTS[layout](f"{name}.parquet", rows[name])
+    expected, found = (run(f"real.{kind} far.{kind} --json") for kind in ("npy", "parquet"))
+    assert found["models"][0]["value"] == approx(expected["models"][0]["value"], rel=1e-3)
+
+
+def test_it_asks_about_a_label_without_a_name_and_names_an_empty_column(run, rows):
+    for name in "real", "far":
+        np.savetxt(f"{name}.csv", np.c_[LABELS, rows[name]], delimiter=",")
+    assert "'column 1' varies more than all other" in run("real.csv far.csv")
+    assert run("real.csv far.csv --exclude 1 --json")["dim"] == 12
+    real, far = (pd.DataFrame(rows[name]).add_prefix("e") for name in ("real", "far"))
+    real.to_csv("real.csv", index=False)
+    far.assign(e3=np.nan).to_csv("far.csv", index=False)
+    assert "only real.csv has 'e3'. Empty there: 'e3'" in run("real.csv far.csv")
+
+
+def test_one_archive_serves_several_roles_and_train_rounds_nothing(run, rows):
+    expected = run("real.npy far.npy --json")["models"][0]["value"]
+    np.savez("all", **rows)
+    found = run("all.npz all.npz --array real --array far --json")["models"][0]
+    assert (found["name"], found["value"]) == ("all.npz:far", expected)
+    np.save("train", np.float16(rows["train"]))
+    assert run("real.npy far.npy --train train.npy --json")["models"][0]["value"] == expected
+
+
+def test_a_bad_split_still_gives_the_ranking(run, rows):
+    np.save("train", rows["real"][::-1])
+    assert "No verdict on copies. The training and the held-out rows overlap" in run(
+        "real.npy far.npy --train train.npy"
+    )
+    copies = run("real.npy far.npy --train train.npy --json")["models"][0]["copies"]
+    assert (copies["pvalue"], copies["overlap"]) == (None, 1)

@@ -282,3 +282,9 @@ def test_the_devices_yardsticks_are_what_they_are_called():
         mmd(x, y, np.vstack([x, y]).var(axis=0).sum() ** 0.5) ** 2, rel=1e-4
     )
     assert pvalue < 0.05
+
+
+def test_sorted_rows_lose_no_power_to_the_rule_for_dependent_ones(outputs):
+    found = outputs("benchmarks.dependence", trials=10, shift=1)
+    assert found["level.md"].test[0] <= 0.3
+    assert found["sorted.md"].iloc[0, 1:].tolist() == [0, 1, 1]

@@ -1,4 +1,5 @@
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 
 import kms_jax as kms
+from kms_jax._judging import copies
+from kms_jax._judging.originals import find_originals
 from tests.helpers import KEY, SEEDS, optimized_jit
 
 
@@ -17,7 +20,9 @@ def rejections(train, held_out, generated, *clusters):
     def one(arguments):
         *samples, key = arguments
         options = {"num_permutations": 39, "clusters": clusters or None}
-        return kms.copy_test(*samples, key=key, **options).reject
+        # The check of the split could only lower these counts, and would take most of their time.
+        with mock.patch.object(copies, "_test_split", lambda *_: np.float32(1)):
+            return kms.copy_test(*samples, key=key, **options).reject
 
     return jax.lax.map(one, (train, held_out, generated, jax.random.split(KEY, len(train))))
 
@@ -83,17 +88,16 @@ def test_the_nearest_rows_are_those_of_brute_force(seed, kind):
         "far apart": rows + 1e4 * (rng.random((len(rows), 1)) < 0.5),
     }[kind].astype(np.float32)
     train, held_out, generated = np.split(rows, [n, n + m])
-    found, gaps = (
-        kms.copy_test(train, held_out, generated, key=KEY),
-        cdist(generated, rows[: n + m]),
-    )
+    with mock.patch.object(copies, "_test_split", lambda *_: np.float32(1)):
+        found = copies.look_for_copies(train, held_out, generated, KEY, 0.05, 499)
+    gaps, originals = cdist(generated, rows[: n + m]), np.unique(rows[: n + m], axis=0)
     least = gaps[:, :n].min(axis=1)
     np.testing.assert_allclose(gaps[np.arange(k), found.nearest], least, rtol=1e-4)
     # Up to 16 real rows are each a part of their own.
-    usual = np.sort(gaps)[:, min(n + m, 4) - 1]
+    usual = np.sort(cdist(generated, originals))[:, min(len(originals), 4) - 1]
     scores = np.maximum(usual - least, 0) / np.where(usual > 0, usual, 1)
     np.testing.assert_allclose(found.scores, scores, atol=1e-4)
-    assert found.nearest.max() < n and 0 < found.pvalue <= 1
+    assert found.nearest.max() < n and (0 < found.pvalue <= 1) == (found.overlap <= 0.9)
 
 
 def test_many_rows_need_no_matrix_of_all_distances():
@@ -121,3 +125,53 @@ def test_bad_input_is_named_or_under_jit_gives_no_verdict():
         kms.copy_test(train[0], held_out[0], train[0], key=KEY, clusters=(range(60), range(40)))
     held_out[0, 0, 0] = np.inf
     assert rejections(train, held_out, train)[:3].tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(("times", "noise"), [(8, 0), (8, 0.03), (25, 0.03)])
+def test_copies_of_duplicated_rows_are_found(times, noise):
+    rng = np.random.default_rng(0)
+    train, held_out, made = rng.normal(size=(3, 500, 64))
+    train[: 10 * times] = np.repeat(train[:10], times, 0) + noise * rng.normal(
+        size=(10 * times, 64)
+    )
+    made[:100] = np.repeat(train[: 10 * times : times], 10, axis=0)
+    found = kms.copy_test(train, held_out, made, key=KEY)
+    assert found.reject and found.is_copy[:100].all() and found.is_copy[100:].mean() < 0.03
+    np.testing.assert_allclose(found.scores[:100], 1, atol=1e-3)
+
+
+@given(SEEDS, st.sampled_from([1, 2, 12]))
+def test_duplicates_are_one_original_and_few_other_rows_are(seed, width):
+    rng = np.random.default_rng(seed)
+    source = rng.permutation(np.r_[np.arange(400), rng.integers(30, size=100)])
+    rows = np.float32(rng.normal(size=(400, width)))[np.r_[source, np.zeros(12, int)]]
+    originals = np.asarray(jax.jit(find_originals)(rows, 500, KEY))[:500]
+    assert len(set(zip(source, originals, strict=True))) == 400
+    assert 370 <= len(set(originals)) <= 400
+
+
+def test_overlap_is_reported_and_too_much_is_refused():
+    train, held_out, made = np.random.default_rng(0).normal(size=(3, 500, 64))
+    held_out[:50] = train[:50] + 0.01
+    assert kms.copy_test(train, held_out, made, key=KEY).overlap == pytest.approx(0.1)
+    with pytest.raises(ValueError, match="overlap: 100%"):
+        kms.copy_test(train, train[::-1], train, key=KEY)
+
+
+@pytest.mark.filterwarnings("ignore:No verdict")
+def test_held_out_rows_that_were_drawn_with_replacement_accuse_no_one():
+    rng, count = np.random.default_rng(0), 0
+    for trial in range(20):
+        train, held_out, made = rng.normal(size=(3, 500, 64))
+        count += kms.copy_test(
+            train, rng.choice(held_out, 500), made, key=jax.random.key(trial)
+        ).reject
+    assert count <= 3
+
+
+def test_held_out_rows_that_differ_give_no_verdict():
+    train, held_out, made = np.random.default_rng(0).normal(size=(3, 500, 64))
+    with pytest.warns(UserWarning, match="No verdict. The training and the held-out rows differ"):
+        found = kms.copy_test(train, 1.1 * held_out, made, key=KEY)
+    assert np.isnan(found.pvalue) and not found.reject and not found.is_copy.any()
+    assert "Split them at random" in found.reason

@@ -157,8 +157,7 @@ def test_bad_input_is_named():
             test(bad)
     with pytest.raises(ValueError, match="a label for each row"):
         test(b, clusters=(np.arange(ROWS),) * 2)
-    with pytest.warns(UserWarning, match="rows of b are copies"):
-        test(np.repeat(b[:25], 4, axis=0))
+    assert test(np.random.default_rng(0).permutation(b[:25].repeat(4, axis=0))).b.num_copies == 75
     frames = [pd.DataFrame(own).add_prefix("c") for own in (reference, a + AXES[0], b)]
     turned = kms.relative_test(frames[0], frames[1].iloc[:, ::-1], frames[2], key=KEY)
     assert turned.difference == kms.relative_test(*frames, key=KEY).difference

@@ -108,3 +108,24 @@ def test_steps_under_jit_agree_with_run(detector):
 def test_a_short_run_points_to_update(detector):
     with pytest.warns(UserWarning, match=r"update\(state, batch\)"):
         detector.run(normal(1, 5))
+
+
+@pytest.mark.filterwarnings("ignore:The reference")
+def test_a_slow_drift_is_a_change_if_the_reference_has_none():
+    rows, drift = streams.autoregressive(0, 2 * REFERENCE_ROWS), np.zeros((REFERENCE_ROWS, 3))
+    detector = calibrate(rows[:REFERENCE_ROWS], run_length=1000)
+    drift[:, 0] = np.linspace(0, 3, REFERENCE_ROWS)
+    quiet, drifting = (detector.run(rows[REFERENCE_ROWS:] + own).alarm.sum() for own in (0, drift))
+    assert quiet <= 8 and drifting >= 40 and not detector.notes
+
+
+@pytest.mark.filterwarnings("ignore:The reference")
+def test_a_wandering_column_that_has_travelled_far_is_a_change():
+    reference, stream = normal(0), normal(1, 20_000)
+    reference[:, 0] = reference[:, 0].cumsum()
+    detector, steps = calibrate(reference), stream[:, 0] + 30 * reference[:, 0].std() / 20_000
+    stream[:, 0] = reference[-1, 0] + steps.cumsum()
+    gone = (stream[:, 0] - np.median(reference[:, 0])) / reference[:, 0].std()
+    is_above = np.asarray(detector.run(stream).statistic > detector.threshold)
+    assert (gone > 21).any() and is_above[gone > 21].all() and is_above[gone < 19].mean() < 0.1
+    assert detector.episodes(stream)[-1].columns["column 0"].startswith("moved")

@@ -138,17 +138,18 @@ def test_two_disjoint_sets_of_many_towns():
     assert flagged(kms.compare(before, after, key=KEY)) == {"town"}
 
 
-def test_repeated_measures_get_a_note_and_clusters_mend_them():
+def test_repeated_measures_are_kept_together():
     rng = np.random.default_rng(0)
     before, after = (
         table(rng, 25).assign(patient_id=np.arange(25) + start).loc[rng.integers(25, size=ROWS)]
         for start in (0, 25)
     )
-    naive = kms.compare(before, after, key=KEY)
-    assert naive.reject
-    assert "clusters='patient_id'" in naive.notes[0]
+    assert kms.compare(before, after, key=KEY, block_size=1).reject
+    unasked = kms.compare(before, after, key=KEY)
+    assert "'patient_id' repeats" in unasked.notes[0]
     found = kms.compare(before, after, key=KEY, clusters="patient_id")
     assert (found.reject, flagged(found), found.effect.lower) == (False, set(), 0)
+    assert found.pvalue == unasked.pvalue
 
 
 def test_a_time_series_gets_a_note():

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from kms_jax._tools.tables.dependence import serial_notes
 from scipy.signal import lfilter
 
 import kms_jax as kms
-from kms_jax._tools.changes.recipe import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.cli.main import main
 from kms_jax._tools.groups import distances, tests
 from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.tables.dataset import prepare
+from kms_jax._tools.tables.design import settle
 from kms_jax._tools.tables.reading.frames import read_frame
 from kms_jax._tools.tables.selection import Selection
 from tests.helpers import KEY, pl, slow
@@ -84,18 +83,27 @@ def test_a_stream_keeps_what_falls():
     assert typed(frame, stream=True).left_out == {}
 
 
-def test_short_periods_of_a_series_get_the_note_and_independent_rows_do_not():
+def test_short_periods_of_a_series_are_found_and_independent_rows_are_not():
     rng, samples = np.random.default_rng(0), np.split(np.arange(84), 3)
 
-    def has_note(memory):
+    def is_found(memory):
         rows = lfilter([1], [1, -memory], rng.normal(size=(2, 184)))[:, 100:]
-        ranked = RankedTable.of(typed(dict(zip("uv", rows, strict=True))))
-        return bool(serial_notes(ranked.dataset, ranked.encoded, samples, Selection()))
+        dataset = typed(dict(zip("uv", rows, strict=True)))
+        dataset.is_in_time = True
+        try:
+            settle(dataset, samples, Selection(), tests=True, estimates=True)
+        except ValueError as error:
+            return "change too slowly" in str(error)
+        return dataset.clusters is not None
 
-    assert sum(has_note(0.8) for _ in range(100)) >= 95
-    assert sum(has_note(0) for _ in range(300)) == 0
+    assert sum(is_found(0.8) for _ in range(100)) >= 95
+    assert sum(is_found(0) for _ in range(300)) == 0
     frame = daily()
     frame[list("abc")] = lfilter([1], [1, -0.8], frame[list("abc")], axis=0)
+    with pytest.raises(ValueError, match="change too slowly"):
+        compare(frame, period="month")
+    frame = daily(pd.date_range("2024-01-01", "2024-03-31", freq="6h"))
+    frame[list("abc")] = lfilter([1], [1, -0.5], frame[list("abc")], axis=0)
     assert "Neighbouring rows are alike" in str(compare(frame, period="month"))
 
 
@@ -216,6 +224,6 @@ def test_a_faint_difference_says_why_it_has_no_distance():
 
 
 def test_a_category_of_one_sample_is_put_down_to_that_sample(tmp_path, capsys):
-    (tmp_path / "t").write_text("g,c\n" + "x,red\ny,red\n" * 2 + "y,blue\n")
+    (tmp_path / "t").write_text("g,c\n" + "x,red\ny,red\n" * 2 + "y,blue\n" * 10)
     assert main(["distance", str(tmp_path / "t"), "--group_by=g"]) == 0
     assert "only g = y has 'blue'" in capsys.readouterr().out

@@ -159,6 +159,7 @@ def test_one_column_with_a_gap_at_its_top(read):
 
 
 def test_nested_records_have_the_same_names_when_followed():
-    (table,) = follow("the stream", io.BytesIO(b'{"m": {"y": 1}}\n'), ReadOptions(), ["m.y"], [1])
+    source = io.BytesIO(b'{"m": {"y": 1}}\n')
+    ((table, _),) = follow("the stream", source, ReadOptions(), ["m.y"], [1], id)
     assert table.names == ["m.y"]
     assert table.columns[0].cells.tolist() == [1]

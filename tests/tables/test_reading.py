@@ -155,7 +155,7 @@ def test_what_is_left_out_is_reported_and_can_be_kept(read):
     numbered = FORMS["row numbers"]
     assert read(numbered).left_out == {"n": "row numbers"}
     assert read(numbered, numbered, {"columns": ["N", "count"]}).columns == ["n", "count"]
-    assert "b has 'rot'" in read(CLEAN.replace("red", "rot", 1)).notes[0]
+    assert "b has 1 unnamed value" in read(CLEAN.replace("red", "rot", 1)).notes[0]
     found = read(CLEAN, selection={"exclude": ["COLOUR"]})
     assert (found.columns, found.left_out) == (NUMBERS, {"colour": "excluded"})
 

@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.batches import Batching, Devices
 from kms_jax._arrays.pytree import replace
+from kms_jax._arrays.samples import Samples
 from kms_jax._boundary.checks import check_batch_size, check_key
 from kms_jax._boundary.closures import as_partial, expose_closure
-from kms_jax._boundary.inputs import Data, as_given
+from kms_jax._boundary.dependence import Dependence, Rows, check_block_size, find_dependence
+from kms_jax._boundary.inputs import Data, as_given, flatten_rows
 from kms_jax._boundary.meshes import check_mesh
-from kms_jax._boundary.precision import float_type
+from kms_jax._boundary.padding import take, window
+from kms_jax._boundary.precision import as_type, float_type
 from kms_jax._boundary.programs import heavy_program
-from kms_jax._boundary.tracing import when_known
+from kms_jax._boundary.tracing import are_known, when_known
 from kms_jax._numerics.ordering import random_order
 from kms_jax._numerics.rounding import input_tolerance
 from kms_jax._testing.permutation.design import check_grouping
@@ -53,6 +56,7 @@ def permutation_test(
     strata: tuple[Data, Data] | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
+    block_size: int | None = None,
 ) -> TwoSampleResult:
     """Tests whether two samples come from one distribution, by a statistic of your own.
 
@@ -74,6 +78,8 @@ def permutation_test(
             only within a stratum, so `x[i]` and `y[i]` of paired samples stay a pair.
         mesh: Devices to share the permutations among. The result does not depend on it.
         batch_size: How many permutations run under one `vmap`, as in `two_sample_test`.
+        block_size: As there, but not with strata. The statistic then gets whole blocks, and one
+            row of any copies.
 
     Returns:
         A result with no witness. With several entries, its `scores` has their evidence, about
@@ -93,6 +99,7 @@ def permutation_test(
         raise ValueError(f"statistic must be a function of two samples, but is {statistic!r}.")
     count, (x, y) = check_permutations(num_permutations, alpha), as_given(x, y)
     grouping = check_grouping(len(x), len(y), None, strata)
+    x, y, dependence = _independent_units(x, y, block_size, strata)
     result, is_finite = _test(
         x,
         y,
@@ -102,10 +109,30 @@ def permutation_test(
         alpha,
         num_permutations=count,
         batch_size=check_batch_size(batch_size),
+        block_size=dependence.fields["block_size"],
         mesh=check_mesh(mesh),
     )
     when_known(_check_finite, is_finite)
-    return result
+    return replace(result, **dependence.fields)
+
+
+def _independent_units(x: Any, y: Any, block_size: Any, strata: Any) -> tuple[Any, Any, Dependence]:
+    """The samples' whole blocks, or their rows without copies."""
+    if (block_size := check_block_size(block_size, None)) is None:
+        block_size = None if strata is None and are_known(x, y) else 1
+    if block_size == 1:
+        return x, y, Dependence()
+    if strata is not None:
+        raise ValueError("Give strata or block_size, not both.")
+    flat = (as_type(flatten_rows(own), float_type(own)) for own in (x, y))
+    found = find_dependence(Rows.of(Samples(*flat)), block_size)
+    if found.num_copies:
+        is_first = np.split(found.codes == np.arange(len(x) + len(y)), [len(x)])
+        return take(x, np.flatnonzero(is_first[0])), take(y, np.flatnonzero(is_first[1])), found
+    length = found.fields["block_size"]
+    counts = [len(own) // length for own in (x, y)] if found.blocks is None else found.blocks
+    x, y = (window(own, 0, int(count) * length) for own, count in zip((x, y), counts, strict=True))
+    return x, y, found
 
 
 def _check_finite(is_finite: np.ndarray) -> None:
@@ -165,10 +192,11 @@ def _test(
     *,
     num_permutations: int,
     batch_size: int | None,
+    block_size: int,
     mesh: Devices | None,
 ) -> tuple[TwoSampleResult, Array]:
     """The result, and which permutations have a finite statistic."""
-    rows, n = jnp.concatenate([x, y]), len(x)
+    rows, n = jnp.concatenate([x, y]).reshape(-1, block_size, *x.shape[1:]), len(x) // block_size
     count, is_valid = len(rows), jnp.isfinite(rows).all()
     # The statistic's own loops might not end on NaN.
     rows = jnp.where(is_valid, rows, 0)
@@ -179,11 +207,13 @@ def _test(
     observed = random_order(observed_key, 2 * codes + (jnp.arange(count) >= n), 2 * count)
 
     def evaluate(order: Array) -> dict[str, Array]:
-        found = _by_name(statistic(*jnp.split(rows[order[position]], [n])))
+        found = _by_name(statistic(*jnp.split(lax.collapse(rows[order[position]], 0, 2), [len(x)])))
         entries = {name: jnp.asarray(entry) for name, entry in found.items()}
         return {name: entry.astype(float_type(entry)) for name, entry in entries.items()}
 
-    cpu_batch = min(max(_CPU_CELLS // max(count**2, rows.size), 1), _LARGEST_CPU_BATCH)
+    cpu_batch = min(
+        max(_CPU_CELLS // max((count * block_size) ** 2, rows.size), 1), _LARGEST_CPU_BATCH
+    )
     permutations = Permutations(num_permutations, Batching(batch_size, mesh))
     entries = permutations.map(evaluate, _Orders(observed, codes), draw_key, cpu_batch)
     table = jnp.column_stack(list(entries.values()))
@@ -195,7 +225,9 @@ def _test(
         parts = zip(entries.items(), jnp.split(evidence, ends[:-1], axis=1), strict=True)
         scores = {name: part.reshape(like.shape) for (name, like), part in parts}
         statistics = jax.nn.logsumexp(evidence, axis=1)
-    tolerance = input_tolerance(rows, statistics) if rows.dtype.kind == "f" else 0
+    tolerance = (
+        input_tolerance(lax.collapse(rows, 0, 2), statistics) if rows.dtype.kind == "f" else 0
+    )
     result = replace(
         from_statistics(statistics, None, scores), pvalue=pvalue(statistics, tolerance)
     )

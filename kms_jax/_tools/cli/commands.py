@@ -35,12 +35,11 @@ def finite(value: jax.Array) -> float:
 
 
 def read_samples(
-    values: FlagValues, paths: Sequence[str], selection: Selection, fewest: int = 2
+    values: FlagValues, paths: Sequence[str], selection: Selection, tests: bool = True
 ) -> Dataset:
-    """Each sample is cut into at least the `fewest` blocks, if it needs any."""
     with progress("Reading"):
         tables = list(map(read_file, paths, flags.read_options(values, len(paths))))
-        return two_samples(tables, selection, fewest)
+        return two_samples(tables, selection, tests)
 
 
 def writers_of(comparison: Any, **shown: bool) -> dict[str, Callable[[str], Any]]:

@@ -27,7 +27,7 @@ _Found = tuple[list[str], dict[str, Any], kms.Witness]
 
 
 def distance(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:
-    dataset = read_samples(values, paths, selection, NUM_FOLDS)
+    dataset = read_samples(values, paths, selection, tests=False)
     prepared = as_arrays(dataset, values.standardize)
     (x, y), labels = prepared.samples, dataset.labels
     # The first sample is the reference, and one kernel serves all numbers.

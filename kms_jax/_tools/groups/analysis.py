@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._testing.settings import Settings
 from kms_jax._tools.changes.analysis import host_generator
 from kms_jax._tools.changes.recipe import RankedTable
@@ -48,7 +47,7 @@ def _typed(table: Table, members: Members, selection: Selection) -> tuple[Datase
         dataset, codes = dataset.take([kept]), codes[kept]
     order = np.argsort(codes, kind="stable")
     samples = np.split(order, 1 + np.flatnonzero(np.diff(codes[order])))
-    settle(dataset, samples, selection, NUM_FOLDS)
+    settle(dataset, samples, selection, tests=True, estimates=True)
     dataset.notes += members.notes
     return dataset, codes
 

@@ -57,11 +57,16 @@ def _leave_out_slow(dataset: Dataset, sources: np.ndarray) -> None:
 
 
 def settle(
-    dataset: Dataset, samples: Sequence[np.ndarray], selection: Selection, fewest: int
+    dataset: Dataset,
+    samples: Sequence[np.ndarray],
+    selection: Selection,
+    *,
+    tests: bool,
+    estimates: bool,
 ) -> None:
     """Adds what the left-out columns still say, and any clusters or blocks that the rows show.
 
-    `samples` lists each one's rows. A sample that needs blocks makes at least the `fewest`.
+    `samples` lists each one's rows. The flags say what they are for.
     """
     identifier = bookkeeping.reconsider(dataset, samples, selection, NUM_FOLDS)
     if dataset.clusters is not None:
@@ -70,6 +75,7 @@ def settle(
     identifier = identifier if block_size is None else None
     if identifier is None or identifier.rows_each < _PLAIN_SIZE:
         rows, sources = _as_rows(dataset, samples)
+        fewest = NUM_FOLDS if estimates else 2
         options: dict[str, Any] = {"fewest": fewest, "in_time": dataset.is_in_time, "option": off}
         found = find_dependence(rows, block_size, dataset.strata, **options)
         if found.codes is not None and not (identifier and found.num_copies):
@@ -79,8 +85,7 @@ def settle(
                 copies = f"{counted(found.num_copies, 'row')} only repeat others, so the copies"
                 said = copies if found.num_copies else kept
                 dataset.notes.append(f"{said} were kept together. {off} turns that off.")
-            # An estimate keeps all columns.
-            if fewest < NUM_FOLDS and found.is_slow is not None:
+            if tests and found.is_slow is not None:
                 _leave_out_slow(dataset, sources[found.is_slow])
             return
     if identifier is not None:
@@ -91,8 +96,8 @@ def settle(
         )
 
 
-def two_samples(tables: Sequence[Table], selection: Selection, fewest: int = 2) -> Dataset:
-    """From two tables, or one that `selection.group_by` splits."""
+def two_samples(tables: Sequence[Table], selection: Selection, tests: bool = True) -> Dataset:
+    """From two tables, or one that `selection.group_by` splits. It is for tests, or an estimate."""
     dataset = prepare(tables, selection)
     if (size := selection.block_size) and (least := min(dataset.sizes)) < size:
         raise ValueError(
@@ -100,5 +105,5 @@ def two_samples(tables: Sequence[Table], selection: Selection, fewest: int = 2) 
             f"not fill a block of {size:,}. Pass {selection.option('block_size', least)} if rows "
             "that far apart are independent."
         )
-    settle(dataset, dataset.rows_by_sample(), selection, fewest)
+    settle(dataset, dataset.rows_by_sample(), selection, tests=tests, estimates=not tests)
     return dataset
