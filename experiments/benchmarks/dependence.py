@@ -62,7 +62,12 @@ def _sorted(order: str, run: Run, rng: np.random.Generator, shift: float) -> np.
     rows += np.random.default_rng(0).normal(size=(10, _COLUMNS))[classes]
     rows[:, 0] = rows[:, 0].round()
     rows[:, -1] += shift
-    keys = {"as drawn": [], "one key": [rows[:, 1]], "two keys": rows.T[1::-1], "class": [classes]}
+    keys: dict = {
+        "as drawn": [],
+        "one key": [rows[:, 1]],
+        "two keys": rows.T[1::-1],
+        "class": [classes],
+    }
     return rows[np.lexsort([np.arange(len(rows)), *keys[order]])]
 
 
@@ -94,7 +99,7 @@ def _compute(run: Run, cell: Cell) -> Iterable[Row]:
     if cell["table"] == "level":
         yield {"share": np.mean([_finds(run, cell, rng, key) for key in keys])}
         return
-    found = []
+    found: list[Any] = []
     for key in keys:
         x, y = (_sorted(cell["order"], run, rng, shift) for shift in (0, run["shift"]))
         test = functools.partial(

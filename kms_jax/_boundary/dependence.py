@@ -62,13 +62,11 @@ def _codes_of(blocks: Any, *, sizes: tuple[int, int]) -> Any:
 
 
 def check_block_size(block_size: Any, clusters: Any) -> int | None:
-    if (
-        block_size is not None
-        and check_count("block_size", block_size) > 1
-        and clusters is not None
-    ):
+    if block_size is None:
+        return None
+    if check_count("block_size", block_size) > 1 and clusters is not None:
         raise ValueError("Give clusters or block_size, not both.")
-    return None if block_size is None else int(block_size)
+    return int(block_size)
 
 
 def cut_into_blocks(segments: Sequence[Any], counts: Any) -> np.ndarray:
@@ -102,12 +100,13 @@ def _count_blocks(serial: Serial, *, sizes: tuple[int, int], fewest: int) -> tup
     xp, small = serial.memories.__array_namespace__(), int(sizes[1] < sizes[0])
     memories = serial.memories
     are_alike = _ALIKE * memories[-1 + small] >= memories[-small]
-    ratio = xp.where(are_alike, sizes[1 - small] / sizes[small], 1)
+    ratio = sizes[1 - small] / sizes[small]
+    ratio = xp.where(are_alike & (ratio * fewest <= _MOST_BLOCKS), ratio, 1)
     # Beside many blocks, a few long ones allow as small a p-value.
     least = xp.maximum(xp.round(_FEWEST_BLOCKS / xp.sqrt(ratio)), fewest)
     wanted = sizes[small] / (_MEMORIES * memories.max())
-    count = xp.minimum(xp.clip(wanted, least, _MOST_BLOCKS), sizes[small]).astype("int32")
-    counts = xp.stack([count, xp.minimum(count * ratio, _MOST_BLOCKS).astype("int32")])
+    count = xp.minimum(xp.clip(wanted, least, _MOST_BLOCKS / ratio), sizes[small]).astype("int32")
+    counts = xp.stack([count, (count * ratio).astype("int32")])
     block_size = xp.where(serial.is_dependent, sizes[small] // count, 1).astype("int32")
     return counts[:: 1 - 2 * small] * serial.is_dependent, block_size
 

@@ -83,10 +83,12 @@ def _measure(samples: list, signs: Signs, strides: Any, *, in_time: bool) -> Ser
     if len(samples) > 1:
         are_alike &= ~_are_aligned(scores, _ALIGNED[in_time] * near.sum() / len(samples))
     is_dependent = are_alike | signs.runs_on
-    wanders = is_dependent & (2 * (is_slow & (worth < _HOPELESS)).sum() > width)
-    is_slow &= is_dependent & (2 * is_slow.sum() < width)
+    is_hopeless = is_slow & (worth < _HOPELESS)
+    # Leaving out most columns would cost more than their short blocks do.
+    is_slow = is_dependent & xp.where(2 * is_slow.sum() <= width, is_slow, is_hopeless)
     for other in samples[1:]:
         is_slow &= ~_plainly_differ(samples[0], other, worth)
+    wanders = 2 * is_slow.sum() > width
     if len(samples) == 2:
         usual = xp.clip(near.sum(axis=1) / xp.maximum(width, 1), 1e-6, 1 - 1e-3)
         gap = xp.abs(usual[0] - usual[1])

@@ -20,6 +20,8 @@ class Error(NamedTuple):
     heaviest: Array
     # `1 / n + 1 / m`, for the numbers of equal clusters that the samples are worth.
     inverse_count: Array
+    # The clusters of x, and those of y.
+    count: Array
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:
@@ -47,7 +49,8 @@ def error_of_difference(scores: Array, weights: Array, clusters: Array) -> Error
     standard, if_alike = safe_root(variance), safe_root(variance + lacking)
     added = deviations[0] - deviations[1]
     heaviest = safe_divide(jnp.max(added**2), variance)
-    return Error(unit * standard, unit * if_alike, freedom, unit * added, heaviest, inverses.sum())
+    sizes = inverses.sum(), jnp.sum(shares > 0).astype(shares.dtype)
+    return Error(unit * standard, unit * if_alike, freedom, unit * added, heaviest, *sizes)
 
 
 def _student_table(freedom: Array) -> tuple[Array, Array]:

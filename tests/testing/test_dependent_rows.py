@@ -76,6 +76,14 @@ def test_sorted_rows_are_independent(seed, order):
     assert shown(sample(), sample()).clusters((ROWS, ROWS)) is None
 
 
+@pytest.mark.parametrize("n", [600, 9000, 100_000])
+def test_blocks_have_one_length_or_one_number(n):
+    rng = np.random.default_rng(0)
+    large, small = shown(chain(rng, 0.3, n), chain(rng, 0.3)).blocks
+    assert max(large, small) <= 256 and (large == small) == (n == 100_000)
+    assert large == small or n / large == pytest.approx(ROWS / small, rel=0.05)
+
+
 def test_independent_rows_seldom_show_anything():
     rng = np.random.default_rng(0)
     kinds = rng.normal, rng.standard_cauchy, lambda size: rng.random(size) < 0.03, rng.poisson
@@ -126,6 +134,17 @@ def test_two_chains_with_one_target_are_not_apart():
     assert not ranked.reject and ranked.a.block_size == 60
     with pytest.raises(ValueError, match="needs independent rows"):
         kms.estimate(x, y, key=KEY, proved=True)
+
+
+def test_five_blocks_a_sample_seldom_give_a_lower_bound():
+    rng = np.random.default_rng(0)
+    lowers = [
+        kms.estimate(
+            *(chain(rng, 0.8, 100) for _ in "xy"), key=jax.random.key(k), block_size=20
+        ).lower
+        for k in range(200)
+    ]
+    assert np.count_nonzero(lowers) <= 16
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ from kms_jax._tools.tables.variables import Variable
 _COORDINATES = 16
 # An identifier with so many rows to each is the plainer account of neighbours that are alike.
 _PLAIN_SIZE = 2
+# Stands for a missing value, so that the copies of its row are equal.
+_GAP = -1e30
 
 
 def _by_rank(variable: Variable, places: np.ndarray) -> np.ndarray:
@@ -31,18 +33,17 @@ def _by_rank(variable: Variable, places: np.ndarray) -> np.ndarray:
 def _as_rows(dataset: Dataset, samples: Sequence[np.ndarray]) -> tuple[Rows, np.ndarray]:
     """With the variable of each column."""
     variables = dataset.variables
-    widths = [
-        _by_rank(v, samples[0][:1]).shape[1] if v.vectors is not None else 1 for v in variables
-    ]
+    widths = [1 if v.vectors is None else min(v.vectors.shape[1], _COORDINATES) for v in variables]
     sources = np.repeat(np.arange(len(variables)), widths)
-    values = np.array([v.values for v in variables], np.float32).T
+    with np.errstate(over="ignore"):
+        values = np.nan_to_num(np.array([v.values for v in variables], np.float32).T, False, _GAP)
 
     def take(places: np.ndarray) -> np.ndarray:
         if dataset.arrays:
             return values[places]
         return np.hstack([_by_rank(variable, places) for variable in variables], dtype=np.float32)
 
-    arrays = [np.nan_to_num(values[rows], copy=False, nan=-1e30) for rows in samples]
+    arrays = [values[rows] for rows in samples]
     names = [variables[index].name for index in sources]
     return Rows(take, len(sources), samples, arrays, names), sources
 
