@@ -8,15 +8,24 @@ import numpy as np
 
 from kms_jax._boundary.padding import take
 from kms_jax._boundary.programs import in_place
-from kms_jax._boundary.serial import FAR, NEAR, Signs, find_signs, lagged_products, scores_of
+from kms_jax._boundary.serial import (
+    FAR,
+    NEAR,
+    Signs,
+    find_signs,
+    lagged_products,
+    scores_of,
+    side_by_side,
+)
 from kms_jax._boundary.tracing import has_tracers
 
 # Fewer rows could show nothing.
 FEWEST_ROWS = 20
 # Of each sample: about so many cells, within these numbers of rows.
 _CELLS, _ROWS = 2**17, (256, 4096)
-# Short samples are read in so many columns, and in their first and last few, where keys stand.
-_MOST_COLUMNS, _OUTER_COLUMNS = 128, 4
+# Wide samples are read in as many columns as they have rows, or so many, and in their first and last
+# few, where keys stand.
+_MOST_COLUMNS, _OUTER_COLUMNS = 64, 4
 # Samples are sorted alike if their rows at one place have this share of the neighbours' likeness.
 # In time it takes more, as only one series that was dealt out into samples would show it.
 _ALIGNED = {False: 0.25, True: 0.6}
@@ -45,7 +54,7 @@ class Serial(NamedTuple):
 
 
 def _correlations(scores: Any) -> tuple[Any, Any]:
-    """[d] between neighbours, and the rate at which it fades, which noise does not lower."""
+    """Between neighbours, and the rate at which it fades, which noise does not lower."""
     xp = scores.__array_namespace__()
     steps, far = scores[1:] - scores[:-1], lagged_products(scores)[1].mean(axis=0)
     near = xp.maximum((scores * scores).mean(axis=0) - (steps * steps).mean(axis=0) / 2, 0)
@@ -72,10 +81,10 @@ def _plainly_differ(first: Any, second: Any, worth: Any) -> Any:
 @in_place
 def _measure(samples: list, signs: Signs, strides: Any, *, in_time: bool) -> Serial:
     """Each sample is rows from all over it, which lie its stride apart."""
-    xp, scores = samples[0].__array_namespace__(), list(map(scores_of, samples))
-    near, lasting = (
-        xp.stack([xp.stack(_correlations(own)) for own in scores], axis=1) * signs.counts
-    )
+    xp, together = samples[0].__array_namespace__(), list(map(scores_of, side_by_side(samples)))
+    scores = [own[:, index] for own in together for index in range(own.shape[1])]
+    found = xp.concatenate([xp.stack(_correlations(own)) for own in together], axis=1)
+    near, lasting = found * signs.counts
     lengths, width = np.array([[len(own)] for own in samples]), signs.counts.any(axis=0).sum()
     # Of two samples this takes the better, and of many a typical one.
     worth = xp.sort(lengths * (1 - near), axis=0)[len(samples) // 2]
@@ -99,7 +108,7 @@ def _measure(samples: list, signs: Signs, strides: Any, *, in_time: bool) -> Ser
     return Serial(is_dependent, memories, column, near[:, column].max(), wanders, is_slow, stride)
 
 
-_in_columns = in_place(lambda rows, columns: rows[:, columns])
+_in_columns = in_place(lambda rows, columns: rows.take(columns, axis=1))
 
 
 def survey(
@@ -113,7 +122,9 @@ def survey(
     most = int(np.clip(_CELLS // len(columns), *_ROWS))
 
     def read(places: Any, stride: int = 1) -> Any:
-        rows = rows_at(np.array(places[::stride][:most], np.int32))
+        some = places[::stride][:most]
+        is_range = isinstance(some, range)
+        rows = rows_at(np.arange(some.start, some.stop, some.step) if is_range else some)
         return rows if rows.shape[1] == len(columns) else _in_columns(rows, columns)
 
     signs = find_signs(list(map(read, samples)), in_time=in_time)

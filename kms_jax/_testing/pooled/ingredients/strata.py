@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
-from kms_jax._numerics.arithmetic import safe_divide
-from kms_jax._numerics.segments import sum_by
+from kms_jax._numerics.arithmetic import matmul, safe_divide
 from kms_jax._testing.permutation.evidence import from_chi_square
 from kms_jax._testing.pooled.ingredients.mean import OnComponents
 from kms_jax._testing.pooled.ingredients.protocol import Context, Differences, Other, Tests
 
-# Each feature costs a pass over the units in every permutation.
-_COMPONENTS, _COLUMN_FEATURES = 16, 64
+# The time grows with the features times the groups. Further strata join these groups in turn: their
+# differences then add up with random signs, which still widens the groups' sums.
+_COMPONENTS, _COLUMN_FEATURES, _GROUPS = 16, 64, 16
 _ODDS = 1.0
 
 
@@ -31,18 +31,19 @@ class Strata(OnComponents):
         features, strata = jnp.hstack([components, columns]), design.strata
         assert strata is not None
 
-        def by_stratum(values: Array) -> Array:
-            return sum_by(values, strata, len(strata))
-
-        # The variance of a stratum's sum over the permutations.
-        contrast = design.contrast(design.observed, design.x_shares(features.dtype))
-        others = by_stratum(design.present.astype(features.dtype)) - 1
-        variances = safe_divide(by_stratum(contrast**2), others)[:, None] * by_stratum(features**2)
+        shares, places = design.x_shares(features.dtype), jnp.arange(len(strata))
+        numbers = (jnp.cumsum((strata == places) & design.present) - 1)[strata] % _GROUPS
+        members = (numbers == jnp.arange(_GROUPS)[:, None]).astype(features.dtype)
+        # What each unit adds to the variance of its stratum's sum, over the permutations.
+        sizes = jnp.zeros_like(design.sizes).at[strata].add(design.present)[strata]
+        spreads = shares * (1 - shares) * design.present
+        scales = safe_divide(spreads * sizes / jnp.maximum(sizes - 1, 1), spreads.sum() ** 2)
+        variances = matmul(members * scales, features**2)
         precisions = safe_divide(1, jnp.where(variances > 1e-8 * variances.max(), variances, 0))
         freedoms, start = jnp.count_nonzero(precisions, axis=0), components.shape[1]
 
         def squares(differences: Differences) -> Array:
-            sums = by_stratum(differences.contrast[:, None] * features)
+            sums = matmul(members * differences.contrast, features)
             return jnp.sum(precisions * sums**2, axis=0)
 
         def by_column(differences: Differences) -> Array:
