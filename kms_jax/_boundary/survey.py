@@ -23,8 +23,8 @@ from kms_jax._boundary.tracing import has_tracers
 FEWEST_ROWS = 20
 # Of each sample: about so many cells, within these numbers of rows.
 _CELLS, _ROWS = 2**17, (256, 4096)
-# Wide samples are read in as many columns as they have rows, or so many, and in their first and last
-# few, where keys stand.
+# Wide samples are read in as many columns as they have rows, or so many, and in their first and
+# last few, where keys stand.
 _MOST_COLUMNS, _OUTER_COLUMNS = 64, 4
 # Samples are sorted alike if their rows at one place have this share of the neighbours' likeness.
 # In time it takes more, as only one series that was dealt out into samples would show it.

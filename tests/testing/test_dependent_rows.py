@@ -138,11 +138,10 @@ def test_two_chains_with_one_target_are_not_apart():
 
 def test_five_blocks_a_sample_seldom_give_a_lower_bound():
     rng = np.random.default_rng(0)
+    trials = rng.normal(size=(200, 2, 5, 4)).repeat(20, axis=2) + rng.normal(size=(200, 2, 100, 4))
     lowers = [
-        kms.estimate(
-            *(chain(rng, 0.8, 100) for _ in "xy"), key=jax.random.key(k), block_size=20
-        ).lower
-        for k in range(200)
+        kms.estimate(x, y, key=jax.random.key(k), block_size=20).lower
+        for k, (x, y) in enumerate(trials)
     ]
     assert np.count_nonzero(lowers) <= 16
 
