@@ -21,7 +21,7 @@ class Error(NamedTuple):
     # `1 / n + 1 / m`, for the numbers of equal clusters that the samples are worth.
     inverse_count: Array
     # The clusters of x, and those of y.
-    count: Array
+    num_clusters: Array
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:

@@ -106,7 +106,9 @@ def estimate_between(
     errors = jax.vmap(error_of_difference, (1, None, None))(columns, weights, clusters)
     errors, error = (jax.tree.map(lambda part, at=at: part[at], errors) for at in (slice(-1), -1))
     # Centring each fold has used up a degree of freedom.
-    standard = errors.if_alike * jnp.sqrt((error.count - 1) / (error.count - folds.NUM_FOLDS))
+    standard = errors.if_alike * jnp.sqrt(
+        (error.num_clusters - 1) / (error.num_clusters - folds.NUM_FOLDS)
+    )
     quantiles = jax.vmap(student_quantile)(tails_of(alpha, count), errors.freedom)
     unseen = -jnp.log(alpha) * error.inverse_count
 
