@@ -1,6 +1,7 @@
 """Writes a file so that a full disk or an interruption leaves the earlier one whole."""
 
 import contextlib
+import errno
 import functools
 import os
 import shutil
@@ -22,6 +23,9 @@ def replacing(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     opener = functools.partial(os.open, mode=0o600 if private or target.exists() else 0o666)
     try:
+        # Renaming would destroy a device or a pipe, such as /dev/null.
+        if target.exists() and not (target.is_file() or target.is_dir()):
+            raise OSError(errno.EINVAL, "Not a regular file")
         with open(partial, "xb", opener=opener) as file:
             if target.exists():
                 shutil.copymode(target, partial)

@@ -20,6 +20,7 @@ from kms_jax._boundary.checks import LIMITS
 from kms_jax._tools.cli import cache
 from kms_jax._tools.cli.main import main
 from kms_jax._tools.tables.typing.dates import read_dates
+from kms_jax.files import write_atomically
 from tests.helpers import KEY, approx, openpyxl, pair
 
 NAMES = [f"Name{i:02}" for i in range(60)]
@@ -73,6 +74,13 @@ def test_a_full_disk_keeps_the_earlier_files_and_the_verdict(run, monkeypatch):
     assert status == 2 and output.startswith("The samples differ") and "Wrote" not in output
     assert errors.count("No space left") == 3 and set(os.listdir()) == before
     assert {Path(name).read_text() for name in outputs.values()} == {"earlier"}
+
+
+def test_a_pipe_is_not_replaced_by_a_file(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(OSError, match="Not a regular file"):
+        write_atomically(pipe, b"state")
+    assert pipe.is_fifo() and os.listdir(tmp_path) == ["pipe"]
 
 
 GOOD_ROWS = b"u,v\n" + b"0.25,0.5\n" * 7
