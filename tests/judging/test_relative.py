@@ -108,7 +108,9 @@ def test_clusters_keep_the_level_of_repeated_rows():
     samples[1:] = samples[1] + 9 * AXES[0], samples[2] - 9 * AXES[1]
     labels = np.arange(300).reshape(3, -1) // 5
     assert linear_trials(*samples, *labels)[0].mean() <= 0.08
-    assert linear_trials(*samples)[0].mean() > 0.15
+    assert linear_trials(*samples)[0].mean() <= 0.08
+    each_its_own = np.arange(300).reshape(3, -1)
+    assert linear_trials(*samples, *each_its_own)[0].mean() > 0.15
 
 
 def test_answers_to_one_prompt_are_paired():

@@ -106,7 +106,13 @@ def test_pvalues_are_uniform_among_groups_of_one_source(control):
     # Halved p-values, which double the level, would be 0.5 from uniform. This allows 0.2.
     assert stats.kstest(pvalues, "uniform").pvalue > 0.001
     # Simes' p-value is uniform for independent groups, and nearly so for these.
-    assert stats.kstest([one.pvalue for one in found], "uniform").pvalue > 0.001
+    overall = np.array([one.pvalue for one in found])
+    if control is None:
+        # Holm's is five times the least, which would have a beta distribution.
+        least = pvalues.reshape(len(found), 5).min(axis=1)
+        np.testing.assert_allclose(overall, np.minimum(5 * least, 1))
+        overall = stats.beta.cdf(least, 1, 5)
+    assert stats.kstest(overall, "uniform").pvalue > 0.001
     assert sum(one.reject for one in found) <= stats.binom.ppf(0.999, len(found), 0.05)
     moved = compare(table(sizes, {"q": 2}), control=control)
     assert (moved.reject, moved.groups[0].name, moved.groups[0].columns[0].name) == (True, "q", "b")
