@@ -13,11 +13,7 @@ from experiments.common import networks, style
 from experiments.common.datasets import Images
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 from experiments.common.judges import frechet_distance
-from experiments.common.methods import (
-    LOSS_SETTINGS,
-    LOSSES,
-    SEVERAL,
-)
+from experiments.common.methods import LOSS_SETTINGS, LOSSES, SEVERAL
 
 _GRID_SIDE = 6
 _NEAREST = "nearest training images"

@@ -7,11 +7,7 @@ import pandas as pd
 
 from experiments.common import detection, networks, problems, style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
-from experiments.common.methods import (
-    LOSS_SETTINGS,
-    LOSSES,
-    TESTS,
-)
+from experiments.common.methods import LOSS_SETTINGS, LOSSES, TESTS
 
 _DETECTION, _GENERATION = "detection, one person", "generation, one epoch"
 

@@ -7,17 +7,15 @@ Kernel Max-Sliced Wasserstein Distances", ICML 2025, called "the paper" througho
 from typing import TYPE_CHECKING
 
 from kms_jax import transport
-from kms_jax._boundary.lazy import lazy_attributes
-from kms_jax._boundary.meshes import sharded_map
+from kms_jax._copies.api import copy_test
+from kms_jax._copies.statistic import CopyResult
 from kms_jax._distance.api import distance, zero_witness
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.witness import Witness
 from kms_jax._estimate.api import estimate
 from kms_jax._estimate.result import Estimate
-from kms_jax._judging.copies import CopyResult, copy_test
-from kms_jax._judging.relative import RelativeResult, relative_test
-from kms_jax._kernels.features import Features, features
+from kms_jax._kernels.api import Features, features
 from kms_jax._kernels.kernels import (
     Custom,
     Gaussian,
@@ -28,10 +26,13 @@ from kms_jax._kernels.kernels import (
     Matern,
     Polynomial,
 )
-from kms_jax._testing.api import two_sample_test
-from kms_jax._testing.permutation.statistic import permutation_test
-from kms_jax._testing.result import TwoSampleResult
-from kms_jax._testing.witness.bound import critical_value
+from kms_jax._lazy import lazy_attributes
+from kms_jax._relative.api import RelativeResult, relative_test
+from kms_jax._sharded_map import sharded_map
+from kms_jax._two_sample.api import two_sample_test
+from kms_jax._two_sample.permutation.api import permutation_test
+from kms_jax._two_sample.result import TwoSampleResult
+from kms_jax._two_sample.witness.api import critical_value
 
 if TYPE_CHECKING:
     from kms_jax import baselines, monitor, sdr

@@ -1,10 +1,10 @@
 """Watches a stream for change. Start with `calibrate`."""
 
+from kms_jax._monitor.statistics import KMS, MMD, Divergence
+from kms_jax._monitor.step import State, Trace
 from kms_jax._tools.monitor.detector import Monitor, calibrate, load
 from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
-from kms_jax._tools.monitor.statistics import KMS, MMD, Divergence
-from kms_jax._tools.monitor.step import State, Trace
 
 __all__ = [
     "KMS",

@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import kms_jax as kms
-from kms_jax._boundary import programs
-from kms_jax._testing.permutation.arrangement import arrange
+from kms_jax._compiling import programs
+from kms_jax._two_sample.permutation.arrangement import arrange
 from tests.helpers import KEY, approx, line_distance, median_bandwidth, pair, rkhs_norm, slow
 
 COMPILED = []
@@ -86,7 +86,7 @@ def test_a_padded_distance_is_the_one_under_jit(rank):
 def test_old_programs_are_dropped(monkeypatch):
     monkeypatch.setattr(programs, "_recent", collections.defaultdict(collections.OrderedDict))
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
-    double = programs.program(lambda x: 2 * x)
+    double = programs.program()(lambda x: 2 * x)
     double(np.ones(1))
     client = jax.devices()[0].client
     alive, first = len(client.live_executables()), weakref.ref(*programs._recent[False].values())

@@ -8,18 +8,7 @@ from hypothesis import strategies as st
 
 import kms_jax as kms
 from tests import helpers, oracle
-from tests.helpers import (
-    KEY,
-    REFERENCE,
-    SEEDS,
-    D,
-    M,
-    N,
-    approx,
-    line_distance,
-    pair,
-    rkhs_norm,
-)
+from tests.helpers import KEY, REFERENCE, SEEDS, D, M, N, approx, line_distance, pair, rkhs_norm
 
 
 @pytest.mark.parametrize("problem", REFERENCE, ids=lambda problem: problem["name"])

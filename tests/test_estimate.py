@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kms_jax as kms
-from kms_jax._boundary.inputs import as_samples
 from kms_jax._distance.objective import Objective
 from kms_jax._estimate import errors, folds
 from kms_jax._estimate.potential import kantorovich, potential
+from kms_jax._inputs.samples import as_samples
 from tests.helpers import KEY, SEEDS, D, M, N, approx, line_distance, ot, pair
 
 LINEAR = kms.Linear()

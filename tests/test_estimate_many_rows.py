@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kms_jax as kms
+from kms_jax import _progress as progress
 from kms_jax._arrays.samples import Samples, match_ranks
-from kms_jax._boundary import chunks, progress
 from kms_jax._estimate import api
+from kms_jax._streaming import chunks
 from kms_jax.transport._line import match_counts
 from tests.helpers import slow
 

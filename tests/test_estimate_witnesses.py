@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kms_jax as kms
-from kms_jax._boundary.inputs import as_samples
 from kms_jax._distance.objective import Objective
 from kms_jax._estimate import folds, proof
+from kms_jax._inputs.samples import as_samples
 from kms_jax._kernels.embedding import embed
 from tests.helpers import KEY, SEEDS, M, N, approx, line_distance, pair, slow
 from tests.test_estimate import LINEAR, trials

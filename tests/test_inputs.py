@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 
 import kms_jax as kms
-from kms_jax._boundary.inputs import as_samples
+from kms_jax._inputs.samples import as_samples
 from tests.helpers import KEY, SEEDS, M, N, approx, pair, pl
 
 X, Y = pair(shift=[2, 0, 0])

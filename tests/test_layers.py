@@ -141,7 +141,7 @@ def test_experiments_use_public_names_only():
 def test_only_the_boundary_asks_whether_the_method_is_traced():
     asks = re.compile(r"\b(is_traced|has_tracers|is_inside_trace|is_under_jit|is_on_host|Tracer)\b")
     method = [name for name in layers() if not name.startswith(("_tools", "_boundary"))]
-    assert asks.search((ROOT / "kms_jax/_boundary/padding.py").read_text())
+    assert asks.search((ROOT / "kms_jax/_compiling/padding.py").read_text())
     for folder in method:
         for path in (ROOT / "kms_jax" / folder).rglob("*.py"):
             assert not asks.search(path.read_text()), path

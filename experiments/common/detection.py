@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 import kms_jax as kms
-from experiments.common.datasets import LIFT, THROW, DataError
+from experiments.common.datasets import LIFT, THROW
+from experiments.common.downloads import DataError
 from experiments.common.harness import Run
 from experiments.common.methods import Divergence, divergences
 from kms_jax import baselines

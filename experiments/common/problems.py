@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from experiments.common.datasets import DataError, Images, Store
+from experiments.common.datasets import Images, Store
+from experiments.common.downloads import DataError
 
 Pair = tuple[np.ndarray, np.ndarray]
 Draw = Callable[[np.random.Generator, int], Pair]

@@ -27,6 +27,10 @@ class Matching(NamedTuple):
         return Matching(places, places, self.mass) if self.x_index is None else self
 
 
+# In place of a plan: it says that the weights are equal but for the padding's, which are 0.
+ONLY_PADDING: Any = ()
+
+
 def match_ranks(n: int, m: int, dtype: Any) -> Matching:
     """The plan between two sorted, unweighted samples, which depends on their sizes alone."""
     # Integer levels, in units of 1 / (n m), coincide exactly where they should.

@@ -9,19 +9,19 @@ from jax import Array, lax
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_count, check_key, check_order
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.padding import Padding
-from kms_jax._boundary.programs import Program
-from kms_jax._boundary.tracing import without_derivative
+from kms_jax._compiling.padding import Padding
+from kms_jax._compiling.programs import program
+from kms_jax._devices.tracing import without_derivative
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.gradient import differentiable_distances
 from kms_jax._distance.objective import combine
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness, crop_witness, first_of, make_witness
-from kms_jax._kernels.arguments import kernel_and_samples
-from kms_jax._kernels.embedding import choose_rank, embed_samples
+from kms_jax._inputs.checks import check_count, check_key, check_order
+from kms_jax._inputs.samples import Data
+from kms_jax._kernels.arguments import choose_rank, kernel_and_samples
+from kms_jax._kernels.embedding import embed_samples
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, ignores_zero_columns
 from kms_jax._numerics.arithmetic import nan_unless
 
@@ -132,7 +132,7 @@ def zero_witness(x: Data, y: Data, **options: Any) -> Witness:
     return replace(witness, _coefficients=jnp.zeros_like(witness._coefficients))
 
 
-@functools.partial(Program, level=1, many_rows=_MANY_ROWS)
+@program(many_rows=_MANY_ROWS)
 def _distance(
     samples: Samples,
     kernel: Kernel,

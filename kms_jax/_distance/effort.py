@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from kms_jax._arrays.sizes import padded_pair
-from kms_jax._boundary.checks import check_count
 from kms_jax._distance.ascent import Stage
+from kms_jax._inputs.checks import check_count
 
 # A step of size `s` adds `s` times a unit gradient to a unit function. So the first ones nearly
 # replace the function, and the last ones, which turn it by 0.003, settle its value to about 1e-5.

@@ -10,10 +10,10 @@ from jax import Array
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._arrays.samples import Columns, Samples
-from kms_jax._boundary.inputs import Data, as_new_rows
-from kms_jax._boundary.padding import Padding, crop, pad_rows, stack_padded
-from kms_jax._boundary.placement import as_jax
-from kms_jax._boundary.programs import in_place, program
+from kms_jax._compiling.padding import Padding, crop, pad_rows, stack_padded
+from kms_jax._compiling.programs import program
+from kms_jax._devices.placement import as_jax
+from kms_jax._inputs.samples import Data, as_new_rows
 from kms_jax._kernels import span
 from kms_jax._kernels.embedding import Embedding, Expansion
 from kms_jax._kernels.kernels import Kernel, Linear, Radial
@@ -100,10 +100,12 @@ class Witness:
         return map_blocks(of_block, offsets, BLOCK_ROWS)
 
 
-_absolute = in_place(lambda offsets, origin: offsets + origin[..., 1:, :] + origin[..., :1, :])
+_absolute = program("numpy")(
+    lambda offsets, origin: offsets + origin[..., 1:, :] + origin[..., :1, :]
+)
 
 
-@program
+@program()
 def _as_bells(witness: Any) -> tuple[Array, Array]:
     """The points and coefficients of a witness in a span, or of a batch of those."""
     if witness._offsets.ndim > 2:
@@ -123,13 +125,13 @@ def values_on(witness: Witness, rows: Array, origin: Array | None) -> Array:
     return witness._variation(rows.astype(witness._offsets.dtype)).astype(rows.dtype)
 
 
-@program
+@program()
 def _evaluate(offsets: Array, witness: Witness) -> Array:
     constant = witness.kernel.level() * witness._coefficients[: len(witness._offsets)].sum(axis=0)
     return witness._variation(offsets) + constant.astype(offsets.dtype)
 
 
-@program
+@program()
 def _column_shares(offsets: Array, witness: Witness, count: Array | int) -> Array:
     present = jnp.arange(len(offsets))[:, None] < count
     spreads = jnp.std(offsets - offsets[0], axis=0, where=present)

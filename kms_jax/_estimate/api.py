@@ -1,6 +1,5 @@
 """`estimate`: how far apart the distributions behind two samples are."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,14 +10,11 @@ import numpy as np
 from jax import Array
 
 from kms_jax._arrays.pytree import replace
-from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_count, check_key, check_probability
-from kms_jax._boundary.dependence import Dependence, Rows, check_block_size, find_dependence
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.labels import label_codes
-from kms_jax._boundary.padding import Padding, crop, take
-from kms_jax._boundary.programs import Program
-from kms_jax._boundary.tracing import when_known
+from kms_jax._arrays.samples import ONLY_PADDING, Samples
+from kms_jax._compiling.padding import Padding, crop, take
+from kms_jax._compiling.programs import program
+from kms_jax._dependence.rule import Dependence, Rows, check_block_size, find_dependence
+from kms_jax._devices.tracing import when_known
 from kms_jax._estimate.beyond import allow_for_rest
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.errors import cluster_sums
@@ -27,9 +23,12 @@ from kms_jax._estimate.many_rows import search_in_chunks
 from kms_jax._estimate.method import estimate_between
 from kms_jax._estimate.result import Estimate, with_sizes
 from kms_jax._estimate.witnesses import search_folds
-from kms_jax._kernels.arguments import kernel_and_samples
+from kms_jax._inputs.checks import check_count, check_key, check_probability
+from kms_jax._inputs.labels import label_codes
+from kms_jax._inputs.samples import Data
+from kms_jax._kernels.arguments import choose_rank, kernel_and_samples
 from kms_jax._kernels.bandwidth import with_bandwidth
-from kms_jax._kernels.embedding import MAX_DENSE_ROWS, choose_rank
+from kms_jax._kernels.embedding import MAX_DENSE_ROWS
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear, Radial, ignores_zero_columns
 from kms_jax._numerics.arithmetic import no_derivative
 
@@ -250,12 +249,11 @@ def _weights_of(samples: Samples) -> Samples:
     # Empty rows still say on which device the results belong.
     x, y = (crop(rows, len(rows), 0) for rows in (samples.x, samples.y))
     origin = np.zeros((2, 0), x.dtype)
-    # Any `ranks` say that the weights only mark padding.
-    ranks = None if samples.ranks is None else ()
+    ranks = None if samples.ranks is None else ONLY_PADDING
     return replace(samples, x=x, y=y, origin=origin, columns=None, ranks=ranks)
 
 
-@functools.partial(Program, level=0, many_rows=_MOST_LIGHT_ROWS)
+@program("light", many_rows=_MOST_LIGHT_ROWS)
 def _split(samples: Samples, clusters: Array, key: Array) -> tuple[Samples, Array, list, Array]:
     """Normalised weights, each row's fold, the searches' keys, and whether all was good."""
     (samples, is_valid), keys, (n, m) = samples.sanitized(), jax.random.split(key, 5), samples.sizes
@@ -264,4 +262,4 @@ def _split(samples: Samples, clusters: Array, key: Array) -> tuple[Samples, Arra
     return samples, assign_folds(keys[0], samples, clusters), list(keys[1:]), is_valid
 
 
-_conclude = Program(estimate_between, 0, many_rows=_MOST_LIGHT_ROWS)
+_conclude = program("light", many_rows=_MOST_LIGHT_ROWS)(estimate_between)

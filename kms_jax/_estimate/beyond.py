@@ -13,14 +13,14 @@ from jax import Array, lax
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.chunks import take_pooled
-from kms_jax._boundary.programs import light_program
+from kms_jax._compiling.programs import program
 from kms_jax._estimate.bracket import Bracket
 from kms_jax._estimate.result import Estimate
 from kms_jax._kernels.kernels import Radial
 from kms_jax._kernels.nystrom import FeatureMap
 from kms_jax._kernels.span import Span
 from kms_jax._numerics.arithmetic import length, matmul, safe_divide, safe_root
+from kms_jax._streaming.rows import take_pooled
 
 _ROWS_PER_LANDMARK, _MOST_ROWS = 4, 1024
 
@@ -31,7 +31,7 @@ class _Drawn(NamedTuple):
     residuals: Array
 
 
-@light_program
+@program("light")
 def _draw(samples: Samples, residuals: Array, key: Array, *, count: int) -> tuple[Array, _Drawn]:
     """Rows with large residuals are taken for certain (Duffield, Lund and Thorup, 2007)."""
     weights = jnp.concatenate([samples.weights[0], -samples.weights[1]])
@@ -45,7 +45,7 @@ def _draw(samples: Samples, residuals: Array, key: Array, *, count: int) -> tupl
     return places, _Drawn(factors * weights[places], factors[:, None] * residuals[places])
 
 
-@light_program
+@program("light")
 def _widen(
     source: FeatureMap | Span,
     rows: Array,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._boundary.programs import heavy_program, program
+from kms_jax._compiling.programs import program
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._numerics.arithmetic import matmul, safe_divide
 from kms_jax._numerics.segments import sum_by
@@ -58,7 +58,7 @@ def _summed(residuals: Array, terms: Array) -> Array:
     return matmul(residuals.reshape(-1, len(terms)), terms)
 
 
-@heavy_program
+@program("heavy")
 def fold_sums(terms: Array, weights: Array, of_rows: Array, *, rank: int) -> tuple[Array, ...]:
     """[2 * folds, ...] weighted sums of the terms, the bells' cubes and 1, in x and then in y."""
     is_member = of_rows + NUM_FOLDS * (weights < 0) == jnp.arange(2 * NUM_FOLDS)[:, None]
@@ -67,7 +67,7 @@ def fold_sums(terms: Array, weights: Array, of_rows: Array, *, rank: int) -> tup
     return matmul(members, terms), matmul(members, cubes), members.sum(axis=1, keepdims=True)
 
 
-@heavy_program
+@program("heavy")
 def covariance_change(
     terms: Array, weights: Array, of_rows: Array, coefficients: Array, means: Array, totals: Array
 ) -> Array:
@@ -78,14 +78,14 @@ def covariance_change(
     return _summed(residuals, terms)
 
 
-@heavy_program
+@program("heavy")
 def count(terms: Array, weights: Array, of_rows: Array, functions: Binned) -> Array:
     bins = functions.bins(terms, weights)
     each = jnp.broadcast_to(kept(weights, of_rows), bins.shape)
     return sum_by(each.ravel(), bins.ravel(), functions.reach.size * 2 * _BINS)
 
 
-@program
+@program()
 def plan(counts: Array, reach: Array) -> tuple[Array, Array]:
     """Each search's distance, and [bins, ...] residuals: a bin's move over its sample's weight."""
 
@@ -100,7 +100,7 @@ def plan(counts: Array, reach: Array) -> tuple[Array, Array]:
     return reach * distances.reshape(reach.shape), residuals.T.reshape(-1, *reach.shape)
 
 
-@heavy_program
+@program("heavy")
 def gradient(
     terms: Array, weights: Array, of_rows: Array, functions: Binned, residuals: Array
 ) -> Array:
@@ -108,6 +108,6 @@ def gradient(
     return _summed(kept(weights, of_rows) * of_bins, terms)
 
 
-@program
+@program()
 def evaluate(terms: Array, _: Array, __: Array, coefficients: Array) -> Array:
     return matmul(terms, coefficients)

@@ -11,16 +11,17 @@ from jax import Array
 from jax.tree_util import Partial
 
 from kms_jax._arrays.samples import Samples, has_weight
-from kms_jax._boundary.chunks import Chunks, take_pooled
-from kms_jax._boundary.programs import heavy_program, light_program, program
+from kms_jax._compiling.programs import program
 from kms_jax._estimate.interval import spread_terms
 from kms_jax._kernels import landmarks
 from kms_jax._kernels.embedding import LowRank
 from kms_jax._kernels.kernels import Radial
 from kms_jax._kernels.span import Span, fit_span, terms
+from kms_jax._streaming.chunks import Chunks
+from kms_jax._streaming.rows import take_pooled
 
 
-class Pool(NamedTuple):
+class LandmarkPool(NamedTuple):
     """The rows that placed the landmarks. They stand for all where no pass is worth its time."""
 
     places: Array
@@ -42,7 +43,7 @@ class Space(NamedTuple):
     spread: tuple[Array, Array, Array]
 
 
-@light_program
+@program("light")
 def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, ...]:
     """The pooled weights, which are negative in y; which count; the beacons; and the pool."""
     x_weights, y_weights = samples.weights
@@ -52,13 +53,13 @@ def _draw(samples: Samples, key: Array, *, rank: int) -> tuple[Array, ...]:
     return weights, included, jnp.where(included[drawn], drawn, drawn[0]), drawn
 
 
-@heavy_program
+@program("heavy")
 def _remoteness(rows: Array, _: Array, __: Array, beacons: Array) -> Array:
     """NaN for a row that is not finite."""
     return landmarks.remoteness(rows, beacons) + (0 * rows).sum(axis=1)
 
 
-@light_program
+@program("light")
 def _pool(
     drawn: Array, gaps: Array, included: Array, weights: Array, of_rows: Array, *, rank: int
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -66,7 +67,7 @@ def _pool(
     return places, present, jnp.sign(weights[places]), of_rows[places], ~jnp.isnan(gaps).any()
 
 
-@program
+@program()
 def _fit_space(kernel: Radial, rows: Array, present: Array, *, rank: int) -> Space:
     cells = landmarks.choose_cells(kernel, rows, present, rank)
     span = fit_span(kernel, landmarks.place(kernel, rows, cells))
@@ -80,14 +81,14 @@ def _fit_space(kernel: Radial, rows: Array, present: Array, *, rank: int) -> Spa
     return Space(span, mean[:rank], at_landmarks, embedding, spread)
 
 
-@heavy_program
+@program("heavy")
 def _terms(span: Span, mean: Array, rows: Array) -> Array:
     return terms(span.kernel, span.landmarks, rows, mean)
 
 
 def embed_in_chunks(
     given: Samples, samples: Samples, kernel: Radial, of_rows: Array, key: Array, rank: int
-) -> tuple[Space, Pool, Chunks, Chunks, Array]:
+) -> tuple[Space, LandmarkPool, Chunks, Chunks, Array]:
     """The space and its pool, chunks of the rows and of their terms, and whether all are finite.
 
     Each row's labels are its weight, which is negative in y, and its fold.
@@ -96,7 +97,7 @@ def embed_in_chunks(
     rows = Chunks.of(given, samples.sizes, weights, of_rows)
     gaps = rows.map(_remoteness, take_pooled(given, samples.sizes, beacons))
     places, present, *labels, is_finite = _pool(drawn, gaps, included, weights, of_rows, rank=rank)
-    pool = Pool(places, present, take_pooled(given, samples.sizes, places), *labels)
+    pool = LandmarkPool(places, present, take_pooled(given, samples.sizes, places), *labels)
     space = _fit_space(kernel, pool.rows, present, rank=rank)
     values = rows.through(Partial(_terms, space.span, space.mean))
     return space, pool, rows, values, is_finite

@@ -31,7 +31,7 @@ def lower_end(held_out: Array, margin: Array, unseen: Array) -> Array:
     return held_out - jnp.maximum(2**0.5 * margin, far)
 
 
-class Spread(NamedTuple):
+class Dispersion(NamedTuple):
     # Half the mean squared distance between two rows that are not equal, as the kernel sees it.
     squared_radius: Array
     # The chance that two different rows are equal.
@@ -46,7 +46,7 @@ def spread_terms(embedding: Embedding, rows: Array, present: Array) -> tuple[Arr
     return variance(embedding, present.astype(rows.dtype) / present.sum()), marks, present
 
 
-def spread_of(kernel: Kernel, total: Array, marks: Array, present: Array) -> Spread:
+def spread_of(kernel: Kernel, total: Array, marks: Array, present: Array) -> Dispersion:
     """From the `total` variance of the `present` rows. Equal rows have equal `marks`."""
     marks, order = sort(marks)
     runs = jnp.pad(jnp.cumsum(jnp.diff(marks) != 0, dtype=jnp.int32), (1, 0))
@@ -56,12 +56,12 @@ def spread_of(kernel: Kernel, total: Array, marks: Array, present: Array) -> Spr
     # If all rows are equal, only a bounded kernel limits how far an unseen one could be.
     unknown = 1 if isinstance(kernel, Radial) else jnp.inf
     radius = jnp.where(unequal > 0, safe_divide(total, unequal), unknown)
-    return Spread(radius, jnp.maximum(1 - unequal / (1 - 1 / count), 0))
+    return Dispersion(radius, jnp.maximum(1 - unequal / (1 - 1 / count), 0))
 
 
 def upper_end(
     kernel: Kernel,
-    spread: Spread,
+    spread: Dispersion,
     distance: Array,
     error: Error,
     quantile: Array,

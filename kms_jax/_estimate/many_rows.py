@@ -14,17 +14,17 @@ from jax import Array
 
 from kms_jax._arrays.samples import Samples
 from kms_jax._arrays.sizes import padded_size
-from kms_jax._boundary.chunks import Chunks, iterate
-from kms_jax._boundary.programs import light_program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.starts import AXIS_STEPS
 from kms_jax._estimate import bins
 from kms_jax._estimate.bracket import squared_mmd
-from kms_jax._estimate.chunked import Pool, Space, embed_in_chunks
+from kms_jax._estimate.chunked import LandmarkPool, Space, embed_in_chunks
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._estimate.scores import scores_in_chunks
 from kms_jax._estimate.witnesses import Witnesses
 from kms_jax._kernels.kernels import Radial
 from kms_jax._numerics.arithmetic import length, matmul, normal, safe_divide
+from kms_jax._streaming.chunks import Chunks, iterate
 
 # All starts take up to so many steps, over so many parts in all, and at least one. Where the rows
 # are many, a start has little noise to shed. Each fold's leader then goes on until it settles.
@@ -43,7 +43,7 @@ _FEWEST_PARTS = 6
 _FEWEST_SLOTS = 4
 
 
-class _Moments(NamedTuple):
+class _FoldMeans(NamedTuple):
     # [2, folds + 1, ...] either sample's weight in each search, and its mean.
     totals: Array
     means: Array
@@ -67,7 +67,7 @@ class _Step(NamedTuple):
     slope: Array
 
 
-class _Search(NamedTuple):
+class _BinnedSearch(NamedTuple):
     directions: Array
     functions: bins.Binned
     residuals: Array
@@ -87,8 +87,8 @@ def _unit(directions: Array, taken: Array) -> Array:
     return safe_divide(rest, jnp.where(norms > 1e-5, norms, 0))
 
 
-@light_program
-def _moments(space: Space, sums: Array, cubes: Array, totals: Array) -> tuple[_Moments, Array]:
+@program("light")
+def _moments(space: Space, sums: Array, cubes: Array, totals: Array) -> tuple[_FoldMeans, Array]:
     """With them comes the squared MMD."""
     each = space.span.from_terms(sums), cubes, totals
     sums, cubes, totals = (own.reshape(2, NUM_FOLDS, -1) for own in each)
@@ -97,12 +97,12 @@ def _moments(space: Space, sums: Array, cubes: Array, totals: Array) -> tuple[_M
     totals = matmul(is_kept, totals)
     skewed = jnp.argmax(jnp.abs(jnp.subtract(*matmul(is_kept, cubes) / totals)), axis=1)
     bells = space.span.from_terms(space.at_landmarks[skewed])
-    return _Moments(totals, matmul(is_kept, sums) / totals, bells), mmd
+    return _FoldMeans(totals, matmul(is_kept, sums) / totals, bells), mmd
 
 
-@light_program
+@program("light")
 def _starts(
-    space: Space, pool: Pool, moments: _Moments, taken: Array, key: Array, index: Array
+    space: Space, pool: LandmarkPool, moments: _FoldMeans, taken: Array, key: Array, index: Array
 ) -> tuple[Array, Array]:
     """Those of `informed_starts`: the mean's change and the outlier, and where the axes begin.
 
@@ -124,15 +124,15 @@ def _starts(
     return starts[..., :-2], starts[..., -2:]
 
 
-@light_program
-def _as_axes(space: Space, axes: Array, moments: _Moments) -> tuple[Array, Array, Array]:
+@program("light")
+def _as_axes(space: Space, axes: Array, moments: _FoldMeans) -> tuple[Array, Array, Array]:
     """What `covariance_change` takes, signed so that one axis seeks a rise and the other a fall."""
     means = jnp.einsum("pfd,dfs->pfs", moments.means, axes)[..., None]
     signs = np.array([[1], [-1]], axes.dtype)
     return space.span.coefficients(axes), means, signs * moments.totals[..., None]
 
 
-@light_program
+@program("light")
 def _as_binned(space: Space, directions: Array) -> bins.Binned:
     values = bins.times(space.embedding.features, directions)
     middle, reach = (values.max(0) + values.min(0)) / 2, jnp.ptp(values, 0) / 2
@@ -143,13 +143,13 @@ def _gradients(space: Space, sums: Array, like: Array, taken: Array) -> Array:
     return _unit(space.span.from_terms(sums).T.reshape(like.shape), taken)
 
 
-@light_program
+@program("light")
 def _turn_axes(space: Space, axes: Array, sums: Array, taken: Array) -> Array:
     return _unit(axes + _gradients(space, sums, axes, taken), taken)
 
 
-@light_program
-def _turn(space: Space, search: _Search, sums: Array, taken: Array) -> tuple[Array, _Step]:
+@program("light")
+def _turn(space: Space, search: _BinnedSearch, sums: Array, taken: Array) -> tuple[Array, _Step]:
     """A step at the rate of Barzilai and Borwein (1988), which follows the curvature.
 
     Each search stops on its own, so that a fold's held-out rows have no say in its witness.
@@ -163,8 +163,8 @@ def _turn(space: Space, search: _Search, sums: Array, taken: Array) -> tuple[Arr
     return _unit(directions + rate * slope, taken), _Step(directions, slope)
 
 
-@light_program
-def _judge(search: _Search, distances: Array, count: Array) -> _Search:
+@program("light")
+def _judge(search: _BinnedSearch, distances: Array, count: Array) -> _BinnedSearch:
     """The search, once the `distances` along its new directions are known."""
     least = _TOLERANCE * search.functions.reach / count**0.5
     idle = jnp.where(distances > search.distances + least, 0, search.idle + 1)
@@ -177,21 +177,21 @@ def _judge(search: _Search, distances: Array, count: Array) -> _Search:
     )
 
 
-_side_by_side = light_program(lambda *starts: jnp.concatenate(starts, axis=2))
-_goes_on = light_program(lambda idle: idle.min() < _PATIENCE)
+_side_by_side = program("light")(lambda *starts: jnp.concatenate(starts, axis=2))
+_goes_on = program("light")(lambda idle: idle.min() < _PATIENCE)
 
 
-@light_program
-def _leaders(search: _Search) -> _Search:
+@program("light")
+def _leaders(search: _BinnedSearch) -> _BinnedSearch:
     """Each fold's best search."""
     folds, best = np.arange(NUM_FOLDS + 1)[:, None], jnp.argmax(search.distances, axis=1)[:, None]
     return jax.tree.map(lambda leaf: leaf[..., folds, best], search)
 
 
-_no_fold = light_program(lambda folds: jnp.full_like(folds, -1))
+_no_fold = program("light")(lambda folds: jnp.full_like(folds, -1))
 
 
-@light_program
+@program("light")
 def _put(taken: Array, index: Array, found: Array, distances: Array) -> Array:
     """A fold may have found a higher maximum than the search on all rows, which then takes it."""
     # A later witness of a fold is orthogonal to that fold's own earlier ones alone.
@@ -199,14 +199,14 @@ def _put(taken: Array, index: Array, found: Array, distances: Array) -> Array:
     return taken.at[:, :, index].set(jnp.hstack([found[:, :-1], of_all])[:, :, 0])
 
 
-@light_program
+@program("light")
 def _as_witnesses(space: Space, taken: Array, *, count: int) -> tuple[Array, Array]:
     directions = taken[:, :, :count].reshape(len(taken), -1)
     errors = space.embedding.value_error(directions).reshape(-1, count)
     return space.span.coefficients(directions), errors
 
 
-@light_program
+@program("light")
 def _finish(kernel: Radial, values: Array, is_finite: Array) -> tuple[Array, Array]:
     by_fold = values.reshape(len(values), NUM_FOLDS + 1, -1).swapaxes(0, 1)
     return by_fold, is_finite & kernel.is_valid()
@@ -217,13 +217,13 @@ def _climb(
 ) -> tuple[Array, Array]:
     """[features, folds + 1, 1] the best directions found, and their distances on all rows."""
 
-    def measured(search: _Search) -> _Search:
+    def measured(search: _BinnedSearch) -> _BinnedSearch:
         functions = _as_binned(space, search.directions)
         distances, residuals = bins.plan(terms.sum(bins.count, functions), functions.reach)
         search = search._replace(functions=functions, residuals=residuals)
         return _judge(search, distances, effort.num_rows)
 
-    def step(search: _Search, _: int) -> _Search:
+    def step(search: _BinnedSearch, _: int) -> _BinnedSearch:
         sums = terms.sum(bins.gradient, search.functions, search.residuals)
         directions, last = _turn(space, search, sums, taken)
         return measured(search._replace(directions=directions, last=last))
@@ -231,7 +231,9 @@ def _climb(
     zeros: Any = np.zeros(starts.shape[1:], starts.dtype)
     unknown: Any = None
     idle = zeros.astype(np.int32)
-    search = measured(_Search(starts, unknown, unknown, _Step(starts, starts), starts, zeros, idle))
+    search = measured(
+        _BinnedSearch(starts, unknown, unknown, _Step(starts, starts), starts, zeros, idle)
+    )
     shared = effort.shared_steps
     # A start may gain little at first, and still win.
     search = iterate(lambda own, _: step(own._replace(idle=idle), _), search, shared, "Searching")
@@ -243,7 +245,7 @@ def _climb(
 
 
 def _search(
-    terms: Chunks, space: Space, pool: Pool, effort: _Effort, key: Array, *, count: int
+    terms: Chunks, space: Space, pool: LandmarkPool, effort: _Effort, key: Array, *, count: int
 ) -> tuple[Array, Array, Array]:
     """[rows, (folds + 1) * count] the witnesses' values, their errors, and the squared MMD."""
     sums = terms.sum(functools.partial(bins.fold_sums, rank=len(space.mean)))

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass, replace
-from kms_jax._boundary.padding import crop
+from kms_jax._compiling.padding import crop
 from kms_jax._kernels.kernels import Kernel
 
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kms_jax._boundary.chunks import Chunks
-from kms_jax._boundary.programs import heavy_program, light_program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.ascent import assess
 from kms_jax._distance.objective import Objective
-from kms_jax._estimate.chunked import Pool, Space
+from kms_jax._estimate.chunked import LandmarkPool, Space
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._kernels.embedding import Embedding, Functions, LowRank, choose_landmarks, variance
 from kms_jax._kernels.kernels import Radial
 from kms_jax._kernels.nystrom import BLOCK_ROWS
 from kms_jax._kernels.span import scaled_distances
 from kms_jax._numerics.arithmetic import map_blocks, matmul, safe_divide
+from kms_jax._streaming.chunks import Chunks
 
 # So many rows of either sample stand for its density, which keeps the cost linear in the rows.
 _ANCHORS = 512
@@ -61,13 +61,13 @@ def scores_without_fold(
     )
 
 
-@light_program
-def _anchors(pool: Pool, values: Array, of_rows: Array) -> tuple[Array, tuple]:
+@program("light")
+def _anchors(pool: LandmarkPool, values: Array, of_rows: Array) -> tuple[Array, tuple]:
     """Each row's values without its own fold, and what `_of_chunk` takes of the pool's first rows.
 
     Those were drawn by weight, and so count alike.
     """
-    pool = Pool(*(own[: 2 * _ANCHORS] for own in pool))
+    pool = LandmarkPool(*(own[: 2 * _ANCHORS] for own in pool))
     is_seen = pool.present & (pool.folds != jnp.arange(NUM_FOLDS)[:, None])
     masses = is_seen * jnp.stack([pool.sides > 0, pool.sides < 0])[:, None].astype(values.dtype)
     masses = safe_divide(masses, masses.sum(axis=2, keepdims=True))
@@ -78,7 +78,7 @@ def _anchors(pool: Pool, values: Array, of_rows: Array) -> tuple[Array, tuple]:
     return values[of_rows, jnp.arange(len(of_rows))], (pool.rows, masses, along, spreads)
 
 
-@heavy_program
+@program("heavy")
 def _of_chunk(
     rows: Array, sides: Array, of_rows: Array, values: Array, kernel: Radial, *fitted: Array
 ) -> Array:
@@ -101,7 +101,12 @@ def _of_chunk(
 
 
 def scores_in_chunks(
-    space: Space, pool: Pool, rows: Chunks, values: Array, of_rows: Array, sizes: tuple[int, int]
+    space: Space,
+    pool: LandmarkPool,
+    rows: Chunks,
+    values: Array,
+    of_rows: Array,
+    sizes: tuple[int, int],
 ) -> Array:
     """[rows] from the [folds + 1, rows, k] `values` of each fold's witnesses."""
     own, fitted = _anchors(pool, values, of_rows)

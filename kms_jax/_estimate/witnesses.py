@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from kms_jax._arrays.samples import Samples, has_weight
-from kms_jax._boundary.programs import program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.effort import schedule
 from kms_jax._distance.starts import draw_starts
@@ -54,7 +54,7 @@ def tails_of(alpha: Array, count: int) -> Array:
     return jnp.stack([alpha / 2, *[alpha / 2 / count] * (count if count > 1 else 0)])
 
 
-@program
+@program()
 def search_folds(
     samples: Samples,
     kernel: Kernel,

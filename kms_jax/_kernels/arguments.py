@@ -9,10 +9,12 @@ from jax import Array
 
 from kms_jax._arrays.pytree import replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.inputs import Data, as_samples
-from kms_jax._boundary.padding import take
-from kms_jax._boundary.programs import light_program
-from kms_jax._boundary.tracing import when_known
+from kms_jax._compiling.padding import take
+from kms_jax._compiling.programs import program
+from kms_jax._devices.tracing import when_known
+from kms_jax._inputs.checks import check_rank
+from kms_jax._inputs.samples import Data, as_samples
+from kms_jax._kernels.embedding import MAX_DENSE_ROWS, default_rank
 from kms_jax._kernels.kernels import (
     Custom,
     Gaussian,
@@ -41,7 +43,7 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     return Custom(kernel)
 
 
-@light_program
+@program("light")
 def _is_definite(kernel: Kernel, parts: list[Array]) -> Array:
     """On these rows, and for coefficients that sum to 0, which are all that a distance has."""
     kernel, rows = jax.lax.stop_gradient((kernel, jnp.concatenate(parts)))
@@ -78,3 +80,10 @@ def kernel_and_samples(
     kernel = as_kernel(kernel)
     checked = as_samples(*samples, recentre=kernel.ignores_origin, **options)
     return for_rows(kernel, checked.x, checked.y), checked
+
+
+def choose_rank(num_rows: int, rank: int | None, kernel: Kernel, num_columns: int) -> int | None:
+    """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
+    if rank is None:
+        return None if num_rows <= MAX_DENSE_ROWS else default_rank(kernel, num_columns)
+    return int(rank) if check_rank(rank, num_rows) < num_rows else None

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from kms_jax._boundary.padding import pad_rows, stack_padded, take
-from kms_jax._boundary.programs import in_place, program
+from kms_jax._compiling.padding import pad_rows, stack_padded, take
+from kms_jax._compiling.programs import program
 from kms_jax._kernels.kernels import Kernel, Radial
 
 # Their half a million pairs settle a median.
@@ -19,7 +19,7 @@ class Representatives(NamedTuple):
     weights: Any
 
 
-@in_place
+@program("numpy")
 def _spread_evenly(rows: Any, weights: Any) -> Representatives:
     """Systematic sampling along a fixed direction, so that what the rows hold chooses them."""
     xp = rows.__array_namespace__()
@@ -47,7 +47,7 @@ def representatives(rows: Any, weights: Any = None) -> Representatives:
     return Representatives(np.arange(len(rows), dtype=np.int32), weights)
 
 
-@program
+@program()
 def _fit(kernel: Kernel, rows: Array, weights: Array) -> Kernel:
     return kernel.fit(rows, weights).kernel
 

@@ -13,7 +13,6 @@ from jax import Array
 
 from kms_jax._arrays.pytree import pytree_dataclass
 from kms_jax._arrays.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_rank
 from kms_jax._kernels import landmarks
 from kms_jax._kernels.bandwidth import Representatives, is_open, representatives
 from kms_jax._kernels.geometry import distances, frame
@@ -21,14 +20,7 @@ from kms_jax._kernels.kernels import Kernel, Linear, Radial
 from kms_jax._kernels.nystrom import FeatureMap, feature_map
 from kms_jax._kernels.span import Span, fit_span
 from kms_jax._numerics import rounding
-from kms_jax._numerics.arithmetic import (
-    epsilon,
-    length,
-    matmul,
-    rescale,
-    safe_divide,
-    safe_root,
-)
+from kms_jax._numerics.arithmetic import epsilon, length, matmul, rescale, safe_divide, safe_root
 
 # The Gram matrix of so many rows takes 100 MB.
 MAX_DENSE_ROWS = 5000
@@ -226,13 +218,6 @@ def default_rank(kernel: Kernel, num_columns: int) -> int:
     if not isinstance(kernel, Radial) or num_columns <= 64:
         return 512
     return 256 if num_columns <= 256 else 128
-
-
-def choose_rank(num_rows: int, rank: int | None, kernel: Kernel, num_columns: int) -> int | None:
-    """The number of landmarks for a pooled sample, or None for the whole Gram matrix."""
-    if rank is None:
-        return None if num_rows <= MAX_DENSE_ROWS else default_rank(kernel, num_columns)
-    return int(rank) if check_rank(rank, num_rows) < num_rows else None
 
 
 def choose_landmarks(

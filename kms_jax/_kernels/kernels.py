@@ -12,18 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
-from kms_jax._boundary.checks import check_count, check_number, check_positive
-from kms_jax._boundary.closures import expose_closure
-from kms_jax._boundary.inputs import Data, as_numbers, flatten_rows
-from kms_jax._boundary.precision import float_type
-from kms_jax._boundary.programs import program
-from kms_jax._kernels.geometry import (
-    Pairwise,
-    distances,
-    measure_pairs,
-    median_distance,
-)
-from kms_jax._numerics.arithmetic import exp, expm1, map_blocks, matmul, rescale
+from kms_jax._compiling.closures import expose_closure
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count, check_number, check_positive
+from kms_jax._inputs.samples import Data, as_numbers, flatten_rows
+from kms_jax._kernels.geometry import Pairwise, distances, measure_pairs, median_distance
+from kms_jax._numerics.arithmetic import exp, expm1, float_type, map_blocks, matmul, rescale
 from kms_jax._numerics.rounding import Noise, default_exp_error, gram_noise, product_error
 
 
@@ -83,7 +77,7 @@ class Kernel(abc.ABC):
         return jnp.array(True)
 
 
-_cross = program(lambda kernel, rows, others: kernel.cross(rows, others))
+_cross = program()(lambda kernel, rows, others: kernel.cross(rows, others))
 
 
 @pytree_dataclass

@@ -21,14 +21,7 @@ from kms_jax._kernels.kernels import Gaussian, Radial
 from kms_jax._kernels.landmarks import Landmarks
 from kms_jax._kernels.nystrom import BLOCK_ROWS, FeatureMap, orthonormal_basis
 from kms_jax._numerics import rounding
-from kms_jax._numerics.arithmetic import (
-    epsilon,
-    length,
-    map_blocks,
-    matmul,
-    safe_divide,
-    safe_root,
-)
+from kms_jax._numerics.arithmetic import epsilon, length, map_blocks, matmul, safe_divide, safe_root
 
 # In bandwidths. Its square is still a normal number.
 _LEAST_RADIUS = 1e-15

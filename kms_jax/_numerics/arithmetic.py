@@ -41,21 +41,13 @@ def exp(value: Array) -> Array:
     return lax.exp(value, accuracy=lax.AccuracyMode.HIGHEST)
 
 
-def _expm1_without_branch(value: Array) -> Array:
-    power, is_small = jnp.exp(value), (value >= -0.5).astype(value.dtype)
-    return is_small * (jnp.tanh(value / 2) * (power + 1)) + (1 - is_small) * (power - 1)
-
-
 @jax.custom_jvp
 @jax.jit
 def expm1(value: Array) -> Array:
-    """For values up to 0. XLA's own is slow on a CPU, and by default inexact on a TPU."""
-
-    def accurately(value: Array) -> Array:
-        # Without the barrier, a TPU compiles this long formula anew into each of its uses.
-        return lax.optimization_barrier(lax.expm1(value, accuracy=lax.AccuracyMode.HIGHEST))
-
-    return lax.platform_dependent(value, cpu=_expm1_without_branch, default=accurately)
+    """Accurate everywhere, which a TPU's default is not."""
+    found = lax.expm1(value, accuracy=lax.AccuracyMode.HIGHEST)
+    # Without the barrier, a TPU compiles this long formula anew into each of its uses.
+    return lax.platform_dependent(found, cpu=lambda own: own, default=lax.optimization_barrier)
 
 
 expm1.defjvps(lambda tangent, _, value: tangent * exp(value))
@@ -186,3 +178,9 @@ def map_blocks(function: Callable[[_T], _U], rows: _T, block_size: int) -> _U:
     shapes = block_at.eval_shape(jnp.int32(0))
     empty = jax.tree.map(lambda like: jnp.zeros((count, *like.shape[1:]), like.dtype), shapes)
     return lax.fori_loop(0, num_blocks, fill, empty)
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """The widest float type among the arrays, at least float32, that JAX has enabled."""
+    sizes = [array.dtype.itemsize for array in arrays if array.dtype.kind not in "biu"]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) <= 4 else np.float64)

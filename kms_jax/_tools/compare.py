@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._boundary.tracing import refuse_traced
+from kms_jax._devices.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
-from kms_jax._testing.settings import check_test
 from kms_jax._tools.changes.analysis import analyse
 from kms_jax._tools.changes.verdict import Verdict
 from kms_jax._tools.report import markup
@@ -18,8 +17,9 @@ from kms_jax._tools.report.samples.text import SampleReport
 from kms_jax._tools.report.text import printable
 from kms_jax._tools.spelling import for_json
 from kms_jax._tools.tables.design import two_samples
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.selection import Names, select
+from kms_jax._two_sample.arguments import check_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._boundary.tracing import refuse_traced
+from kms_jax._devices.tracing import refuse_traced
 from kms_jax._kernels.kernels import KernelLike
 from kms_jax._tools.groups.analysis import analyse_groups
+from kms_jax._tools.groups.pvalues import check_settings
 from kms_jax._tools.groups.result import GroupVerdict
-from kms_jax._tools.groups.tests import check_settings
 from kms_jax._tools.report import markup
 from kms_jax._tools.report.groups import page
 from kms_jax._tools.report.groups.text import GroupReport
 from kms_jax._tools.report.text import printable
 from kms_jax._tools.spelling import for_json
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.selection import Names, select
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from kms_jax._arrays.batches import Batching, Devices
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_key
-from kms_jax._boundary.meshes import check_mesh
-from kms_jax._boundary.programs import heavy_program
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_key, check_mesh
 from kms_jax._kernels.kernels import Kernel
-from kms_jax._testing.permutation.engine import Permutations
-from kms_jax._testing.result import TwoSampleResult, check_permutations, conclude
+from kms_jax._two_sample.arguments import check_permutations
+from kms_jax._two_sample.permutation.engine import Permutations
+from kms_jax._two_sample.result import TwoSampleResult, conclude
 
 
 def run_test(
@@ -32,7 +32,7 @@ def run_test(
     return _test(samples, check_key(key), alpha, arrays, static=static, mesh=check_mesh(mesh))
 
 
-@heavy_program
+@program("heavy")
 def _test(
     samples: Samples, key: Array, alpha: Any, arrays: tuple, *, static: tuple, mesh: Devices | None
 ) -> TwoSampleResult:

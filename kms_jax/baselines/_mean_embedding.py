@@ -10,14 +10,14 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.inputs import Data, as_samples
+from kms_jax._inputs.checks import check_count
+from kms_jax._inputs.samples import Data, as_samples
 from kms_jax._kernels.geometry import distances, frame, median_distance
 from kms_jax._numerics.arithmetic import matmul, normal, safe_root
-from kms_jax._testing.permutation.engine import Permutations
-from kms_jax._testing.permutation.pool import pool_samples
-from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.witness.split import split_samples
+from kms_jax._two_sample.permutation.engine import Permutations
+from kms_jax._two_sample.permutation.pool import pool_samples
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
+from kms_jax._two_sample.witness.split import split_samples
 from kms_jax.baselines._common import run_test
 
 _RIDGE = 1e-5  # Locations that coincide would make the covariance singular.

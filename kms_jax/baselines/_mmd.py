@@ -6,16 +6,16 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.programs import heavy_program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.witness import as_witness
+from kms_jax._inputs.samples import Data
 from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import embed
 from kms_jax._kernels.kernels import Kernel, KernelLike
 from kms_jax._numerics.arithmetic import nan_unless, safe_root
-from kms_jax._testing.permutation.engine import Permutations
-from kms_jax._testing.permutation.pool import pool_samples
-from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._two_sample.permutation.engine import Permutations
+from kms_jax._two_sample.permutation.pool import pool_samples
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_test
 
 
@@ -27,7 +27,7 @@ def mmd(x: Data, y: Data, *, kernel: KernelLike = None) -> Array:
     return _mmd(*kernel_and_samples(kernel, x, y))
 
 
-@heavy_program
+@program("heavy")
 def _mmd(kernel: Kernel, samples: Samples) -> Array:
     samples, valid = samples.sanitized()
     embedding = embed(kernel, samples.pooled)

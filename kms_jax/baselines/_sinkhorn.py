@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_count, check_positive
-from kms_jax._boundary.inputs import Data, as_samples
-from kms_jax._boundary.programs import heavy_program
-from kms_jax._boundary.tracing import when_known
+from kms_jax._compiling.programs import program
+from kms_jax._devices.tracing import when_known
+from kms_jax._inputs.checks import check_count, check_positive
+from kms_jax._inputs.samples import Data, as_samples
 from kms_jax._kernels.geometry import distances, median_distance
 from kms_jax._numerics.arithmetic import (
     first_order_only,
@@ -24,9 +24,9 @@ from kms_jax._numerics.arithmetic import (
     nan_unless,
     safe_root,
 )
-from kms_jax._testing.permutation.engine import Permutations
-from kms_jax._testing.permutation.pool import pool_samples
-from kms_jax._testing.result import TwoSampleResult, from_statistics
+from kms_jax._two_sample.permutation.engine import Permutations
+from kms_jax._two_sample.permutation.pool import pool_samples
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
 from kms_jax.baselines._common import run_test
 
 # The test caps `cost / epsilon` here, so that its exponential stays within float32.
@@ -122,7 +122,7 @@ def _divergence_of(cost: Array, n: int, epsilon: Array, num_steps: int) -> tuple
     return between - sum(within) / 2, error
 
 
-@heavy_program
+@program("heavy")
 def _divergence(samples: Samples, regularization: Array, *, num_steps: int) -> tuple[Array, Array]:
     samples, valid = samples.sanitized()
     cost, median = _scaled_cost(samples.pooled)

@@ -9,21 +9,21 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_count, check_key, check_order
-from kms_jax._boundary.inputs import Data, as_samples
-from kms_jax._boundary.programs import heavy_program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.api import distance
 from kms_jax._distance.witness import make_witness
+from kms_jax._inputs.checks import check_count, check_key, check_order
+from kms_jax._inputs.samples import Data, as_samples
 from kms_jax._kernels.embedding import Expansion
 from kms_jax._kernels.geometry import distances, frame
 from kms_jax._kernels.kernels import Linear
 from kms_jax._numerics.arithmetic import length, matmul, nan_unless, normal, normalize
 from kms_jax._numerics.ordering import argsort
-from kms_jax._testing.api import two_sample_test
-from kms_jax._testing.permutation.engine import Permutations
-from kms_jax._testing.permutation.pool import pool_samples
-from kms_jax._testing.result import TwoSampleResult, from_statistics
-from kms_jax._testing.witness.split import split_samples
+from kms_jax._two_sample.api import two_sample_test
+from kms_jax._two_sample.permutation.engine import Permutations
+from kms_jax._two_sample.permutation.pool import pool_samples
+from kms_jax._two_sample.result import TwoSampleResult, from_statistics
+from kms_jax._two_sample.witness.split import split_samples
 from kms_jax.baselines._common import run_test
 from kms_jax.transport._line import gap_norm, labelled_distance, line_distance
 
@@ -61,7 +61,7 @@ def _settings(slicer: Slicer, num_directions: int, p: float) -> dict:
     return {"slicer": slicer, "count": count, "p": check_order(p)}
 
 
-@heavy_program
+@program("heavy")
 def _divergence(
     samples: Samples, key: Array, *, slicer: Slicer, count: int, p: float, is_max: bool = False
 ) -> Array:

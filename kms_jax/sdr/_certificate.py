@@ -7,13 +7,13 @@ from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.checks import check_key, check_positive, check_solver
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.programs import program
+from kms_jax._compiling.programs import program
 from kms_jax._distance.effort import Ascent
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import search
 from kms_jax._distance.witness import Witness
+from kms_jax._inputs.checks import check_key, check_positive, check_solver
+from kms_jax._inputs.samples import Data
 from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.geometry import frame
 from kms_jax._kernels.kernels import Kernel, KernelLike, Linear
@@ -112,7 +112,7 @@ def _witness_bound(problem: Problem, found: Distance) -> tuple[Array, Array]:
     return lower, round_plan(plan, *samples.weights)
 
 
-@program
+@program()
 def _certify(
     samples: Samples, kernel: Kernel, rtol: ArrayLike, key: Array | None, *, solver: Solver | None
 ) -> Certificate:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count, check_positive
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count, check_positive
 from kms_jax._numerics.arithmetic import normal, normalize, safe_divide
 from kms_jax.sdr._iterative import Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
@@ -23,7 +23,7 @@ from kms_jax.transport._problem import feasible_potentials
 from kms_jax.transport._rounding import round_plan
 
 
-class State(NamedTuple):
+class CoordinateState(NamedTuple):
     num_steps: Array
     done: Array
     strength: Array
@@ -53,8 +53,10 @@ class BlockCoordinate(Iterative):
         for name in ("regularization", "step_size", "tolerance"):
             check_positive(name, getattr(self, name))
 
-    @jitted("self")
-    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+    @program("heavy", static=("self",))
+    def init(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> CoordinateState:
         """A random direction. This solver ignores `rtol`."""
         rows, columns = problem.samples.weights
         variances = problem._variances
@@ -63,12 +65,14 @@ class BlockCoordinate(Iterative):
         direction = normalize(jnp.sqrt(variances) * draws)[:, None]
         strength = regularization(problem.cost(direction), self.regularization * variances.max())
         plan = jnp.outer(rows, columns)
-        return State(jnp.int32(0), jnp.array(False), strength, direction, 0 * columns, plan)
+        return CoordinateState(
+            jnp.int32(0), jnp.array(False), strength, direction, 0 * columns, plan
+        )
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def step(
-        self, problem: Problem, state: State, *, key: Array | None = None
-    ) -> tuple[State, StepInfo]:
+        self, problem: Problem, state: CoordinateState, *, key: Array | None = None
+    ) -> tuple[CoordinateState, StepInfo]:
         """One of Sinkhorn's steps on the potentials, and one on the sphere."""
         inner, strength = problem.cost(state.direction), state.strength
         rows, columns = inner.marginals
@@ -88,8 +92,8 @@ class BlockCoordinate(Iterative):
         done = ~(error > self.tolerance) | (num_steps >= self.max_steps)
         *_, lower = feasible_potentials(inner, potential)
         info = StepInfo(lower, problem._largest_value(round_plan(plan, rows, columns)))
-        return State(num_steps, done, strength, direction, potential, plan), info
+        return CoordinateState(num_steps, done, strength, direction, potential, plan), info
 
-    def solution(self, problem: Problem, state: State) -> Solution:
+    def solution(self, problem: Problem, state: CoordinateState) -> Solution:
         """The last direction."""
         return Solution(state.direction, state.potential, state.plan, state.num_steps)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import matmul, normal, normalize
-from kms_jax.sdr._iterative import Bracket, Iterative, StepInfo
+from kms_jax.sdr._iterative import BestBounds, Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution
 from kms_jax.sdr._smoothed import Point, climb, smoothed_plan
 from kms_jax.transport._entropic import regularization, scale_plan
@@ -57,7 +57,7 @@ def _estimate_largest_value(problem: Problem, plan: Array, start: Array) -> Arra
     return linalg.largest_eigenvalue(matmul(basis, images.T))
 
 
-class State(NamedTuple):
+class FactoredState(NamedTuple):
     num_steps: Array
     done: Array
     rtol: Array
@@ -65,23 +65,23 @@ class State(NamedTuple):
     strength: Array
     scale: Array
     # Its upper bound may be an estimate, which errs low.
-    best: Bracket
+    best: BestBounds
 
 
-def _start_from(problem: Problem, factor: Array, rtol: ArrayLike) -> State:
+def _start_from(problem: Problem, factor: Array, rtol: ArrayLike) -> FactoredState:
     rows, columns = problem.samples.weights
     point, plan = Point(normalize(factor), jnp.zeros_like(columns)), jnp.outer(rows, columns)
     inner = problem.cost(point.factor)
     scale = regularization(inner, jnp.sum(plan * inner.cost))
     unknown = jnp.full_like(scale, jnp.inf)
-    return State(
+    return FactoredState(
         num_steps=jnp.int32(0),
         done=jnp.array(False),
         rtol=jnp.asarray(rtol, scale.dtype),
         point=point,
         strength=scale * _FIRST_STRENGTH,
         scale=scale,
-        best=Bracket(-unknown, *point, unknown, plan),
+        best=BestBounds(-unknown, *point, unknown, plan),
     )
 
 
@@ -102,8 +102,10 @@ class Factored(Iterative):
         if self.rank is not None:
             check_count("rank", self.rank)
 
-    @jitted("self")
-    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+    @program("heavy", static=("self",))
+    def init(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> FactoredState:
         """A random factor."""
         num_rows, dimension = problem._basis.shape
         rank = min(self.rank or 16 * math.ceil(1.5 * num_rows**0.5 / 16), dimension)
@@ -112,10 +114,10 @@ class Factored(Iterative):
         spread = jnp.sqrt(normalize(problem._variances)) + 1e-3
         return _start_from(problem, spread[:, None] * draws, rtol)
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def step(
-        self, problem: Problem, state: State, *, key: Array | None = None
-    ) -> tuple[State, StepInfo]:
+        self, problem: Problem, state: FactoredState, *, key: Array | None = None
+    ) -> tuple[FactoredState, StepInfo]:
         """A round of 30 L-BFGS steps, and then new bounds and a new strength of smoothing."""
         left = self.max_steps - state.num_steps
         count = jnp.where(left > 0, jnp.minimum(_STEPS_PER_ROUND, left), _STEPS_PER_ROUND)
@@ -141,11 +143,11 @@ class Factored(Iterative):
             point=point,
             strength=regularization(inner, strength),
             scale=regularization(inner, cost),
-            best=state.best.narrowed(Bracket(lower, *point, upper, plan), takes_upper=closed),
+            best=state.best.narrowed(BestBounds(lower, *point, upper, plan), takes_upper=closed),
         )
         return state, StepInfo(lower, problem._largest_value(plan))
 
-    def solution(self, problem: Problem, state: State) -> Solution:
+    def solution(self, problem: Problem, state: FactoredState) -> Solution:
         """The best factor and the best plan so far."""
         return Solution(state.best.point, state.best.potential, state.best.plan, state.num_steps)
 

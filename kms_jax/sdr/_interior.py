@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count
 from kms_jax.sdr._problem import Problem, Solution, factorize
 
 MAX_ROWS = 160  # Each Newton step factorises a matrix of up to about (n + m)^4 / 4 entries.
@@ -74,7 +74,7 @@ class InteriorPoint:
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def solve(
         self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
     ) -> Solution:

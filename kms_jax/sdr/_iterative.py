@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count
 from kms_jax._numerics.arithmetic import select
 from kms_jax.sdr._problem import Problem, Solution
 
@@ -25,7 +25,7 @@ class StepInfo(NamedTuple):
     upper: Array
 
 
-class Bracket(NamedTuple):
+class BestBounds(NamedTuple):
     """Bounds on the largest `F`, each followed by its evidence."""
 
     lower: Array
@@ -36,12 +36,12 @@ class Bracket(NamedTuple):
     plan: Array
 
     def narrowed(
-        self, new: "Bracket", *, takes_lower: bool = False, takes_upper: Array | bool = False
-    ) -> "Bracket":
+        self, new: "BestBounds", *, takes_lower: bool = False, takes_upper: Array | bool = False
+    ) -> "BestBounds":
         """The better of each two bounds, or the new one where that is taken in any case."""
         below = select(takes_lower | (new.lower > self.lower), new[:3], self[:3])
         above = select(takes_upper | (new.upper < self.upper), new[3:], self[3:])
-        return Bracket(*below, *above)
+        return BestBounds(*below, *above)
 
 
 class Iterative(abc.ABC):
@@ -65,7 +65,7 @@ class Iterative(abc.ABC):
     def solution(self, problem: Problem, state: Any) -> Solution:
         """The solution after the steps so far."""
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def solve(
         self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
     ) -> Solution:

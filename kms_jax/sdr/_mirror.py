@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count, check_positive, check_solver
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count, check_positive, check_solver
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import largest_in_batch, safe_divide, select
-from kms_jax.sdr._iterative import Bracket, Iterative, StepInfo
+from kms_jax.sdr._iterative import BestBounds, Iterative, StepInfo
 from kms_jax.sdr._problem import Problem, Solution, factorize
 from kms_jax.transport._entropic import Entropic
 from kms_jax.transport._exact import Exact
@@ -25,7 +25,7 @@ _STEPS_PER_CHECK = 10  # A check costs a transport problem and an eigendecomposi
 _LONGEST_STEP, _SAFE_EXPONENT = 30.0, 40.0
 
 
-class State(NamedTuple):
+class MirrorState(NamedTuple):
     num_steps: Array
     done: Array
     rtol: Array
@@ -37,7 +37,7 @@ class State(NamedTuple):
     mean_plan: Array
     # The sum over the steps of how much each gained beyond its linear prediction.
     overshoot: Array
-    best: Bracket
+    best: BestBounds
 
 
 def exponentiate(log_matrix: Array, growth: Array) -> tuple[Array, Array]:
@@ -110,7 +110,9 @@ class MirrorAscent(Iterative):
         unweighted = samples.x_weights is None and samples.y_weights is None
         return Exact() if unweighted and len(samples.x) == len(samples.y) else Entropic(500)
 
-    def _transport(self, problem: Problem, state: State, matrix: Array, key: Array | None) -> Plan:
+    def _transport(
+        self, problem: Problem, state: MirrorState, matrix: Array, key: Array | None
+    ) -> Plan:
         gap = jnp.minimum(state.best.upper - state.best.lower, state.best.upper)
         return self._inner(problem).solve(
             problem._matrix_cost(matrix),
@@ -119,15 +121,15 @@ class MirrorAscent(Iterative):
             init=state.potential,
         )
 
-    def _bracket(self, problem: Problem, state: State) -> Bracket:
+    def _bracket(self, problem: Problem, state: MirrorState) -> BestBounds:
         """The best bounds, those of the averages included."""
         matrix, plan = state.mean_matrix, state.mean_plan
         inner = self._transport(problem, state, matrix, None)
         upper = problem._largest_value(plan)
-        new = Bracket(inner.lower, matrix, inner.column_potential, upper, plan)
+        new = BestBounds(inner.lower, matrix, inner.column_potential, upper, plan)
         return state.best.narrowed(new, takes_lower=self.step_size is not None)
 
-    def _checked(self, problem: Problem, state: State, is_due: Array) -> State:
+    def _checked(self, problem: Problem, state: MirrorState, is_due: Array) -> MirrorState:
         best = lax.cond(
             largest_in_batch(is_due),
             lambda: select(is_due, self._bracket(problem, state), state.best),
@@ -138,15 +140,17 @@ class MirrorAscent(Iterative):
             done |= problem._is_closed(best.lower, best.upper, state.rtol)
         return state._replace(best=best, done=done)
 
-    @jitted("self")
-    def init(self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None) -> State:
+    @program("heavy", static=("self",))
+    def init(
+        self, problem: Problem, rtol: ArrayLike = 0.01, *, key: Array | None = None
+    ) -> MirrorState:
         """`S` starts as a multiple of the identity."""
         rows, columns = problem.samples.weights
         dimension = problem.x_features.shape[1]
         identity, plan = jnp.eye(dimension, dtype=rows.dtype), jnp.outer(rows, columns)
         matrix, potential = identity / dimension, jnp.zeros_like(columns)
         upper = problem._largest_value(plan)
-        return State(
+        return MirrorState(
             num_steps=jnp.int32(0),
             done=problem._is_closed(-upper, upper, rtol) & (self.step_size is None),
             rtol=jnp.asarray(rtol, rows.dtype),
@@ -156,13 +160,13 @@ class MirrorAscent(Iterative):
             mean_matrix=matrix,
             mean_plan=plan,
             overshoot=jnp.zeros((), rows.dtype),
-            best=Bracket(-upper, matrix, potential, upper, plan),
+            best=BestBounds(-upper, matrix, potential, upper, plan),
         )
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def step(
-        self, problem: Problem, state: State, *, key: Array | None = None
-    ) -> tuple[State, StepInfo]:
+        self, problem: Problem, state: MirrorState, *, key: Array | None = None
+    ) -> tuple[MirrorState, StepInfo]:
         """One step of Algorithm 1. Every tenth also checks the gap of the averages."""
         key = jax.random.fold_in(jax.random.key(0) if key is None else key, state.num_steps)
         inner = self._transport(problem, state, state.matrix, key)
@@ -193,8 +197,8 @@ class MirrorAscent(Iterative):
         state = self._checked(problem, state, state.num_steps % _STEPS_PER_CHECK == 0)
         return state, StepInfo(inner.lower, problem._largest_value(state.mean_plan))
 
-    @jitted("self")
-    def solution(self, problem: Problem, state: State) -> Solution:
+    @program("heavy", static=("self",))
+    def solution(self, problem: Problem, state: MirrorState) -> Solution:
         """The best of the averages that were checked, or with a `step_size` the last."""
         best = self._checked(problem, state, state.num_steps % _STEPS_PER_CHECK != 0).best
         return Solution(factorize(best.point), best.potential, best.plan, state.num_steps)

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import pytree_dataclass, replace
 from kms_jax._arrays.samples import Samples, included_rows
-from kms_jax._boundary.checks import check_rank
-from kms_jax._boundary.inputs import Data
-from kms_jax._boundary.programs import jitted, program
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_rank
+from kms_jax._inputs.samples import Data
 from kms_jax._kernels.arguments import kernel_and_samples
 from kms_jax._kernels.embedding import Dense, Embedding, embed
 from kms_jax._kernels.kernels import Kernel, KernelLike
@@ -141,7 +141,7 @@ class Solver(Protocol):
         """Aims for a solution whose `bounds` have `upper <= (1 + rtol) * lower`."""
 
 
-@jitted()
+@program("heavy", static=())
 def bounds(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """`lower <= sqrt(F(S)) <= sqrt(optimum) <= upper`, however poor the solution.
 
@@ -226,7 +226,7 @@ def relax(
     )
 
 
-@program
+@program()
 def _relax(samples: Samples, kernel: Kernel, *, rank: int | None) -> Problem:
     samples, valid = samples.sanitized()
     problem = build(samples, kernel, rank)

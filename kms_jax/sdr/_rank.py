@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
-from kms_jax._boundary.checks import check_count, check_number
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count, check_number
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import (
     epsilon,
@@ -159,7 +159,7 @@ def reduce_rank(
     return _reduce_rank(problem, factor, tolerance)
 
 
-@jitted()
+@program("heavy", static=())
 def _reduce_rank(problem: Problem, factor: Array, tolerance: float | None) -> RankReduction:
     start = _orthogonalize(normalize(factor))
     inner = problem.cost(start)

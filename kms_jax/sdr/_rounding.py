@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
 from kms_jax._distance.ascent import Stage, climb
 from kms_jax._distance.effort import schedule
 from kms_jax._distance.objective import Objective
 from kms_jax._distance.result import Distance
 from kms_jax._distance.search import as_optimum
+from kms_jax._inputs.checks import check_count
 from kms_jax._numerics import linalg
 from kms_jax._numerics.arithmetic import matmul, nan_unless, normal
 from kms_jax.sdr._problem import Problem
@@ -24,7 +24,7 @@ def rounding_starts(problem: Problem, factor: Array, key: Array, num_draws: int)
     return matmul(problem._basis, matmul(factor, jnp.column_stack([leading, draws])))
 
 
-@jitted("num_draws", "num_steps")
+@program("heavy", static=("num_draws", "num_steps"))
 def round_to_witness(
     problem: Problem,
     factor: Array,

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from kms_jax._boundary.lazy import lazy_attributes
+from kms_jax._lazy import lazy_attributes
 from kms_jax.transport._line import wasserstein_1d
 
 if TYPE_CHECKING:

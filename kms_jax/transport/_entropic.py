@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count, check_positive
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count, check_positive
 from kms_jax._numerics.arithmetic import matmul, safe_divide
 from kms_jax._numerics.rounding import smallest_smoothing
 from kms_jax.transport._problem import Problem, Solution, as_solution
@@ -149,7 +149,7 @@ class Entropic:
         check_count("max_iterations", self.max_iterations)
         check_positive("threshold", self.threshold)
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def solve(
         self,
         problem: Problem,

@@ -8,7 +8,7 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
 from kms_jax._numerics.arithmetic import epsilon
 from kms_jax.transport._problem import Problem, Solution, as_solution
 
@@ -46,7 +46,7 @@ def check_assignable(problem: Problem, user: str) -> None:
 class Exact:
     """The Hungarian algorithm, with dual potentials. For equal sizes without weights only."""
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def solve(
         self,
         problem: Problem,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kms_jax._boundary.checks import check_count
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_count
 from kms_jax.transport._entropic import regularization, softmin_plan
 from kms_jax.transport._problem import Problem, Solution, as_solution
 from kms_jax.transport._rounding import round_plan
@@ -22,7 +22,7 @@ from kms_jax.transport._rounding import round_plan
 _EPOCHS_PER_CHECK = 10  # A check rounds a whole plan, so it would slow every epoch.
 
 
-class State(NamedTuple):
+class KatyushaState(NamedTuple):
     epoch: Array
     snapshot: Array
     short: Array
@@ -32,7 +32,7 @@ class State(NamedTuple):
     weight_sum: Array
 
 
-def epoch(state: State, problem: Problem, strength: Array, key: Array) -> State:
+def epoch(state: KatyushaState, problem: Problem, strength: Array, key: Array) -> KatyushaState:
     """One outer iteration: a full gradient, and then `n` stochastic steps."""
     rows, columns = problem.marginals
     momentum = 2 / (state.epoch + 4).astype(strength.dtype)
@@ -53,7 +53,7 @@ def epoch(state: State, problem: Problem, strength: Array, key: Array) -> State:
     sampled = jax.random.choice(row_key, len(rows), (len(rows),), p=rows)
     (short, long), path = lax.scan(step, (state.short, state.long), sampled)
     plan = softmin_plan(problem, jax.random.choice(pick_key, path[:, 1]), strength)
-    return State(
+    return KatyushaState(
         state.epoch + 1,
         path[:, 0].mean(axis=0),
         short,
@@ -76,7 +76,7 @@ class Katyusha:
     def __post_init__(self) -> None:
         check_count("max_epochs", self.max_epochs)
 
-    @jitted("self")
+    @program("heavy", static=("self",))
     def solve(
         self,
         problem: Problem,
@@ -90,7 +90,7 @@ class Katyusha:
         rows, columns = problem.marginals
         strength = regularization(problem, accuracy / (8 * math.log(max(*problem.cost.shape, 2))))
 
-        def advance(carry: tuple[State, Solution]) -> tuple[State, Solution]:
+        def advance(carry: tuple[KatyushaState, Solution]) -> tuple[KatyushaState, Solution]:
             count = jnp.minimum(_EPOCHS_PER_CHECK, self.max_epochs - carry[0].epoch)
             state = lax.fori_loop(
                 0, count, lambda _, s: epoch(s, problem, strength, draws), carry[0]
@@ -98,12 +98,12 @@ class Katyusha:
             plan = round_plan(state.plan_sum / state.weight_sum, rows, columns)
             return state, as_solution(problem, plan, state.snapshot)
 
-        def unfinished(carry: tuple[State, Solution]) -> Array:
+        def unfinished(carry: tuple[KatyushaState, Solution]) -> Array:
             state, solution = carry
             return (solution.upper - solution.lower > accuracy) & (state.epoch < self.max_epochs)
 
         start = jnp.zeros_like(columns) if init is None else init
         independent = as_solution(problem, jnp.outer(rows, columns), start)
         no_plan, no_weight = jnp.zeros_like(problem.cost), jnp.zeros((), start.dtype)
-        first = State(jnp.array(0), start, start, start, no_plan, no_weight)
+        first = KatyushaState(jnp.array(0), start, start, start, no_plan, no_weight)
         return lax.while_loop(unfinished, advance, (first, independent))[1]

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kms_jax._arrays.samples import Matching, Samples, match_ranks
-from kms_jax._boundary.checks import check_order
-from kms_jax._boundary.inputs import Data, as_samples
-from kms_jax._boundary.programs import program
+from kms_jax._compiling.programs import program
+from kms_jax._inputs.checks import check_order
+from kms_jax._inputs.samples import Data, as_samples
 from kms_jax._numerics.arithmetic import nan_unless, rescale, safe_root
 from kms_jax._numerics.ordering import argsort, unsort
 from kms_jax._numerics.rounding import share_tolerance
@@ -129,7 +129,7 @@ def wasserstein_1d(
     return _wasserstein_1d(samples, p=check_order(p))
 
 
-@program
+@program()
 def _wasserstein_1d(samples: Samples, *, p: float) -> Array:
     samples, valid = samples.sanitized()
     x, y = samples.x[:, 0], samples.y[:, 0]

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kms_jax._arrays.pytree import pytree_dataclass
-from kms_jax._boundary.inputs import as_floats
+from kms_jax._inputs.samples import as_floats
 
 
 class Solution(NamedTuple):

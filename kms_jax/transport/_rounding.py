@@ -4,11 +4,11 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from kms_jax._boundary.programs import jitted
+from kms_jax._compiling.programs import program
 from kms_jax._numerics.arithmetic import safe_divide
 
 
-@jitted()
+@program("heavy", static=())
 def round_plan(plan: Array, row_weights: Array, column_weights: Array) -> Array:
     """A plan with exactly these marginals, at most twice their L1 error away from `plan`.
 

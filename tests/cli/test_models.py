@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
-from kms_jax._boundary import progress
+from kms_jax import _progress as progress
 from kms_jax._tools.cli.main import main
 from tests.helpers import KEY, approx
 

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import kms_jax as kms
-from kms_jax._boundary.checks import LIMITS
+from kms_jax._inputs.checks import LIMITS
 from kms_jax._tools.cli import cache
 from kms_jax._tools.cli.main import main
 from kms_jax._tools.tables.typing.dates import read_dates

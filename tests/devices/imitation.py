@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kms_jax._boundary import placement
+from kms_jax._devices import placement
 from kms_jax._numerics import memory
 
 # JAX takes three quarters of an 80 GB card, and all of a v5e.

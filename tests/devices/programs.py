@@ -13,8 +13,8 @@ import numpy as np
 import kms_jax as kms
 from experiments.benchmarks.device_jobs import plain_mmd
 from kms_jax import baselines, sdr, transport
-from kms_jax._boundary import programs
-from kms_jax._boundary.tracing import is_inside_trace
+from kms_jax._compiling import programs
+from kms_jax._devices.tracing import is_inside_trace
 
 SMALL, LARGE, PAPER = (45, 38, 11), (1000, 1000, 64), (50, 50, 16)
 

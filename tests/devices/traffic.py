@@ -10,8 +10,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from kms_jax._boundary import programs
-from kms_jax._boundary.tracing import is_under_jit
+from kms_jax._compiling import programs
+from kms_jax._devices.tracing import is_under_jit
 
 
 @dataclasses.dataclass

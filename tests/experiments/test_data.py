@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from experiments.common import downloads, problems
-from experiments.common.datasets import THROW, DataError, Store
-from experiments.common.downloads import Source
+from experiments.common.datasets import THROW, Store
+from experiments.common.downloads import DataError, Source
 
 LOADERS = {
     "mnist": lambda store: store.mnist.pixels,

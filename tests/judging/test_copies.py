@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 
 import kms_jax as kms
-from kms_jax._judging import copies
-from kms_jax._judging.originals import find_originals
+from kms_jax._copies import api as copies
+from kms_jax._copies.originals import find_originals
 from tests.helpers import KEY, SEEDS, optimized_jit
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 from kms_jax import monitor
+from kms_jax._monitor import storage
 from kms_jax._tools.cli.main import main
-from kms_jax._tools.monitor import storage
 from tests.monitor.streams import calibrate, normal, table, table_detector
 
 STORED = Path(__file__).parent.parent / "data" / "monitors_v1"

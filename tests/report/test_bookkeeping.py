@@ -9,9 +9,9 @@ import pytest
 from scipy.signal import lfilter
 
 import kms_jax as kms
-from kms_jax._tools.groups.tests import _adjust
+from kms_jax._tools.groups.pvalues import _adjust
 from kms_jax._tools.tables.design import two_samples
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.selection import Selection
 from tests.helpers import KEY
 

@@ -13,11 +13,12 @@ from scipy.signal import lfilter
 import kms_jax as kms
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.cli.main import main
-from kms_jax._tools.groups import distances, tests
+from kms_jax._tools.groups import distances
+from kms_jax._tools.groups import pvalues as tests
 from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.design import settle
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.selection import Selection
 from tests.helpers import KEY, pl, slow
 from tests.report.test_groups import compare, table

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from kms_jax._tools.groups.members import find_members
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.reading.files import read_file
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.table import ReadOptions, Table
 from kms_jax._tools.tables.selection import Selection
 from tests.helpers import pl

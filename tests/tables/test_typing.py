@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kms_jax._boundary.inputs import as_samples
+from kms_jax._inputs.samples import as_samples
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.reading import bulk, text
 from kms_jax._tools.tables.reading.files import read_file
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.stream import fit_encoder

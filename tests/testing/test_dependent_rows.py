@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import kms_jax as kms
 from kms_jax._arrays.samples import Samples
-from kms_jax._boundary.dependence import Rows, find_dependence
+from kms_jax._dependence.rule import Rows, find_dependence
 from tests.helpers import KEY, SEEDS, approx, slow
 
 ROWS = 300

@@ -6,13 +6,14 @@ import pytest
 from scipy.spatial import KDTree
 
 import kms_jax as kms
-from kms_jax._boundary.blocks import Blocks, HeldRows, Piece
-from kms_jax._testing.pooled import method
-from kms_jax._testing.pooled.recipe import Recipe
+from kms_jax._streaming.blocks import Blocks, PooledRows
+from kms_jax._streaming.rows import Piece
+from kms_jax._two_sample.pooled import method
+from kms_jax._two_sample.pooled.recipe import Recipe
 
 
 def fit(rows, count, units, rank):
-    held = HeldRows(len(rows), 0, [Piece(0, rows)], rows.dtype, rows.shape[1])
+    held = PooledRows(len(rows), 0, {None: [Piece(0, rows)]}, rows.dtype, rows.shape[1])
     size = min(len(rows), 1024)
     order = np.arange(-(-len(rows) // size) * size) % len(rows)
     blocks = Blocks(order, np.int32(np.resize(units, len(order))), 1, range(0, count, size))

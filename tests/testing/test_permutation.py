@@ -7,8 +7,8 @@ from scipy.stats import chisquare
 
 from kms_jax._arrays.batches import Batching
 from kms_jax._arrays.samples import Samples, match_ranks
-from kms_jax._testing.permutation.engine import Permutations, pvalue, random_labels
-from kms_jax._testing.permutation.pool import pool_samples
+from kms_jax._two_sample.permutation.engine import Permutations, pvalue, random_labels
+from kms_jax._two_sample.permutation.pool import pool_samples
 from kms_jax.transport._line import labelled_distance
 from tests.helpers import KEY, approx, line_distance
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._tools.changes.recipe import RankedTable
+from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.tables.encoding import normal_scores
 

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kms_jax._boundary.programs import light_program
-from kms_jax._testing.permutation.evidence import from_distribution
 from kms_jax._tools.changes.descriptions import Aspect, describe
-from kms_jax._tools.changes.recipe import RankedTable
+from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.encoding import Encoded
+from kms_jax._two_sample.permutation.evidence import fitted_evidence
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
 _ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}
@@ -59,7 +58,7 @@ def step_down(statistics: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-class _Tests(NamedTuple):
+class _ColumnTests(NamedTuple):
     # [permutations, tests] each test's evidence and the log of its odds, and [tests] its column.
     evidence: np.ndarray
     sources: np.ndarray
@@ -73,60 +72,64 @@ class _Tests(NamedTuple):
         return total
 
 
-_fitted_evidence = light_program(from_distribution)
-
-
-def _vector_tests(details: dict[str, Any], dataset: Dataset, encoded: Encoded) -> _Tests:
+def _vector_tests(details: dict[str, Any], dataset: Dataset, encoded: Encoded) -> _ColumnTests:
     """How far the mean of each column of vectors moved, in its own geometry."""
     sources = np.flatnonzero([variable.vectors is not None for variable in dataset.variables])
     shifts = np.asarray(details["shift"])
     if not len(sources):
-        return _Tests(shifts[:, :0], sources)
+        return _ColumnTests(shifts[:, :0], sources)
     # The first of a vector's dimensions is its distance from the centre.
     axes = [np.flatnonzero(encoded.sources == source)[1:] for source in sources]
     squares = np.array([shifts[:, kept] @ encoded.rows[:, kept].var(axis=0) for kept in axes])
-    evidence = np.asarray(_fitted_evidence(squares)).T
-    return _Tests(evidence + np.log(_ODDS["vector"] / len(sources)), sources)
+    evidence = np.asarray(fitted_evidence(squares)).T
+    return _ColumnTests(evidence + np.log(_ODDS["vector"] / len(sources)), sources)
 
 
-def _own_tests(details: dict[str, Any], table: RankedTable) -> tuple[_Tests, list[Aspect]]:
+def _own_tests(details: dict[str, Any], table: RankedTable) -> tuple[_ColumnTests, list[Aspect]]:
     dataset, encoded, cells, is_measured = table
     measured, columns = np.flatnonzero(is_measured), np.array([c.column for c in cells], int)
     many = np.flatnonzero(np.isfinite(np.asarray(details["categories"])[0]))
     groups, aspects = [], list[Aspect]()
     for name, kept in ("shift", measured), ("width", measured), ("categories", many):
         evidence = np.asarray(details[name])[:, kept] + np.log(_ODDS[name] / max(len(kept), 1))
-        groups.append(_Tests(evidence, kept if name == "categories" else encoded.sources[kept]))
+        groups.append(
+            _ColumnTests(evidence, kept if name == "categories" else encoded.sources[kept])
+        )
         aspects += [name] * len(kept)
     if "strata" in details:
         evidence = np.asarray(details["strata"])[:, : len(is_measured)]
         kept = np.arange(evidence.shape[1])
-        groups.append(_Tests(evidence + np.log(_STRATA_ODDS / len(kept)), encoded.sources[kept]))
+        groups.append(
+            _ColumnTests(evidence + np.log(_STRATA_ODDS / len(kept)), encoded.sources[kept])
+        )
         aspects += ["strata"] * len(kept)
     evidence = np.asarray(details["cell"])[:, : len(cells)] + np.log([c.weight for c in cells])
-    groups += [_Tests(evidence, encoded.sources[columns]), _vector_tests(details, dataset, encoded)]
+    groups += [
+        _ColumnTests(evidence, encoded.sources[columns]),
+        _vector_tests(details, dataset, encoded),
+    ]
     aspects += [*cells, *["shift"] * len(groups[-1].sources)]
     parts, sources = zip(*groups, strict=True)
-    return _Tests(np.concatenate(parts, axis=1), np.concatenate(sources)), aspects
+    return _ColumnTests(np.concatenate(parts, axis=1), np.concatenate(sources)), aspects
 
 
-class _Relation(NamedTuple):
+class _Partners(NamedTuple):
     partners: list[int]
     has_loosened: bool
 
 
-def _relation_tests(details: dict, encoded: Encoded) -> tuple[_Tests, dict[int, _Relation]]:
+def _relation_tests(details: dict, encoded: Encoded) -> tuple[_ColumnTests, dict[int, _Partners]]:
     """The tests, and each column's strongest."""
     columns, slopes, priors = (np.asarray(part) for part in details["relations"])
     kept, z = np.flatnonzero(priors > 0), np.asarray(details["relation z"])[0]
     odds = _ODDS["relation"] * priors[kept] / priors.sum()
     evidence = np.asarray(details["relation"])[:, kept] + np.log(odds)
-    tests = _Tests(evidence, encoded.sources[columns[kept, 0]])
+    tests = _ColumnTests(evidence, encoded.sources[columns[kept, 0]])
     strongest = {}
     for place in np.argsort(tests.evidence[0]):
         row = kept[place]
         partners = encoded.sources[columns[row, 1:][slopes[row, 1:] != 0]].tolist()
-        strongest[int(tests.sources[place])] = _Relation(list(dict.fromkeys(partners)), z[row] < 0)
+        strongest[int(tests.sources[place])] = _Partners(list(dict.fromkeys(partners)), z[row] < 0)
     return tests, strongest
 
 
@@ -166,7 +169,7 @@ def find_changes(
         ranking = [(aspects[place], float(own_tests.evidence[0, place])) for place in places]
         description, share = describe(variable, ranking, encoded.rows, sides)
         shown = max(shown, share) if pvalues[index] <= alpha else shown
-        relation = relations.get(index, _Relation([], False))
+        relation = relations.get(index, _Partners([], False))
         related = tuple(names[partner] for partner in relation.partners)
         if relation_pvalues[index] <= alpha < pvalues[index]:
             how = "less" if relation.has_loosened else "more"

@@ -9,26 +9,12 @@ import dataclasses
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from kms_jax._arrays.sizes import padded_size
-from kms_jax._boundary.padding import stack_padded
-from kms_jax._boundary.programs import light_program
-from kms_jax._testing.permutation.design import FEWEST_TO_SPLIT, Units, find_units, of_equal_sizes
+from kms_jax._two_sample.permutation.design import FEWEST_TO_SPLIT, units_on_host
 
-# Smaller tables share one program.
-_FEWEST_ROWS = 1024
 # Stands in for a count of 0 below a fraction bar.
 _TINY = 1e-100
-
-
-@light_program
-def _design(clusters: Array, strata: Array, n: Array, count: Array) -> tuple[Units, Array]:
-    rows = jnp.arange(len(clusters)) % count
-    units = find_units(clusters[rows], strata[rows], rows < n)
-    return units, of_equal_sizes(units, rows < n, jnp.arange(len(clusters)) < count)
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:
@@ -54,11 +40,8 @@ class Sides:
         if clusters is None and strata is None:
             return cls(n, alone, together, np.ones(size, bool))
         codes = alone if clusters is None else clusters, together if strata is None else strata
-        shape = (padded_size(size, _FEWEST_ROWS),)
-        padded = (stack_padded([_codes(labels).astype(np.int32)], shape) for labels in codes)
-        units, is_tested = _design(*padded, np.int32(n), np.int32(size))
-        of_rows, within = (_codes(np.asarray(labels)[:size]) for labels in units)
-        return cls(n, of_rows, within, np.asarray(is_tested)[:size])
+        *labels, is_tested = units_on_host(n, *map(_codes, codes))
+        return cls(n, _codes(labels[0]), _codes(labels[1]), is_tested)
 
     @functools.cached_property
     def in_x(self) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from absl.flags import FlagValues
 
 import kms_jax as kms
-from kms_jax._boundary.inputs import as_sample
 from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._inputs.samples import as_sample
 from kms_jax._kernels.arguments import as_kernel
 from kms_jax._kernels.bandwidth import with_bandwidth
 from kms_jax._tools.cli import flags

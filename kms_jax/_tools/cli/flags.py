@@ -7,11 +7,11 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
-from kms_jax._boundary.checks import LIMITS
-from kms_jax._testing.settings import METHODS
+from kms_jax._inputs.checks import LIMITS
 from kms_jax._tools.groups.periods import PERIODS
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import MISSING, Selection
+from kms_jax._two_sample.arguments import METHODS
 
 KERNELS: dict[str, type[kms.Kernel]] = {
     "gaussian": kms.Gaussian,

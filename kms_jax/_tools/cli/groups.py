@@ -11,7 +11,7 @@ from kms_jax._tools.cli.commands import Report, writers_of
 from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare_groups import GroupComparison
 from kms_jax._tools.groups.analysis import analyse_groups
-from kms_jax._tools.groups.tests import check_settings
+from kms_jax._tools.groups.pvalues import check_settings
 from kms_jax._tools.report.groups.text import GroupReport
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.selection import Selection

@@ -45,7 +45,7 @@ xlsx, Parquet, Arrow, .npy, .npz.
 def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
     path, endings = Path(name), _OUTPUTS[flag]
     if flag == "save":
-        from kms_jax._tools.monitor.storage import is_saved_monitor
+        from kms_jax._monitor.storage import is_saved_monitor
 
         # A saved monitor is meant to be replaced by its next state.
         inputs = inputs[1:] if is_saved_monitor(inputs[0]) else inputs

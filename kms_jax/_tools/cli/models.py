@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from absl.flags import FlagValues
 
-from kms_jax._boundary.inputs import store
-from kms_jax._boundary.progress import progress_of
+from kms_jax._copies.api import look_for_copies
 from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._judging.copies import look_for_copies
-from kms_jax._judging.relative import Measured, contrast, measure_models
+from kms_jax._inputs.samples import store
+from kms_jax._progress import progress_of
+from kms_jax._relative.api import Measured, contrast, measure_models
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite
 from kms_jax._tools.cli.terminal import progress

@@ -8,7 +8,6 @@ from absl.flags import FlagValues
 
 import kms_jax as kms
 from kms_jax import files
-from kms_jax._testing.settings import check_test
 from kms_jax._tools.changes.analysis import analyse
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite, read_samples, writers_of
@@ -17,6 +16,7 @@ from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare import Comparison
 from kms_jax._tools.report.samples.text import SampleReport
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._two_sample.arguments import check_test
 
 
 def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._testing.settings import Settings
+from kms_jax._estimate.many_pairs import MOST_ROWS
 from kms_jax._tools.changes.analysis import host_generator
-from kms_jax._tools.changes.recipe import RankedTable
+from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.groups import distances
 from kms_jax._tools.groups.members import Members, find_members, label_column
 from kms_jax._tools.groups.pairs import GroupedRows
+from kms_jax._tools.groups.pvalues import column_level, run_tests
 from kms_jax._tools.groups.result import Group, GroupVerdict, Setting
-from kms_jax._tools.groups.tests import column_level, run_tests
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset, prepare
 from kms_jax._tools.tables.design import settle
 from kms_jax._tools.tables.reading.table import Table, counted, listing
 from kms_jax._tools.tables.selection import Selection
+from kms_jax._two_sample.settings import Settings
 
 
 def _given_labels(option: str, table: Table, selection: Selection) -> Any:
@@ -111,8 +112,8 @@ def analyse_groups(
         notes.append(f"There is no distance for {listing(unknown, 4)}: {cause}.")
     if faint := [g.name for g in groups.values() if g.value == 0 and g.adjusted_pvalue <= alpha]:
         notes.append(f"The difference in {listing(faint, 4)} is too faint to give a distance.")
-    if max(sizes[code] for code in codes) > distances.MOST_ROWS:
-        notes.append(f"Each estimate took at most {distances.MOST_ROWS:,} random rows of a group.")
+    if max(sizes[code] for code in codes) > MOST_ROWS:
+        notes.append(f"Each estimate took at most {MOST_ROWS:,} random rows of a group.")
     pvalue, width = groups[codes[0]].adjusted_pvalue, len(dataset.variables)
     control_size = 0 if reference is None else sizes[reference]
     return GroupVerdict(

@@ -10,7 +10,7 @@ import numpy as np
 from kms_jax._tools.groups.periods import PERIODS, period_names
 from kms_jax._tools.tables.matching import find_parts
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_number
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.table import Column, Kind, Table, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.pooled import Typing, category_key

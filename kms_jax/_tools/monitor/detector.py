@@ -10,21 +10,27 @@ import numpy as np
 from jax import Array
 
 from kms_jax._arrays.pytree import STATIC, pytree_dataclass
-from kms_jax._boundary.frames import column_names, is_frame
-from kms_jax._boundary.inputs import as_numbers, as_rows, is_list_of_tables, refuse_batches
-from kms_jax._boundary.placement import beside
-from kms_jax._boundary.tracing import has_tracers
-from kms_jax._tools.monitor import storage
-from kms_jax._tools.monitor.calibration import Plan, build, check_plan
+from kms_jax._devices.tracing import has_tracers
+from kms_jax._inputs.frames import column_names, is_frame
+from kms_jax._inputs.samples import as_numbers, as_rows, is_list_of_tables, refuse_batches
+from kms_jax._monitor.api import check_plan
+from kms_jax._monitor.fitting import Plan
+from kms_jax._monitor.scan import Scan
+from kms_jax._monitor.statistics import Statistic
+from kms_jax._monitor.step import Detector, State, Trace, initial_state
+from kms_jax._monitor.storage import read_monitor, write_monitor
+from kms_jax._tools.monitor.calibration import build
 from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm
 from kms_jax._tools.monitor.running import Runner
-from kms_jax._tools.monitor.scan import Scan
-from kms_jax._tools.monitor.statistics import Statistic
-from kms_jax._tools.monitor.step import Detector, State, Trace, initial_state
-from kms_jax._tools.tables.reading.frames import read_frame
-from kms_jax._tools.tables.selection import Names, Selection, select
+from kms_jax._tools.tables.encoding import Field
+from kms_jax._tools.tables.reading.in_memory import read_frame
+from kms_jax._tools.tables.selection import Names, Selection, as_texts, select
 from kms_jax._tools.tables.stream import Encoder, fit_encoder
+from kms_jax.files import PathLike
+
+# What a saved monitor holds beside the detector.
+_KINDS = {"Encoder": Encoder, "Field": Field}
 
 
 @pytree_dataclass
@@ -72,7 +78,7 @@ class Monitor:
 
     def update(self, state: State, batch: Any) -> tuple[State, Trace]:
         """Takes in any number of rows. How a stream is cut into batches makes no difference."""
-        return self._advance(state, self._runner.relative("batch", batch))
+        return self._runner.update(state, self._runner.relative("batch", batch))
 
     def run(self, stream: Any) -> Trace:
         """`update` from the initial state, for a stream that is there as a whole."""
@@ -83,7 +89,7 @@ class Monitor:
                 f"{self.window}. To go on from earlier rows, use update(state, batch).",
                 stacklevel=2,
             )
-        return self._advance(self.init(), rows)[1]
+        return self._runner.update(self.init(), rows)[1]
 
     def explain(self, batch: Any, state: State | None = None) -> list[Alarm]:
         """Describes the alarms that `update(state, batch)` raises, or without a state `run`.
@@ -112,15 +118,11 @@ class Monitor:
         """
         return recalibrate(self, read_frame("rows", rows), 0, key)
 
-    def save(self, path: storage.PathLike, state: State | None = None) -> None:
+    def save(self, path: PathLike, state: State | None = None) -> None:
         """Writes one file for `load`, atomically. With a `state`, it holds the latest rows."""
         if state is not None:
             self._runner.check(state)
-        storage.write(path, self._parts() | {"state": state and tuple(state)})
-
-    def _advance(self, state: State, rows: Any) -> tuple[State, Trace]:
-        state, (trace, _) = self._runner.advance(state, rows)
-        return state, beside(state.rows, trace)
+        write_monitor(path, self._parts() | {"state": state and tuple(state)}, _KINDS)
 
     def _parts(self) -> dict[str, Any]:
         return {name.removeprefix("_"): getattr(self, name) for name in self.__dataclass_fields__}
@@ -198,8 +200,11 @@ def calibrate(
     >>> bool(detector.run(rows[600:] + 3).alarm.any())
     True
     """
-    rates = run_length, false_alarm_rate
-    plan = check_plan(window, rates, statistic, block_size, num_alarms, wandering)
+    rates, named = (
+        (run_length, false_alarm_rate),
+        None if wandering is None else as_texts(wandering),
+    )
+    plan = check_plan(window, rates, statistic, block_size, num_alarms, named)
     selection = select(columns, exclude, categorical, numeric, na_values, stream=True)
     if getattr(reference, "ndim", 0) == 3 or is_list_of_tables(reference):
         refuse_batches("reference", as_numbers("reference", reference).shape, reference)
@@ -227,9 +232,9 @@ def _as_array(reference: Any, selection: Selection, plan: Plan) -> Any:
     return None if np.isnan(rows).any() else rows
 
 
-def load(path: storage.PathLike, *, with_state: bool = False) -> Any:
+def load(path: PathLike, *, with_state: bool = False) -> Any:
     """The saved `Monitor`. `with_state` gives it and its saved or initial `State`."""
-    monitor = monitor_of(parts := storage.read(path))
+    monitor = monitor_of(parts := read_monitor(path, _KINDS))
     if not with_state:
         return monitor
     return monitor, State(*parts["state"]) if parts["state"] else monitor.init()

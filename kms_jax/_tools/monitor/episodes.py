@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from kms_jax._monitor.step import State, Trace
 from kms_jax._tools.monitor.explanation import Account, Alarm, Window
 from kms_jax._tools.monitor.running import Explain, Runner
-from kms_jax._tools.monitor.step import State, Trace
 
 # A faint change dips below the threshold now and then, but seldom below this share for so long.
 _STILL_ON, _QUIET_WINDOWS = 0.75, 2

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._boundary.dependence import Dependence
-from kms_jax._boundary.inputs import refuse_batches
-from kms_jax._boundary.labels import label_codes
-from kms_jax._boundary.precision import coarser_type, round_like
+from kms_jax._dependence.rule import Dependence
+from kms_jax._inputs.labels import label_codes
+from kms_jax._inputs.precision import coarser_type, round_like
+from kms_jax._inputs.samples import refuse_batches
 from kms_jax._tools.tables import grouping
 from kms_jax._tools.tables.matching import check_names, choose_columns
 from kms_jax._tools.tables.reading.table import Column, Table, counted, listing

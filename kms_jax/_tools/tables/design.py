@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._boundary.dependence import Rows, find_dependence
+from kms_jax._dependence.rule import Rows, find_dependence
 from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._tools.tables import bookkeeping
 from kms_jax._tools.tables.dataset import Dataset, prepare

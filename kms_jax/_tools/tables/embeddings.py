@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._boundary.frames import column_key, column_order
+from kms_jax._inputs.frames import column_key, column_order
 from kms_jax._tools.tables.dataset import Dataset, prepare
 from kms_jax._tools.tables.reading.table import Table, listing
 from kms_jax._tools.tables.selection import Selection

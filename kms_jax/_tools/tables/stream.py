@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from kms_jax._arrays.samples import Columns
-from kms_jax._boundary.frames import are_positions, column_key, is_frame, match_by_position
-from kms_jax._boundary.inputs import as_rows
-from kms_jax._boundary.tracing import has_tracers
+from kms_jax._devices.tracing import has_tracers
+from kms_jax._inputs.frames import are_positions, column_key, is_frame, match_by_position
+from kms_jax._inputs.samples import as_rows
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.encoding import RANKED_FLAGS, Field
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.table import Column, Kind, Table, listing
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.column import named_column

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from kms_jax._boundary.precision import coarser_type, round_like
+from kms_jax._inputs.precision import coarser_type, round_like
 from kms_jax._tools.tables.matching import is_named
 from kms_jax._tools.tables.reading.cells import is_timestamp, read_number
 from kms_jax._tools.tables.reading.table import Distinct, Kind, Table, check_size, counted, listing

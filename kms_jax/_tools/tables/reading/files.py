@@ -6,7 +6,6 @@ import gzip
 import io
 import itertools
 import lzma
-import math
 import os
 import re
 import warnings
@@ -17,10 +16,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from kms_jax._inputs.npy import read_npy
 from kms_jax._tools.tables.reading import table as limits
 from kms_jax._tools.tables.reading.cells import is_number, spell_cell
 from kms_jax._tools.tables.reading.formats import refuse_other_binary
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.layout import find_table
 from kms_jax._tools.tables.reading.table import TEXT, Column, Kind, ReadOptions, Table, listing
 from kms_jax._tools.tables.reading.text import read_text
@@ -103,24 +103,6 @@ def _choose(path: str, available: Sequence[str], wanted: str | None, flag: str) 
         raise ValueError(f"{path} is empty.")
     problem = f"has several {flag}s" if wanted is None else f"has no {flag} {wanted!r}"
     raise ValueError(f"{path} {problem}: choose one of {listing(available)} with --{flag}.")
-
-
-def read_npy(path: str, data: bytes) -> np.ndarray:
-    """Checks the header first, which may claim any size."""
-    file, npy = io.BytesIO(data), np.lib.format
-    try:
-        old = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    except Exception as error:  # The header is parsed as Python, with errors of many types.
-        raise ValueError(f"{path} is a damaged .npy file: {error}") from None
-    if dtype.hasobject:
-        raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
-    if dtype.kind not in "biuf":
-        raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
-    if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
-        raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
-    array = np.load(io.BytesIO(data), allow_pickle=False)
-    return array.astype(dtype.newbyteorder("="), copy=False)
 
 
 def _read_npy(path: str, data: bytes) -> Table:

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kms_jax._boundary.frames import column_key
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._inputs.frames import column_key
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.layout import Line, collect, is_word
 from kms_jax._tools.tables.reading.records import flatten_record
 from kms_jax._tools.tables.reading.table import Column, ReadOptions, Table

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._tools.tables.reading.frames import read_frame
+from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.table import Table, check_size
 
 _START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{"]|\[\s*-?\d[^\]]*\]\s*(?:\Z|\[)|\[[\s\d.,eE+-]*\Z)')

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._boundary.frames import are_positions
+from kms_jax._inputs.frames import are_positions
 
 TEXT = np.dtypes.StringDType()
 # From here on a float cannot tell whole numbers apart, so they are kept as text.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kms_jax._boundary.frames import column_key
+from kms_jax._inputs.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_truth, read_number
 from kms_jax._tools.tables.reading.table import EXACT, TEXT, Column, Kind
 

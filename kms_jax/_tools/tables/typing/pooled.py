@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._boundary.frames import column_key
+from kms_jax._inputs.frames import column_key
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
 from kms_jax._tools.tables.reading.table import EXACT, Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection

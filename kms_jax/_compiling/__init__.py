@@ -1,0 +1,1 @@
+"""How work becomes few compiled programs: `program`, and padding to shared sizes."""

@@ -1,0 +1,1 @@
+"""Whether a generative model copies its training rows."""

@@ -1,0 +1,1 @@
+"""Finds rows that are not independent: series in time, and copies."""

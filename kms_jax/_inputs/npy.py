@@ -1,0 +1,24 @@
+"""Reads a .npy file that nobody has vouched for."""
+
+import io
+import math
+
+import numpy as np
+
+
+def read_npy(path: str, data: bytes) -> np.ndarray:
+    """Checks the header first, which may claim any size."""
+    file, npy = io.BytesIO(data), np.lib.format
+    try:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except Exception as error:  # The header is parsed as Python, with errors of many types.
+        raise ValueError(f"{path} is a damaged .npy file: {error}") from None
+    if dtype.hasobject:
+        raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
+    if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
+    array = np.load(io.BytesIO(data), allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)

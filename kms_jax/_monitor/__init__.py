@@ -1,0 +1,1 @@
+"""The change detector on arrays: its statistics, its calibration and its step."""

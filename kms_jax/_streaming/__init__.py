@@ -1,0 +1,1 @@
+"""Passes over more rows than one program should hold."""
