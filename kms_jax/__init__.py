@@ -30,7 +30,7 @@ from kms_jax._lazy import lazy_attributes
 from kms_jax._relative.api import RelativeResult, relative_test
 from kms_jax._sharded_map import sharded_map
 from kms_jax._two_sample.api import two_sample_test
-from kms_jax._two_sample.permutation.api import permutation_test
+from kms_jax._two_sample.own_statistic.api import permutation_test
 from kms_jax._two_sample.result import TwoSampleResult
 from kms_jax._two_sample.witness.api import critical_value
 

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 import kms_jax as kms
-from experiments.common import development, problems, style
-from experiments.common.ablation import ALL, ablate, all_scores, summarize
+from experiments.benchmarks.ingredients import ALL, ablate, all_scores, summarize
+from experiments.benchmarks.problems import development
+from experiments.common import problems, style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.methods import map_trials, rejection_rate
 from experiments.common.problems import Draw

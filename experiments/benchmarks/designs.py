@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import kms_jax as kms
-from experiments.common.designs import DESIGNS
+from experiments.benchmarks.problems.designs import DESIGNS
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 
 _LEVEL = 0.05

@@ -13,7 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import kms_jax as kms
 from experiments.benchmarks.images import digit_features
-from experiments.common import distributions
+from experiments.benchmarks.problems import distributions
 from experiments.common.datasets import CONTROL
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.processes import in_new_process, peak_gib

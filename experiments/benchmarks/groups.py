@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 
 import kms_jax as kms
+from experiments.benchmarks.rivals.energy import energy_test
 from experiments.common.datasets import CONTROL
-from experiments.common.energy import energy_test
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls, timed
 from experiments.common.processes import in_new_process, peak_gib
 

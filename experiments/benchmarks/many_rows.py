@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.spatial.distance import pdist
 
 import kms_jax as kms
-from experiments.common import domains, embeddings
+from experiments.benchmarks.problems import domains, embeddings
+from experiments.benchmarks.problems.faults import FAULTS, Source
 from experiments.common.datasets import Store
-from experiments.common.faults import FAULTS, Source
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 
 _KERNELS = {"Gaussian": kms.Gaussian, "Matern": kms.Matern, "Laplace": kms.Laplace}

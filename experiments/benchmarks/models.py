@@ -16,8 +16,9 @@ from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 
 import kms_jax as kms
-from experiments.common import domains, faults, judges
-from experiments.common.distributions import Distribution
+from experiments.benchmarks.problems import domains, faults
+from experiments.benchmarks.problems.distributions import Distribution
+from experiments.common import judges
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls, timed
 from experiments.common.processes import in_new_process, peak_gib
 

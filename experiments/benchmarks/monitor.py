@@ -14,7 +14,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import kms_jax as kms
-from experiments.common import charts, style
+from experiments.benchmarks.rivals import charts
+from experiments.common import style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run, time_calls
 from experiments.common.processes import in_new_process, peak_gib
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import kms_jax as kms
+from experiments.benchmarks.ingredients import ablate, all_scores, summarize
+from experiments.benchmarks.problems.published import PUBLISHED
 from experiments.common import style
-from experiments.common.ablation import ablate, all_scores, summarize
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
 from experiments.common.methods import map_trials
-from experiments.common.published import PUBLISHED
 
 
 def _compute(run: Run, cell: Cell) -> Iterable[Row]:

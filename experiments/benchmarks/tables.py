@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 import kms_jax as kms
-from experiments.common import drifts, style
-from experiments.common.ablation import ablate, all_scores, summarize
+from experiments.benchmarks.ingredients import ablate, all_scores, summarize
+from experiments.benchmarks.problems import drifts
+from experiments.benchmarks.rivals.peers import PEERS
+from experiments.common import style
 from experiments.common.harness import Cell, Experiment, Outputs, Row, Run
-from experiments.common.peers import PEERS
 
 _LEVEL = 0.05
 _OURS, _NONE = "compare", "none"

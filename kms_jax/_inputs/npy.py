@@ -3,6 +3,7 @@
 import io
 import math
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -16,9 +17,15 @@ def read_npy(path: str, data: bytes) -> np.ndarray:
         raise ValueError(f"{path} is a damaged .npy file: {error}") from None
     if dtype.hasobject:
         raise ValueError(f"{path} holds pickled objects, which could run code: save plain numbers.")
-    if dtype.kind not in "biuf":
+    # NumPy saves bfloat16 as two bytes without a type.
+    is_bfloat16 = dtype == "V2"
+    if dtype.kind not in "biuf" and not is_bfloat16:
         raise ValueError(f"{path} must hold rows of real numbers, but is {dtype} of shape {shape}.")
     if len(data) - file.tell() < math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{path} is cut short: it should hold an array of shape {shape}.")
     array = np.load(io.BytesIO(data), allow_pickle=False)
-    return array.astype(dtype.newbyteorder("="), copy=False)
+    return (
+        array.view(jnp.bfloat16)
+        if is_bfloat16
+        else array.astype(dtype.newbyteorder("="), copy=False)
+    )

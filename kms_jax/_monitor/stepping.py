@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -18,7 +18,6 @@ from kms_jax._compiling.programs import program
 from kms_jax._devices.placement import beside, together
 from kms_jax._devices.tracing import has_tracers, is_inside_trace
 from kms_jax._monitor.step import Detector, State, Trace, take_row
-from kms_jax._progress import progress_of
 
 # A longer chunk spreads the cost of a call over more rows, but a single step pays for its padding.
 _CHUNK_CELLS, _MOST_CHUNK_ROWS = 2**15, 256
@@ -70,7 +69,9 @@ def take_chunk(
 class Stepper:
     """One detector's compiled program and its arrays, kept ready between calls."""
 
-    def __init__(self, detector: Detector) -> None:
+    def __init__(self, detector: Detector, watched: Callable[[range], Iterable[int]]) -> None:
+        """`watched` goes through the starts of a long batch's chunks."""
+        self._watched = watched
         self.detector, self.is_traced = detector, has_tracers(detector)
         self._chunk_rows = int(np.clip(_CHUNK_CELLS // detector.dimension, 1, _MOST_CHUNK_ROWS))
         self._on_device = functools.cache(lambda count: jax.device_put(np.int32(count)))
@@ -106,7 +107,7 @@ class Stepper:
         if self.is_traced or is_inside_trace(state, rows):
             return lax.scan(functools.partial(take_row, self.detector), state, rows)
         size, parts = self._chunk_rows, []
-        for start in progress_of(range(0, max(len(rows), 1), size), "Watching"):
+        for start in self._watched(range(0, max(len(rows), 1), size)):
             state, part, _ = self._take_chunk(state, window(rows, start, size))
             parts.append(part)
         table: Any = np.concatenate(jax.device_get(parts))[: len(rows)]

@@ -7,19 +7,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._devices.tracing import refuse_traced
-from kms_jax._kernels.kernels import KernelLike
 from kms_jax._tools.changes.analysis import analyse
 from kms_jax._tools.changes.verdict import Verdict
-from kms_jax._tools.report import markup
-from kms_jax._tools.report.samples import page
-from kms_jax._tools.report.samples.text import SampleReport
+from kms_jax._tools.method import KernelLike, check_test, refuse_traced
+from kms_jax._tools.report.samples import SampleReport
 from kms_jax._tools.report.text import printable
 from kms_jax._tools.spelling import for_json
 from kms_jax._tools.tables.design import two_samples
 from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.selection import Names, select
-from kms_jax._two_sample.arguments import check_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,14 +78,13 @@ class Comparison(Verdict):
 
         `show_rows` adds the cells of the unusual rows.
         """
-        content = page.fragment(SampleReport(self), show_rows)
-        return markup.document(" and ".join(self._evidence.dataset.labels), content)
+        return self._page(title=" and ".join(self._evidence.dataset.labels), show_rows=show_rows)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the leading columns, and of all rows' scores."""
-        from kms_jax._tools.report.samples import plots
+        from kms_jax._tools.report import sample_plots
 
-        return plots.overview(SampleReport(self))
+        return sample_plots.overview(SampleReport(self))
 
     def __str__(self) -> str:
         return "\n".join(map(printable, SampleReport(self).lines()))
@@ -97,7 +92,14 @@ class Comparison(Verdict):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return page.fragment(SampleReport(self))
+        return self._page()
+
+    def _page(self, **options: Any) -> str:
+        from kms_jax._tools.report import page, sample_plots
+
+        figure = sample_plots.overview(report := SampleReport(self), most_rows=4)
+        figure.suptitle("")
+        return page.render("samples.html", report, figure, **options)
 
 
 def compare(

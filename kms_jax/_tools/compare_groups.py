@@ -6,14 +6,11 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 from jax.sharding import Mesh
 
-from kms_jax._devices.tracing import refuse_traced
-from kms_jax._kernels.kernels import KernelLike
 from kms_jax._tools.groups.analysis import analyse_groups
 from kms_jax._tools.groups.pvalues import check_settings
 from kms_jax._tools.groups.result import GroupVerdict
-from kms_jax._tools.report import markup
-from kms_jax._tools.report.groups import page
-from kms_jax._tools.report.groups.text import GroupReport
+from kms_jax._tools.method import KernelLike, refuse_traced
+from kms_jax._tools.report.groups import GroupReport
 from kms_jax._tools.report.text import printable
 from kms_jax._tools.spelling import for_json
 from kms_jax._tools.tables.reading.in_memory import read_frame
@@ -59,21 +56,25 @@ class GroupComparison(GroupVerdict):
 
     def to_html(self) -> str:
         """One self-contained page, which loads nothing and runs no script."""
-        return markup.document(f"Groups by {self._setting.members.by}", self._repr_html_())
+        return self._repr_html_(title=f"Groups by {self._setting.members.by}")
 
     def plot(self) -> "Figure":
         """A matplotlib figure of each group's interval, and without a control of all pairs."""
-        from kms_jax._tools.report.groups import plots
+        from kms_jax._tools.report import group_plots
 
-        return plots.overview(GroupReport(self))
+        return group_plots.overview(GroupReport(self))
 
     def __str__(self) -> str:
         return "\n".join(map(printable, GroupReport(self).lines()))
 
     __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        return page.fragment(GroupReport(self))
+    def _repr_html_(self, title: str = "") -> str:
+        from kms_jax._tools.report.page import render
+
+        (figure := self.plot()).suptitle("")
+        untested = [f"{name}: {why}" for name, why in self.untested.items()]
+        return render("groups.html", GroupReport(self), figure, title=title, untested=untested)
 
 
 def compare_groups(

@@ -1,7 +1,9 @@
-"""Spells shares and numbers for people to read, and results for JSON."""
+"""Spells shares, numbers and lists for people to read, and results for JSON."""
 
 import dataclasses
 import math
+import re
+from collections.abc import Sequence
 from typing import Any
 
 
@@ -51,3 +53,18 @@ def for_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(for_json, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    """A short, quoted list for a message."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def natural(name: str) -> list[tuple[int, str]]:
+    """A key that sorts 2 before 10."""
+    return [(int(digits or -1), text) for digits, text in re.findall(r"(\d+)|(\D+)", name)]

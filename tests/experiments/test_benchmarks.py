@@ -10,10 +10,10 @@ import pytest
 import kms_jax as kms
 from experiments.benchmarks import device, start
 from experiments.benchmarks.device_jobs import plain_fid, plain_mmd, plain_sliced
+from experiments.benchmarks.ingredients import ALL, ablate, summarize
 from experiments.benchmarks.speed import numpy_mmd_pvalue
 from experiments.benchmarks.waits import numpy_fid
 from experiments.common import judges
-from experiments.common.ablation import ALL, ablate, summarize
 from experiments.common.harness import UsageError
 from tests.helpers import KEY, approx, line_distance, median_bandwidth, mmd, pair
 

@@ -37,11 +37,6 @@ def test_every_binary_has_a_test_of_its_numbers():
     }
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("benchmark_*.py")), ids=lambda path: path.stem)
-def test_the_short_benchmark_commands(path):
-    assert importlib.import_module(f"experiments.{path.stem}").EXPERIMENT.name == path.stem
-
-
 @pytest.mark.parametrize("stored", sorted(STORED.iterdir()), ids=lambda path: path.name)
 def test_a_version_1_folder_is_drawn_as_it_was(stored, execute, tmp_path):
     shutil.copytree(stored, tmp_path / stored.name, ignore=shutil.ignore_patterns("*.md"))

@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from kms_jax._arrays.pytree import replace
-from kms_jax._kernels.kernels import Gaussian
 from kms_jax._tools.changes.classifier import score_rows
 from kms_jax._tools.changes.effect import Effect, measure_effect
 from kms_jax._tools.changes.features import RowFeatures
@@ -16,14 +14,19 @@ from kms_jax._tools.changes.findings import find_changes
 from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.changes.sides import Sides
 from kms_jax._tools.changes.verdict import Evidence, Verdict
+from kms_jax._tools.method import (
+    ColumnsRecipe,
+    Gaussian,
+    Settings,
+    TableRecipe,
+    is_adaptive,
+    method_of,
+    pooled_test,
+    replace,
+)
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.variables import Variable
-from kms_jax._two_sample.api import method_of
-from kms_jax._two_sample.pooled.api import pooled_test
-from kms_jax._two_sample.pooled.geometry import is_adaptive
-from kms_jax._two_sample.pooled.recipe import ColumnsRecipe, TableRecipe
-from kms_jax._two_sample.settings import Settings
 
 # For the columns' p-values, where the verdict comes from a bound and takes none.
 _PERMUTATIONS = 499

@@ -14,9 +14,9 @@ import numpy as np
 from kms_jax._tools.changes.descriptions import Aspect, describe
 from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.method import fitted_evidence
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.encoding import Encoded
-from kms_jax._two_sample.permutation.evidence import fitted_evidence
 
 # Prior odds, on the scale of the cells' own. Each is shared among the columns that it applies to.
 _ODDS = {"shift": 4.0, "width": 0.7, "categories": 0.7, "relation": 2.0, "vector": 2.0}

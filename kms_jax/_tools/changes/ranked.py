@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kms_jax._tools.method import TableRecipe
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.ties import without_rounding
 from kms_jax._tools.tables.value_cells import Cell, CellKind, choose_cells
-from kms_jax._two_sample.pooled.recipe import TableRecipe
 
 
 class RankedTable(NamedTuple):

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from kms_jax._two_sample.permutation.design import FEWEST_TO_SPLIT, units_on_host
+from kms_jax._tools.method import FEWEST_TO_SPLIT, units_on_host
 
 # Stands in for a count of 0 below a fraction bar.
 _TINY = 1e-100

@@ -7,8 +7,8 @@ import numpy as np
 from kms_jax._tools.changes.effect import Effect
 from kms_jax._tools.changes.findings import Finding
 from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.method import TwoSampleResult
 from kms_jax._tools.tables.dataset import Dataset
-from kms_jax._two_sample.result import TwoSampleResult
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,14 +8,11 @@ import numpy as np
 from absl.flags import FlagValues
 
 import kms_jax as kms
-from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._inputs.samples import as_sample
-from kms_jax._kernels.arguments import as_kernel
-from kms_jax._kernels.bandwidth import with_bandwidth
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite, read_samples
 from kms_jax._tools.cli.fields import Prepared, as_arrays, describe, reading_fields, witness_fields
 from kms_jax._tools.cli.terminal import progress
+from kms_jax._tools.method import NUM_FOLDS, as_kernel, as_sample, with_bandwidth
 from kms_jax._tools.spelling import at_least, confidence, numbers
 from kms_jax._tools.tables.selection import Selection
 

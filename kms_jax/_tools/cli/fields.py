@@ -7,9 +7,9 @@ import numpy as np
 import kms_jax as kms
 from kms_jax._tools.cli.flags import KERNELS
 from kms_jax._tools.report.text import left_out_lines
+from kms_jax._tools.spelling import listing
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset
-from kms_jax._tools.tables.reading.table import listing
 from kms_jax._tools.tables.variables import with_rare
 
 # A wide table would fill the output.

@@ -7,11 +7,10 @@ from typing import Any
 from absl import flags
 
 import kms_jax as kms
-from kms_jax._inputs.checks import LIMITS
 from kms_jax._tools.groups.periods import PERIODS
+from kms_jax._tools.method import LIMITS, METHODS
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import MISSING, Selection
-from kms_jax._two_sample.arguments import METHODS
 
 KERNELS: dict[str, type[kms.Kernel]] = {
     "gaussian": kms.Gaussian,
@@ -49,7 +48,7 @@ def define(command: str) -> flags.FlagValues:
     choice("decimal", None, [".", ","], "The decimal mark, where unclear.")
     text("encoding", None, "The code page of text that is not Unicode.")
     per_file("sheet", [], "The xlsx sheet. Repeat it for each file.")
-    per_file("array", [], "The .npz array. Repeat it for each file.")
+    per_file("array", [], "The array of a .npz or safetensors file. Repeat it for each file.")
     text("plot", None, "Write a plot to this .png, .pdf or .svg file.")
     choice("kernel", None, list(KERNELS), "The kernel. Default: gaussian.")
     number("bandwidth", None, "Default: chosen from the data.")

@@ -12,7 +12,7 @@ from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare_groups import GroupComparison
 from kms_jax._tools.groups.analysis import analyse_groups
 from kms_jax._tools.groups.pvalues import check_settings
-from kms_jax._tools.report.groups.text import GroupReport
+from kms_jax._tools.report.groups import GroupReport
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.selection import Selection
 

@@ -1,5 +1,6 @@
 """Parses the command line, runs a command, and prints its report."""
 
+import argparse
 import importlib
 import sys
 import traceback
@@ -14,9 +15,21 @@ from kms_jax import __version__
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.cache import enable_cache, mend_cache
 from kms_jax._tools.cli.terminal import progress, write, write_json
+from kms_jax._tools.method import is_saved_monitor
 
-# Each is the function of that name in the module of that name, which loads only if it is asked for.
-_COMMANDS = ("test", "distance", "models", "groups", "monitor", "check")
+# Each one's files and question. Its module loads only if it is asked for.
+_COMMANDS = {
+    "test": ("two files, or one with --group_by", "Do the samples differ, and what changed?"),
+    "distance": ("two files, or one with --group_by", "How far apart are their sources?"),
+    "models": ("the real rows and at least one model's", "Which model is closest? Does it copy?"),
+    "groups": ("one file", "Which groups --by a column differ, from a --control or the rest?"),
+    "monitor": ("two files, or one with --save", "When does a stream leave its reference?"),
+    "check": ("no files", "Do the main jobs come out right on this machine's device?"),
+}
+_FILES = (
+    "Files: delimited text, JSON, ARFF, xlsx, Parquet, Arrow, .npy, .npz, safetensors, word2vec "
+    "text, or a folder of shards."
+)
 # The flags that write a file, and the endings that each takes.
 _OUTPUTS = {
     "save": (),
@@ -24,29 +37,11 @@ _OUTPUTS = {
     "html": (".html", ".htm"),
     "scores": (".csv",),
 }
-_USAGE = """\
-Compares two samples with the kernel max-sliced Wasserstein distance.
-
-  kms-jax test A B                   Do the samples differ, and what changed?
-  kms-jax distance A B               How far apart are their sources?
-  kms-jax test FILE --group_by COL   The same, for two groups of rows in one file.
-  kms-jax models REAL A [B ...]      Which generative model is closest? With --train FILE, does
-                                     one copy its training rows?
-  kms-jax groups FILE --by COL       Which of many groups differ, from a --control or the rest?
-  kms-jax monitor REFERENCE STREAM   When does the stream stop looking like the reference?
-                                     REFERENCE may be a file from --save, and STREAM may be -.
-  kms-jax check                      Do the main jobs come out right on this machine's device?
-
-Files: CSV, TSV or space-separated text (compressed too), JSON, JSON Lines, ARFF,
-xlsx, Parquet, Arrow, .npy, .npz.
-`kms-jax COMMAND --help` lists the flags."""
 
 
 def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
     path, endings = Path(name), _OUTPUTS[flag]
     if flag == "save":
-        from kms_jax._monitor.storage import is_saved_monitor
-
         # A saved monitor is meant to be replaced by its next state.
         inputs = inputs[1:] if is_saved_monitor(inputs[0]) else inputs
     if path.exists() and any(Path(given).exists() and path.samefile(given) for given in inputs):
@@ -55,21 +50,6 @@ def _check_output(flag: str, name: str, inputs: Sequence[str]) -> None:
         raise ValueError(f"--{flag} must end in {', '.join(endings)}, but is {name!r}.")
     if not path.parent.is_dir():
         raise ValueError(f"--{flag}: the folder {path.parent} does not exist.")
-
-
-def _check_count(command: str, count: int, values: FlagValues) -> None:
-    if command == "check":
-        wanted, counts = "no files", {0}
-    elif command == "models":
-        wanted, counts = "the real rows and at least one model's", {max(count, 2)}
-    elif command == "groups":
-        wanted, counts = "one file", {1}
-    elif command == "monitor":
-        wanted, counts = "two files, or one with --save", {2} if values.save is None else {1, 2}
-    else:
-        wanted, counts = "two files, or one with --group_by", {2 if values.group_by is None else 1}
-    if count not in counts:
-        raise ValueError(f"kms-jax {command} takes {wanted}, but got {count}.")
 
 
 def _write_outputs(report: Any, outputs: dict[str, str]) -> tuple[list[str], list[str]]:
@@ -85,13 +65,34 @@ def _write_outputs(report: Any, outputs: dict[str, str]) -> tuple[list[str], lis
     return written, faults
 
 
-def _run(command: str, arguments: Sequence[str]) -> int:
-    values = flags.define(command)
-    if {"--help", "-h"} & set(arguments):
-        print(f"Flags of kms-jax {command}:\n{values.module_help(flags).split(':', 1)[1]}")
-        return 0
-    paths = values(["kms-jax", *arguments])[1:]
-    _check_count(command, len(paths), values)
+def _parse(arguments: Sequence[str]) -> tuple[str, FlagValues, list[str]]:
+    """The command, its flags and its files."""
+    about = "Compares samples with the kernel max-sliced Wasserstein distance."
+    parser = argparse.ArgumentParser(
+        "kms-jax", description=about, epilog=_FILES, exit_on_error=False
+    )
+    parser.add_argument("--version", action="version", version=f"kms-jax {__version__}")
+    commands = parser.add_subparsers(dest="command")
+    for name, (files, question) in _COMMANDS.items():
+        own = flags.define(name)
+        listed = f"{question} It takes {files}.\n{own.module_help(flags).split(':', 1)[1]}"
+        shown: Any = {"formatter_class": argparse.RawTextHelpFormatter, "allow_abbrev": False}
+        commands.add_parser(name, help=question, description=listed, **shown).set_defaults(
+            values=own
+        )
+    found, rest = parser.parse_known_args(arguments)
+    if found.command is None:
+        raise ValueError(f"Start with a command: {', '.join(_COMMANDS)}. See kms-jax --help.")
+    paths, given = found.values(["kms-jax", *rest])[1:], found.values.flag_values_dict().get
+    counts = {"check": [0], "groups": [1], "models": [max(len(paths), 2)]}
+    pairs = [1] if given("group_by") else [1, 2] if given("save") else [2]
+    if len(paths) not in counts.get(found.command, pairs):
+        wanted = _COMMANDS[found.command][0]
+        raise ValueError(f"kms-jax {found.command} takes {wanted}, but got {len(paths)}.")
+    return found.command, found.values, paths
+
+
+def _run(command: str, values: FlagValues, paths: list[str]) -> int:
     if values.cache:
         enable_cache()
     run = getattr(importlib.import_module(f"kms_jax._tools.cli.{command}"), command)
@@ -127,15 +128,12 @@ def _run(command: str, arguments: Sequence[str]) -> int:
 
 def main(arguments: Sequence[str]) -> int:
     """Returns the exit status: 0, 1 for a rejection or a miss, 2 for bad input, 3 for our fault."""
-    command = arguments[0] if arguments else None
-    if command in ("--help", "-h", "help", "--version"):
-        print(f"kms-jax {__version__}" if command == "--version" else _USAGE)
-        return 0
     try:
-        if command not in _COMMANDS:
-            raise ValueError(f"Start with a command: {', '.join(_COMMANDS)}. See kms-jax --help.")
-        return _run(command, arguments[1:])
-    except (ValueError, OSError, Error) as error:
+        return _run(*_parse(arguments))
+    except SystemExit as end:
+        # After the help or the version.
+        return int(end.code or 0)
+    except (ValueError, OSError, Error, argparse.ArgumentError) as error:
         write(f"kms-jax: {error}", sys.stderr)
         return 2
     except Exception:

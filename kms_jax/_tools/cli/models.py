@@ -10,14 +10,18 @@ import jax
 import numpy as np
 from absl.flags import FlagValues
 
-from kms_jax._copies.api import look_for_copies
-from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._inputs.samples import store
 from kms_jax._progress import progress_of
-from kms_jax._relative.api import Measured, contrast, measure_models
 from kms_jax._tools.cli import flags
 from kms_jax._tools.cli.commands import Report, finite
 from kms_jax._tools.cli.terminal import progress
+from kms_jax._tools.method import (
+    NUM_FOLDS,
+    Measured,
+    contrast,
+    look_for_copies,
+    measure_models,
+    store,
+)
 from kms_jax._tools.report import models as report
 from kms_jax._tools.tables.embeddings import read_embeddings
 from kms_jax._tools.tables.reading.files import read_file

@@ -13,23 +13,19 @@ import jax
 import numpy as np
 from absl import flags
 
-from kms_jax._monitor.api import check_plan
-from kms_jax._monitor.fitting import NUM_ALARMS
-from kms_jax._monitor.scan import Scan
-from kms_jax._monitor.statistics import KMS
-from kms_jax._monitor.step import State
-from kms_jax._monitor.storage import is_saved_monitor
 from kms_jax._tools.cli.commands import Report, finite
 from kms_jax._tools.cli.flags import kernel, read_options
 from kms_jax._tools.cli.terminal import progress, write, write_json
+from kms_jax._tools.method import KMS, NUM_ALARMS, Scan, State, check_plan, is_saved_monitor
 from kms_jax._tools.monitor.calibration import build
 from kms_jax._tools.monitor.detector import Monitor, load, monitor_of, recalibrate, runner_of
 from kms_jax._tools.monitor.episodes import Episode, take_rows
 from kms_jax._tools.monitor.explanation import Alarm
 from kms_jax._tools.report.text import left_out_lines
+from kms_jax._tools.spelling import counted, listing
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.following import follow
-from kms_jax._tools.tables.reading.table import ReadOptions, Table, counted, listing
+from kms_jax._tools.tables.reading.table import ReadOptions, Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.stream import fit_encoder
 

@@ -14,9 +14,9 @@ from kms_jax._tools.cli.commands import Report, finite, read_samples, writers_of
 from kms_jax._tools.cli.fields import Prepared, reading_fields, witness_fields
 from kms_jax._tools.cli.terminal import progress
 from kms_jax._tools.compare import Comparison
-from kms_jax._tools.report.samples.text import SampleReport
+from kms_jax._tools.method import check_test
+from kms_jax._tools.report.samples import SampleReport
 from kms_jax._tools.tables.selection import Selection
-from kms_jax._two_sample.arguments import check_test
 
 
 def test(values: FlagValues, paths: Sequence[str], selection: Selection) -> Report:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._estimate.many_pairs import MOST_ROWS
 from kms_jax._tools.changes.analysis import host_generator
 from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.groups import distances
@@ -14,12 +13,13 @@ from kms_jax._tools.groups.members import Members, find_members, label_column
 from kms_jax._tools.groups.pairs import GroupedRows
 from kms_jax._tools.groups.pvalues import column_level, run_tests
 from kms_jax._tools.groups.result import Group, GroupVerdict, Setting
+from kms_jax._tools.method import MOST_ROWS, Settings
+from kms_jax._tools.spelling import counted, listing
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import Dataset, prepare
 from kms_jax._tools.tables.design import settle
-from kms_jax._tools.tables.reading.table import Table, counted, listing
+from kms_jax._tools.tables.reading.table import Table
 from kms_jax._tools.tables.selection import Selection
-from kms_jax._two_sample.settings import Settings
 
 
 def _given_labels(option: str, table: Table, selection: Selection) -> Any:

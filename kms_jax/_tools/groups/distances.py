@@ -6,16 +6,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from kms_jax._arrays.pytree import replace
-from kms_jax._estimate.folds import NUM_FOLDS
-from kms_jax._estimate.many_pairs import WeightedPair, estimate_pairs, rows_taken
-from kms_jax._inputs.samples import as_sample
-from kms_jax._kernels.arguments import for_rows
-from kms_jax._kernels.bandwidth import with_bandwidth
-from kms_jax._kernels.kernels import Kernel
 from kms_jax._progress import progress_of
 from kms_jax._tools.groups.pairs import GroupedRows
-from kms_jax._two_sample.settings import Settings
+from kms_jax._tools.method import (
+    NUM_FOLDS,
+    Kernel,
+    Settings,
+    WeightedPair,
+    as_sample,
+    estimate_pairs,
+    for_rows,
+    replace,
+    rows_taken,
+    with_bandwidth,
+)
 
 Comparison = tuple[int, int | None]
 """A group, and another or None for the rest."""

@@ -1,17 +1,17 @@
 """Which rows make each group, and which group is the control."""
 
 import dataclasses
-import re
 import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kms_jax._tools.groups.periods import PERIODS, period_names
+from kms_jax._tools.spelling import listing, natural
 from kms_jax._tools.tables.matching import find_parts
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_number
 from kms_jax._tools.tables.reading.in_memory import read_frame
-from kms_jax._tools.tables.reading.table import Column, Kind, Table, listing
+from kms_jax._tools.tables.reading.table import Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.pooled import Typing, category_key
 
@@ -44,15 +44,11 @@ def label_column(option: str, labels: Any, table: Table, selection: Selection) -
     return dataclasses.replace(column, name="label")
 
 
-def _natural(name: str) -> list[tuple[int, str]]:
-    return [(int(digits or -1), text) for digits, text in re.findall(r"(\d+)|(\D+)", name)]
-
-
 def _names(column: Column) -> list[str]:
     """Of its distinct cells. Text stays as it is: `NA`, `007` and `7` are three groups."""
     # Spellings that look the same on any screen are one name.
     texts = [unicodedata.normalize("NFC", t.replace("\xa0", " ")) for t in column.distinct.texts]
-    if not (column.is_text or column.parsed):
+    if not column.is_text:
         texts = [text.removesuffix(".0") for text in texts]
     # Only among numbers does NA stand for no group.
     are_numbers = all(is_missing_text(text) or is_number(text) for text in texts)
@@ -82,7 +78,7 @@ def find_members(table: Table, by: Any, control: Any, selection: Selection) -> M
     else:
         column = find_parts(Typing([table], selection), selection.by, option("by"))[0]
     of_texts = period_names(column, period, selection, notes) if period else _names(column)
-    names = sorted(set(of_texts) - {""}, key=lambda name: (_natural(name), name))
+    names = sorted(set(of_texts) - {""}, key=lambda name: (natural(name), name))
     has_control = control is not None or period is not None
     if not 2 <= len(names) <= (MAX_GROUPS if has_control else MAX_PAIRED_GROUPS):
         raise ValueError(_bad_count(column, names, period, selection))

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from kms_jax._estimate.folds import NUM_FOLDS
 from kms_jax._tools.changes.sides import Sides
+from kms_jax._tools.method import FEWEST_UNITS, KEPT_ROWS, NUM_FOLDS
+from kms_jax._tools.spelling import counted
 from kms_jax._tools.tables.dataset import Dataset
 from kms_jax._tools.tables.grouping import ranks_within
-from kms_jax._tools.tables.reading.table import counted
-from kms_jax._two_sample.pooled.shared import FEWEST_UNITS, KEPT_ROWS
 
 # Beyond so many times a group's rows, all further ones would lower its standard errors by 3%.
 _MOST_TIMES = 15

@@ -8,23 +8,32 @@ from typing import Any
 import jax
 import numpy as np
 
-from kms_jax._arrays.pytree import replace
-from kms_jax._inputs.checks import check_probability, check_rank
-from kms_jax._inputs.samples import as_sample
-from kms_jax._kernels.arguments import for_rows
-from kms_jax._kernels.kernels import Gaussian
 from kms_jax._progress import progress_of
 from kms_jax._tools.changes.analysis import check_overflow
 from kms_jax._tools.changes.findings import Finding, find_changes
 from kms_jax._tools.changes.ranked import RankedTable
 from kms_jax._tools.groups.pairs import GroupedRows
+from kms_jax._tools.method import (
+    KEPT_ROWS,
+    ColumnsRecipe,
+    Gaussian,
+    Pair,
+    Recipe,
+    Settings,
+    SharedTest,
+    TableRecipe,
+    are_roomy,
+    as_sample,
+    check_grouping,
+    check_probability,
+    check_rank,
+    check_test,
+    for_rows,
+    is_adaptive,
+    replace,
+)
+from kms_jax._tools.spelling import counted
 from kms_jax._tools.tables import encoding
-from kms_jax._tools.tables.reading.table import counted
-from kms_jax._two_sample.arguments import are_roomy, check_grouping, check_test
-from kms_jax._two_sample.pooled.geometry import is_adaptive
-from kms_jax._two_sample.pooled.recipe import ColumnsRecipe, Recipe, TableRecipe
-from kms_jax._two_sample.pooled.shared import KEPT_ROWS, Pair, SharedTest
-from kms_jax._two_sample.settings import Settings
 
 # So many fit a line of the report.
 _COLUMNS = 3

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from kms_jax._kernels.kernels import Kernel
 from kms_jax._tools.changes.findings import Finding
 from kms_jax._tools.groups.members import Members
+from kms_jax._tools.method import Kernel
 
 
 @dataclasses.dataclass(frozen=True)

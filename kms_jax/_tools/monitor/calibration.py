@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from kms_jax._devices.tracing import has_tracers
-from kms_jax._inputs.frames import column_key
-from kms_jax._monitor.api import calibrate_rows, check_reference
-from kms_jax._monitor.fitting import Plan
-from kms_jax._monitor.scan import Scan
-from kms_jax._monitor.wandering import increments
-from kms_jax._tools.tables.reading.table import listing
+from kms_jax._tools.method import (
+    Plan,
+    Scan,
+    calibrate_rows,
+    check_reference,
+    column_key,
+    has_tracers,
+    increments,
+)
+from kms_jax._tools.spelling import listing
 from kms_jax._tools.tables.stream import Encoder, only_counts
 
 _COUNTS = "The value of {} only counts up or down in the reference, so increments are watched."

@@ -9,16 +9,27 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from kms_jax._arrays.pytree import STATIC, pytree_dataclass
-from kms_jax._devices.tracing import has_tracers
-from kms_jax._inputs.frames import column_names, is_frame
-from kms_jax._inputs.samples import as_numbers, as_rows, is_list_of_tables, refuse_batches
-from kms_jax._monitor.api import check_plan
-from kms_jax._monitor.fitting import Plan
-from kms_jax._monitor.scan import Scan
-from kms_jax._monitor.statistics import Statistic
-from kms_jax._monitor.step import Detector, State, Trace, initial_state
-from kms_jax._monitor.storage import read_monitor, write_monitor
+from kms_jax._tools.method import (
+    STATIC,
+    Detector,
+    Plan,
+    Scan,
+    State,
+    Statistic,
+    Trace,
+    as_numbers,
+    as_rows,
+    check_plan,
+    column_names,
+    has_tracers,
+    initial_state,
+    is_frame,
+    is_list_of_tables,
+    pytree_dataclass,
+    read_monitor,
+    refuse_batches,
+    write_monitor,
+)
 from kms_jax._tools.monitor.calibration import build
 from kms_jax._tools.monitor.episodes import Episode, Watch
 from kms_jax._tools.monitor.explanation import Alarm

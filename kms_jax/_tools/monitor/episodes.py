@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._monitor.step import State, Trace
+from kms_jax._tools.method import State, Trace
 from kms_jax._tools.monitor.explanation import Account, Alarm, Window
 from kms_jax._tools.monitor.running import Explain, Runner
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kms_jax._monitor.scan import COLUMN_KINDS
-from kms_jax._monitor.step import Detector, State, state_evidence
+from kms_jax._tools.method import COLUMN_KINDS, Detector, State, state_evidence
 from kms_jax._tools.spelling import numbers, percents
 from kms_jax._tools.tables.stream import Encoder
 

@@ -1,17 +1,23 @@
 """A detector on the host: it takes rows of any number, and explains what it finds."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from kms_jax._devices.tracing import has_tracers
-from kms_jax._inputs.frames import is_frame
-from kms_jax._inputs.precision import subtract_origin
-from kms_jax._inputs.samples import as_numbers
-from kms_jax._monitor.step import Detector, State, Trace
-from kms_jax._monitor.stepping import Stepper
+from kms_jax._progress import progress_of
+from kms_jax._tools.method import (
+    Detector,
+    State,
+    Stepper,
+    Trace,
+    as_numbers,
+    has_tracers,
+    is_frame,
+    subtract_origin,
+)
 from kms_jax._tools.monitor.explanation import Account, Alarm, Window
 from kms_jax._tools.tables.stream import Encoder
 
@@ -39,7 +45,7 @@ class Runner(Stepper):
     """It takes rows as users have them, and explains what it finds."""
 
     def __init__(self, detector: Detector, encoder: Encoder) -> None:
-        super().__init__(detector)
+        super().__init__(detector, functools.partial(progress_of, activity="Watching"))
         self.encoder = encoder
         arrays = detector.origin, detector.guard.counts
         origin, counts = arrays if self.is_traced else jax.device_get(arrays)

@@ -1,4 +1,4 @@
-"""The colours and the bars, which plots and pages share."""
+"""The colours, and the bars that show a column."""
 
 from typing import NamedTuple
 

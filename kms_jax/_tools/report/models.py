@@ -7,8 +7,7 @@ import numpy as np
 
 from kms_jax._tools.report.charts import BLUE, RED
 from kms_jax._tools.report.text import aligned, left_out_lines, remarks, shorten
-from kms_jax._tools.spelling import confidence, numbers, percent
-from kms_jax._tools.tables.reading.table import counted
+from kms_jax._tools.spelling import confidence, counted, numbers, percent
 
 _SPOKEN_ROWS = 5  # About a line.
 

@@ -7,20 +7,25 @@ import numpy as np
 from jax import Array
 from matplotlib.figure import Figure
 
-from kms_jax._devices.tracing import is_inside_trace
-from kms_jax._distance.api import distance
-from kms_jax._estimate.result import Estimate
-from kms_jax._inputs.checks import check_count, check_key
-from kms_jax._inputs.frames import column_names
-from kms_jax._inputs.samples import Data, as_rows, as_samples
-from kms_jax._kernels.kernels import KernelLike
 from kms_jax._tools.changes.analysis import check_overflow
+from kms_jax._tools.method import (
+    Data,
+    Estimate,
+    KernelLike,
+    as_rows,
+    as_samples,
+    check_count,
+    check_key,
+    column_names,
+    distance,
+    is_inside_trace,
+    random_halves,
+    wasserstein_1d,
+)
 from kms_jax._tools.report.charts import COLOURS
 from kms_jax._tools.report.plots import add_legend, finish, new_figure
 from kms_jax._tools.report.text import shorten
 from kms_jax._tools.spelling import at_least
-from kms_jax._two_sample.witness.split import random_halves
-from kms_jax.transport._line import wasserstein_1d
 
 _MOST_POINTS = 3000  # Of each sample. More would cover each other, and swell a vector file.
 

@@ -53,9 +53,7 @@ class _NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        drawn = io.BytesIO()
-        self.savefig(drawn, format="png", dpi=90)
-        return drawn.getvalue()
+        return draw(self, "png")
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -157,12 +155,16 @@ def finish(figure: Figure) -> Figure:
     return figure
 
 
-def save(figure: Figure, path: str) -> None:
-    kind = Path(path).suffix[1:].lower()
+def draw(figure: Figure, kind: str) -> bytes:
     # An SVG's viewer has fonts of its own.
     for text in figure.findobj(Text) if kind == "svg" else ():
         text.set_text(_ORIGINALS.get(text, text.get_text()))
-    drawn = io.BytesIO()
-    with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings(action="ignore"):
-        figure.savefig(drawn, format=kind, dpi=130)
-    write_atomically(path, drawn.getvalue())
+    drawn, undated = io.BytesIO(), {"Date": None} if kind == "svg" else None
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "kms"}
+    with rc_context(style), warnings.catch_warnings(action="ignore"):
+        figure.savefig(drawn, format=kind, dpi=130, metadata=undated)
+    return drawn.getvalue()
+
+
+def save(figure: Figure, path: str) -> None:
+    write_atomically(path, draw(figure, Path(path).suffix[1:].lower()))

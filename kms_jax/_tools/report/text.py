@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
 from kms_jax._tools.changes.findings import Finding
-from kms_jax._tools.tables.reading.table import listing
+from kms_jax._tools.spelling import listing
 
 # A verdict should fit one screen.
 _WIDTH, _MOST_NOTES = 100, 5

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._dependence.rule import Dependence
-from kms_jax._inputs.labels import label_codes
-from kms_jax._inputs.precision import coarser_type, round_like
-from kms_jax._inputs.samples import refuse_batches
+from kms_jax._tools.method import Dependence, coarser_type, label_codes, refuse_batches, round_like
+from kms_jax._tools.spelling import counted, listing
 from kms_jax._tools.tables import grouping
 from kms_jax._tools.tables.matching import check_names, choose_columns
-from kms_jax._tools.tables.reading.table import Column, Table, counted, listing
+from kms_jax._tools.tables.reading.table import Column, Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.pooled import Typing
 from kms_jax._tools.tables.typing.roles import SORTED_NUMBERS
@@ -101,6 +99,7 @@ def _array_variables(dataset: Dataset, arrays: list[np.ndarray], first: int) -> 
 def _is_sorted(times: Column) -> bool:
     """By their first cells, as text or as numbers."""
     cells = times.cells[:_FIRST_TIMES]
+    cells = np.array(cells.to_pylist(), str) if times.is_text else cells
     rises, falls = (cells[1:] > cells[:-1]).sum(), (cells[1:] < cells[:-1]).sum()
     return bool(min(rises, falls) == 0 < max(rises, falls))
 

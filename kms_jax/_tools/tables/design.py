@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from kms_jax._dependence.rule import Rows, find_dependence
-from kms_jax._estimate.folds import NUM_FOLDS
+from kms_jax._tools.method import NUM_FOLDS, Rows, find_dependence
+from kms_jax._tools.spelling import counted
 from kms_jax._tools.tables import bookkeeping
 from kms_jax._tools.tables.dataset import Dataset, prepare
-from kms_jax._tools.tables.reading.table import Table, counted
+from kms_jax._tools.tables.reading.table import Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.variables import Variable
 

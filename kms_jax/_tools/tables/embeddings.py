@@ -10,9 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kms_jax._inputs.frames import column_key, column_order
+from kms_jax._tools.method import column_key, column_order
+from kms_jax._tools.spelling import listing
 from kms_jax._tools.tables.dataset import Dataset, prepare
-from kms_jax._tools.tables.reading.table import Table, listing
+from kms_jax._tools.tables.reading.table import Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.variables import Variable
 

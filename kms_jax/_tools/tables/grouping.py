@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kms_jax._tools.spelling import counted, listing
 from kms_jax._tools.tables.matching import find_parts
-from kms_jax._tools.tables.reading.table import counted, listing
 from kms_jax._tools.tables.typing.pooled import Typing, category_key
 from kms_jax._tools.tables.variables import refuse_cell
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from kms_jax._inputs.frames import column_key, column_order, match_by_position
-from kms_jax._tools.tables.reading.table import Column, listing
+from kms_jax._tools.method import column_key, column_order, match_by_position
+from kms_jax._tools.spelling import listing
+from kms_jax._tools.tables.reading.table import Column
 from kms_jax._tools.tables.typing.pooled import Typing
 from kms_jax._tools.tables.typing.roles import bookkeeping_role
 

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from kms_jax._dependence.rule import check_block_size
+from kms_jax._tools.method import check_block_size
 
 MISSING = ("keep", "error", "drop")
 

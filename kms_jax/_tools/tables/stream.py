@@ -11,16 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from kms_jax._arrays.samples import Columns
-from kms_jax._devices.tracing import has_tracers
-from kms_jax._inputs.frames import are_positions, column_key, is_frame, match_by_position
-from kms_jax._inputs.samples import as_rows
+from kms_jax._tools.method import (
+    Columns,
+    are_positions,
+    as_rows,
+    column_key,
+    has_tracers,
+    is_frame,
+    match_by_position,
+)
+from kms_jax._tools.spelling import listing
 from kms_jax._tools.tables import encoding
 from kms_jax._tools.tables.dataset import prepare
 from kms_jax._tools.tables.encoding import RANKED_FLAGS, Field
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
 from kms_jax._tools.tables.reading.in_memory import read_frame
-from kms_jax._tools.tables.reading.table import Column, Kind, Table, listing
+from kms_jax._tools.tables.reading.table import Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.column import named_column
 from kms_jax._tools.tables.typing.notation import Notation

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from kms_jax._inputs.precision import coarser_type, round_like
+from kms_jax._tools.method import coarser_type, round_like
+from kms_jax._tools.spelling import counted, listing
 from kms_jax._tools.tables.matching import is_named
 from kms_jax._tools.tables.reading.cells import is_timestamp, read_number
-from kms_jax._tools.tables.reading.table import Distinct, Kind, Table, check_size, counted, listing
+from kms_jax._tools.tables.reading.table import Distinct, Kind, Table, check_size
 from kms_jax._tools.tables.selection import Selection
 from kms_jax._tools.tables.typing.dates import dates_of
 from kms_jax._tools.tables.typing.notation import Notation
@@ -96,7 +97,7 @@ def _locate(tables: Sequence[Table], column: Pooled, row: int) -> tuple[str, str
     for table, part in zip(tables, column.parts, strict=True):
         if row < len(part.cells):
             place = f"{table.path}, row {table.row_numbers[row]}, column {part.name!r}"
-            return place, "" if part.cells[row] is None else str(part.cells[row])
+            return place, part.distinct.texts[part.distinct.places[row]]
         row -= len(part.cells)
     raise IndexError(row)
 
@@ -149,11 +150,11 @@ def _as_numbers(name: str, column: Pooled) -> Variable:
 
 def _as_days(name: str, column: Pooled) -> Variable | None:
     try:
-        cells = np.concatenate([part.texts for part in column.parts])
+        cells = [text for part in column.parts for text in part.texts]
         with warnings.catch_warnings(action="ignore"):  # That times with a zone become UTC.
-            times = np.array(cells.tolist(), "datetime64[s]")
+            times = np.array(cells, "datetime64[s]")
     except ValueError:
-        texts, places = Distinct.of(cells.tolist())
+        texts, places = Distinct.of(cells)
         if not (dates := dates_of([text for text in texts if text])):
             return None
         # Two readings that both fit would give two answers.

@@ -1,8 +1,13 @@
 """What one cell of text can be: a number however spelled, a gap, a truth value or a time."""
 
+import contextlib
 import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 # In a column of text these can be categories.
@@ -16,6 +21,7 @@ _FIRST_CELLS = 100
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 CURRENCY = "$€£¥₹"
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_UNCLEAR = r"^\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*$"
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 
 
@@ -84,17 +90,56 @@ def spell_cell(cell: object) -> str:
     return text + "0" * (not isinstance(cell, str) and _THREE_DECIMALS.fullmatch(text) is not None)
 
 
-def read_plain(cells: np.ndarray, decimal: str = ".") -> np.ndarray | None:
-    """The quick way, for text that holds only plain numbers and blanks."""
-    if len(cells) > _FIRST_CELLS and read_plain(cells[:_FIRST_CELLS], decimal) is None:
-        return None
-    if decimal == ",":
-        if (np.strings.find(cells, ".") >= 0).any():
-            return None
-        cells = np.strings.replace(cells, ",", ".")
-    try:
-        values = np.where(cells == "", "nan", cells).astype(np.float64)
-    except ValueError:
-        return None
-    # Python would read the code 1_2 as 12.
-    return None if (np.strings.find(cells, "_") >= 0).any() else values
+def as_strings(texts: Iterable[str]) -> Any:
+    """Arrow's own constructor would import pandas, which takes longer than most files."""
+    encoded = [text.encode(errors="backslashreplace") for text in texts]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = map(pa.py_buffer, (ends, b"".join(encoded)))
+    return pa.chunked_array([pa.StringArray.from_buffers(len(encoded), *buffers)])
+
+
+def as_numpy(numbers: Any) -> np.ndarray:
+    """So would Arrow's `to_numpy`."""
+    return np.concatenate([np.from_dlpack(own) for own in getattr(numbers, "chunks", [numbers])])
+
+
+class Plain(NamedTuple):
+    """A column of gaps and of numbers that have at most a decimal mark."""
+
+    values: np.ndarray
+    # A cell that has the mark, if any does, and one in which it cannot group thousands.
+    marked: list[str]
+
+
+# Arrow matches exactly, so these are the usual spellings of what is always a missing value.
+_GAPS = as_strings(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]).chunk(0)
+_NAN = as_strings(["nan"])[0]
+
+
+def _floats(cells: Any, mark: str) -> Any:
+    if mark == ".":
+        with contextlib.suppress(pa.ArrowInvalid):
+            return cells.cast(pa.float64())
+    else:
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+    cells = pc.ascii_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, _GAPS), _NAN, cells).cast(pa.float64())
+
+
+def _marked(cells: Any, mark: str) -> list[str]:
+    found: list[str] = []
+    for chunk in cells[:_FIRST_CELLS], cells:
+        marked = chunk.filter(pc.match_substring(chunk, mark))
+        found = found or marked[:1].to_pylist()
+        if clear := marked.filter(pc.invert(pc.match_substring_regex(marked, _UNCLEAR))):
+            return found + clear[:1].to_pylist()
+    return found
+
+
+def read_plain(cells: Any) -> Plain | None:
+    """The quick way, for Arrow's strings."""
+    for mark in ".,":
+        with contextlib.suppress(pa.ArrowInvalid):
+            _floats(cells[:_FIRST_CELLS], mark)
+            return Plain(as_numpy(_floats(cells, mark)), [*map(str.strip, _marked(cells, mark))])
+    return None

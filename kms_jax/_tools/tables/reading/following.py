@@ -12,12 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kms_jax._inputs.frames import column_key
+from kms_jax._tools.method import column_key
+from kms_jax._tools.tables.reading.decoding import check_encoding
 from kms_jax._tools.tables.reading.in_memory import read_frame
-from kms_jax._tools.tables.reading.layout import Line, collect, is_word
+from kms_jax._tools.tables.reading.layout import is_word
 from kms_jax._tools.tables.reading.records import flatten_record
+from kms_jax._tools.tables.reading.splitting import Line, preview, split_rows
 from kms_jax._tools.tables.reading.table import Column, ReadOptions, Table
-from kms_jax._tools.tables.reading.text import DELIMITERS, check_encoding, split_lines
+from kms_jax._tools.tables.reading.text import DELIMITERS
 
 _T = TypeVar("_T")
 
@@ -42,7 +44,7 @@ def _arrivals(label: str, source: Any, options: ReadOptions) -> Iterator[list[Li
         if len(rest) > _LONGEST_ROW:
             raise ValueError(f"{label} has a row of more than {_LONGEST_ROW:,} characters.")
         yield [
-            (number, line.removesuffix("\r"))
+            (number, line.replace("\r", ""))
             for line, number in zip(lines, numbers, strict=False)
             if number > options.skip_rows
             and line.strip()
@@ -74,7 +76,7 @@ def _layout(
 ) -> tuple[str, list[str], bool]:
     """The delimiter, the first row's cells, and whether they are names."""
     known = set(map(column_key, names)) - {""}
-    splits = {d: next(split_lines([first], d))[1] for d in options.delimiter or DELIMITERS}
+    splits = {d: next(preview([first], d))[1] for d in options.delimiter or DELIMITERS}
 
     def num_names(cells: list[str]) -> int:
         return len(known & set(map(column_key, cells)))
@@ -115,10 +117,10 @@ def follow(
     def read(lines: list[Line]) -> tuple[Table, _T]:
         if are_records:
             return (table := _records(label, lines, names)), encode(table)
-        rows = (next(split_lines([line], delimiter)) for line in lines)
-        grid, numbers = collect(label, rows, len(cells))
+        data, numbers = "\n".join(line for _, line in lines), np.array([own for own, _ in lines])
+        columns, numbers = split_rows(label, data.encode(), numbers, delimiter, len(cells), bool)
         header = cells if is_header else None
-        table = Table(label, header, list(map(Column, grid.T)), numbers, delimiter=delimiter)
+        table = Table(label, header, list(map(Column, columns)), numbers, delimiter=delimiter)
         return table, encode(table)
 
     try:

@@ -3,18 +3,27 @@
 import datetime
 import json
 import numbers
-import sys
+import re
 from collections.abc import Mapping
 from types import NoneType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from kms_jax._inputs.frames import frame_columns, from_torch, is_arrow, is_frame
-from kms_jax._inputs.samples import JOIN_BATCHES, is_list_of_tables, refuse_batches
+from kms_jax._tools.method import (
+    JOIN_BATCHES,
+    frame_columns,
+    from_torch,
+    is_arrow,
+    is_frame,
+    is_list_of_tables,
+    refuse_batches,
+)
 from kms_jax._tools.tables.reading.cells import spell_cell
-from kms_jax._tools.tables.reading.table import EXACT, TEXT, Column, Kind, Table, check_size
+from kms_jax._tools.tables.reading.table import EXACT, Column, Kind, Table, check_size
 
 # NumPy's units for the periods of pandas, old spellings included.
 _PERIOD_UNITS = {"A": "Y", "H": "h", "T": "m", "min": "m", "S": "s", "L": "ms"}
@@ -52,7 +61,7 @@ def _holds_numbers(array: np.ndarray) -> bool:
 
 def _from_objects(cells: list[Any]) -> Column:
     if set(map(type, cells)) <= {str, NoneType}:
-        return Column(np.strings.strip(np.array([cell or "" for cell in cells], TEXT)))
+        return Column.of_texts(cell or "" for cell in cells)
     cells = list(map(_plain_cell, cells))
     types = set(map(type, cells)) - {NoneType}
 
@@ -70,49 +79,66 @@ def _from_objects(cells: list[Any]) -> Column:
     if has_lists and (vectors := _as_vectors(cells)):
         return vectors
     kind = Kind.TIMES if all_are(datetime.date, datetime.time) else None
-    texts = np.array(["" if cell is None else spell_cell(cell) for cell in cells], TEXT)
-    return Column(np.strings.strip(texts), Kind.OTHER if has_lists or complex in types else kind)
+    texts = ("" if cell is None else spell_cell(cell) for cell in cells)
+    return Column.of_texts(texts, Kind.OTHER if has_lists or complex in types else kind)
+
+
+def _from_arrow(cells: Any, field: Any) -> Column:
+    kind, is_a, stored = cells.type, pa.types, field.metadata or {}
+    # Where pandas is not loaded, a column's field alone says that it holds periods.
+    frequency = getattr(kind, "freq", None)
+    if stored.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(stored[b"ARROW:extension:metadata"])["freq"]
+    if frequency not in (None, "B"):  # NumPy has no unit for business days.
+        counts = cells.cast(pa.int64()).to_pylist()
+        return _from_objects([None if n is None else _spell_period(n, frequency) for n in counts])
+    if is_a.is_dictionary(kind):
+        return Column(_from_objects(cells.to_pylist()).cells, Kind.CATEGORIES)
+    if is_a.is_duration(kind):
+        return Column(cells.to_numpy() / np.timedelta64(1, "s"))
+    if is_a.is_temporal(kind):
+        # A day is spelled alike whatever its library's resolution.
+        texts = pc.replace_substring_regex(cells.cast(pa.string()), r"( 00:00:00)?(\.0+)?Z?$", "")
+        return Column(texts.fill_null(""), Kind.TIMES)
+    if is_a.is_boolean(kind):
+        return Column(pc.if_else(cells, "True", "False").fill_null(""))
+    if "string" in str(kind) and not is_a.is_nested(kind):
+        return Column(cells.cast(pa.string()).fill_null(""))
+    # A gap would make floats of whole numbers, and round long ones.
+    if is_a.is_floating(kind) or is_a.is_integer(kind):
+        values = cells.to_numpy()
+        if not (is_a.is_integer(kind) and cells.null_count and (np.abs(values) >= EXACT).any()):
+            return Column(values)
+    return _from_objects(list(cells.to_numpy()) if "list<" in str(kind) else cells.to_pylist())
 
 
 def _read_column(column: Any) -> Column:
     """Numbers with NaN where they are missing, or text with blanks."""
-    if is_arrow(column):
-        # On its own, an Arrow array of categories would lose its nulls.
-        (_, column), *_ = frame_columns(sys.modules["pyarrow"].table({"cells": column}))
-    column = from_torch(column)
-    declared = str(getattr(column, "dtype", "")).lower()
-    if declared.startswith(("categor", "enum", "dictionary")):
+    declared = str(getattr(column := from_torch(column), "dtype", ""))
+    if declared == "category":
         return Column(_from_objects(list(column)).cells, Kind.CATEGORIES)
-    if np.ma.isMaskedArray(column):
-        column = column.tolist()
-    # NumPy would turn times with a zone into UTC.
-    has_zone = getattr(getattr(column, "dtype", None), "time_zone", None) not in (None, "UTC")
-    if isinstance(column, list | tuple) or has_zone or declared.startswith(("struct", "binary")):
-        return _from_objects(column.to_list() if hasattr(column, "to_list") else list(column))
-    if hasattr(column, "is_null") and declared.startswith(("list", "array")):
-        cells = zip(column.to_numpy(), column.is_null().to_numpy(), strict=True)
-        return _from_objects([None if is_null else cell for cell, is_null in cells])
-    values = np.asarray(column.to_numpy() if hasattr(column, "to_list") else column)
-    if values.ndim > 1 and _holds_numbers(values):
+    column = column.tolist() if np.ma.isMaskedArray(column) else column
+    if isinstance(column, list | tuple):
+        return _from_objects(list(column))
+    if is_arrow(column) or hasattr(column, "to_arrow"):
+        cells = pa.table({"cells": column if is_arrow(column) else column.to_arrow()})
+        return _from_arrow(cells[0], cells.field(0))
+    # pandas' own types, such as times with a zone, would lose their meaning in NumPy.
+    if hasattr(column, "iloc") and re.match(
+        "datetime|period|U?Int|Float|str|bool|.*arrow", declared
+    ):
+        return _read_column(pa.array(column))
+    if (values := np.asarray(column)).ndim > 1 and _holds_numbers(values):
         return _from_objects(list(values))
     if values.ndim != 1:
         raise ValueError(f"has shape {values.shape}, where one value per row is needed")
-    if values.dtype.kind == "f" and "int" in declared and (np.abs(values) >= EXACT).any():
-        # A gap has made floats of whole numbers, and rounded them.
-        return _from_objects(list(column))
-    if values.dtype.kind == "m":
-        return Column(values / np.timedelta64(1, "s"))
-    if values.dtype.kind == "M":
-        # A day is spelled alike whatever its library's resolution.
-        texts = np.datetime_as_string(values, None if np.can_cast(values, "M8[D]") else "auto")
-        return Column(np.where(np.isnat(values), "", texts).astype(TEXT), Kind.TIMES)
-    if values.dtype.kind == "b":
-        return Column(np.array(["False", "True"], TEXT)[values.astype(int)])
-    if _holds_numbers(values):
+    if values.dtype.kind in "Mm":
+        return _read_column(pa.array(values.astype(f"{values.dtype.kind}8[us]")))
+    if _holds_numbers(values) and values.dtype != bool:
         return Column(values)
-    if values.dtype.kind == "S":
-        values = np.strings.decode(values, "utf-8")
-    return _from_objects(values.tolist())
+    return _from_objects(
+        (np.strings.decode(values) if values.dtype.kind == "S" else values).tolist()
+    )
 
 
 def _spell_period(count: int, frequency: str) -> str:
@@ -126,21 +152,10 @@ def _spell_period(count: int, frequency: str) -> str:
     return str(np.datetime64(count, _PERIOD_UNITS.get(unit, unit)))  # type: ignore[call-overload]
 
 
-def _with_periods(column: Any, field: Any) -> Any:
-    """Where pandas is not loaded, a column's field alone says that it holds periods."""
-    frequency, stored = getattr(field.type, "freq", None), field.metadata or {}
-    if stored.get(b"ARROW:extension:name") == b"pandas.period":
-        frequency = json.loads(stored[b"ARROW:extension:metadata"])["freq"]
-    if frequency in (None, "B"):  # NumPy has no unit for business days.
-        return column
-    return [None if own is None else _spell_period(own, frequency) for own in column.to_list()]
-
-
 def _named_columns(data: Any) -> list[tuple[str, Any]] | None:
-    if is_frame(data) and (is_arrow(data) or hasattr(data, "to_arrow")):
-        fields = data.schema if is_arrow(data) else data.head(0).to_arrow().schema
-        pairs = zip(frame_columns(data), fields, strict=True)
-        return [(name, _with_periods(column, field)) for (name, column), field in pairs]
+    if is_arrow(data) and is_frame(data):
+        pairs = zip(data.schema, pa.table(data).columns, strict=True)
+        return [(field.name, _from_arrow(cells, field)) for field, cells in pairs]
     if is_frame(data) or hasattr(data, "to_frame"):
         return list(frame_columns(data if is_frame(data) else data.to_frame()))
     if isinstance(data, Mapping):
@@ -187,7 +202,7 @@ def read_frame(label: str, data: Any) -> Table:
     columns = []
     for name, column in named:
         try:
-            columns.append(_read_column(column))
+            columns.append(column if isinstance(column, Column) else _read_column(column))
         except ValueError as error:
             raise ValueError(f"{label}, column {name!r}: {error}.") from None
         if (count := len(columns[-1].cells)) != (first := len(columns[0].cells)):

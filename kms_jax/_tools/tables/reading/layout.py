@@ -1,13 +1,13 @@
-"""Finds the table in rows of text: skips titles and blank rows, and recognises the header."""
+"""Finds where a table begins in rows of text: skips titles and units, and recognises the header."""
 
 import collections
-import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._tools.tables.reading import table as limits
+from kms_jax._tools.spelling import listing
 from kms_jax._tools.tables.reading.cells import (
     is_missing_number,
     is_number,
@@ -15,40 +15,24 @@ from kms_jax._tools.tables.reading.cells import (
     is_truth,
     read_number,
 )
-from kms_jax._tools.tables.reading.table import TEXT, Column, ReadOptions, Table, counted, listing
-
-# Each begins with its number in the file.
-Line = tuple[int, str]
-Row = tuple[int, list[str]]
+from kms_jax._tools.tables.reading.splitting import Row
+from kms_jax._tools.tables.reading.table import ReadOptions, check_size
 
 # The layout is judged by so many rows: enough to outvote titles, and few enough to be quick.
 HEAD_ROWS = 200
 KEEP = "--notidy keeps such rows."
 COMMENT_MARKS = ("#", "%", "//")
-# As Python's strings, so many cells take tens of megabytes.
-_CHUNK_CELLS = 1_000_000
 # In words. More are a sentence of a title.
 _LONGEST_NAME = 4
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_RULE = re.compile(r"[-=_\N{EN DASH}\N{EM DASH} ]+")
 _UNIT = re.compile(r"[^\W\d_]|[%°$€£¥]")
 
 
-def _filled(cells: list[str]) -> list[str]:
+def filled_cells(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
 def is_word(cell: str) -> bool:
     return not (is_number(cell) or is_missing_number(cell) or is_timestamp(cell))
-
-
-def is_summary(cell: str) -> bool:
-    return _SUMMARY.fullmatch(cell) is not None
-
-
-def is_rule(cells: list[str]) -> bool:
-    """Whether a row is only dashes, as under a header."""
-    return _RULE.fullmatch("".join(cells).strip()) is not None
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
@@ -57,12 +41,12 @@ def usual_width(rows: Iterable[list[str]]) -> int:
 
 
 def _is_title(cells: list[str], following: list[Row], width: int) -> bool:
-    filled = _filled(cells)
+    filled = filled_cells(cells)
     if len(following) == 0 or all(map(is_number, filled)):
         return False
     if len(cells) != width:
         return any(map(is_word, filled)) or len(filled) == 1
-    below = [_filled(row) for _, row in following[:20]]
+    below = [filled_cells(row) for _, row in following[:20]]
     table_width = max(map(len, below))
     if table_width == 1:
         mostly_numbers = 2 * sum(any(map(is_number, row)) for row in below) > len(below)
@@ -165,28 +149,13 @@ def has_header(path: str, number: int, first: list[str], body: list[list[str]]) 
     return False
 
 
-def collect(path: str, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Packs the rows into an array a chunk at a time, as Python's strings are large."""
-    chunks, numbers, count = [np.zeros((0, width), TEXT)], [np.zeros(0, int)], 0
-    while chunk := list(itertools.islice(rows, max(1, _CHUNK_CELLS // width))):
-        for number, cells in chunk:
-            if len(cells) < width or _filled(cells[width:]):
-                raise ValueError(
-                    f"{path}, row {number}: {len(cells)} cells where the table has {width}. "
-                    "Mend the row, or pass --delimiter if the file was split wrongly."
-                )
-        count += len(chunk)
-        limits.check_size(path, rows=count, columns=width)
-        chunks.append(np.strings.strip(np.array([cells[:width] for _, cells in chunk], TEXT)))
-        numbers.append(np.array([number for number, _ in chunk]))
-    return np.concatenate(chunks), np.concatenate(numbers)
-
-
 def _is_units(cells: list[str], body: list[Row]) -> bool:
     """Whether a row has words above columns of numbers, and no number at all."""
     above_numbers = []
     columns = zip(*(row for _, row in body[:30]), strict=False)
-    for cell, column in zip(map(str.strip, cells), map(_filled, map(list, columns)), strict=False):
+    for cell, column in zip(
+        map(str.strip, cells), map(filled_cells, map(list, columns)), strict=False
+    ):
         if column and not any(map(is_word, column)) and any(map(is_number, column)):
             above_numbers.append(cell if _UNIT.search(cell) else "")
         elif any(map(is_word, column)) and is_word(cell) and cell[0] not in "([":
@@ -194,8 +163,8 @@ def _is_units(cells: list[str], body: list[Row]) -> bool:
             return False
     # One word is as likely a stray value.
     enough = min(2, len(above_numbers))
-    has_values = any(is_number(cell) or is_timestamp(cell) for cell in _filled(cells))
-    is_alone = len(above_numbers) == 1 and len(_filled(cells)) > 1
+    has_values = any(is_number(cell) or is_timestamp(cell) for cell in filled_cells(cells))
+    is_alone = len(above_numbers) == 1 and len(filled_cells(cells)) > 1
     return sum(map(is_word, above_numbers)) >= enough > 0 and not has_values and not is_alone
 
 
@@ -207,40 +176,31 @@ def _skip_titles(path: str, head: list[Row], width: int, notes: list[str]) -> No
         return
     (first, cells), (last, last_cells) = titles[0], titles[-1]
     rows = f"row {first} as a title" if first == last else f"rows {first} to {last} as titles"
-    notes.append(f"{path}: skipped {rows}: {' '.join(_filled(cells))[:60]!r}. {KEEP}")
-    if width / 2 < len(_filled(last_cells)) != width and not all(map(is_word, _filled(head[0][1]))):
+    notes.append(f"{path}: skipped {rows}: {' '.join(filled_cells(cells))[:60]!r}. {KEEP}")
+    if width / 2 < len(filled_cells(last_cells)) != width and not all(
+        map(is_word, filled_cells(head[0][1]))
+    ):
         notes.append(
             f"{path}: row {last} has {len(last_cells)} names for {width} columns, so the columns "
             "go by their numbers."
         )
 
 
-def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
-    empty: list[int] = []
-    rules: list[int] = []
+class Top(NamedTuple):
+    names: list[str] | None
+    width: int
+    # The number of the line at which the rows begin.
+    start: int
+    notes: list[str]
 
-    def is_kept(row: Row) -> bool:
-        if any(cell.strip() for cell in row[1]):
-            # Single dashes are values in a table of one column, or of marks such as + and -.
-            is_drawn = options.tidy and is_rule(row[1])
-            is_drawn = is_drawn and (has_numbers or max(map(len, _filled(row[1]))) > 2)
-            rules.extend([row[0]] * is_drawn)
-            return not is_drawn
-        # A table of one column writes a missing value as a pair of quotes.
-        empty.extend([row[0]] * (len(row[1]) > 1))
-        return (row[1] == [""] and is_narrow) or (len(row[1]) > 1 and not options.tidy)
 
-    rows = iter(rows)
-    start = list(itertools.islice(rows, HEAD_ROWS))
-    is_narrow = all(len(cells) <= 1 for _, cells in start)
-    has_numbers = not is_narrow and any(is_number(c) for _, cells in start for c in cells[:50])
-    rows = filter(is_kept, itertools.chain(start, rows))
-    head = list(itertools.islice(rows, HEAD_ROWS))
+def find_top(path: str, head: list[Row], options: ReadOptions) -> Top:
+    """From the first rows that a `Tidying` keeps."""
     if not head:
         raise ValueError(f"{path} is empty.")
-    width = usual_width(cells for _, cells in head)
-    limits.check_size(path, columns=width)
-    if not any(_filled(cells[width - 1 :]) for _, cells in head):
+    width, end = usual_width(cells for _, cells in head), head[-1][0] + 1
+    check_size(path, columns=width)
+    if not any(filled_cells(cells[width - 1 :]) for _, cells in head):
         # Every row ends in a delimiter, which the header may lack.
         head[0] = (head[0][0], head[0][1] + [""] * (len(head[0][1]) == width - 1))
 
@@ -265,21 +225,6 @@ def find_table(path: str, rows: Iterable[Row], options: ReadOptions) -> Table:
             notes.append(f"{path}: the last name, {last.strip()!r}, has no cells below it.")
         if options.tidy and len(head) > 2 and _is_units(head[0][1], head[1:]):
             number, cells = head.pop(0)
-            units = listing(_filled(cells), 4)
+            units = listing(filled_cells(cells), 4)
             notes.append(f"{path}: skipped row {number} as units: {units}. {KEEP}")
-
-    grid, numbers = collect(path, itertools.chain(head, rows), width)
-    has_summary = len(grid) > 1 and is_summary(grid[-1, 0]) and options.tidy
-    if has_summary and grid[-1, 0] not in grid[:-1, 0]:
-        notes.append(f"{path}: skipped row {numbers[-1]} as a summary: {grid[-1, 0]!r}. {KEEP}")
-        grid, numbers = grid[:-1], numbers[:-1]
-    if len(grid) == 0:
-        raise ValueError(f"{path} has names but no rows of data.")
-    if options.tidy and (inside := int(sum(numbers[0] < place < numbers[-1] for place in empty))):
-        notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
-    if rules:
-        notes.append(f"{path}: skipped {counted(len(rules), 'row')} of dashes. {KEEP}")
-    # Margins and trailing delimiters leave columns with neither a name nor a value.
-    kept = [i for i in range(width) if (names and names[i]) or (grid[:, i] != "").any()]
-    columns = [Column(grid[:, i]) for i in kept]
-    return Table(path, names and [names[i] for i in kept], columns, numbers, notes)
+    return Top(names, width, head[0][0] if head else end, notes)

@@ -1,4 +1,4 @@
-"""JSON: lines of records, an array of records or of rows, or an object of columns."""
+"""Text that is not plainly delimited: JSON in its usual shapes, ARFF, and word vectors."""
 
 import json
 import re
@@ -7,29 +7,17 @@ from typing import Any
 import numpy as np
 
 from kms_jax._tools.tables.reading.in_memory import read_frame
-from kms_jax._tools.tables.reading.table import Table, check_size
+from kms_jax._tools.tables.reading.splitting import Line
+from kms_jax._tools.tables.reading.table import Column, Kind, Table, check_size
 
 _START = re.compile(r'\s*(?:\{\s*["}]|\[\s*[\[{"]|\[\s*-?\d[^\]]*\]\s*(?:\Z|\[)|\[[\s\d.,eE+-]*\Z)')
+# In JSON Lines, and in what jq prints.
+_LAST_OF_VALUE = re.compile(r"[\]}](?=[ \t]*\n\s*[\[{])")
+_ARFF_TYPE = re.compile(r"""(?im)^(\s*@attribute\s+(?:'.*?'|".*?"|[^\s{]+))\s+[a-z].*""")
 
 
 def is_json(head: list[str]) -> bool:
     return _START.match("".join(head)[:4000]) is not None
-
-
-def _values(path: str, text: str) -> tuple[list[Any], list[int]]:
-    """Every top-level value, and the line on which it starts."""
-    decoder, values, lines = json.JSONDecoder(), [], []
-    position, line, space = 0, 1, re.compile(r"\s*")
-    while (start := space.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-        line += text.count("\n", position, start)
-        try:
-            value, position = decoder.raw_decode(text, start)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f"{path} is not well-formed JSON: {error}.") from None
-        values.append(value)
-        lines.append(line)
-        line += text.count("\n", start, position)
-    return values, lines
 
 
 def flatten_record(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -80,8 +68,11 @@ def _columns_of_object(path: str, whole: dict[str, Any], notes: list[str]) -> di
 
 
 def read_json(path: str, text: str) -> Table:
-    values, lines = _values(path, text)
-    notes: list[str] = []
+    try:
+        values, notes = json.loads("[" + _LAST_OF_VALUE.sub(r"\g<0>,", text) + "]"), list[str]()
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not well-formed JSON: {error}.") from None
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if line[:1] in ("{", "[")]
     if len(values) == 1 and isinstance(values[0], dict):
         columns = _columns_of_object(path, values[0], notes)
     else:
@@ -90,4 +81,46 @@ def read_json(path: str, text: str) -> Table:
     table.notes += notes
     is_one_per_line = len(lines) == len(table.row_numbers)
     table.row_numbers = np.array(lines) if is_one_per_line else table.row_numbers + 1
+    return table
+
+
+def read_arff(path: str, lines: list[Line]) -> Table:
+    import arff
+
+    try:
+        # As strings, numbers and dates are typed as those of any file are.
+        found = arff.loads(_ARFF_TYPE.sub(r"\1 string", "".join(line for _, line in lines)))
+    except (arff.ArffException, ValueError) as error:
+        raise ValueError(f"{path} is not well-formed ARFF: {error}") from None
+    if not (rows := found["data"]):
+        raise ValueError(f"{path} has names but no rows of data.")
+    check_size(path, rows=len(rows), columns=len(rows[0]))
+    names, types = zip(*found["attributes"], strict=True)
+    kinds = [Kind.CATEGORIES if isinstance(own, list) else None for own in types]
+    cells = (["?" if c is None else str(c) for c in own] for own in zip(*rows, strict=True))
+    numbers = [number for number, line in lines if line.strip()[:1] not in "%"][-len(rows) :]
+    return Table(path, list(names), list(map(Column.of_texts, cells, kinds)), np.array(numbers))
+
+
+def is_word2vec(head: list[str]) -> bool:
+    """It counts its words and their columns, and then has a word and its vector on each line."""
+    counts, rows = re.fullmatch(r"\d+ (\d+)\s*", head[0]), head[1:3]
+    return bool(counts and rows) and all(
+        counts and row.rstrip().count(" ") == int(counts[1]) > 1 for row in rows
+    )
+
+
+def read_word2vec(path: str, lines: list[Line]) -> Table:
+    (first, counts), *rows = lines
+    count, width = map(int, counts.split())
+    check_size(path, rows=len(rows), columns=width)
+    try:
+        texts, kept = [line for _, line in rows], range(1, 1 + width)
+        vectors = np.loadtxt(texts, comments=None, delimiter=" ", usecols=kept, ndmin=2)
+    except ValueError as error:
+        raise ValueError(f"{path} is not well-formed word2vec text: {error}") from None
+    table = Table.of_array(path, vectors, first + 1)
+    table.notes += [f"{path} announces {count:,} words, and has {len(rows):,}."] * (
+        count != len(rows)
+    )
     return table

@@ -3,14 +3,15 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
-from kms_jax._inputs.frames import are_positions
+from kms_jax._tools.method import are_positions
+from kms_jax._tools.tables.reading.cells import Plain, as_numpy, as_strings, read_plain
 
-TEXT = np.dtypes.StringDType()
 # From here on a float cannot tell whole numbers apart, so they are kept as text.
 EXACT = 2**53
 
@@ -60,47 +61,42 @@ class Distinct(NamedTuple):
         return cls(list(place_of), np.fromiter(map(place_of.__getitem__, cells), int, len(cells)))
 
 
-class Parsed(NamedTuple):
-    """A column of text whose cells were all plain numbers under one decimal mark.
-
-    The numbers only save time. The typing goes back to the text wherever that could matter.
-    """
-
-    mark: str
-    first_cells: np.ndarray
-    # Reads the file again, for this one column.
-    as_text: Callable[[], list["Column"]]
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
     """One column of one table, before it has a type."""
 
-    # Numbers, vectors, or text without surrounding spaces.
-    cells: np.ndarray
+    # Numbers or vectors in NumPy, or Arrow's chunks of strings.
+    cells: Any
     kind: Kind | None = None
-    # What the bulk reader found on its way.
-    parsed: Parsed | None = None
-    known_distinct: Distinct | None = None
     # The typing fills these in.
     name: str = ""
     position: int = 0
 
+    @classmethod
+    def of_texts(cls, texts: Iterable[str], kind: Kind | None = None) -> "Column":
+        return cls(as_strings(texts), kind)
+
     @property
     def is_text(self) -> bool:
-        return self.cells.dtype == TEXT
+        return not isinstance(self.cells, np.ndarray)
 
     @functools.cached_property
-    def texts(self) -> np.ndarray:
-        if self.parsed is not None:
-            return np.where(np.isnan(self.cells), "", self.parsed.as_text()[0].cells)
-        if self.kind is Kind.VECTORS:
-            return np.array(["" if c is None else str(c.tolist()) for c in self.cells], TEXT)
-        return self.cells.astype(TEXT, copy=False)
+    def plain(self) -> Plain | None:
+        return read_plain(self.cells) if self.is_text else None
 
     @functools.cached_property
     def distinct(self) -> Distinct:
-        return self.known_distinct or Distinct.of(self.texts.tolist())
+        """Of its cells as text, without surrounding spaces."""
+        if self.kind is Kind.VECTORS:
+            return Distinct.of(["" if c is None else str(c.tolist()) for c in self.cells])
+        if not self.is_text:
+            return Distinct.of(self.cells.astype(np.dtypes.StringDType()).tolist())
+        encoded = pc.utf8_trim_whitespace(self.cells).dictionary_encode().combine_chunks()
+        return Distinct(encoded.dictionary.to_pylist(), as_numpy(encoded.indices))
+
+    @property
+    def texts(self) -> list[str]:
+        return np.array(self.distinct.texts, object)[self.distinct.places].tolist()
 
 
 @dataclasses.dataclass
@@ -139,13 +135,3 @@ def check_size(path: str, *, rows: int = 0, columns: int = 0, unpacked: int = 0)
     ):
         if count > limit:
             raise ValueError(f"{path} has more than {limit:,} {unit}: take a part of it.")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listing(names: Sequence[object], most: int = 8) -> str:
-    """A short, quoted list for a message."""
-    shown = ", ".join(repr(name) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

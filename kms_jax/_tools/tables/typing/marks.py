@@ -1,20 +1,16 @@
 """Whether `1,234` and `1.234` are fractions or thousands. Any other number says so itself."""
 
 import functools
-import itertools
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from kms_jax._tools.tables.reading.cells import read_number, read_plain
-from kms_jax._tools.tables.reading.table import TEXT, Column
+from kms_jax._tools.tables.reading.cells import read_number
+from kms_jax._tools.tables.reading.table import Column
 from kms_jax._tools.tables.typing.quantities import split_quantity
 
 _OTHER = {".": ",", ",": "."}
 _LIKE_A_NUMBER = re.compile(r"\D{0,4}\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?\D{0,9}")
-_UNCLEAR = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Cells that differ only in these digits prove the same, so one of them stands for all.
 _TO_OUTLINE = str.maketrans("23456789", "11111111")
 
@@ -37,20 +33,17 @@ def _union(parts: Iterable[Marks]) -> Marks:
     return Marks(*(frozenset[str]().union(*sets) for sets in zip(Marks(), *parts, strict=True)))
 
 
-def _telling_cells(cells: np.ndarray, mark: str) -> Iterable[str]:
+def _telling_cells(column: Column, mark: str) -> Iterable[str]:
     """A few of the cells with this mark, which prove all that the others do."""
-    marked = cells[np.strings.find(cells, mark) >= 0]
-    if read_plain(marked, mark) is not None:
-        clear = itertools.filterfalse(_UNCLEAR.fullmatch, map(str, marked))
-        return [*marked[:1].tolist(), *itertools.islice(clear, 1)]
-    numbers = filter(_LIKE_A_NUMBER.fullmatch, marked.tolist())
+    cells = column.plain.marked if column.plain else column.distinct.texts
+    numbers = filter(_LIKE_A_NUMBER.fullmatch, (cell for cell in cells if mark in cell))
     return {cell.translate(_TO_OUTLINE): cell for cell in numbers}.values()
 
 
-def _marks_in(cells: np.ndarray) -> Marks:
+def _marks_in(column: Column) -> Marks:
     decimal, grouping, unclear = set[str](), set[str](), dict[str, str]()
-    for mark in ".,":
-        for cell in _telling_cells(cells, mark):
+    for mark in ".," * column.is_text:
+        for cell in _telling_cells(column, mark):
             amount = cell if (quantity := split_quantity(cell)) is None else quantity.amount
             if not isinstance(amount, str):
                 continue
@@ -62,47 +55,21 @@ def _marks_in(cells: np.ndarray) -> Marks:
     return Marks(frozenset(decimal), frozenset(grouping), frozenset(unclear.values()))
 
 
-def _glance(column: Column) -> Marks:
-    """The marks in the text that is at hand, without reading a large file again."""
-    if column.parsed is not None:
-        return _marks_in(column.parsed.first_cells)
-    if column.known_distinct is not None:
-        return _marks_in(np.array(column.known_distinct.texts, TEXT))
-    return _marks_in(column.cells) if column.is_text else Marks()
-
-
 class Conventions:
     """The marks in all columns of all tables. A column that proves nothing follows the others."""
 
     def __init__(self, columns: Sequence[Column], decimal: str | None, is_doubtful: bool) -> None:
         """`is_doubtful` says that even a point need not be a decimal mark, as beside semicolons."""
         self._decimal, self._is_doubtful = decimal, is_doubtful
-        self._at_a_glance = {column: _glance(column) for column in columns}
-
-    def _in_full(self, column: Column) -> Marks:
-        seen = self._at_a_glance[column]
-        # Further down, a parsed column can prove only its own mark.
-        return _marks_in(column.texts) if column.parsed and not seen.decimal else seen
+        self._columns, self._marks_in = columns, functools.cache(_marks_in)
 
     @functools.cached_property
     def _of_all(self) -> Marks:
-        return _union(map(self._in_full, self._at_a_glance))
-
-    @functools.cached_property
-    def _agreed(self) -> str | None:
-        """The decimal mark, if a glance shows that no cell could speak for another."""
-        seen = _union(self._at_a_glance.values())
-        proven = seen.decimal | {_OTHER[mark] for mark in seen.grouping} | set(self._decimal or "")
-        if not proven and not self._is_doubtful and "," not in "".join(seen.unclear):
-            proven = frozenset(".")
-        parsed = {column.parsed.mark for column in self._at_a_glance if column.parsed}
-        return min(proven) if len(proven) == 1 and parsed <= proven else None
+        return _union(map(self._marks_in, self._columns))
 
     def thousands(self, parts: Sequence[Column]) -> tuple[str, str | None]:
         """The marks that stand between thousands in a column, and a cell that is still in doubt."""
-        if self._agreed:
-            return _OTHER[self._agreed], None
-        marks = _union(map(self._in_full, parts))
+        marks = _union(map(self._marks_in, parts))
         guide = marks
         if marks.groups(".") is None:
             guide = Marks(frozenset(self._decimal)) if self._decimal else self._of_all

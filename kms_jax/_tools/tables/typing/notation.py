@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kms_jax._tools.tables.reading.cells import is_missing_number, read_number, read_plain
+from kms_jax._tools.tables.reading.cells import is_missing_number, read_number
 from kms_jax._tools.tables.reading.table import Column, Kind
 from kms_jax._tools.tables.typing.quantities import conversion, split_quantity
 
@@ -46,11 +46,10 @@ class Notation(NamedTuple):
         """Each cell's value, with NaN if it is missing or a word, and the count of each word."""
         if column.kind is Kind.VECTORS:
             return np.array([np.nan if cell is None else 0 for cell in column.cells]), {}
-        if not column.is_text and not (column.parsed and column.parsed.mark in self.thousands):
+        if not column.is_text:
             return column.cells.astype(np.float64, copy=False), {}
-        for mark in ".,":
-            if mark not in self.thousands and (plain := read_plain(column.texts, mark)) is not None:
-                return plain, {}
+        if column.plain and set(self.thousands).isdisjoint("".join(column.plain.marked)):
+            return column.plain.values, {}
         texts, places = column.distinct
         read, counts = list(map(self.read, texts)), np.bincount(places).tolist()
         words = {text: counts[i] for i, text in enumerate(texts) if read[i] is None}

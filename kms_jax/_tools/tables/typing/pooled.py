@@ -4,11 +4,11 @@ import collections
 import functools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kms_jax._inputs.frames import column_key
+from kms_jax._tools.method import column_key
 from kms_jax._tools.tables.reading.cells import is_missing_text, is_truth, read_number
 from kms_jax._tools.tables.reading.table import EXACT, Column, Kind, Table
 from kms_jax._tools.tables.selection import Selection
@@ -146,10 +146,10 @@ class Pooled:
             return None
         if not is_declared and len({len(vector) for vector in read.values()}) > 1:
             return None
-        cells = [
+        cells: list[Any] = [
             cell if part.kind is Kind.VECTORS else read.get(cell)
             for part in self.parts
-            for cell in part.cells.tolist()
+            for cell in (part.texts if part.is_text else part.cells.tolist())
         ]
         # A plain number is a vector too, of another length.
         return [

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kms_jax._inputs.frames import column_key
+from kms_jax._tools.method import column_key
 from kms_jax._tools.tables.reading.cells import is_timestamp
 from kms_jax._tools.tables.reading.table import Kind
 from kms_jax._tools.tables.selection import Selection

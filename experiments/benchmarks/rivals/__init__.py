@@ -1,0 +1,1 @@
+"""The methods that the benchmarks set beside ours."""

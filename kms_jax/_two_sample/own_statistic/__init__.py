@@ -1,0 +1,1 @@
+"""`permutation_test`, for a statistic that the user wrote."""
