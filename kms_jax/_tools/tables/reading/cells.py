@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 # A look at so many cells rules out most columns of text, without a pass over all.
 _FIRST_CELLS = 100
+# So many are worth a thread.
+_PART = 2**16
 
 # East Asian forms of digits and signs, which lie at a fixed offset from ASCII.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
@@ -100,7 +103,13 @@ def as_strings(texts: Iterable[str]) -> Any:
 
 def as_numpy(numbers: Any) -> np.ndarray:
     """So would Arrow's `to_numpy`."""
-    return np.concatenate([np.from_dlpack(own) for own in getattr(numbers, "chunks", [numbers])])
+    return np.from_dlpack(numbers.combine_chunks() if hasattr(numbers, "chunks") else numbers)
+
+
+def take_strings(cells: Any, places: np.ndarray) -> Any:
+    """And so would its `take`, given NumPy's places."""
+    buffers = [None, pa.py_buffer(np.array(places, np.int64))]
+    return cells.take(pa.Array.from_buffers(pa.int64(), len(places), buffers))
 
 
 class Plain(NamedTuple):
@@ -116,14 +125,15 @@ _GAPS = as_strings(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]
 _NAN = as_strings(["nan"])[0]
 
 
-def _floats(cells: Any, mark: str) -> Any:
-    if mark == ".":
-        with contextlib.suppress(pa.ArrowInvalid):
-            return cells.cast(pa.float64())
-    else:
+def _floats(cells: Any, mark: str) -> np.ndarray:
+    if mark == ",":
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+    # A cast that fails takes as long as one that works.
+    if pc.min(pc.binary_length(cells)).as_py():
+        with contextlib.suppress(pa.ArrowInvalid):
+            return as_numpy(cells.cast(pa.float64()))
     cells = pc.ascii_trim_whitespace(cells)
-    return pc.if_else(pc.is_in(cells, _GAPS), _NAN, cells).cast(pa.float64())
+    return as_numpy(pc.if_else(pc.is_in(cells, _GAPS), _NAN, cells).cast(pa.float64()))
 
 
 def _marked(cells: Any, mark: str) -> list[str]:
@@ -137,9 +147,11 @@ def _marked(cells: Any, mark: str) -> list[str]:
 
 
 def read_plain(cells: Any) -> Plain | None:
-    """The quick way, for Arrow's strings."""
+    """The quick way, for Arrow's strings. Its kernels let other threads run."""
+    parts = [cells[start : start + _PART] for start in range(0, len(cells), _PART)]
     for mark in ".,":
-        with contextlib.suppress(pa.ArrowInvalid):
+        with contextlib.suppress(pa.ArrowInvalid), ThreadPoolExecutor() as threads:
             _floats(cells[:_FIRST_CELLS], mark)
-            return Plain(as_numpy(_floats(cells, mark)), [*map(str.strip, _marked(cells, mark))])
+            values = (threads.map if len(parts) > 1 else map)(_floats, parts, [mark] * len(parts))
+            return Plain(np.concatenate(list(values)), [*map(str.strip, _marked(cells, mark))])
     return None

@@ -1,5 +1,6 @@
 """Splits delimited text into columns of strings, and knows each row's line."""
 
+import contextlib
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from kms_jax._tools.tables.reading.cells import as_strings
+from kms_jax._tools.tables.reading.cells import as_strings, take_strings
 from kms_jax._tools.tables.reading.table import check_size
 
 # Each begins with its number in the file.
@@ -29,14 +30,31 @@ def preview(lines: list[Line], delimiter: str) -> Iterator[Row]:
         start = reader.line_num
 
 
-def _without_padding(data: bytes, delimiter: bytes) -> bytes:
-    """Arrow takes each space for a delimiter, or a quote after one for text."""
-    if delimiter == b" ":
-        return re.sub(rb'(?m)((?<!\S)"[^"]*")|(?<![^ \n]) +| +$', rb"\1", data.replace(b"\t", b" "))
-    if delimiter == b"\t" or b'"' not in data or b' "' not in data:
-        return data
-    own = re.escape(delimiter)
-    return re.sub(rb'(?<![^%b\n]) *("(?:[^"]++|"")*+")' % own, rb"\1", data)
+def _for_arrow(data: bytes, delimiter: str) -> tuple[bytes, str]:
+    """It takes each space for a delimiter, and a quote after one for text. It knows only ASCII."""
+    if not delimiter.isascii():
+        data, delimiter = data.replace(delimiter.encode(), b"\x1f"), "\x1f"
+    if delimiter == " ":
+        padding = rb'(?m)((?<!\S)"[^"]*")|(?<![^ \n]) +| +(?=\r?$)'
+        return re.sub(padding, rb"\1", data.replace(b"\t", b" ")), delimiter
+    own = re.escape(delimiter.encode())
+    if delimiter != "\t" and b'"' in data and re.search(rb' "(?<=[ \n%b] ")' % own, data):
+        data = re.sub(rb'(?<![^%b\n]) *("(?:[^"]++|"")*+")' % own, rb"\1", data)
+    return data, delimiter
+
+
+def _split(body: Any, delimiter: str, width: int, odd: list[Any] | None) -> Any:
+    """Rows of another width go to `odd`. Only one thread can tell their numbers."""
+    names, size = list(map(str, range(width))), 2**20 + 2000 * width
+    keep = None if odd is None else lambda row: odd.append(row) or "skip"  # type: ignore[func-returns-value]
+    return pa.csv.read_csv(
+        pa.py_buffer(body or b"\n"),
+        pa.csv.ReadOptions(column_names=names, use_threads=odd is None, block_size=size),
+        pa.csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=odd is not None, invalid_row_handler=keep
+        ),
+        pa.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+    )
 
 
 def _lines_without_row(data: bytes, delimiter: bytes, refuse: Callable) -> Iterable[int]:
@@ -51,9 +69,15 @@ def _lines_without_row(data: bytes, delimiter: bytes, refuse: Callable) -> Itera
 
 
 def split_rows(
-    path: str, data: bytes, lines: np.ndarray, delimiter: str, width: int, is_kept: Callable
+    path: str,
+    data: bytes,
+    lines: np.ndarray,
+    delimiter: str,
+    width: int,
+    is_kept: Callable,
+    start: int = 0,
 ) -> tuple[list[Any], np.ndarray]:
-    """The columns of UTF-8 text whose `lines` have these numbers, and the number of each row.
+    """The columns of UTF-8 text from `start` on, and each row's number among those of its `lines`.
 
     `is_kept` may excuse a `Row` of another width.
     """
@@ -64,25 +88,20 @@ def split_rows(
     if b'"' not in data:
         # The last row may be a total.
         check_size(path, rows=len(lines) - 1, columns=width)
-    mark = delimiter.encode() if delimiter.isascii() else b"\x1f"
-    data = _without_padding(data.replace(delimiter.encode(), mark), mark)
-    names, odd = list(map(str, range(width))), list[Any]()
-    table = pa.csv.read_csv(
-        pa.py_buffer(data or b"\n"),
-        pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**20 + 2000 * width),
-        pa.csv.ParseOptions(
-            delimiter=mark.decode(),
-            newlines_in_values=True,
-            invalid_row_handler=lambda row: odd.append(row) or "skip",  # type: ignore[func-returns-value]
-        ),
-        pa.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-    )
-    if table.num_rows + len(odd) < len(lines):
-        lines = np.delete(lines, np.fromiter(_lines_without_row(data, mark, refuse_quote), int))
+    if delimiter != " " and _for_arrow(data, delimiter)[0] is data:
+        # Most files have one row of one width to each line, and need no copy.
+        with contextlib.suppress(pa.ArrowInvalid):
+            if len(table := _split(memoryview(data)[start:], delimiter, width, None)) == len(lines):
+                return table.columns, lines
+    data, mark = _for_arrow(data[start:].replace(b"\r", b""), delimiter)
+    table = _split(data, mark, width, odd := list[Any]())
+    if len(table) + len(odd) < len(lines):
+        skipped = _lines_without_row(data, mark.encode(), refuse_quote)
+        lines = np.delete(lines, np.fromiter(skipped, int))
     places, columns = np.array([row.number - 1 for row in odd], int), table.columns
-    rows = (next(preview([(lines[row.number - 1], row.text)], mark.decode())) for row in odd)
+    rows = (next(preview([(lines[row.number - 1], row.text)], mark)) for row in odd)
     numbers, longer = (
-        np.delete(lines[: table.num_rows + len(odd)], places),
+        np.delete(lines[: len(table) + len(odd)], places),
         list(filter(is_kept, rows)),
     )
     for number, cells in longer:
@@ -97,4 +116,4 @@ def split_rows(
     order = np.argsort(numbers := np.append(numbers, [number for number, _ in longer]))
     more = map(as_strings, zip(*(cells for _, cells in longer), strict=False))
     joined = (pa.chunked_array(a.chunks + b.chunks) for a, b in zip(columns, more, strict=False))
-    return [column.take(order) for column in joined], numbers[order]
+    return [take_strings(column, order) for column in joined], numbers[order]

@@ -105,14 +105,15 @@ def _read_delimited(
     tidying.comments.update(number for number, _ in comments)
     top = find_top(path, list(filter(tidying.is_kept, rows)), options)
     start = sum(map(len, itertools.islice(io.BytesIO(data), top.start - 1)))
-    lines = top.start + np.arange(data.count(b"\n", start) + 1)
-    body = split_rows(path, data[start:], lines, delimiter, top.width, tidying.is_kept)
+    count = np.count_nonzero(np.frombuffer(data, np.uint8)[start:-1] == ord("\n")) + 1
+    lines = top.start + np.arange(count)
+    body = split_rows(path, data, lines, delimiter, top.width, tidying.is_kept, start)
     return dataclasses.replace(tidying.table(path, top, *body), delimiter=delimiter)
 
 
 def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
     def lines() -> Iterator[Line]:
-        numbered = enumerate(map(bytes.decode, io.BytesIO(data)), 1)
+        numbered = enumerate((line.decode().replace("\r", "") for line in io.BytesIO(data)), 1)
         return itertools.islice(numbered, options.skip_rows, None)
 
     comments, head = _leading_comments(lines())
@@ -134,11 +135,11 @@ def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
 
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     data, guess = as_utf8(path, data, options.encoding)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # Joined files have a byte-order mark each. DOS ends a file with Ctrl-Z, and others with zeros.
-    data = data if data.isascii() else data.replace(codecs.BOM_UTF8, b"")
-    table = _read_utf8(path, data.rstrip(b"\x1a\0\n"), options)
+    # Old Macs end their lines otherwise, and joined files have a byte-order mark each.
+    data = data if b"\n" in data else data.replace(b"\r", b"\n")
+    data = data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data
+    # DOS ends a file with Ctrl-Z, and some programs pad one with zeros.
+    table = _read_utf8(path, data.rstrip(b"\x1a\0"), options)
     if guess:
         table.guessed_encoding = True
         table.notes.append(f"{path}: not UTF-8, so read as {guess}; --encoding overrides that.")

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kms_jax._tools.spelling import counted
-from kms_jax._tools.tables.reading.cells import as_numpy, as_strings, is_number
+from kms_jax._tools.tables.reading.cells import as_numpy, as_strings, is_number, take_strings
 from kms_jax._tools.tables.reading.layout import KEEP, Top, filled_cells
 from kms_jax._tools.tables.reading.splitting import Row
 from kms_jax._tools.tables.reading.table import Column, Table, check_size
@@ -53,7 +53,7 @@ class Tidying:
         for column in columns:
             if not len(places):
                 break
-            some = column if len(places) == len(column) else column.take(places)
+            some = column if len(places) == len(column) else take_strings(column, places)
             places = places[as_numpy(pc.binary_length(pc.utf8_trim(some, _DASHES))) == 0]
         return np.union1d(places, as_numpy(marked).astype(int))
 
@@ -61,7 +61,9 @@ class Tidying:
         check_size(path, rows=len(numbers) - 1, columns=len(columns))
         is_kept, notes = np.ones(len(numbers), bool), top.notes
         if len(numbers) and len(places := self._doubtful(columns)):
-            cells = zip(*(column.take(places).to_pylist() for column in columns), strict=True)
+            cells = zip(
+                *(take_strings(column, places).to_pylist() for column in columns), strict=True
+            )
             rows = zip(numbers[places].tolist(), map(list, cells), strict=True)
             is_kept[places] = list(map(self.is_kept, rows))
         if not len(kept := np.flatnonzero(is_kept)):
@@ -73,7 +75,7 @@ class Tidying:
             kept = kept[:-1]
         check_size(path, rows=len(kept), columns=len(columns))
         if len(kept) < len(numbers):
-            columns, numbers = [column.take(kept) for column in columns], numbers[kept]
+            columns, numbers = [take_strings(column, kept) for column in columns], numbers[kept]
         inside = sum(bool(numbers[0] < place < numbers[-1]) for place in self._empty)
         if self._is_on and inside:
             notes.append(f"{path}: skipped {counted(inside, 'row')} with no value at all. {KEEP}")
