@@ -32,11 +32,13 @@ def test_notebook_has_its_pictures_and_installs_an_uploaded_wheel(path, tmp_path
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     monkeypatch.setattr("subprocess.run", lambda command, **_: commands.append(command))
+    monkeypatch.setattr("subprocess.check_output", lambda _: b"jax==0.7.2")
     with pytest.raises(RuntimeError, match="pip wheel"):
         exec(install, {})
     (wheel := Path("kms_jax-1.0-py3-none-any.whl")).touch()
     exec(install, {})
     assert [command[-1] for command in commands] == [wheel]
+    assert commands[0][-2].read_text() == "jax==0.7.2"
 
 
 @pytest.mark.parametrize(

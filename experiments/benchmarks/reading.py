@@ -16,7 +16,7 @@ _PANDAS = {"csv": "csv", "parquet": "parquet", "xlsx": "excel"}
 # Each is timed in a new process, once its libraries are loaded. This order is refused only when
 # the file has been read, typed and split into its groups, so nothing else is timed.
 _OURS = """
-import sys, time, jax, pyarrow.csv, pyarrow.parquet, kms_jax.cli
+import sys, time, jax, pyarrow.compute, pyarrow.csv, pyarrow.parquet, kms_jax.cli
 from experiments.common.processes import peak_gib
 jax.random.key(0)
 sys.argv[1:] = ["test", sys.argv[1], "--group_by=group", "--p=0"]
