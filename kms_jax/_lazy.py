@@ -1,4 +1,4 @@
-"""Loads parts of a package on first use, to keep Optax, Chex and OTT out of start-up."""
+"""Loads parts of a package, or a library, on first use. That keeps start-up short."""
 
 import importlib
 import sys
@@ -18,3 +18,14 @@ def lazy_attributes(
         return module if modules[name] == name else getattr(module, name)
 
     return get, lambda: sorted({*vars(sys.modules[package]), *modules})
+
+
+class LazyModule:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, name: str) -> Any:
+        # Tools such as doctest look for special names in whatever they find.
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self._name), name)

@@ -1,6 +1,5 @@
 """Data and independent answers. Most tests use one shape, so that they share compiled programs."""
 
-import importlib
 import json
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import kms_jax as kms
+from kms_jax._lazy import LazyModule
 
 KEY = jax.random.key(0)
 N, M, D = 24, 18, 3
@@ -20,20 +20,9 @@ SEEDS = st.integers(0, 2**31)
 REFERENCE = json.loads((Path(__file__).parent / "data" / "small_problems.json").read_text())
 
 
-class Late:
-    """A package that loads on first use, so that only the tests that use it need it."""
-
-    def __init__(self, name):
-        self._name = name
-
-    def __getattr__(self, name):
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(importlib.import_module(self._name), name)
-
-
+# Only the tests that use one of these need it.
 cvxpy, nbclient, nbformat, openpyxl, ot, pl = map(
-    Late, ["cvxpy", "nbclient", "nbformat", "openpyxl", "ot", "polars"]
+    LazyModule, ["cvxpy", "nbclient", "nbformat", "openpyxl", "ot", "polars"]
 )
 
 

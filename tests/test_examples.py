@@ -5,12 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import nbclient, nbformat, slow
+from tests.helpers import nbclient, nbformat
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONGEST = "README", "blocks", "witnesses", "architecture", "scaling", "recipes", "models"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -41,13 +40,10 @@ def test_notebook_has_its_pictures_and_installs_an_uploaded_wheel(path, tmp_path
     assert commands[0][-2].read_text() == "jax==0.7.2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    [
-        slow(page) if page.stem in LONGEST else page
-        for page in PAGES
-        if BLOCK.search(page.read_text())
-    ],
+    [page for page in PAGES if BLOCK.search(page.read_text())],
     ids=lambda path: path.stem,
 )
 def test_page_examples_run(path):

@@ -34,6 +34,7 @@ def test_the_method_runs_with_jax_alone():
             jax.eval_shape(lambda x, y: function(x, y, key=key), x, y)
         assert list(progress_of(range(3), "Working")) == [0, 1, 2]
         assert not any("kms_jax._tools" in name for name in sys.modules)
+        jax.eval_shape(lambda rows: kms.monitor.calibrate(rows, key=key, window=3).threshold, x)
     """
     subprocess.check_call([sys.executable, "-c", code])
 

@@ -105,7 +105,10 @@ class PooledRows:
         """With zeros in the columns that [d] flags mark."""
         if when_known(lambda known: not known.any(), columns):
             return self
-        pieces = jax.tree.map(lambda own: own * ~columns if own.ndim else own, self.pieces)
+        pieces = {
+            device: [piece._replace(rows=piece.rows * ~columns) for piece in own]
+            for device, own in self.pieces.items()
+        }
         return dataclasses.replace(self, pieces=pieces)
 
     def bring_home(self, results: _T) -> _T:
@@ -147,7 +150,7 @@ class PooledRows:
             return sums
         size, row_bytes = starts.step, self.width * np.dtype(self.dtype).itemsize
         span = slice(starts.start, starts[-1] + size)
-        if is_inside_trace(self.pieces, blocks.order, fitted):
+        if is_inside_trace([*self.pieces.values()], blocks.order, fitted):
             size = _joined(span.stop - span.start, size, row_bytes)[1]
             chunks = self._chunks(Resident, blocks, span, size)
             return chunks.fold(lambda sums, *block: add(sums, fitted, *block), sums)

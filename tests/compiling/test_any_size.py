@@ -49,7 +49,8 @@ def test_nearby_sizes_compile_nothing_and_keep_their_shapes():
         assert rkhs_norm(found.witness) == approx(1, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["split", slow("refit"), slow("bound")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["split", "refit", "bound"])
 def test_the_other_methods_pad_too_and_agree_with_jit(method):
     test = functools.partial(kms.two_sample_test, key=KEY, method=method, num_permutations=19)
     more = 0
@@ -128,6 +129,7 @@ def test_bins_are_equal_and_hold_one_sample_each(n, m):
     assert np.sum(order < n) > 0.95 * n
 
 
+@pytest.mark.slow
 def test_binned_rows_hold_the_level_find_a_change_and_agree_with_jit():
     def test(x, y, key):
         return kms.two_sample_test(x, y, key=key, num_permutations=19, rank=16)

@@ -45,6 +45,7 @@ def test_the_level_holds_over_1000_trials(kind):
     assert 0.02 <= rejections(*split(rows)).mean() <= 0.071
 
 
+@pytest.mark.slow
 def test_clusters_that_were_split_whole_keep_the_level():
     rng = np.random.default_rng(1)
     centres = np.repeat(rng.normal(size=(1000, 20, 12)), 5, axis=1)
@@ -100,6 +101,7 @@ def test_the_nearest_rows_are_those_of_brute_force(seed, kind):
     assert found.nearest.max() < n and (0 < found.pvalue <= 1) == (found.overlap <= 0.9)
 
 
+@pytest.mark.slow
 def test_many_rows_need_no_matrix_of_all_distances():
     rows = jax.ShapeDtypeStruct((50_000, 384), np.float32)
     program = jax.jit(functools.partial(kms.copy_test, key=KEY)).lower(rows, rows, rows).compile()
@@ -158,6 +160,7 @@ def test_overlap_is_reported_and_too_much_is_refused():
         kms.copy_test(train, train[::-1], train, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No verdict")
 def test_held_out_rows_that_were_drawn_with_replacement_accuse_no_one():
     rng, count = np.random.default_rng(0), 0

@@ -123,6 +123,7 @@ def test_a_chain_does_not_differ_from_independent_draws_of_its_target():
     assert rejections(lambda rng: (chain(rng, 0, d=32), chain(rng, 0.8, d=32)), 20) <= 4
 
 
+@pytest.mark.slow
 def test_two_chains_with_one_target_are_not_apart():
     rng = np.random.default_rng(0)
     x, y = (chain(rng, 0.9, d=32) for _ in "xy")
@@ -136,6 +137,7 @@ def test_two_chains_with_one_target_are_not_apart():
         kms.estimate(x, y, key=KEY, proved=True)
 
 
+@pytest.mark.slow
 def test_five_blocks_a_sample_seldom_give_a_lower_bound():
     rng = np.random.default_rng(0)
     trials = rng.normal(size=(200, 2, 5, 4)).repeat(20, axis=2) + rng.normal(size=(200, 2, 100, 4))

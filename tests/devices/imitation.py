@@ -32,12 +32,12 @@ def jacobi(matrix):
     return values, vectors
 
 
-def inexact(function, units):
+def inexact(function, units, heeds_accuracy):
     """Off by up to so many units of float32's rounding, unless the highest accuracy is asked."""
 
     def call(value, accuracy=None):
         exact = function(value)
-        if accuracy == lax.AccuracyMode.HIGHEST:
+        if heeds_accuracy and accuracy == lax.AccuracyMode.HIGHEST:
             return exact
         return exact * (
             1 + units * 2.0**-24 * jnp.sin(1e5 * lax.stop_gradient(jnp.nan_to_num(value, neginf=0)))
@@ -65,7 +65,10 @@ def with_sizes_of(device):
 
 @contextlib.contextmanager
 def as_on(platform, *, with_errors_of=None):
-    """Takes the forks and sizes of `platform`. A TPU also has its documented errors."""
+    """Takes the forks and sizes of `platform`. A TPU also has its documented errors.
+
+    Another platform with those errors has no way round them.
+    """
 
     def choose(*arguments, default=None, **ways):
         return ways.get(platform, default)(*arguments)
@@ -74,7 +77,10 @@ def as_on(platform, *, with_errors_of=None):
     if (with_errors_of or platform) == "tpu":
         patches.append((jnp.linalg, "eigh", jacobi))
         for name, units in (("exp", 116), ("tanh", 1365), ("expm1", 1772)):
-            patches += [(own, name, inexact(getattr(own, name), units)) for own in (jnp, lax)]
+            patches += [
+                (own, name, inexact(getattr(own, name), units, platform == "tpu"))
+                for own in (jnp, lax)
+            ]
     with _patched(patches), with_sizes_of(DEVICES[platform]):
         yield
 

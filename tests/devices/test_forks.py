@@ -61,7 +61,7 @@ class TestEachSide:
         rows = np.float32(np.tile(rows + 50 * rng.integers(2, size=(60, 1)), (9, 1)))
         np.testing.assert_allclose(jax.jit(distances)(rows), cdist(rows, rows), rtol=2e-4)
 
-    @pytest.mark.parametrize("size", [7, 301])
+    @pytest.mark.parametrize("size", [7, slow(301)])
     def test_eigenvectors(self, size):
         rows = np.random.default_rng(0).normal(size=(size, 2))
         matrix = gaussian_gram(rows, rows, 1.0) - 0.5
@@ -102,7 +102,8 @@ def on_cpu():
     return main_jobs()
 
 
-@pytest.mark.parametrize("name", ["tpu", slow("cuda")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tpu", "cuda"])
 def test_the_main_jobs_agree_with_the_cpu(name, on_cpu):
     with as_on(name):
         found = main_jobs()
@@ -147,6 +148,7 @@ def test_a_tpus_inexact_exponential_does_not_reach_the_distance():
         assert overshoot_on_near_copies() > 1.05
 
 
+@pytest.mark.slow
 def test_certify_allows_for_a_tpus_exponential_in_a_users_kernel():
     x = np.random.default_rng(0).normal(size=(20, 1)).astype(np.float32)
     y = x + np.float32(2e-3)
@@ -157,6 +159,7 @@ def test_certify_allows_for_a_tpus_exponential_in_a_users_kernel():
     assert found.upper >= truth.lower
 
 
+@pytest.mark.slow
 def test_a_tpus_early_stop_of_eigh_leaves_a_witness_no_longer_than_1():
     def squared_norm():
         rng = np.random.default_rng(0)

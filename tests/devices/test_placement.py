@@ -14,6 +14,8 @@ from tests.helpers import KEY, pair
 
 ON_ALL = "mesh", "shards, pooled", "shards, distance", "shards, mesh set"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def report():

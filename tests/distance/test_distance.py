@@ -75,6 +75,7 @@ def test_other_orders_against_a_scan_of_directions(p):
     assert kms.distance(x, y, kernel=kms.Linear(), p=p).value == approx(best, rel=2e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(SEEDS)
 def test_weights_equal_repeated_rows(seed):
@@ -139,6 +140,7 @@ def test_data_frames_are_matched_by_name():
         kms.distance(named, shuffled.rename(columns={"C": "d"}))
 
 
+@pytest.mark.slow
 def test_float64():
     x, y = pair(shift=1)
     with jax.enable_x64():
@@ -202,6 +204,7 @@ def test_bad_input(changes, message):
         kms.distance(**{"x": x, "y": y} | changes)
 
 
+@pytest.mark.slow
 def test_low_rank_witness_is_a_true_unit_function_close_to_the_dense_one():
     x, y = pair(shift=0.8, n=1300, m=900)
     low = kms.distance(x, y, rank=64)

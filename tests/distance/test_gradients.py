@@ -99,11 +99,12 @@ def test_a_warm_start_makes_a_short_search_good():
     assert warm.value > kms.distance(x, y, **short).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"kernel": kms.Gaussian(2.0)},
-        slow({"kernel": kms.Linear()}),
+        {"kernel": kms.Linear()},
         {"kernel": kms.Laplace(3.0), "rank": 12},
     ],
     ids=["Gaussian", "linear", "low rank"],

@@ -126,9 +126,8 @@ def test_more_witnesses_than_dimensions(options, name):
         assert not found.values[options.get("rank", 0) + 3 :].any()
 
 
-@pytest.mark.parametrize(
-    "options", [{}, slow({"kernel": kms.Linear(), "p": 3}), slow({"rank": 12})], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"kernel": kms.Linear(), "p": 3}, {"rank": 12}], ids=str)
 def test_gradient_matches_finite_differences(options):
     inputs = *pair(shift=0.7, scale=1.5), np.linspace(1, 2, N)
 

@@ -78,6 +78,7 @@ def test_refit_tells_two_constants_apart():
         assert (found.statistic, found.pvalue) == (approx(APART, rel=1e-3), approx(0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "truth", "kernel", "widest"),
     [
@@ -107,6 +108,7 @@ def test_one_large_cluster_gives_no_false_finding():
     assert np.mean(trials(draw, 200)[1] > 0) <= 0.02
 
 
+@pytest.mark.slow
 def test_weights_that_undo_a_shift_leave_no_difference():
     rng, found = np.random.default_rng(0), []
     for seed in range(150):
@@ -166,6 +168,7 @@ def test_dominant_weights_and_rows_are_warned_of():
     assert not cautions(kms.estimate, x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [kms.estimate, kms.two_sample_test])
 def test_copied_rows_are_kept_together_and_discrete_ones_are_not(function):
     rng, labels = np.random.default_rng(0), np.tile(np.arange(20), 3)

@@ -173,6 +173,7 @@ def test_student_quantiles_are_scipys(tail):
     np.testing.assert_allclose(found, stats.t.isf(tail, freedoms), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_weights_on_one_sample_alone_count_under_jit():
     x, y = np.random.default_rng(0).normal(size=(2, 400, 1)).astype(np.float32)
     # These tilt a standard normal distribution into one with a mean of 1.

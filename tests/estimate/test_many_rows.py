@@ -15,7 +15,6 @@ from kms_jax._arrays.samples import Samples, match_ranks
 from kms_jax._estimate import api
 from kms_jax._streaming import chunks
 from kms_jax.transport._line import match_counts
-from tests.helpers import slow
 
 KEY, N, M, COLUMNS = jax.random.key(0), 3000, 2300, 10
 OPTIONS = {"key": KEY, "kernel": kms.Gaussian(4.0), "rank": 64}
@@ -64,6 +63,7 @@ def test_bins_find_what_sorting_finds(change, most_kept, monkeypatch):
         assert set(np.argsort(-binned.y_scores)[:12].tolist()) == set(range(12))
 
 
+@pytest.mark.slow
 def test_several_witnesses_in_bins_are_those_that_sorting_finds(monkeypatch):
     x, y = draw("shift")
     y[:, 3] *= 0.5
@@ -78,6 +78,7 @@ def test_several_witnesses_in_bins_are_those_that_sorting_finds(monkeypatch):
     assert np.corrcoef(binned.x_scores, sorting.x_scores)[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_witnesses_beyond_the_rows_own_are_zero():
     x, y = np.zeros((N, COLUMNS), np.float32), np.ones((M, COLUMNS), np.float32)
     found = kms.estimate(x, y, num_witnesses=5, **OPTIONS)
@@ -101,7 +102,8 @@ def test_rows_without_weight_play_no_part():
     np.testing.assert_allclose(*map(ends, found), rtol=2e-3)
 
 
-@pytest.mark.parametrize("count", [1, slow(2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2])
 def test_jit_agrees_and_gives_nan_for_a_bad_row(count):
     x, y = draw("shift")
     y[:, 3] *= 0.7
@@ -150,6 +152,7 @@ def test_that_plan_is_exact_where_its_products_overflow():
     np.testing.assert_allclose(np.bincount(y_index, mass), 1 / m, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rows_on_a_device_give_the_same():
     x, y = draw("shift")
     placed = kms.estimate(*jax.device_put((x, y), jax.devices()[0]), **OPTIONS)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 import kms_jax as kms
 from kms_jax._kernels.bandwidth import with_bandwidth
-from tests.helpers import KEY, SEEDS, approx, line_distance, pair, slow
+from tests.helpers import KEY, SEEDS, approx, line_distance, pair
 
 estimate = functools.partial(kms.estimate, key=KEY)
 
@@ -24,7 +24,8 @@ def bandwidth(rows, weights=None):
     return float(with_bandwidth(kms.Gaussian(), rows, weights).bandwidth)
 
 
-@pytest.mark.parametrize("n", [slow(2400), 2600, slow(20_000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2400, 2600, 20_000])
 def test_a_shift_in_many_columns_has_its_closed_form(n):
     (x, y), width, shift = normal(2, n, 2048), 64.0, 1.5
     y[:, 0] += shift
@@ -35,6 +36,7 @@ def test_a_shift_in_many_columns_has_its_closed_form(n):
     assert found.lower < mmd < found.upper
 
 
+@pytest.mark.slow
 def test_the_ratio_of_the_sizes_does_not_count():
     x, y = normal(2, 2000, 64)
     wide, tall = estimate(x, 0.3 * y[:200]), estimate(x[:200], 0.3 * y)
@@ -128,6 +130,7 @@ def test_images_and_short_sequences_are_rows(shape):
     assert kms.distance(x, y).value == flat.value
 
 
+@pytest.mark.slow
 def test_distance_finds_a_little_junk_among_many_rows():
     x, y = normal(2, 4000, 8)
     y[:8] = 30 + 0.1 * normal(8, 8)

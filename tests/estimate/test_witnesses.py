@@ -52,6 +52,7 @@ def test_junk_shows_beside_a_dropped_mode():
     assert auc(found.y_parts[:, 0], 15) < 0.7
 
 
+@pytest.mark.slow
 def test_no_entry_of_lowers_is_a_false_finding_and_two_constants_have_one():
     rng, findings = np.random.default_rng(0), 0
     for seed in range(200):
@@ -90,6 +91,7 @@ def test_the_dual_pair_never_exceeds_the_cost_and_attains_the_distance(seed, dig
         assert attained == approx(truth**2, rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_proved_bound_holds_at_a_lax_level_and_is_not_trivial():
     # At alpha = 0.5 it may fail in a quarter of the trials.
     def draw(rng):

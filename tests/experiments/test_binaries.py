@@ -40,9 +40,8 @@ def test_every_binary_has_a_test_of_its_numbers():
 @pytest.mark.parametrize("stored", sorted(STORED.iterdir()), ids=lambda path: path.name)
 def test_a_version_1_folder_is_drawn_as_it_was(stored, execute, tmp_path):
     shutil.copytree(stored, tmp_path / stored.name, ignore=shutil.ignore_patterns("*.md"))
-    folder = execute(
-        importlib.import_module(f"experiments.{stored.name}").EXPERIMENT, "--plot_only"
-    )
+    name = stored.name.replace("benchmark_", "benchmarks.")
+    folder = execute(importlib.import_module(f"experiments.{name}").EXPERIMENT, "--plot_only")
 
     def cells(path):
         return set(path.read_text().replace("-0 ", "0 ").split("|"))

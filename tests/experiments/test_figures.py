@@ -64,6 +64,7 @@ def test_the_type_one_error_is_the_level(outputs):
     assert rate == approx(0.05, abs=0.014)
 
 
+@pytest.mark.slow
 def test_power_rises_from_the_level_to_one(outputs):
     found = outputs("testing_power", n=24, rhos=[0, 25], trials=200, permutations=19)
     shift, images = found["testing_power.png"].axes
@@ -149,6 +150,7 @@ def test_all_solvers_find_about_the_same_witness_of_a_plain_difference(outputs):
     assert (trials.min(axis=1) >= 0.5 * trials.KMS).all()
 
 
+@pytest.mark.slow
 def test_running_times_are_those_of_their_tasks(outputs, timed_results):
     found = outputs("running_time")
     tasks = ["CIFAR-10 test, n = 8", "detection, one person", "generation, one epoch"]

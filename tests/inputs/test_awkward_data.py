@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 import kms_jax as kms
 from tests import oracle
-from tests.helpers import SEEDS, slow
+from tests.helpers import SEEDS
 
 # `distance`, unlike `certify`, promises its bound only up to the rounding of values near 1.
 RESOLUTION = 1e-6
@@ -87,7 +87,8 @@ def check_case(seed, name, n, m, d, rank):
     return max(norms), kept[0], bool(bounds.converged)
 
 
-@pytest.mark.parametrize(("name", "d"), [("Gaussian", 50), slow("Laplace", 12), slow("Linear", 3)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "d"), [("Gaussian", 50), ("Laplace", 12), ("Linear", 3)])
 @given(seed=SEEDS)
 def test_no_false_bound(name, d, seed):
     check_case(seed, name, 30, 30, d, 16)

@@ -68,6 +68,7 @@ def test_its_norm_on_the_rows_is_at_most_one(name, seed, width, fault):
 SWITCHES = [slow(1024), 2500, slow(12_288), slow(40_960)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", SWITCHES)
 @settings(max_examples=3, phases=[Phase.generate])
 @given(seed=SEEDS, fault=st.sampled_from(list(FAULTS)))
@@ -97,7 +98,8 @@ def test_nor_does_the_distance(fault):
     assert kms.distance(x, y).value == approx(kms.distance(x[1:], y[1:]).value, rel=0.03)
 
 
-@pytest.mark.parametrize("kind", [kms.Gaussian, slow(kms.Laplace)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [kms.Gaussian, kms.Laplace])
 def test_a_clump_within_the_bulk_gets_a_landmark(kind):
     x, y = draw(3, "shift", 2600, 70)
     y[:, 0] -= 1
@@ -106,6 +108,7 @@ def test_a_clump_within_the_bulk_gets_a_landmark(kind):
     assert estimate().value == approx(estimate(rank=5200).value, rel=0.05)
 
 
+@pytest.mark.slow
 def test_upper_allows_for_a_move_that_the_landmarks_miss():
     # A fifth of the rows lie far from the centre, and only they move.
     (x, y), kernel = draw(4, "shift", 2600, 70), kms.Gaussian(12.0)

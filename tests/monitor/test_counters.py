@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kms_jax import monitor
-from tests.helpers import KEY, slow
+from tests.helpers import KEY
 from tests.monitor import streams
 from tests.monitor.streams import REFERENCE_ROWS, RUN_LENGTH, WINDOW, calibrate, normal
 
@@ -83,7 +83,8 @@ def test_counters_step_as_they_run_and_under_jit():
     assert np.flatnonzero(found.skipped).tolist() == [30]
 
 
-@pytest.mark.parametrize("statistic", [None, slow(monitor.KMS(rank=24))])
+@pytest.mark.slow
+@pytest.mark.parametrize("statistic", [None, monitor.KMS(rank=24)])
 def test_a_meter_with_gaps_in_a_table(statistic):
     rng, rows = np.random.default_rng(0), streams.table(0, COUNT)[["load", "shift"]]
     total = rng.poisson(5, COUNT).cumsum()
@@ -110,6 +111,7 @@ def after_few_rows(seed=0, **options):
     return calibrate(streams.autoregressive(seed, SHORT), **options)
 
 
+@pytest.mark.slow
 def test_short_dependent_references_keep_the_run_length():
     stream = streams.autoregressive(99, WATCHED)
     alarms = np.mean([after_few_rows(seed).run(stream).alarm.sum() for seed in range(8)])

@@ -40,6 +40,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @settings(max_examples=4)
 @given(SEEDS, st.sampled_from([0, 7]), st.sampled_from([-50, 50, 1000]))
@@ -147,6 +148,7 @@ def test_a_new_normal_keeps_the_columns_and_the_settings():
     assert "load" in detector.episodes(streams.table(7, 40))[0].columns
 
 
+@pytest.mark.slow
 def test_a_change_of_correlation_blames_no_bystander():
     rng = np.random.default_rng(0)
     reference, stream = rng.normal(size=(2000, 3)), rng.normal(size=(500, 3))

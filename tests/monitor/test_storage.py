@@ -27,6 +27,7 @@ def changing_table():
     return stream
 
 
+@pytest.mark.slow
 def test_saved_mid_stream_and_followed_in_a_new_process(tmp_path):
     detector, stream, path = table_detector(), changing_table(), tmp_path / "plant.kms"
     detector.save(path, detector.update(detector.init(), stream[:56])[0])

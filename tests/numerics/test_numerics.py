@@ -35,6 +35,7 @@ def true_bracket(x, y, bandwidth):
     return oracle.bracket(*np.split(oracle.features("Gaussian", bandwidth, np.vstack([x, y])), 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [9999, 999_999_999])
 def test_certificate_beside_a_missing_value_code(code):
     x, y = pair(**SHAPE)
@@ -97,6 +98,7 @@ def test_linear_certificate_at_any_size(size):
     assert best <= float(found.upper) / size <= 1.02 * best
 
 
+@pytest.mark.slow
 def test_a_certificate_is_for_the_float64_rows_that_float32_merges():
     x, y = pair(**SHAPE)
     y[:25, 0] += 3

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 import kms_jax as kms
 from kms_jax._estimate.errors import student_tail
-from tests.helpers import KEY, SEEDS, approx, optimized_jit, slow
+from tests.helpers import KEY, SEEDS, approx, optimized_jit
 
 ROWS, COLUMNS = 100, 10
 AXES = np.eye(COLUMNS)
@@ -44,7 +44,8 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("sizes", [(40, 200), slow((200, 40))], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(40, 200), (200, 40)], ids=str)
 def test_equally_far_models_are_seldom_told_apart(sizes):
     reference, a, b = normal(0, (100, 200), *((100, n) for n in sizes))
     for first, second, size, most in [
@@ -172,6 +173,7 @@ def test_bad_traced_values_give_nan():
     assert np.isnan(lower[0]) and not reject[0] and reject[1:].all()
 
 
+@pytest.mark.slow
 def test_landmarks_do_not_miss_a_little_junk():
     reference, model = normal(8, 1000, 1000)
     model[:5] = 0.1 * model[:5] + 12 * AXES[0]

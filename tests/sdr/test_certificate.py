@@ -93,6 +93,7 @@ def test_vmap_batches_no_factorisation_on_a_cpu():
     assert all(own.count("x") == 2 for own in operands)
 
 
+@pytest.mark.slow
 def test_vmap_float64_and_nan():
     x, y = pair(shift=1, n=6, m=5)
     with jax.enable_x64():

@@ -11,7 +11,7 @@ import pytest
 
 import kms_jax as kms
 from kms_jax._numerics import linalg
-from tests.helpers import KEY, pair, slow
+from tests.helpers import KEY, pair
 from tests.streaming import mesh_worker
 
 
@@ -50,7 +50,8 @@ def assert_agree(name, results):
         np.testing.assert_allclose(result["null"], expected["null"], rtol=1e-3, atol=margin)
 
 
-@pytest.mark.parametrize("name", ["pooled", slow("ascent"), slow("own"), slow("groups")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pooled", "ascent", "own", "groups"])
 def test_four_devices_agree_with_one(name):
     (result,) = run_workers([4, name])
     assert result["devices"] == 4
@@ -91,6 +92,7 @@ def exported(function, *arguments):
     return text
 
 
+@pytest.mark.slow
 def test_default_paths_lower_for_accelerators():
     x, y = pair()
 
@@ -109,6 +111,7 @@ def test_only_a_cpu_factorises_one_matrix_at_a_time():
     assert "stablehlo.while" not in exported(function, batch)
 
 
+@pytest.mark.slow
 def test_large_samples_need_no_square_array():
     rows = jax.ShapeDtypeStruct((100_000, 100), np.float32)
     shapes = re.findall(r"tensor<((?:\d+x)+)", exported(everything, rows, rows))

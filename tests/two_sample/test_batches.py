@@ -11,7 +11,7 @@ import pytest
 import kms_jax as kms
 from kms_jax._arrays.batches import peak_bytes
 from tests.devices.imitation import DEVICES, with_sizes_of
-from tests.helpers import KEY, pair, slow
+from tests.helpers import KEY, pair
 
 
 def mean_gap(x, y):
@@ -28,7 +28,8 @@ TESTS = {
 }
 
 
-@pytest.mark.parametrize("name", ["own", "refit", slow("pooled"), slow("split"), slow("mirror")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["own", "refit", "pooled", "split", "mirror"])
 def test_the_p_value_does_not_depend_on_it(name):
     for seed in range(4):
         x, y = pair(seed, n=20, m=20, d=8)

@@ -68,6 +68,7 @@ def strata_of(*counts):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "count"),
     [

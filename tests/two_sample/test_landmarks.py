@@ -20,6 +20,7 @@ def fit(rows, count, units, rank):
     return method.fit(held, blocks, np.int32(count), kms.Gaussian(), Recipe(), rank)
 
 
+@pytest.mark.slow
 def test_a_factor_that_only_all_rows_show_is_found():
     rng = np.random.default_rng(0)
     for seed in range(3):

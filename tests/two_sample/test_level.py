@@ -92,7 +92,7 @@ def test_these_tests_can_tell_a_level_of_1_or_of_10_percent():
 
 @pytest.mark.parametrize(
     "name",
-    [name if name in ("KMS", "KMS pooled", "MMD") else slow(name) for name in [*TESTS, "low rank"]],
+    [name if name in ("KMS pooled", "MMD") else slow(name) for name in [*TESTS, "low rank"]],
 )
 def test_level_holds_and_a_plain_difference_is_found(name):
     trials, rng, all_ranks = batched(lighter(name)), np.random.default_rng(0), []

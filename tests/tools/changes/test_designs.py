@@ -18,6 +18,7 @@ def compare(before, after, seed=0, **options):
     return kms.compare(before, after, key=jax.random.key(seed), num_permutations=99, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -57,6 +58,7 @@ def small_tables(rng, x_groups, y_groups, *, spread):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "x_groups", "y_groups"),
     [
@@ -176,6 +178,7 @@ def test_rare_codes_that_the_tables_do_not_share(is_sorted):
     assert "new values: 50% of rows" in found.columns[0].description
 
 
+@pytest.mark.slow
 def test_noise_images_are_the_unusual_rows():
     rng = np.random.default_rng(0)
     x, y = np.split(rng.permutation(load_digits().data)[:500], 2)

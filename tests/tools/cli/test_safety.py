@@ -145,6 +145,7 @@ def test_an_entry_of_the_cache_that_was_cut_short_is_made_anew(tmp_path, monkeyp
         reset_cache()
 
 
+@pytest.mark.slow
 def test_a_code_for_missing_hides_no_distance(run):
     rng = np.random.default_rng(0)
     for name, mean in ("a.csv", 70), ("b.csv", 86):

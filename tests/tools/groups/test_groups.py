@@ -18,7 +18,7 @@ from kms_jax._tools.cli.main import main
 from kms_jax._tools.groups import members
 from kms_jax._tools.groups.pairs import GroupedRows
 from kms_jax._tools.report.groups import clustered
-from tests.helpers import KEY, approx, slow
+from tests.helpers import KEY, approx
 
 HOSTILE = '<script>"$\\frac{\x1b[2J'
 
@@ -98,7 +98,8 @@ def test_one_change_among_more_groups_than_the_first_permutations_can_tell():
     assert found.groups[0].pvalue < 1 / 500
 
 
-@pytest.mark.parametrize("control", ["none", slow(None)])
+@pytest.mark.slow
+@pytest.mark.parametrize("control", ["none", None])
 def test_pvalues_are_uniform_among_groups_of_one_source(control):
     sizes = {"none": 60, "p": 5, "q": 20, "r": 64, "s": 10}
     found = [compare(table(sizes, seed=seed), seed=seed, control=control) for seed in range(25)]
@@ -128,6 +129,7 @@ def test_the_verdict_allows_for_the_number_of_groups():
         assert compare(frame, control="none", alpha=alpha).reject == rejects
 
 
+@pytest.mark.slow
 def test_strata_and_clusters_remove_false_findings():
     frame, rng = table({"none": 60, "p": 60, "q": 60}, {"q": 2}), np.random.default_rng(0)
     sites = rng.random(len(frame)) < np.where(frame.kind == "p", 0.8, 0.2)

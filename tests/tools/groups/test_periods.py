@@ -84,6 +84,7 @@ def test_a_stream_keeps_what_falls():
     assert typed(frame, stream=True).left_out == {}
 
 
+@pytest.mark.slow
 def test_short_periods_of_a_series_are_found_and_independent_rows_are_not():
     rng, samples = np.random.default_rng(0), np.split(np.arange(84), 3)
 
@@ -149,6 +150,7 @@ def test_names_that_look_the_same_are_one_group():
     assert find_members(names, "g", None, Selection(by="g")).names == ["a b", "\xe9"]
 
 
+@pytest.mark.slow
 def test_a_few_small_strata_give_a_distance():
     frame = table({"p": 9, "q": 9}, {"q": 9}).sort_values("kind")
     (group,) = compare(frame, control="p", strata=np.arange(18) % 3).groups
@@ -156,6 +158,7 @@ def test_a_few_small_strata_give_a_distance():
     assert group.value > 0
 
 
+@pytest.mark.slow
 def test_a_group_too_large_for_an_estimate_keeps_all_its_clusters(monkeypatch):
     monkeypatch.setattr(many_pairs, "_SIZES", (64,))
     monkeypatch.setattr(many_pairs, "MOST_ROWS", 64)
@@ -203,6 +206,7 @@ def test_no_note_says_that_a_test_cannot_reject_when_it_did():
     assert sides.notes(0.05, reject=True) == []
 
 
+@pytest.mark.slow
 def test_many_periods_stay_in_time_order_and_a_short_first_one_is_no_control():
     days = pd.date_range("2024-01-01", periods=28).repeat([5, *[12] * 27])
     frame = daily(days)

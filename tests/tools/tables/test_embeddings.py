@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
+from kms_jax._lazy import LazyModule
 from kms_jax._tools.tables.embeddings import read_embeddings
 from kms_jax._tools.tables.reading.files import read_file
 from kms_jax._tools.tables.reading.table import ReadOptions
 from kms_jax._tools.tables.selection import Selection
-from tests.helpers import Late
 
-safetensors = Late("safetensors.numpy")
+safetensors = LazyModule("safetensors.numpy")
 # Every float type holds these exactly.
 ROWS = np.random.default_rng(0).integers(-60, 60, (36, 5)).astype(np.float32) / 16
 

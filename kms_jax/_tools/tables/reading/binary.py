@@ -8,11 +8,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pyarrow as pa
 
 from kms_jax._tools.method import read_npy
 from kms_jax._tools.spelling import listing
-from kms_jax._tools.tables.reading.cells import as_strings, spell_cell
+from kms_jax._tools.tables.reading.arrow import as_strings, pa, parquet
+from kms_jax._tools.tables.reading.cells import spell_cell
 from kms_jax._tools.tables.reading.in_memory import read_frame
 from kms_jax._tools.tables.reading.layout import HEAD_ROWS, find_top
 from kms_jax._tools.tables.reading.table import (
@@ -117,11 +117,9 @@ def _read_workbook(path: str, data: bytes, options: ReadOptions, xml: dict[str, 
 
 
 def read_arrow(path: str, data: bytes, kind: str) -> Table:
-    import pyarrow.parquet
-
     try:
         if kind == "Parquet":
-            file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+            file = parquet.ParquetFile(pa.BufferReader(data))
             meta = file.metadata
             unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
             check_size(path, rows=meta.num_rows, columns=meta.num_columns, unpacked=unpacked)

@@ -2,13 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+
+from kms_jax._tools.tables.reading.arrow import as_numpy, as_strings, pa, pc
 
 _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?"}
 # In a column of text these can be categories.
@@ -93,25 +92,6 @@ def spell_cell(cell: object) -> str:
     return text + "0" * (not isinstance(cell, str) and _THREE_DECIMALS.fullmatch(text) is not None)
 
 
-def as_strings(texts: Iterable[str]) -> Any:
-    """Arrow's own constructor would import pandas, which takes longer than most files."""
-    encoded = [text.encode(errors="backslashreplace") for text in texts]
-    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    buffers = map(pa.py_buffer, (ends, b"".join(encoded)))
-    return pa.chunked_array([pa.StringArray.from_buffers(len(encoded), *buffers)])
-
-
-def as_numpy(numbers: Any) -> np.ndarray:
-    """So would Arrow's `to_numpy`."""
-    return np.from_dlpack(numbers.combine_chunks() if hasattr(numbers, "chunks") else numbers)
-
-
-def take_strings(cells: Any, places: np.ndarray) -> Any:
-    """And so would its `take`, given NumPy's places."""
-    buffers = [None, pa.py_buffer(np.array(places, np.int64))]
-    return cells.take(pa.Array.from_buffers(pa.int64(), len(places), buffers))
-
-
 class Plain(NamedTuple):
     """A column of gaps and of numbers that have at most a decimal mark."""
 
@@ -121,8 +101,7 @@ class Plain(NamedTuple):
 
 
 # Arrow matches exactly, so these are the usual spellings of what is always a missing value.
-_GAPS = as_strings(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"]).chunk(0)
-_NAN = as_strings(["nan"])[0]
+_GAPS = "", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "?"
 
 
 def _floats(cells: Any, mark: str) -> np.ndarray:
@@ -132,8 +111,10 @@ def _floats(cells: Any, mark: str) -> np.ndarray:
     if pc.min(pc.binary_length(cells)).as_py():
         with contextlib.suppress(pa.ArrowInvalid):
             return as_numpy(cells.cast(pa.float64()))
-    cells = pc.ascii_trim_whitespace(cells)
-    return as_numpy(pc.if_else(pc.is_in(cells, _GAPS), _NAN, cells).cast(pa.float64()))
+    cells, gaps = pc.ascii_trim_whitespace(cells), as_strings(_GAPS).chunk(0)
+    return as_numpy(
+        pc.if_else(pc.is_in(cells, gaps), as_strings(["nan"])[0], cells).cast(pa.float64())
+    )
 
 
 def _marked(cells: Any, mark: str) -> list[str]:

@@ -10,8 +10,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from kms_jax._tools.method import (
     JOIN_BATCHES,
@@ -22,6 +20,7 @@ from kms_jax._tools.method import (
     is_list_of_tables,
     refuse_batches,
 )
+from kms_jax._tools.tables.reading.arrow import pa, pc
 from kms_jax._tools.tables.reading.cells import spell_cell
 from kms_jax._tools.tables.reading.table import EXACT, Column, Kind, Table, check_size
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from kms_jax._tools.spelling import listing, natural
+from kms_jax._tools.tables.reading.arrow import pa
 from kms_jax._tools.tables.reading.table import Column, Table, check_size
 
 _SHARD = re.compile(r"[^._].*\.(arrow|feather|parquet|npy|npz|safetensors|csv|tsv|jsonl)(\.gz)?")

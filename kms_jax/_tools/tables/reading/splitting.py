@@ -7,10 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
 
-from kms_jax._tools.tables.reading.cells import as_strings, take_strings
+from kms_jax._tools.tables.reading.arrow import arrow_csv, as_strings, pa, take_strings
 from kms_jax._tools.tables.reading.table import check_size
 
 # Each begins with its number in the file.
@@ -47,13 +45,13 @@ def _split(body: Any, delimiter: str, width: int, odd: list[Any] | None) -> Any:
     """Rows of another width go to `odd`. Only one thread can tell their numbers."""
     names, size = list(map(str, range(width))), 2**20 + 2000 * width
     keep = None if odd is None else lambda row: odd.append(row) or "skip"  # type: ignore[func-returns-value]
-    return pa.csv.read_csv(
+    return arrow_csv.read_csv(
         pa.py_buffer(body or b"\n"),
-        pa.csv.ReadOptions(column_names=names, use_threads=odd is None, block_size=size),
-        pa.csv.ParseOptions(
+        arrow_csv.ReadOptions(column_names=names, use_threads=odd is None, block_size=size),
+        arrow_csv.ParseOptions(
             delimiter=delimiter, newlines_in_values=odd is not None, invalid_row_handler=keep
         ),
-        pa.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
     )
 
 

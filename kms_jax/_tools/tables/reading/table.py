@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from kms_jax._tools.method import are_positions
-from kms_jax._tools.tables.reading.cells import Plain, as_numpy, as_strings, read_plain
+from kms_jax._tools.tables.reading.arrow import as_numpy, as_strings, pc
+from kms_jax._tools.tables.reading.cells import Plain, read_plain
 
 # From here on a float cannot tell whole numbers apart, so they are kept as text.
 EXACT = 2**53

@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from kms_jax._tools.tables.reading import layout
+from kms_jax._tools.tables.reading.arrow import pa
 from kms_jax._tools.tables.reading.decoding import as_utf8
 from kms_jax._tools.tables.reading.formats import refuse_other_text
 from kms_jax._tools.tables.reading.layout import HEAD_ROWS, find_top

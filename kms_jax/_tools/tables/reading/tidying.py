@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from kms_jax._tools.spelling import counted
-from kms_jax._tools.tables.reading.cells import as_numpy, as_strings, is_number, take_strings
+from kms_jax._tools.tables.reading.arrow import as_numpy, as_strings, pc, take_strings
+from kms_jax._tools.tables.reading.cells import is_number
 from kms_jax._tools.tables.reading.layout import KEEP, Top, filled_cells
 from kms_jax._tools.tables.reading.splitting import Row
 from kms_jax._tools.tables.reading.table import Column, Table, check_size

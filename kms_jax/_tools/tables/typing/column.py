@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from kms_jax._tools.method import column_key
-from kms_jax._tools.tables.reading.cells import as_strings, is_truth, read_number
+from kms_jax._tools.tables.reading.arrow import as_strings
+from kms_jax._tools.tables.reading.cells import is_truth, read_number
 from kms_jax._tools.tables.reading.table import EXACT, Column, Kind
 
 
