@@ -23,6 +23,8 @@ from kms_jax._numerics.rounding import MAX_CANCELLATION, product_error
 _MAX_DIRECT_DIMENSION = 8
 # Enough that a few outliers among them do not choose the centre.
 _FRAME_ROWS = 15
+# Smaller products are slower for their size, and four blocks already save 3/8 of the work.
+_MIN_BLOCK_ROWS, _MAX_BLOCKS = 250, 4
 # Close pairs are rare, so small blocks mostly have none, or a few to a row.
 _MENDED_ROWS, _FEW_PAIRS = 16, 4
 # 16 MiB in float32.
@@ -57,11 +59,26 @@ def _in_units(differences: Array, unit: Array) -> Array:
     return jnp.clip(differences * (1 / unit), -limit, limit)
 
 
-def _inner_products(rows: Array) -> tuple[Array, Array]:
-    """`rows @ rows.T` and its diagonal."""
+def _half_of_the_blocks(rows: Array) -> tuple[Array, Array]:
+    num_blocks = min(len(rows) // _MIN_BLOCK_ROWS, rows.shape[1] // 200, _MAX_BLOCKS)
+    parts = jnp.array_split(rows, max(num_blocks, 1))
+    indices = range(len(parts))
+    upper = {(i, j): matmul(parts[i], parts[j].T) for i in indices for j in indices[i:]}
+    inner = jnp.block(
+        [[upper[i, j] if i <= j else upper[j, i].T for j in indices] for i in indices]
+    )
+    return inner, jnp.diagonal(inner)
+
+
+def _one_product(rows: Array) -> tuple[Array, Array]:
     inner = matmul(rows, rows.T)
     # The gradient of `diagonal` is a scatter into the flattened matrix.
     return inner, jnp.where(jnp.eye(len(rows), dtype=bool), inner, 0).sum(axis=1)
+
+
+def _inner_products(rows: Array) -> tuple[Array, Array]:
+    """`rows @ rows.T` and its diagonal. XLA has no symmetric product, so a CPU takes blocks."""
+    return lax.platform_dependent(rows, cpu=_half_of_the_blocks, default=_one_product)
 
 
 def _subtract_again(

@@ -8,6 +8,7 @@ are results.
 import abc
 import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
@@ -22,7 +23,7 @@ from kms_jax._arrays.pytree import STATIC, pytree_dataclass, replace
 from kms_jax._arrays.samples import Samples
 from kms_jax._compiling.padding import stack_padded, take
 from kms_jax._compiling.programs import program
-from kms_jax._devices.placement import is_on_host
+from kms_jax._devices.placement import as_jax, is_on_host
 from kms_jax._devices.tracing import is_inside_trace
 from kms_jax._numerics import memory
 from kms_jax._progress import progress_of
@@ -34,6 +35,8 @@ _T = TypeVar("_T")
 PART_ROWS = 4096
 # On a CPU, chunks beyond this are computed anew in each pass.
 MOST_KEPT_BYTES = 384 * 2**20
+# In bytes, as XLA demands of memory that it does not copy.
+_ALIGNMENT = 64
 
 add_trees = program("tiny")(lambda total, part: jax.tree.map(operator.add, total, part))
 
@@ -193,8 +196,9 @@ class Streamed(Chunks):
     def through(self, function: Partial) -> Self:
         first, device = function(self.read(0)), memory.accelerator()
         room = device.held_bytes if device else MOST_KEPT_BYTES
-        later = range(1, min(room // first.nbytes, len(self.places)))
-        kept = [first, *self.scan(lambda _, rows, *__: function(rows), None, later)]
+        count = max(min(room // first.nbytes, len(self.places)), 1)
+        later = self.scan(lambda _, rows, *__: function(rows), None, range(1, count))
+        kept = _held(itertools.chain([first], later), count, first)
 
         def read(index: int) -> Array:
             return kept[index] if index < len(kept) else function(self.read(index))
@@ -223,6 +227,18 @@ class Streamed(Chunks):
 
     def run(self, passes: Callable[..., _T], *arrays: Any, **settings: Any) -> _T:
         return passes(self, *arrays, **settings)
+
+
+def _held(chunks: Iterator[Array], count: int, like: Array) -> list[Array]:
+    """On the host they share one array, which is given back to the system when it is freed."""
+    if not is_on_host(like):
+        return list(chunks)
+    room = np.empty(count * like.nbytes + _ALIGNMENT, np.uint8)
+    room = room[-room.ctypes.data % _ALIGNMENT :][: count * like.nbytes]
+    slots = room.view(like.dtype).reshape(count, *like.shape)
+    for slot, chunk in zip(slots, chunks, strict=True):
+        slot[:] = chunk
+    return list(map(as_jax, slots))
 
 
 def iterate(

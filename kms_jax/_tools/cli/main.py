@@ -74,22 +74,23 @@ def _parse(arguments: Sequence[str]) -> tuple[str, FlagValues, list[str]]:
     parser.add_argument("--version", action="version", version=f"kms-jax {__version__}")
     commands = parser.add_subparsers(dest="command")
     for name, (files, question) in _COMMANDS.items():
-        own = flags.define(name)
-        listed = f"{question} It takes {files}.\n{own.module_help(flags).split(':', 1)[1]}"
-        shown: Any = {"formatter_class": argparse.RawTextHelpFormatter, "allow_abbrev": False}
-        commands.add_parser(name, help=question, description=listed, **shown).set_defaults(
-            values=own
-        )
+        own = commands.add_parser(name, help=question, add_help=False, allow_abbrev=False)
+        own.add_argument("--help", "-h", action="store_true")
+        own.set_defaults(about=f"{question} It takes {files}.")
     found, rest = parser.parse_known_args(arguments)
     if found.command is None:
         raise ValueError(f"Start with a command: {', '.join(_COMMANDS)}. See kms-jax --help.")
-    paths, given = found.values(["kms-jax", *rest])[1:], found.values.flag_values_dict().get
+    values = flags.define(found.command)
+    if found.help:
+        print(found.about, values.module_help(flags).split(":", 1)[1])
+        parser.exit()
+    paths, given = values(["kms-jax", *rest])[1:], values.flag_values_dict().get
     counts = {"check": [0], "groups": [1], "models": [max(len(paths), 2)]}
     pairs = [1] if given("group_by") else [1, 2] if given("save") else [2]
     if len(paths) not in counts.get(found.command, pairs):
         wanted = _COMMANDS[found.command][0]
         raise ValueError(f"kms-jax {found.command} takes {wanted}, but got {len(paths)}.")
-    return found.command, found.values, paths
+    return found.command, values, paths
 
 
 def _run(command: str, values: FlagValues, paths: list[str]) -> int:
