@@ -58,6 +58,7 @@ EXPECTED = list(csv.reader(io.StringIO(CLEAN)))[1:]
     [
         (CLEAN, 1, 0),
         (CLEAN.replace("\n", "\r\n") + "\r\n\r\n\x1a", 1, 0),
+        (CLEAN.replace("\n", "\r", 400), 1, 0),
         ("# from the lab\nSizes of May\n" + CLEAN, 3, 0),
         (CLEAN.split("\n", 1)[1], 0, 0),
         (CLEAN.encode("utf-16"), 1, 0),
@@ -174,3 +175,59 @@ def test_a_stream_with_its_columns_in_another_order():
 )
 def test_one_word_shows_a_short_files_encoding(page, word):
     assert read(f"who,n\nAnn,1.5\nBo,2\n{word},3\n".encode(page)).columns[0].texts[-1] == word
+
+
+def test_a_byte_order_mark_rules_out_a_code_page():
+    with pytest.raises(ValueError, match="row 3: a damaged character in UTF-8"):
+        read("who,n\nAnn,1.5\n".encode("utf-8-sig") + b"Ren\xe9,2\n")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["New York", "San Jose", "Los Angeles"],
+        ["New York", "Paris", "San Luis Obispo"],
+        ["Broadway", "Strand", "Route 66"],
+        ["Rock - Pop", "Folk - Blues"],
+        ["red", "green", "red|green"],
+    ],
+)
+def test_one_column_of_text_stays_one(cells):
+    table = read("\n".join(["first choice", *cells * 8]))
+    assert (table.names, list(table.columns[0].texts)) == (["first choice"], cells * 8)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("cell", ["one; two| three, " * 200 + "end", "a, b\nc; d\n" * 7 + "end"])
+def test_quoted_text_does_not_choose_the_delimiter(cell, delimiter):
+    table = pd.DataFrame({"remark": cell, "size": TABLE["size"][:40]})
+    found = read(table.to_csv(index=False, sep=delimiter, quoting=csv.QUOTE_NONNUMERIC))
+    assert rows_of(found) == table.astype(str).to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (
+            "@relation r\n@attribute s string\n@attribute d date 'yyyy-MM-dd'\n@data\n"
+            "'a b',2024-01-31\nc,2024-02-01\n",
+            [["a b", "2024-01-31"], ["c", "2024-02-01"]],
+        ),
+        (
+            "@relation r\n@attribute n numeric\n@attribute k {a,b}\n@data\n{0 1.5, 1 b}\n{}\n",
+            [["1.5", "b"], ["0", "a"]],
+        ),
+        ('{\n  "a": {\n    "b": "x"\n  }\n}\n{\n  "a": {\n    "b": "y"\n  }\n}\n', [["x"], ["y"]]),
+    ],
+    ids=["ARFF", "sparse ARFF", "jq"],
+)
+def test_records_keep_their_cells(content, expected):
+    assert rows_of(read(content)) == expected
+
+
+@pytest.mark.parametrize(
+    ("page", "towns"),
+    [("koi8_r", ["Москва", "Казань", "Самара"]), ("cp874", ["กรุงเทพ", "เชียงใหม่"])],
+)
+def test_a_column_shows_a_rarer_code_page(page, towns):
+    assert list(read("\n".join(["town", *towns * 8]).encode(page)).columns[0].texts) == towns * 8

@@ -282,3 +282,11 @@ def test_vectors_of_differing_lengths_are_refused_unless_left_out():
     ):
         typed(x, y)
     assert typed(x, y, exclude=["v"]).left_out == {"v": "excluded"}
+
+
+def test_a_sheet_with_a_far_cell_is_refused_before_it_fills_the_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = "a", 1
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match="clear those far outside"):
+        read_file(str(tmp_path / "a.xlsx"), ReadOptions())

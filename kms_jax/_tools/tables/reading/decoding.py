@@ -7,7 +7,8 @@ import re
 # Western text has accents here and there. Other scripts have runs of such bytes, or bytes that its
 # code page lacks.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
-_OTHERS = ["cp1251", "cp1250", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+_WINDOWS = ["cp1252", "cp1251", "cp1250", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949"]
+_PAGES = [*_WINDOWS, "gb18030", "big5", "koi8_r"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -26,7 +27,7 @@ def _guess(data: bytes, is_wide: bool) -> str | None:
     sample = data[:4096] if is_wide else b"\n".join(itertools.islice(cells, 2000))
     if not (is_wide or _NOT_WESTERN.search(sample)):
         return "cp1252"
-    found = charset_normalizer.from_bytes(sample, cp_isolation=_WIDE if is_wide else _OTHERS).best()
+    found = charset_normalizer.from_bytes(sample, cp_isolation=_WIDE if is_wide else _PAGES).best()
     return found.encoding if found else None
 
 
@@ -38,7 +39,7 @@ def as_utf8(path: str, data: bytes, named: str | None) -> tuple[bytes, str | Non
             return data, None
     except UnicodeDecodeError as error:
         letters = re.findall(r"[^\x00-\x7f]", data[: 2**20].decode(errors="replace"))
-        if not named and 4 * letters.count("\ufffd") < len(letters):
+        if not named and (letters[:1] == ["\ufeff"] or 4 * letters.count("\ufffd") < len(letters)):
             row = data.count(b"\n", 0, error.start) + 1
             raise ValueError(
                 f"{path}, row {row}: a damaged character in UTF-8. Mend it, or pass --encoding."

@@ -12,6 +12,7 @@ import numpy as np
 
 from kms_jax._tools.tables.reading import layout
 from kms_jax._tools.tables.reading.arrow import pa
+from kms_jax._tools.tables.reading.cells import is_number
 from kms_jax._tools.tables.reading.decoding import as_utf8
 from kms_jax._tools.tables.reading.formats import refuse_other_text
 from kms_jax._tools.tables.reading.layout import HEAD_ROWS, find_top
@@ -32,7 +33,9 @@ _SAMPLE_LINES, _LONGEST_LINE = 20, 2000
 
 
 def _find_delimiter(path: str, head: list[Line], decimal: str | None) -> str:
-    lines = [line.strip() for _, line in head if line.strip()]
+    # What stands between quotes says nothing of it.
+    unquoted = re.sub(r'(?<![^\s,;|])"(?:[^"]++|"")*+"', "text", "".join(line for _, line in head))
+    lines = [line.strip() for line in unquoted.split("\n") if line.strip()]
     body = lines[len(lines) // 2 :]
     if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in body):
         named_pair = any(re.fullmatch(r"[^,]*,\s*[^,\d+-][^,]*", line) for line in lines[:5])
@@ -43,11 +46,15 @@ def _find_delimiter(path: str, head: list[Line], decimal: str | None) -> str:
                 f"{path}: a row like {max(body, key=len)!r} could be two columns or one number. "
                 "Pass --delimiter=, or --decimal=,."
             )
-    sample = re.sub(" +", " ", "\n".join(line[:_LONGEST_LINE] for line in body[:_SAMPLE_LINES]))
-    if len(present := [own for own in DELIMITERS if own in sample]) > 1:
+    sample = [re.sub(" +", " ", line[:_LONGEST_LINE]) for line in body[:_SAMPLE_LINES]]
+    present = [own for own in DELIMITERS if 2 * sum(own in line for line in sample) >= len(sample)]
+    # Spaces between words alone are part of the text.
+    if " " in present and not any(map(is_number, " ".join(sample).split())):
+        present.remove(" ")
+    if len(present) > 1:
         import clevercsv
 
-        dialect = clevercsv.Detector().detect(sample, present)
+        dialect = clevercsv.Detector().detect("\n".join(sample), present)
         present = [dialect.delimiter] if dialect and dialect.delimiter else []
     return present[0] if present else ","
 
@@ -113,7 +120,7 @@ def _read_delimited(
 
 def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
     def lines() -> Iterator[Line]:
-        numbered = enumerate((line.decode().replace("\r", "") for line in io.BytesIO(data)), 1)
+        numbered = enumerate((line.decode() for line in io.BytesIO(data)), 1)
         return itertools.islice(numbered, options.skip_rows, None)
 
     comments, head = _leading_comments(lines())
@@ -135,8 +142,8 @@ def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
 
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     data, guess = as_utf8(path, data, options.encoding)
-    # Old Macs end their lines otherwise, and joined files have a byte-order mark each.
-    data = data if b"\n" in data else data.replace(b"\r", b"\n")
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    # Joined files have a byte-order mark each.
     data = data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data
     # DOS ends a file with Ctrl-Z, and some programs pad one with zeros.
     table = _read_utf8(path, data.rstrip(b"\x1a\0"), options)
