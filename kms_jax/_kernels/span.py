@@ -57,7 +57,8 @@ def _terms(kernel: Radial, landmarks: Landmarks, rows: Array, r: Array) -> tuple
 
 
 def scaled_distances(kernel: Radial, rows: Array, others: Array) -> Array:
-    reach = _ROUGH_REACH * jnp.asarray(kernel.bandwidth)
+    # A bell with a cusp would magnify the rounding of a small square to its root.
+    reach = _ROUGH_REACH * jnp.asarray(kernel.bandwidth) if isinstance(kernel, Gaussian) else None
     pairs = measure_pairs(kernel.weigh(rows), kernel.weigh(others), rough_within=reach)
     return kernel.scaled(pairs.distances)
 

@@ -99,6 +99,11 @@ def test_near_copies_with_a_code_among_many_columns():
     check_case(333, "Linear", 30, 30, 50, 16)
 
 
+@pytest.mark.slow
+def test_near_copies_under_a_kernel_with_a_cusp():
+    check_case(170, "Laplace", 30, 30, 12, 16)
+
+
 if __name__ == "__main__":
     settings = [
         (name, *shape)
