@@ -31,6 +31,7 @@ def split(rows):
     return np.split(rows.astype(np.float32), [60, 100], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["distinct", "ties", "repeated rows", "collapsed model"])
 def test_the_level_holds_over_1000_trials(kind):
     rng = np.random.default_rng(0)
@@ -58,6 +59,7 @@ def test_clusters_that_were_split_whole_keep_the_level():
     assert rejections(*samples, *labels).mean() <= 0.071 < rejections(*samples).mean()
 
 
+@pytest.mark.slow
 def test_it_finds_and_names_3_per_cent_of_noisy_copies():
     rng, found = np.random.default_rng(2), []
     for trial in range(20):

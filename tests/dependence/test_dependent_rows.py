@@ -104,6 +104,7 @@ def test_a_slow_drift_counts_if_the_rows_are_in_time_but_one_change_does_not():
     assert shown(x, y, in_time=True).block_size == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [lambda rng: (chain(rng), chain(rng)), lambda rng: (rng.normal(size=(ROWS, 4)), twice(rng))],

@@ -103,6 +103,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 @settings(max_examples=5, phases=[Phase.generate])
 @given(seed=SEEDS, width=st.sampled_from([None, 1e-2, 1e3]))

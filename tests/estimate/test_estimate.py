@@ -44,6 +44,7 @@ def test_rare_far_rows_are_covered_even_when_none_is_drawn():
     assert np.mean((lower <= truth) & (truth <= upper)) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [

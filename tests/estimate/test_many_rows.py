@@ -47,6 +47,7 @@ def ends(found):
     return np.array([found.lower, found.value, found.upper])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["none", "shift", "narrower", "junk", "sentinel", "ties"])
 @pytest.mark.parametrize("most_kept", [0, 2**19])
 def test_bins_find_what_sorting_finds(change, most_kept, monkeypatch):

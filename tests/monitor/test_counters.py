@@ -44,6 +44,7 @@ def is_above(detector, stream):
     return np.asarray(detector.run(stream).statistic > detector.threshold)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COUNTERS)
 def test_a_counter_keeps_the_run_length_from_any_row(name):
     detector, rows = counted(name)

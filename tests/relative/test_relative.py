@@ -58,6 +58,7 @@ def test_equally_far_models_are_seldom_told_apart(sizes):
         assert linear_trials(reference, *models)[0].mean() <= most, (first, second)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_gap_and_beats_two_intervals():
     reference, a, b = normal(1, (100, 200), (100, 40), (100, 200))
     reject, lower, upper, apart = linear_trials(reference, a + AXES[0], b + 1.8 * AXES[0])

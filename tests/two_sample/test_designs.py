@@ -86,6 +86,7 @@ def test_the_observed_labels_return_as_one_of_all_that_the_design_allows(labels,
     assert returns.mean() == approx(1 / count, abs=4 * (1 / count / returns.size) ** 0.5)
 
 
+@pytest.mark.slow
 @methods
 def test_equal_clusters_hold_the_level_and_keep_power(method):
     clusters = ALONE // 2
