@@ -231,3 +231,11 @@ def test_records_keep_their_cells(content, expected):
 )
 def test_a_column_shows_a_rarer_code_page(page, towns):
     assert list(read("\n".join(["town", *towns * 8]).encode(page)).columns[0].texts) == towns * 8
+
+
+@pytest.mark.parametrize("delimiter", ",;\t| ")
+@pytest.mark.parametrize("columns", [["town", "zone"], ["size", "count"], ["town", "size"]])
+def test_a_file_with_every_cell_quoted(columns, delimiter):
+    table = TABLE[columns].astype(str)
+    found = read(table.to_csv(index=False, sep=delimiter, quoting=csv.QUOTE_ALL))
+    assert rows_of(found) == table.to_numpy().tolist()

@@ -12,7 +12,7 @@ import numpy as np
 
 from kms_jax._tools.tables.reading import layout
 from kms_jax._tools.tables.reading.arrow import pa
-from kms_jax._tools.tables.reading.cells import is_number
+from kms_jax._tools.tables.reading.cells import is_number, is_timestamp
 from kms_jax._tools.tables.reading.decoding import as_utf8
 from kms_jax._tools.tables.reading.formats import refuse_other_text
 from kms_jax._tools.tables.reading.layout import HEAD_ROWS, find_top
@@ -34,7 +34,7 @@ _SAMPLE_LINES, _LONGEST_LINE = 20, 2000
 
 def _find_delimiter(path: str, head: list[Line], decimal: str | None) -> str:
     # What stands between quotes says nothing of it.
-    unquoted = re.sub(r'(?<![^\s,;|])"(?:[^"]++|"")*+"', "text", "".join(line for _, line in head))
+    unquoted = re.sub(r'(?<![^\s,;|])"(?:[^"]++|"")*+"', '""', "".join(line for _, line in head))
     lines = [line.strip() for line in unquoted.split("\n") if line.strip()]
     body = lines[len(lines) // 2 :]
     if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in body):
@@ -48,8 +48,9 @@ def _find_delimiter(path: str, head: list[Line], decimal: str | None) -> str:
             )
     sample = [re.sub(" +", " ", line[:_LONGEST_LINE]) for line in body[:_SAMPLE_LINES]]
     present = [own for own in DELIMITERS if 2 * sum(own in line for line in sample) >= len(sample)]
-    # Spaces between words alone are part of the text.
-    if " " in present and not any(map(is_number, " ".join(sample).split())):
+    values = (is_number(own) or is_timestamp(own) for own in " ".join(sample).split())
+    # Spaces between bare words are part of the text.
+    if " " in present and '"" ""' not in sample[0] and not any(values):
         present.remove(" ")
     if len(present) > 1:
         import clevercsv
