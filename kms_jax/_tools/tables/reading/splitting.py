@@ -33,7 +33,7 @@ def _for_arrow(data: bytes, delimiter: str) -> tuple[bytes, str]:
     if not delimiter.isascii():
         data, delimiter = data.replace(delimiter.encode(), b"\x1f"), "\x1f"
     if delimiter == " ":
-        padding = rb'(?m)((?<!\S)"[^"]*")|(?<![^ \n]) +| +$'
+        padding = rb'(?m)((?<!\S)"[^"]*")|(?<![^ \n]) +| +(?=\r?$)'
         return re.sub(padding, rb"\1", data.replace(b"\t", b" ")), delimiter
     own = re.escape(delimiter.encode())
     if delimiter != "\t" and b'"' in data and re.search(rb' "(?<=[ \n%b] ")' % own, data):
@@ -91,7 +91,7 @@ def split_rows(
         with contextlib.suppress(pa.ArrowInvalid):
             if len(table := _split(memoryview(data)[start:], delimiter, width, None)) == len(lines):
                 return table.columns, lines
-    data, mark = _for_arrow(data[start:], delimiter)
+    data, mark = _for_arrow(data[start:].replace(b"\r", b""), delimiter)
     table = _split(data, mark, width, odd := list[Any]())
     if len(table) + len(odd) < len(lines):
         skipped = _lines_without_row(data, mark.encode(), refuse_quote)

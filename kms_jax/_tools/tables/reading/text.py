@@ -121,7 +121,7 @@ def _read_delimited(
 
 def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
     def lines() -> Iterator[Line]:
-        numbered = enumerate((line.decode() for line in io.BytesIO(data)), 1)
+        numbered = enumerate((line.decode().replace("\r", "") for line in io.BytesIO(data)), 1)
         return itertools.islice(numbered, options.skip_rows, None)
 
     comments, head = _leading_comments(lines())
@@ -143,8 +143,8 @@ def _read_utf8(path: str, data: bytes, options: ReadOptions) -> Table:
 
 def read_text(path: str, data: bytes, options: ReadOptions) -> Table:
     data, guess = as_utf8(path, data, options.encoding)
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-    # Joined files have a byte-order mark each.
+    # Old Macs end their lines otherwise, and joined files have a byte-order mark each.
+    data = re.sub(rb"\r(?!\n)", b"\n", data) if b"\r" in data else data
     data = data.replace(codecs.BOM_UTF8, b"") if b"\xef" in data else data
     # DOS ends a file with Ctrl-Z, and some programs pad one with zeros.
     table = _read_utf8(path, data.rstrip(b"\x1a\0"), options)
